@@ -1,0 +1,130 @@
+"""A convex combination of atoms, held in buffers of fixed size."""
+
+import functools
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import DTypeLike
+
+from jaxcara.core.module import Module
+
+
+class Noted(NamedTuple):
+    """An atom with a note, which travels with it but plays no part in comparisons."""
+
+    atom: Any
+    note: Any
+
+
+class ActiveSet(Module):
+    """Atoms in slots, with their weights.
+
+    A slot is free when its weight is zero. It keeps its last atom until another is stored
+    there, so dropping an atom moves nothing. No atom is in two occupied slots.
+    """
+
+    atoms: Any
+    weights: Array
+
+    @classmethod
+    def of(cls, atom: Any, capacity: int, dtype: DTypeLike) -> "ActiveSet":
+        """The set that holds one atom."""
+        return cls(jax.tree.map(lambda leaf: leaf[None], atom), jnp.ones(1, dtype)).padded(capacity)
+
+    @property
+    def capacity(self) -> int:
+        return self.weights.shape[-1]
+
+    @property
+    def occupied(self) -> Array:
+        return self.weights > 0
+
+    @property
+    def size(self) -> Array:
+        return jnp.sum(self.occupied, dtype=jnp.int32)
+
+    def atom(self, slot: Array) -> Any:
+        """The atom in a slot."""
+        return jax.tree.map(lambda atoms: atoms[slot], self.atoms)
+
+    def at(self, slot: Array) -> Array:
+        """A mask that is set at one slot."""
+        return jnp.arange(self.capacity) == slot
+
+    def free_slot(self) -> Array:
+        """The first free slot, or `capacity` if there is none."""
+        return first(~self.occupied)
+
+    def slot_for(self, atom: Any) -> Array:
+        """The slot that holds `atom`, else a free one, else `capacity`."""
+
+        def matches(atoms: Array, leaf: Array) -> Array:
+            return jnp.all(atoms == leaf[None], axis=tuple(range(1, atoms.ndim)))
+
+        pair = (self.atoms.atom, atom.atom) if isinstance(atom, Noted) else (self.atoms, atom)
+        same = jax.tree.leaves(jax.tree.map(matches, *pair))
+        holds = functools.reduce(jnp.logical_and, same, self.occupied)
+        # One search does both jobs: every match comes before every free slot.
+        slots = jnp.arange(self.capacity, dtype=jnp.int32)
+        rank = jnp.where(
+            holds, slots - self.capacity, jnp.where(self.occupied, self.capacity, slots)
+        )
+        best = jnp.min(rank)
+        return jnp.where(best < 0, best + self.capacity, best)
+
+    def store(self, slot: Array, atom: Any, wanted: Array) -> Self:
+        """Writes an atom into a slot if `wanted`, in place. The weights stay as they are."""
+        slot = jnp.where(wanted, slot, self.capacity)
+
+        def write(atoms: Array, leaf: Array) -> Array:
+            if atoms.ndim == 1:  # a select fuses with its neighbours, and a scatter does not
+                return jnp.where(self.at(slot), leaf, atoms)
+            return atoms.at[slot].set(leaf, mode="drop")
+
+        return self.replace(atoms=jax.tree.map(write, self.atoms, atom))
+
+    def plus(self, atom: Any, weight: Any, wanted: Array) -> tuple[Self, Array]:
+        """Adds weight to an atom, new or not, if `wanted`. Also tells whether that was done."""
+        slot = self.slot_for(atom)
+        done = wanted & (slot < self.capacity)
+        weights = self.weights + jnp.where(self.at(slot) & done, weight, 0)
+        return self.store(slot, atom, done).replace(weights=weights), done
+
+    def normalised(self) -> Self:
+        """The same set, with weights that sum to one."""
+        return self.replace(weights=self.weights / jnp.sum(self.weights))
+
+    def packing_order(self) -> Array:
+        """The permutation of slots that puts the occupied ones first, keeping their order."""
+        before = jnp.cumsum(self.occupied, dtype=jnp.int32)
+        slots = jnp.arange(self.capacity, dtype=jnp.int32)
+        place = jnp.where(self.occupied, before - 1, before[-1] + slots - before)
+        return jnp.zeros_like(slots).at[place].set(slots, unique_indices=True)
+
+    def packed(self) -> Self:
+        """The same set, with the occupied slots first and zeros in the others."""
+        order = self.packing_order()
+        order = jnp.where(self.occupied[order], order, self.capacity)
+        return jax.tree.map(lambda leaf: leaf.at[order].get(mode="fill", fill_value=0), self)
+
+    def padded(self, capacity: int) -> Self:
+        """The same set, with free slots added up to `capacity`."""
+        extra = (0, capacity - self.capacity)
+        return jax.tree.map(lambda leaf: jnp.pad(leaf, [extra] + [(0, 0)] * (leaf.ndim - 1)), self)
+
+
+def first(mask: Array) -> Array:
+    """The index of the first set entry, or the length of `mask` if there is none."""
+    indices = jnp.arange(mask.size, dtype=jnp.int32)
+    return jnp.min(jnp.where(mask, indices, mask.size), initial=mask.size)
+
+
+def draw(key: Array, weights: Array, shape: tuple[int, ...]) -> Array:
+    """Draws indices in proportion to `weights`, and never one whose weight is zero."""
+    # A parallel cumulative sum can step up across a zero by rounding. The running maximum over
+    # the positive entries cannot, and thresholds in (0, total] land only where it steps up.
+    totals = lax.cummax(jnp.where(weights > 0, jnp.cumsum(weights), 0))
+    thresholds = totals[-1] * (1 - jax.random.uniform(key, shape, weights.dtype))
+    return jnp.minimum(jnp.searchsorted(totals, thresholds), weights.size - 1).astype(jnp.int32)

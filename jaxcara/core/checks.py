@@ -1,0 +1,131 @@
+"""Checks on arguments. They run at trace time, and their messages name the argument."""
+
+import math
+import numbers
+import os
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import DTypeLike
+
+from jaxcara.core.numerics import is_float, map_floats
+
+
+def as_array(name: str, value: Any, ndim: int | None = None) -> Array | np.ndarray:
+    """Reads real numbers from whatever holds them, keeping their type."""
+    if hasattr(value, "tocoo") or hasattr(value, "todense"):
+        raise TypeError(f"`{name}` is sparse, but must be dense here. Pass `{name}.todense()`.")
+    if np.ma.is_masked(value):
+        raise TypeError(f"`{name}` has masked entries. Fill them or leave them out.")
+    if not isinstance(value, Array):
+        try:
+            traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
+            value = jnp.asarray(value) if traced else np.asarray(value)
+            if value.dtype == object and all(_is_real(entry) for entry in value.flat):
+                value = value.astype(float)  # a table whose columns differ in type
+        except (TypeError, ValueError) as error:
+            raise TypeError(f"`{name}` must be a rectangular array of numbers: {error}") from None
+    if not any(jnp.issubdtype(value.dtype, kind) for kind in (jnp.floating, jnp.integer, bool)):
+        raise TypeError(f"`{name}` must hold real numbers, but has dtype {value.dtype}.")
+    if ndim is not None and value.ndim != ndim:
+        raise ValueError(f"`{name}` must be {ndim}-dimensional, but has shape {value.shape}.")
+    return value
+
+
+def as_floats(name: str, value: Any, ndim: int | None = None) -> Array:
+    """Reads real numbers as float32 or float64.
+
+    Integers and Python numbers come out weakly typed, so they adopt the precision of the arrays
+    that they meet.
+    """
+    array = as_array(name, value, ndim)
+    if type(value) in (int, float):
+        return jnp.asarray(float(value))
+    if not is_float(array):
+        return jnp.asarray(array if isinstance(array, Array) else array.astype(float)) * 1.0
+    if array.dtype.itemsize not in (4, 8):
+        array = array.astype(np.float32 if array.dtype.itemsize < 4 else np.float64)
+    return jnp.asarray(array)
+
+
+def working_dtype(*trees: Any) -> DTypeLike:
+    """The float type to compute in: the widest among the arrays given, and at least float32."""
+    floats = [leaf for leaf in jax.tree.leaves(trees) if is_float(leaf)]
+    return jnp.promote_types(jnp.result_type(float, *floats), jnp.float32)
+
+
+def cast(tree: Any, dtype: DTypeLike) -> Any:
+    """Converts the floating-point leaves of a pytree."""
+    return map_floats(lambda leaf: jnp.asarray(leaf, dtype), tree)
+
+
+def as_size(name: str, value: Any, minimum: int = 1) -> int:
+    """Reads an integer that fixes an array's shape or a loop's length."""
+    _require_static(name, value)
+    if isinstance(value, bool) or not hasattr(value, "__index__") or np.ndim(value):
+        raise TypeError(f"`{name}` must be an integer, but is {value!r}.")
+    if not minimum <= int(value) < 2**31:
+        raise ValueError(f"`{name}` must be at least {minimum} and below 2**31, but is {value}.")
+    return int(value)
+
+
+def as_exponent(name: str, value: Any, minimum: float) -> float:
+    """Reads the p of an ℓp norm."""
+    _require_static(name, value)
+    value = float(as_array(name, value, ndim=0))
+    if not value >= minimum:
+        raise ValueError(f"`{name}` must be at least {minimum:g}, but is {value:g}.")
+    return value
+
+
+def as_scalar(
+    name: str, value: Any, minimum: float = 0.0, maximum: float = math.inf, *, strict: bool = False
+) -> Array:
+    """Reads a number that may be traced, and checks the range of a Python number.
+
+    A `strict` range leaves out its minimum. An array's range is for the solver to check, which
+    reports `INVALID_INPUT`.
+    """
+    if _is_real(value) and not (minimum <= value <= maximum and not (strict and value == minimum)):
+        bounds = f"{'(' if strict else '['}{minimum:g}, {maximum:g}]"
+        raise ValueError(f"`{name}` must lie in {bounds}, but is {value}.")
+    return as_floats(name, value, ndim=0)
+
+
+def require_type(name: str, value: Any, kind: type, example: str) -> None:
+    """Checks that an option is an instance, and not a string or the class itself."""
+    if not isinstance(value, kind):
+        raise TypeError(f"`{name}` must be an object such as {example}, but is {value!r}.")
+
+
+def require_memory(size: int, what: str, remedy: str) -> None:
+    """Refuses work whose buffers, `size` bytes in all, cannot fit on the devices."""
+    if size > 2**28 and size > (available := _memory()):
+        raise ValueError(
+            f"{what} would take {size / 2**30:,.1f} GiB, "
+            f"but there are only {available / 2**30:,.1f} GiB. {remedy}"
+        )
+
+
+def _memory() -> float:
+    statistics = jax.local_devices()[0].memory_stats() or {}
+    if "bytes_limit" in statistics:
+        return statistics["bytes_limit"] * jax.device_count()
+    if hasattr(os, "sysconf"):
+        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") * jax.process_count()
+    return math.inf
+
+
+def _is_real(value: Any) -> bool:
+    return isinstance(value, numbers.Real | np.bool_)
+
+
+def _require_static(name: str, value: Any) -> None:
+    if isinstance(value, jax.core.Tracer):
+        raise TypeError(
+            f"`{name}` is part of the compiled program, so it cannot be traced. "
+            "Pass a Python number, and list it in `static_argnames` under `jit`."
+        )

@@ -1,0 +1,92 @@
+"""The one loop that every iterative solver runs."""
+
+from collections.abc import Callable
+from typing import Generic, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxcara.core.batching import any_in_batch
+from jaxcara.core.solution import History
+from jaxcara.core.status import RUNNING, Status, first_status
+
+S = TypeVar("S")
+
+
+class Report(NamedTuple):
+    """What the loop needs to know about a state. The status is `RUNNING` to go on."""
+
+    value: Array
+    gap: Array
+    support: Array
+    status: Array
+
+
+class Outcome(NamedTuple, Generic[S]):
+    """The last state of a run, and how it got there."""
+
+    state: S
+    status: Array
+    steps: Array
+    history: History | None
+
+
+def run(
+    step: Callable[[S, Array], S],
+    report: Callable[[S], Report],
+    state: S,
+    *,
+    valid: Array,
+    max_steps: int,
+    chunk: int | None,
+    history: bool = False,
+) -> Outcome[S]:
+    """Steps until `report` gives a status, or the steps run out.
+
+    Args:
+        step: Maps `(state, active)` to the next state. An inactive batch member has finished,
+            and its answer must come back unchanged. Leaving that to the method lets it update
+            large buffers in place, where a `select` here would copy them.
+        report: Describes a state. It is called after every step, so it must be cheap. XLA
+            deletes whatever part of it nothing reads.
+        state: The starting state. Examining it is step 1.
+        valid: Whether the input is fit to run on. If not, the member takes no step.
+        max_steps: The most steps to take.
+        chunk: How many steps to scan between two checks on whether all members have finished.
+            Each check makes a GPU wait for the host. `None` scans all the steps at once.
+        history: Whether to record every report.
+    """
+
+    def record(outcome: Outcome[S], state: S, active: Array) -> Outcome[S]:
+        now = report(state)
+        log = outcome.history
+        if log is not None:
+            row = jnp.where(active, outcome.steps, max_steps)
+            entry = History(now.value, now.gap, now.support)
+            log = jax.tree.map(lambda past, new: past.at[row].set(new, mode="drop"), log, entry)
+        steps = outcome.steps + active
+        status = first_status(
+            (~active, outcome.status),
+            (now.status != RUNNING, now.status),
+            (steps >= max_steps, Status.MAX_STEPS),
+        )
+        return Outcome(state, status, steps, log)
+
+    def advance(outcome: Outcome[S], _: None) -> tuple[Outcome[S], None]:
+        active = outcome.status == RUNNING
+        return record(outcome, step(outcome.state, active), active), None
+
+    log = None
+    if history:
+        blank = jnp.full(max_steps, jnp.nan, report(state).value.dtype)
+        log = History(blank, blank, jnp.zeros(max_steps, jnp.int32))
+    start = record(Outcome(state, jnp.int32(Status.INVALID_INPUT), jnp.int32(0), log), state, valid)
+    if chunk is None:
+        return lax.scan(advance, start, length=max_steps - 1)[0]
+    # Bounded, because `record` ends every member at `max_steps`.
+    return lax.while_loop(
+        lambda outcome: any_in_batch(outcome.status == RUNNING),
+        lambda outcome: lax.scan(advance, outcome, length=chunk)[0],
+        start,
+    )

@@ -1,0 +1,113 @@
+"""Norms and products that neither overflow nor lose precision on an accelerator."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+
+def epsilon(x: Array) -> float:
+    """The spacing of floats near one, in the type of `x`."""
+    return float(jnp.finfo(x.dtype).eps)
+
+
+def dot(x: Array, y: Array) -> Array:
+    """The inner product of two arrays of the same shape."""
+    return jnp.sum(x * y)
+
+
+def square(x: Array) -> Array:
+    """The squared Euclidean norm, for an array that is known to be of moderate size."""
+    return dot(x, x)
+
+
+def matmul(x: Array, y: Array) -> Array:
+    """A matrix product at full precision. GPUs would otherwise round float32 to TF32."""
+    return jnp.matmul(x, y, precision=lax.Precision.HIGHEST)
+
+
+def divide(numerator: Any, denominator: Any, otherwise: Any = 0.0) -> Array:
+    """The quotient, or `otherwise` where the denominator is zero, with finite gradients."""
+    zero = denominator == 0
+    return jnp.where(zero, otherwise, numerator / jnp.where(zero, 1, denominator))
+
+
+def largest(x: Array) -> Array:
+    """The max norm, which is zero for an empty array."""
+    return jnp.max(jnp.abs(x), initial=0)
+
+
+def power_of_two(x: Array) -> Array:
+    """The power of two in (x/2, x], or one if x is zero. Dividing by it rounds nothing."""
+    info = jnp.finfo(x.dtype)
+    bits = lax.bitcast_convert_type(lax.stop_gradient(x), jnp.dtype(f"int{info.bits}"))
+    power = lax.bitcast_convert_type(bits >> info.nmant << info.nmant, x.dtype)
+    # XLA may divide by multiplying with the reciprocal, so that must be a normal number too.
+    return jnp.where(power > 0, jnp.minimum(power, 1 / info.tiny), 1)
+
+
+def power(x: Array, exponent: float) -> Array:
+    """`x ** exponent` for x ≥ 0, by multiplication if the exponent is whole."""
+    if exponent == int(exponent):
+        return x ** int(exponent)
+    return jnp.where(x == 0, 0, jnp.where(x == 0, 1, x) ** exponent)
+
+
+def norm(x: Array, p: float = 2.0) -> Array:
+    """The ℓp norm of all entries, for any p ≥ 1 and any scale. Its gradient at zero is zero."""
+    if p == jnp.inf:
+        return largest(x)
+    if p == 1:
+        return jnp.sum(jnp.abs(x))
+    scale = lax.stop_gradient(largest(x))
+    total = jnp.sum(power(jnp.abs(x) / jnp.where(scale == 0, 1, scale), p))
+    return scale * jnp.where(scale == 0, 1, total) ** (1 / p)
+
+
+def dual_direction(x: Array, p: float) -> Array:
+    """sign(x)·|x|^(p − 1), scaled so that its largest entry is one. It is zero at zero."""
+    x = x * divide(1, lax.stop_gradient(largest(x)))
+    return x * power(jnp.abs(x), p - 2) if p >= 2 else jnp.sign(x) * power(jnp.abs(x), p - 1)
+
+
+def norm_gradient(x: Array, p: float) -> Array:
+    """The y of unit dual norm with ⟨y, x⟩ = ‖x‖ₚ, for 1 < p < ∞. It is zero at zero."""
+    y = dual_direction(x, p)
+    total = divide(dot(x, y), lax.stop_gradient(largest(x)), 1)
+    return y / total ** (1 - 1 / p)
+
+
+def dual_exponent(p: float) -> float:
+    """The q with 1/p + 1/q = 1."""
+    if p == 1:
+        return float("inf")
+    return 1.0 if p == jnp.inf else p / (p - 1)
+
+
+def is_float(leaf: Any) -> bool:
+    """Whether a pytree leaf holds floating-point numbers."""
+    return isinstance(leaf, float) or (
+        hasattr(leaf, "dtype") and jnp.issubdtype(leaf.dtype, jnp.floating)
+    )
+
+
+def all_finite(tree: Any) -> Array:
+    """Whether a pytree is free of NaN and infinity."""
+    flags = [jnp.all(jnp.isfinite(leaf)) for leaf in jax.tree.leaves(tree) if is_float(leaf)]
+    return jnp.all(jnp.array(flags, dtype=bool))
+
+
+def map_floats(function: Any, tree: Any) -> Any:
+    """Applies a function to the floating-point leaves of a pytree."""
+    return jax.tree.map(lambda leaf: function(leaf) if is_float(leaf) else leaf, tree)
+
+
+def detach(tree: Any) -> Any:
+    """A pytree through which no derivative flows."""
+    return map_floats(lax.stop_gradient, tree)
+
+
+def select(flag: Array, yes: Any, no: Any) -> Any:
+    """`jnp.where` over two pytrees, with one flag."""
+    return jax.tree.map(lambda a, b: a if a is b else jnp.where(flag, a, b), yes, no)

@@ -1,0 +1,132 @@
+"""The result that every solver returns."""
+
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcara.core.active_set import draw
+from jaxcara.core.module import Module
+from jaxcara.core.numerics import map_floats
+from jaxcara.core.status import SolverError, Status
+
+
+class History(NamedTuple):
+    """One entry per step. Entries past `Solution.steps` are NaN, and 0 in `support`."""
+
+    value: Array
+    gap: Array
+    support: Array
+
+
+class Solution(Module):
+    """An answer with its certificate. Under `vmap`, every field gains the batch axes.
+
+    Attributes:
+        point: The feasible answer.
+        value: The objective at `point`.
+        gap: `value - gap` is a lower bound on the optimum.
+        atoms: The vertices that `point` combines, in the domain's compact form. Those in use
+            come first, each once, and zeros pad the rest. `None` if the method keeps none.
+        weights: The weight of each atom. They sum to one.
+        status: A `Status`.
+        steps: The number of steps. The first examines the starting point.
+        history: A `History`, if one was asked for.
+        memory: What the method can reuse when this solution is passed as `init`. Its layout is
+            private.
+    """
+
+    point: Array
+    value: Array
+    gap: Array
+    atoms: Any
+    weights: Array | None
+    status: Array
+    steps: Array
+    history: History | None = None
+    memory: Any = None
+
+    @property
+    def success(self) -> Array:
+        """Whether the status is `SUCCESS`."""
+        return self.status == Status.SUCCESS
+
+    @property
+    def support(self) -> Array:
+        """The number of atoms in use."""
+        return jnp.sum(self._require_weights() > 0, axis=-1)
+
+    def check(self) -> Self:
+        """Returns the solution if every member succeeded, else raises a `SolverError`."""
+        if isinstance(self.status, jax.core.Tracer):
+            raise TypeError(
+                "`check` reads concrete values. Call it outside `jit` and `vmap`, "
+                "or branch on `solution.success`."
+            )
+        status = np.asarray(self.status)
+        failures = [Status(code) for code in np.unique(status) if code != Status.SUCCESS]
+        if failures:
+            lines = [f"{f.name}{self._where(status == f)}. {f.advice}" for f in failures]
+            raise SolverError("\n".join(lines))
+        return self
+
+    def sample(self, key: Array, shape: tuple[int, ...] = ()) -> Any:
+        """Draws atoms by their weights, so that the mean of their vertices is `point`.
+
+        The members of a batch draw independently. The result has the batch axes, then `shape`,
+        then the axes of one atom.
+        """
+        weights = self._require_weights()
+        if weights.ndim > 1:
+            keys = jax.random.split(key, len(weights))
+            return jax.vmap(lambda member, key: member.sample(key, shape))(self, keys)
+        slots = draw(key, weights, shape)
+        return jax.tree.map(lambda atoms: jnp.asarray(atoms)[slots], self.atoms)
+
+    def voided(self, invalid: Array, status: Any = Status.INVALID_INPUT) -> Self:
+        """Where `invalid` is set, replaces the answer by NaN and sets the status."""
+        answer = {name: getattr(self, name) for name in ("point", "value", "gap", "weights")}
+        answer = map_floats(lambda leaf: jnp.where(invalid, jnp.nan, leaf), answer)
+        return self.replace(**answer, status=jnp.where(invalid, jnp.int32(status), self.status))
+
+    def __repr__(self) -> str:
+        fields = (self.status, self.value, self.gap, self.steps, self.point)
+        concrete = all(isinstance(field, Array | np.ndarray | np.generic) for field in fields)
+        if not concrete or any(isinstance(field, jax.core.Tracer) for field in fields):
+            return super().__repr__()
+        status = np.asarray(self.status)
+        counts = zip(*np.unique(status, return_counts=True), strict=True)
+        parts = [f"{f'{n} ' if status.ndim else ''}{Status(code).name}" for code, n in counts]
+        parts += [f"{name}={_span(getattr(self, name))}" for name in ("value", "gap", "steps")]
+        if self.weights is not None:
+            parts.append(f"support={_span(np.sum(np.asarray(self.weights) > 0, axis=-1))}")
+        return f"Solution({', '.join(parts)}, point={self.point.dtype}{list(self.point.shape)})"
+
+    def _require_weights(self) -> Array:
+        if self.weights is None:
+            raise ValueError(
+                "This solution has no atoms, because its method keeps none. "
+                "Use `method=jc.methods.Corrective()`, or decompose `point` with `jc.caratheodory`."
+            )
+        return self.weights
+
+    def _where(self, failed: np.ndarray) -> str:
+        """Names the failed members, or gives the figures of a single solve."""
+        if failed.ndim == 0:
+            return f" after {self.steps} steps, with value {self.value:.4g} and gap {self.gap:.3g}"
+        members = [i[0] if len(i) == 1 else tuple(i) for i in np.argwhere(failed).tolist()]
+        listed = ", ".join(map(str, members[:8])) + (", ..." if len(members) > 8 else "")
+        return f" in {len(members)} of {failed.size} batch members ({listed})"
+
+
+def _span(values: Any) -> str:
+    """One number, or the range of a batch without its NaN members."""
+    values = np.asarray(values)
+    values = values[~np.isnan(values)]
+    if values.size == 0:
+        return "nan"
+    style = ".4g" if values.dtype.kind == "f" else "d"
+    low, high = format(values.min(), style), format(values.max(), style)
+    return low if low == high else f"{low} to {high}"

@@ -1,0 +1,54 @@
+"""How a solve ended."""
+
+import enum
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+
+class Status(enum.IntEnum):
+    """How a solve ended. `Solution.status` holds one of these per batch member."""
+
+    SUCCESS = 0
+    MAX_STEPS = 1
+    MAX_ATOMS = 2
+    STALLED = 3
+    INFEASIBLE = 4
+    INVALID_INPUT = 5
+
+    @property
+    def advice(self) -> str:
+        """What went wrong, and what to change."""
+        return _ADVICE[self]
+
+
+_ADVICE = {
+    Status.SUCCESS: "The certificate meets the request.",
+    Status.MAX_STEPS: "The steps ran out first. Raise `max_steps`, or loosen `tol`.",
+    Status.MAX_ATOMS: "The atoms ran out first. Raise `max_atoms`, or loosen `tol`.",
+    Status.STALLED: "Rounding stopped all progress. Loosen `tol`, or compute in float64.",
+    Status.INFEASIBLE: (
+        "No point meets the request: the domain is empty, or `value - gap` proves the target "
+        "further from it than `tol`. Check the domain and the target, or raise `tol`."
+    ),
+    Status.INVALID_INPUT: (
+        "An input is NaN, infinite or out of its range, or a function of yours returned such "
+        "a value. Check the data and any traced options."
+    ),
+}
+
+RUNNING = -1
+"""The status of a solve that has not ended. It never reaches a `Solution`."""
+
+
+def first_status(*cases: tuple[Any, Any], otherwise: Any = RUNNING) -> Array:
+    """The status of the first `(condition, status)` pair whose condition holds."""
+    status = jnp.asarray(otherwise, jnp.int32)
+    for condition, candidate in reversed(cases):
+        status = jnp.where(condition, jnp.asarray(candidate, jnp.int32), status)
+    return status
+
+
+class SolverError(RuntimeError):
+    """Raised by `Solution.check` when a solve did not succeed."""
