@@ -1,0 +1,78 @@
+"""Loads the CPU kernels, and chooses between them and XLA."""
+
+import ctypes
+import functools
+import importlib.util
+import os
+import warnings
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+from jax import lax
+
+from jaxcara.core.implicit import with_derivative
+from jaxcara.core.numerics import detach
+
+_KERNELS = ("argmin", "combine_rows", "factor_solve", "factor_update", "row_products")
+
+
+class BackendInfo(NamedTuple):
+    """Whether CPUs run the C++ kernels (`native`) or XLA alone, and the `reason`."""
+
+    native: bool
+    reason: str
+
+
+@functools.cache
+def backend_info() -> BackendInfo:
+    """Tells whether the C++ CPU kernels are in use, and if not, why.
+
+    Set the environment variable `JAXCARA_NATIVE=0` before the first solve to turn them off.
+    GPUs and TPUs always run the XLA path.
+    """
+    if os.environ.get("JAXCARA_NATIVE") == "0":
+        return BackendInfo(False, "JAXCARA_NATIVE=0 is set")
+    spec = importlib.util.find_spec("jaxcara.primitives._kernels")
+    if spec is None or spec.origin is None:
+        return BackendInfo(False, "the kernels were not built; reinstall with a C++17 compiler")
+    try:
+        library = ctypes.CDLL(spec.origin)
+        for name in _KERNELS:
+            handler = jax.ffi.pycapsule(getattr(library, f"jaxcara_{name}"))
+            jax.ffi.register_ffi_target(f"jaxcara_{name}", handler, platform="cpu")
+    except (OSError, AttributeError, RuntimeError) as error:
+        reason = f"the kernels do not load with this jaxlib: {error}"
+        warnings.warn(
+            f"jaxcara is using its slower XLA path on CPU, because {reason}. To rebuild them, "
+            "reinstall jaxcara with `pip install --no-build-isolation --no-cache-dir`.",
+            RuntimeWarning,
+            stacklevel=2,
+        )
+        return BackendInfo(False, reason)
+    return BackendInfo(True, "the kernels are loaded")
+
+
+def kernel(name: str, results: Any, *, in_place: bool = False) -> Callable[..., Any]:
+    """A C++ kernel as a JAX function, whose outputs are shaped like `results`.
+
+    Every kernel treats leading axes as a batch, which makes nested `vmap` one call. One that
+    works `in_place` overwrites its first operand, so that cannot be shared across the batch.
+    """
+    return jax.ffi.ffi_call(
+        f"jaxcara_{name}",
+        jax.tree.map(lambda like: jax.ShapeDtypeStruct(like.shape, like.dtype), results),
+        vmap_method="broadcast_all" if in_place else "expand_dims",
+        input_output_aliases={0: 0} if in_place else None,
+    )
+
+
+def dispatch(native: Callable[..., Any], xla: Callable[..., Any], *operands: Any) -> Any:
+    """Runs `native` when compiled for a CPU that has the kernels, and `xla` otherwise.
+
+    The derivative is always that of `xla`.
+    """
+    if not backend_info().native or any(leaf.size == 0 for leaf in jax.tree.leaves(operands)):
+        return xla(*operands)
+    results = lax.platform_dependent(*detach(operands), cpu=native, default=xla)
+    return with_derivative(results, xla, *operands)
