@@ -1,0 +1,29 @@
+"""Sparse convex optimisation over polytopes, in JAX.
+
+A convex set is its linear oracle, and an answer is a few of its vertices, with a certificate.
+"""
+
+from jaxcara import domains, methods, problems
+from jaxcara.core.module import static
+from jaxcara.core.solution import History, Solution
+from jaxcara.core.status import SolverError, Status
+from jaxcara.domains.base import Domain
+from jaxcara.primitives.native import backend_info
+from jaxcara.solvers.caratheodory import atom_bound, caratheodory
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "Domain",
+    "History",
+    "Solution",
+    "SolverError",
+    "Status",
+    "atom_bound",
+    "backend_info",
+    "caratheodory",
+    "domains",
+    "methods",
+    "problems",
+    "static",
+]

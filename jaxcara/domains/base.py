@@ -1,0 +1,162 @@
+"""The domain protocol: a convex set is its linear oracle."""
+
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcara.core.active_set import ActiveSet
+from jaxcara.core.checks import cast
+from jaxcara.core.module import Module
+from jaxcara.core.numerics import all_finite, dot, largest, power_of_two
+from jaxcara.primitives.rows import combine_rows, row_products
+
+
+class Frame(NamedTuple):
+    """Coordinates in which a domain lies near zero and has a size near one."""
+
+    origin: Array
+    unit: Array
+
+    def enter(self, point: Array) -> Array:
+        return (point - self.origin) / self.unit
+
+    def leave(self, point: Array) -> Array:
+        return self.origin + self.unit * point
+
+
+class Domain(Module):
+    """A compact convex set.
+
+    A subclass declares its fields, as a dataclass does, and implements `oracle`. Every other
+    method is an optional extension that makes the solvers faster or their derivatives sharper.
+
+    Example:
+        >>> class Cube(jc.Domain):
+        ...     side: float
+        ...     def oracle(self, direction):
+        ...         return jnp.where(direction < 0, self.side, 0.0)
+        >>> jc.caratheodory(Cube(2.0), jnp.array([1.0, 1.0]), max_atoms=3).point
+        Array([1., 1.], dtype=float32)
+    """
+
+    def oracle(self, direction: Array) -> Array:
+        """A vertex v that minimises ⟨direction, v⟩. Solvers never pass a direction of zero."""
+        raise NotImplementedError(f"{type(self).__name__} must implement `oracle(direction)`.")
+
+    @property
+    def point_shape(self) -> tuple[int, ...] | None:
+        """The shape of a point, or `None` to take it from the target or the starting point."""
+        return None
+
+    @property
+    def num_vertices(self) -> int | None:
+        """An upper bound on the number of vertices, if a small one is known."""
+        return None
+
+    def is_valid(self) -> Array:
+        """Whether the arrays describe a set. If not, solvers report `INVALID_INPUT`."""
+        return all_finite(self)
+
+    def is_empty(self) -> Array:
+        """Whether the set has no point. If so, solvers report `INFEASIBLE`."""
+        return jnp.array(False)
+
+    def prepared(self, like: Array) -> "Domain":
+        """This domain, ready for points with the shape and dtype of `like`."""
+        return cast(self, like.dtype)
+
+    # Atoms. Here an atom is the vertex itself. `CompactDomain` has shorter ones.
+
+    def best_atom(self, direction: Array) -> Any:
+        """The atom of a vertex that minimises ⟨direction, v⟩, for any direction."""
+        direction = jnp.where(jnp.any(direction != 0), direction, 1)
+        return jnp.asarray(self.oracle(direction), direction.dtype)
+
+    def nearest_atom(self, point: Array) -> Any:
+        """An atom near `point`. This guess is the nearest if all vertices have the same norm."""
+        return self.best_atom(-point)
+
+    def vertex(self, atom: Any) -> Array:
+        """The vertex that an atom stands for."""
+        return atom
+
+    def combine(self, atoms: Any, weights: Array) -> Array:
+        """Σ weights[i] · vertex(atoms[i]), for weights of any sign."""
+        vertices = jax.vmap(self.vertex)(atoms).astype(weights.dtype)
+        flat = combine_rows(vertices.reshape(len(weights), -1), None, weights)
+        return flat.reshape(vertices.shape[1:])
+
+    def inner(self, atoms: Any, used: Array, direction: Array) -> Array:
+        """⟨vertex(atom), direction⟩ for each atom that is `used`, and any finite number if not."""
+        vertices = jax.vmap(self.vertex)(atoms).astype(direction.dtype)
+        return row_products(vertices.reshape(len(used), -1), None, used, direction.ravel())
+
+    def vertex_table(self) -> Array | None:
+        """All vertices as rows, if they are stored and the atoms are their indices.
+
+        Euclidean problems then run on the table's Gram matrix, where that pays.
+        """
+        return None
+
+    # Scale and offset.
+
+    def frame(self, like: Array) -> Frame:
+        """Coordinates that suit this domain, estimated from two opposite vertices."""
+        direction = jnp.cos(jnp.arange(like.size, dtype=like.dtype)).reshape(like.shape)
+        vertex_along = lambda direction: self.vertex(self.best_atom(direction)).astype(like.dtype)
+        low, high = jax.lax.map(vertex_along, jnp.stack([direction, -direction]))
+        # Only a far offset is removed, since then the subtraction is exact.
+        origin = jnp.where(jnp.abs(low) > 8 * largest(high - low), low, 0)
+        return Frame(
+            origin, power_of_two(jnp.maximum(largest(low - origin), largest(high - origin)))
+        )
+
+    def in_frame(self, frame: Frame) -> "Domain | None":
+        """A copy in the given coordinates with the same atoms, if that beats converting each."""
+        return None
+
+    # Faces, for derivatives.
+
+    has_faces: ClassVar[bool] = False
+
+    def project_locally(self, y: Array, point: Array, gradient: Array) -> Array:
+        """The Euclidean projection of y, to be differentiated in y and in the domain's arrays.
+
+        `point` is a minimiser, `gradient` is the objective's there, and y is a short gradient
+        step away. So on a polytope it is enough to project onto the affine hull of the face that
+        holds `point`. A domain that implements this sets `has_faces`.
+        """
+        raise NotImplementedError
+
+    def face_atoms(
+        self, active: ActiveSet, gradient: Array, slack: Array
+    ) -> tuple[ActiveSet, Array]:
+        """The same point over atoms that span its face, and a mask of those on the face.
+
+        A vertex is on the face if its product with `gradient` is within `slack` of the least.
+        """
+        return active, active.occupied
+
+
+class CompactDomain(Domain):
+    """A domain whose atoms are shorter than its vertices: an index, say, or a permutation.
+
+    A subclass implements `best_atom` and `vertex`. It should also implement `combine` and
+    `inner` if it can do so without building the vertices.
+    """
+
+    def oracle(self, direction: Array) -> Array:
+        return self.vertex(self.best_atom(jnp.asarray(direction)))
+
+    def best_atom(self, direction: Array) -> Any:
+        raise NotImplementedError(f"{type(self).__name__} must implement `best_atom(direction)`.")
+
+    def vertex(self, atom: Any) -> Array:
+        raise NotImplementedError(f"{type(self).__name__} must implement `vertex(atom)`.")
+
+
+def descent(domain: Domain, point: Array, gradient: Array, atom: Any) -> Array:
+    """⟨gradient, point − vertex⟩. For the oracle's atom, this is the Frank-Wolfe gap."""
+    return dot(gradient, point - domain.vertex(atom).astype(point.dtype))

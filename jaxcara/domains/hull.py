@@ -1,0 +1,73 @@
+"""The convex hull of explicit points."""
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxcara.core.active_set import ActiveSet
+from jaxcara.core.blocks import map_blocks
+from jaxcara.core.checks import as_floats
+from jaxcara.core.numerics import largest, matmul, power_of_two
+from jaxcara.domains.base import CompactDomain, Frame
+from jaxcara.primitives.rows import argmin, combine_rows, row_products
+
+
+class ConvexHull(CompactDomain):
+    """The convex hull of the rows of `points`. An atom is the index of a row.
+
+    Example:
+        >>> hull = jc.domains.ConvexHull([[0, 0], [2, 0], [0, 2]])
+        >>> hull.oracle(jnp.array([-1.0, 0.0]))
+        Array([2., 0.], dtype=float32...)
+    """
+
+    points: Array
+
+    def __init__(self, points: ArrayLike) -> None:
+        self.points = as_floats("points", points, ndim=2)
+        if len(self.points) == 0:
+            raise ValueError("`points` has no rows, so its hull is empty.")
+
+    @property
+    def point_shape(self) -> tuple[int, ...]:
+        return self.points.shape[-1:]
+
+    @property
+    def num_vertices(self) -> int:
+        return self.points.shape[-2]
+
+    def best_atom(self, direction: Array) -> Array:
+        return argmin(matmul(self.points, direction))
+
+    def nearest_atom(self, point: Array) -> Array:
+        block = 1 + 2**21 // (1 + point.size)
+        squares = map_blocks(lambda rows: jnp.sum(rows**2, axis=1), self.points, block)
+        return argmin(squares / 2 - matmul(self.points, point))
+
+    def vertex(self, atom: Array) -> Array:
+        return self.points[atom]
+
+    def combine(self, atoms: Array, weights: Array) -> Array:
+        return combine_rows(self.points, atoms, weights)
+
+    def inner(self, atoms: Array, used: Array, direction: Array) -> Array:
+        return row_products(self.points, atoms, used, direction)
+
+    def vertex_table(self) -> Array:
+        return self.points
+
+    def frame(self, like: Array) -> Frame:
+        low, high = jnp.min(self.points, axis=0), jnp.max(self.points, axis=0)
+        origin = jnp.clip(0, low, high)  # the point of the bounding box that is nearest to zero
+        return Frame(origin, power_of_two(largest(jnp.maximum(high - origin, origin - low))))
+
+    def in_frame(self, frame: Frame) -> "ConvexHull":
+        return self.replace(points=(self.points - frame.origin[None]) / frame.unit)
+
+    def face_atoms(
+        self, active: ActiveSet, gradient: Array, slack: Array
+    ) -> tuple[ActiveSet, Array]:
+        scores = matmul(self.points, gradient)
+        weights = jnp.zeros_like(scores).at[active.atoms].add(active.weights)
+        everything = ActiveSet(jnp.arange(self.num_vertices), weights)
+        return everything, everything.occupied | (scores <= jnp.min(scores) + slack)

@@ -1,0 +1,209 @@
+"""The step that the Frank-Wolfe variants share: pick a segment, and search along it."""
+
+from typing import Any, ClassVar, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcara.core.active_set import ActiveSet, first
+from jaxcara.core.batching import when
+from jaxcara.core.module import static
+from jaxcara.core.numerics import divide, dot, epsilon, norm, select, square
+from jaxcara.core.status import Status, first_status
+from jaxcara.domains.base import Domain, descent
+from jaxcara.methods.common.base import Method, State, running
+from jaxcara.methods.common.corral import Corral
+from jaxcara.methods.common.line_search import (
+    Quadratic,
+    Schedule,
+    Secant,
+    Segment,
+    StepRule,
+    Trial,
+    as_step_rule,
+)
+from jaxcara.methods.common.problem import Probe, Problem
+
+
+class Move(NamedTuple):
+    """A direction, how far it can be followed, and the weights at its end."""
+
+    direction: Array
+    longest: Array
+    weights: Array
+
+
+class Options(NamedTuple):
+    """The moves that are open at a point, and how steeply each atom descends.
+
+    Attributes:
+        new: The slot of the oracle's atom.
+        gains: ⟨gradient, point − vertex⟩ for each occupied slot, and zero for the others.
+    """
+
+    domain: Domain
+    active: ActiveSet
+    probe: Probe
+    new: Array
+    gains: Array
+
+    @property
+    def new_gain(self) -> Array:
+        return descent(self.domain, self.probe.point, self.probe.gradient, self.probe.atom)
+
+    @property
+    def best(self) -> Array:
+        """The occupied slot that descends most."""
+        return _best_slot(self.active, self.gains)
+
+    @property
+    def worst(self) -> Array:
+        """The occupied slot that descends least."""
+        return _best_slot(self.active, -self.gains)
+
+    def towards(self, slot: Array) -> Move:
+        """Shifts weight from all atoms to one."""
+        weights = self.active.at(slot).astype(self.gains.dtype)
+        return Move(self._vertex(slot) - self.probe.point, jnp.ones((), weights.dtype), weights)
+
+    def away_from(self, slot: Array) -> Move:
+        """Shifts weight from one atom to all the others."""
+        others = jnp.where(self.active.at(slot), 0, self.active.weights)
+        rest = jnp.sum(others)  # more accurate than one minus the atom's weight
+        longest = divide(self.active.weights[slot], rest)
+        return Move(self.probe.point - self._vertex(slot), longest, divide(others, rest))
+
+    def between(self, source: Array, sink: Array) -> Move:
+        """Shifts weight from one atom to another."""
+        amount = self.active.weights[source]
+        weights = jnp.where(self.active.at(source), 0, self.active.weights)
+        weights += jnp.where(self.active.at(sink), amount, 0)
+        return Move(self._vertex(sink) - self._vertex(source), amount, weights)
+
+    def _vertex(self, slot: Array) -> Array:
+        return self.domain.vertex(self.active.atom(slot))
+
+
+class _Memory(NamedTuple):
+    steps: Array
+    curvature: Array
+    gains: Array
+    idle: Array  # steps in a row that changed nothing
+
+
+class ConditionalGradient(Method):
+    """A Frank-Wolfe variant. A subclass only chooses the move."""
+
+    rule: StepRule | None
+    lazy: bool = static()
+
+    looks_back: ClassVar[bool] = True
+    """Whether `choose` compares the atoms that are already held."""
+
+    def __init__(self, step: Any = None, *, lazy: bool = False) -> None:
+        self.rule = as_step_rule(step)
+        self.lazy = bool(lazy)
+
+    def __init_subclass__(cls) -> None:
+        cls.__init__ = ConditionalGradient.__init__  # type: ignore[method-assign]
+        super().__init_subclass__()
+
+    def choose(self, options: Options) -> Move:
+        raise NotImplementedError
+
+    def specialise(self, problem: Problem) -> Method:
+        return self.replace(rule=self.rule or (Quadratic() if problem.is_euclidean else Secant()))
+
+    def is_valid(self) -> Array:
+        return jnp.array(True) if self.rule is None else self.rule.is_valid()
+
+    def init(self, problem: Problem, start: ActiveSet, memory: Any) -> State:
+        probe = problem.probe(problem.domain.combine(start.atoms, start.weights))
+        gains = self._gains(problem, start, probe.gradient)
+        memory = _Memory(jnp.int32(0), jnp.zeros_like(probe.gap), gains, jnp.int32(0))
+        return State(start, probe, running(), memory)
+
+    def step(self, problem: Problem, state: State, active: Array) -> State:
+        assert self.rule is not None
+        atoms, probe, memory = state.active, state.probe, state.memory
+        slot = atoms.slot_for(probe.atom)
+        if problem.can_outgrow(atoms.capacity) and atoms.capacity < problem.max_steps:
+            full = active & (slot == atoms.capacity)
+            unchanged = (atoms.weights, slot)
+            weights, slot = when(full, lambda: _compress(problem, atoms, probe, full), unchanged)
+            atoms = atoms.replace(weights=weights)
+        fits = active & (slot < atoms.capacity)
+        atoms = atoms.store(slot, probe.atom, fits)
+
+        move = self.choose(Options(problem.domain, atoms, probe, slot, memory.gains))
+        if self.looks_back:
+            end = problem.domain.combine(atoms.atoms, move.weights)
+        else:
+            end = problem.domain.vertex(probe.atom)
+        segment = Segment.leaving(probe, move.direction, move.longest, end)
+        trial, curvature = self.rule.search(problem, segment, memory.steps, memory.curvature, fits)
+
+        # At the end of the segment the weights are exactly the move's, so a drop step drops.
+        fraction = divide(trial.length, move.longest)
+        weights = atoms.weights + fraction * (move.weights - atoms.weights)
+        moved = atoms.replace(weights=jnp.where(fraction == 1, move.weights, weights))
+        gains = self._gains(problem, moved, trial.gradient)
+        new = self._probe(problem, moved, trial, gains, probe, fits)
+
+        still = jnp.all(new.point == probe.point) & (moved.size == atoms.size)
+        idle = jnp.where(still & (not isinstance(self.rule, Schedule)), memory.idle + 1, 0)
+        status = first_status((~fits, Status.MAX_ATOMS), (idle >= 8, Status.STALLED))
+        weights, new = select(fits, (moved.weights, new), (atoms.weights, probe))
+        memory = _Memory(memory.steps + 1, curvature, gains, idle)
+        return State(atoms.replace(weights=weights), new, status, memory)
+
+    def finish(self, problem: Problem, state: State) -> State:
+        if self.lazy:
+            probe = state.probe
+            state = state._replace(probe=problem.probe(probe.point, (probe.value, probe.gradient)))
+        return super().finish(problem, state)
+
+    def _gains(self, problem: Problem, atoms: ActiveSet, gradient: Array) -> Array:
+        if not (self.looks_back or self.lazy):
+            return jnp.zeros_like(atoms.weights)
+        products = jnp.where(
+            atoms.occupied, problem.domain.inner(atoms.atoms, atoms.occupied, gradient), 0
+        )
+        level = dot(atoms.weights, products) / jnp.sum(atoms.weights)
+        return jnp.where(atoms.occupied, level - products, 0)
+
+    def _probe(
+        self,
+        problem: Problem,
+        atoms: ActiveSet,
+        at: Trial,
+        gains: Array,
+        last: Probe,
+        active: Array,
+    ) -> Probe:
+        ask = lambda: problem.probe(at.point, (at.value, at.gradient))
+        if not self.lazy:
+            return ask()
+        # A held atom will do while it promises half of the last gap. That gap stays a bound.
+        promise = jnp.max(gains) - (jnp.min(gains) if self.looks_back else 0)
+        gap = last.gap + jnp.maximum(at.value - last.value, 0)
+        held = Probe(at.point, at.value, at.gradient, atoms.atom(_best_slot(atoms, gains)), gap)
+        return when(active & ~(promise >= gap / 2), ask, held)
+
+
+def _best_slot(active: ActiveSet, gains: Array) -> Array:
+    gains = jnp.where(active.occupied, gains, -jnp.inf)
+    return first(gains == jnp.max(gains))
+
+
+def _compress(
+    problem: Problem, atoms: ActiveSet, probe: Probe, wanted: Array
+) -> tuple[Array, Array]:
+    """Weights that give the same point with fewer atoms, if there are any, and a free slot."""
+    domain = problem.domain
+    reach = square(domain.vertex(probe.atom) - probe.point)
+    corral, fewer = Corral.of(domain, atoms, reach, warm=True, wanted=wanted)
+    shift = norm(domain.combine(atoms.atoms, fewer.weights - atoms.weights))
+    same = shift <= 64 * epsilon(shift) * dot(fewer.weights, corral.lengths)
+    atoms = atoms.replace(weights=jnp.where(same, fewer.weights, atoms.weights))
+    return atoms.weights, atoms.free_slot()

@@ -1,0 +1,139 @@
+"""What a method may ask about the problem it is solving."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcara.core.module import Module, static
+from jaxcara.core.numerics import dot, norm, norm_gradient
+from jaxcara.domains.base import Domain, Frame, descent
+from jaxcara.primitives.rows import combine_rows
+
+
+class Probe(NamedTuple):
+    """A point, the objective there, and the oracle's answer to its gradient."""
+
+    point: Array
+    value: Array
+    gradient: Array
+    atom: Any
+    gap: Array  # ⟨gradient, point − vertex(atom)⟩, which bounds value − optimum
+
+
+class Verdict(NamedTuple):
+    """A probe in the terms of the user's question."""
+
+    value: Array
+    gap: Array
+    solved: Array
+
+
+class Problem(Module):
+    """A smooth convex function on a domain. Each solver subclasses this to pose its question.
+
+    Attributes:
+        domain: The domain, in the coordinates of `frame`. So are all points and gradients.
+        frame: Those coordinates, for options that are given in the user's units.
+        max_steps: The most steps that will be taken.
+    """
+
+    domain: Domain
+    frame: Frame
+    max_steps: int = static()
+
+    def evaluate(self, point: Array) -> tuple[Array, Array]:
+        """The value and the gradient."""
+        raise NotImplementedError
+
+    def judge(self, probe: Probe) -> Verdict:
+        """Whether the probe answers the question, and with what certificate."""
+        raise NotImplementedError
+
+    @property
+    def is_euclidean(self) -> bool:
+        """Whether the objective is ½‖x − target‖₂², for which there are faster methods."""
+        return False
+
+    def is_short_of_atoms(self, capacity: int) -> bool:
+        """Whether a point of the domain could need more atoms than this."""
+        return capacity <= self.frame.origin.size and self.can_outgrow(capacity)
+
+    def can_outgrow(self, capacity: int) -> bool:
+        """Whether the domain could have more vertices than this."""
+        return self.domain.num_vertices is None or capacity < self.domain.num_vertices
+
+    def curvature_in_frame(self, curvature: Array) -> Array:
+        """Converts a second derivative from the user's units."""
+        return curvature * self.frame.unit**2
+
+    def hessian(self, point: Array) -> Callable[[Array], Array]:
+        """The product with the Hessian. Infinite curvature at a bound counts as none."""
+        _, product = jax.linearize(lambda x: self.evaluate(x)[1], point)
+        return lambda direction: jnp.nan_to_num(product(direction), posinf=0, neginf=0)
+
+    def probe(self, point: Array, evaluation: tuple[Array, Array] | None = None) -> Probe:
+        """Calls the oracle at a point, whose value and gradient may be known already."""
+        value, gradient = evaluation or self.evaluate(point)
+        atom = self.domain.best_atom(gradient)
+        return Probe(point, value, gradient, atom, descent(self.domain, point, gradient, atom))
+
+
+class Distance(Problem):
+    """The objective ½‖x − target‖ₚ².
+
+    Attributes:
+        gram: The products of the vertices with each other, if p = 2 and computing them pays.
+        target_scores: Their products with the target, whenever there is a `gram`.
+    """
+
+    target: Array
+    p: float = static()
+    gram: Array | None
+    target_scores: Array | None
+
+    @property
+    def is_euclidean(self) -> bool:
+        return self.p == 2
+
+    def evaluate(self, point: Array) -> tuple[Array, Array]:
+        return self.evaluate_residual(point - self.target)
+
+    def curvature_in_frame(self, curvature: Array) -> Array:
+        return curvature  # the value scales with the frame too
+
+    def evaluate_residual(self, residual: Array) -> tuple[Array, Array]:
+        """The value and the gradient at `target + residual`."""
+        if self.p == 2:
+            return dot(residual, residual) / 2, residual
+        length = norm(residual, self.p)
+        return length**2 / 2, length * norm_gradient(residual, self.p)
+
+    def probe_residual(self, residual: Array, atom: Any = None) -> Probe:
+        """Probes `target + residual` without rounding the residual. The atom may be known."""
+        value, gradient = self.evaluate_residual(residual)
+        atom = self.domain.best_atom(gradient) if atom is None else atom
+        gap = dot(gradient, residual - self.offset(atom))
+        return Probe(self.target + residual, value, gradient, atom, gap)
+
+    def offset(self, atom: Any) -> Array:
+        """The vector from the target to an atom's vertex."""
+        return self.domain.vertex(atom) - self.target
+
+    def scores(self, atoms: Array, weights: Array) -> Array:
+        """The product of every vertex with the residual of a combination, from `gram` alone."""
+        assert self.gram is not None
+        assert self.target_scores is not None
+        return combine_rows(self.gram, atoms, weights) - self.target_scores
+
+
+def as_distance(problem: Problem, method: object) -> Distance:
+    """Checks that a method which only approximates a target has been given one."""
+    if not isinstance(problem, Distance):
+        raise TypeError(
+            f"`method` is {type(method).__name__}, which only approximates a target point. "
+            "Use it with `jc.caratheodory`, or choose another method."
+        )
+    return problem

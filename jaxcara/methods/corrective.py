@@ -1,0 +1,132 @@
+"""The fully corrective Frank-Wolfe method."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcara.core.active_set import ActiveSet, first
+from jaxcara.core.batching import repeat
+from jaxcara.core.linear import conjugate_gradient
+from jaxcara.core.numerics import divide, dot, epsilon, largest, select, square
+from jaxcara.core.status import Status, first_status
+from jaxcara.methods.common.base import Method, State, running
+from jaxcara.methods.common.corral import Corral, positive
+from jaxcara.methods.common.line_search import Secant, Segment
+from jaxcara.methods.common.problem import Probe, Problem
+from jaxcara.methods.wolfe import Wolfe
+
+
+class _Correction(NamedTuple):
+    corral: Corral
+    weights: Array
+    probe: Probe  # only its point, value and gradient are current
+    products: Array  # of the gradient with each member, centred
+    stuck: Array
+
+
+class Corrective(Method):
+    """Adds the oracle's atom, then optimises the weights of all the atoms it holds.
+
+    It needs the fewest atoms and oracle calls of any method here, and it solves a problem on a
+    polytope to rounding error. Its atoms stay affinely independent, so there are at most
+    d + 1 of them. With k atoms, a step costs O(k²) beyond the oracle.
+
+    For a Euclidean distance this is Wolfe's minimum-norm-point algorithm. Any other objective
+    is corrected by Newton steps, solved by conjugate gradients with Wolfe's factorisation as
+    the preconditioner.
+    """
+
+    chunk = 1
+    uses_gram = True
+    independent_atoms = True
+
+    def specialise(self, problem: Problem) -> Method:
+        return Wolfe() if problem.is_euclidean else self
+
+    def init(self, problem: Problem, start: ActiveSet, memory: Any) -> State:
+        domain = problem.domain
+        probe = problem.probe(domain.combine(start.atoms, start.weights))
+        reach = square(domain.vertex(probe.atom) - probe.point)
+        corral, start = Corral.of(domain, start, reach, memory)
+        return State(start, probe, running(), (corral, probe.gap, jnp.int32(0)))
+
+    def step(self, problem: Problem, state: State, active: Array) -> State:
+        domain, atoms, probe = problem.domain, state.active, state.probe
+        corral, least_gap, idle = state.memory
+        slot = atoms.slot_for(probe.atom)
+        wanted = active & jnp.any(atoms.at(slot) & ~atoms.occupied)
+        atoms = atoms.store(slot, probe.atom, wanted)
+        corral, _ = corral.add(domain, atoms.atoms, probe.atom, slot, wanted)
+
+        def unfinished(now: _Correction) -> Array:
+            # While atoms can still come, a rough correction will do. The last one is tight.
+            last = jnp.all(now.corral.members) | ~wanted
+            goal = probe.gap * jnp.where(last, jnp.sqrt(epsilon(probe.gap)) / 16, 0.25)
+            return active & ~now.stuck & (largest(now.products) > goal)
+
+        products = corral.centre(domain.inner(atoms.atoms, corral.members, probe.gradient))
+        now = _Correction(corral, atoms.weights, probe, products, jnp.array(False))
+        newton = lambda now, wanted: _newton_step(problem, atoms, now, wanted)
+        now = repeat(unfinished, newton, now, 16)
+        # An atom that came and was given no weight leaves again.
+        corral, _ = now.corral.drop(slot, jnp.any(now.corral.members & (now.weights == 0)))
+
+        atoms = atoms.replace(weights=now.weights).normalised()
+        new = problem.probe(domain.combine(atoms.atoms, atoms.weights))
+        weights, new = select(active, (atoms.weights, new), (state.active.weights, probe))
+        progress = (new.value < probe.value - 4 * epsilon(weights) * jnp.abs(probe.value)) | (
+            new.gap < least_gap
+        )
+        idle = jnp.where(progress, 0, idle + 1)
+        blocked = problem.is_short_of_atoms(atoms.capacity) & (
+            atoms.slot_for(new.atom) == atoms.capacity
+        )
+        status = first_status((idle >= 8, Status.STALLED), (blocked, Status.MAX_ATOMS))
+        memory = (corral, jnp.minimum(least_gap, new.gap), idle)
+        return State(atoms.replace(weights=weights), new, status, memory)
+
+    def finish(self, problem: Problem, state: State) -> State:
+        corral = state.memory[0].permuted(state.active.packing_order())
+        return state._replace(active=state.active.packed(), memory=corral)
+
+
+def _newton_step(
+    problem: Problem, atoms: ActiveSet, now: _Correction, wanted: Array
+) -> _Correction:
+    """One Newton step within the corral, cut short where a weight reaches zero."""
+    domain, corral, weights = problem.domain, now.corral, now.weights
+    hessian = problem.hessian(now.probe.point)
+    scale = divide(1, largest(now.products))  # keeps the products below from underflowing
+    move = conjugate_gradient(
+        lambda v: corral.centre(
+            domain.inner(
+                atoms.atoms, corral.members, scale * hessian(domain.combine(atoms.atoms, v))
+            )
+        ),
+        -scale * now.products,
+        precondition=lambda residual: corral.project(residual, wanted),
+        rtol=0.1,
+        max_steps=12,
+        wanted=wanted,
+    )
+    # Without curvature there is no Newton step, and the steepest descent takes its place.
+    descends = dot(move, now.products) < 0
+    move = jnp.where(descends, move, -corral.project(scale * now.products, wanted & ~descends))
+
+    limits = jnp.where(corral.members & (move < 0), divide(weights, -move), jnp.inf)
+    longest = jnp.where(jnp.any(move < 0), jnp.min(limits), 0)
+    slot = first(limits == longest)
+    final = jnp.where(atoms.at(slot), 0, jnp.maximum(weights + longest * move, 0))
+    direction, end = domain.combine(atoms.atoms, move), domain.combine(atoms.atoms, final)
+    segment = Segment.leaving(now.probe, direction, longest, end)
+    trial = Secant(0.1).from_guess(problem, segment, jnp.where(descends, 1, longest), wanted)
+
+    blocked = wanted & (trial.length == longest) & (slot < atoms.capacity)
+    corral, _ = corral.drop(slot, blocked)
+    weights = jnp.where(blocked, final, weights + trial.length * move)
+    weights = jnp.where(corral.members & (now.weights > 0), positive(weights), weights)
+    probe = now.probe._replace(point=trial.point, value=trial.value, gradient=trial.gradient)
+    products = corral.centre(domain.inner(atoms.atoms, corral.members, trial.gradient))
+    stuck = ~blocked & (trial.length * largest(move) <= epsilon(move) * largest(weights) / 4)
+    return _Correction(corral, *select(wanted, (weights, probe, products, stuck), tuple(now[1:])))

@@ -1,0 +1,36 @@
+"""The Frank-Wolfe method."""
+
+from jaxcara.methods.common.base import Method
+from jaxcara.methods.common.conditional import ConditionalGradient, Move, Options
+from jaxcara.methods.common.line_search import Schedule
+
+
+class FrankWolfe(ConditionalGradient):
+    """Steps towards the oracle's vertex. The gap falls as O(1/k).
+
+    Args:
+        step: A step rule such as `Secant()`, an optax schedule, or a constant. The default is a
+            line search. In `jc.caratheodory` it is 1/t for the t-th pick, which makes this method
+            pick the same vertices as `MirrorDescent` (Theorem 3.7 of Mirrokni et al.).
+        lazy: Whether to skip the oracle while an atom already held makes enough progress.
+
+    Reference:
+        Frank and Wolfe, "An Algorithm for Quadratic Programming".
+    """
+
+    looks_back = False
+
+    @property
+    def averages(self) -> bool:  # type: ignore[override]
+        return isinstance(self.rule, Schedule)
+
+    @property
+    def optimises_weights(self) -> bool:  # type: ignore[override]
+        return not self.averages
+
+    def for_approximation(self) -> Method:
+        # The starting vertex was the first pick, and the count starts at zero.
+        return self.replace(rule=self.rule or Schedule(lambda count: 1 / (count + 2.0)))
+
+    def choose(self, options: Options) -> Move:
+        return options.towards(options.new)

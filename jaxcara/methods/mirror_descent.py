@@ -1,0 +1,73 @@
+"""Mirror descent on the dual of the nearest-point problem."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcara.core.active_set import ActiveSet
+from jaxcara.core.numerics import dual_direction
+from jaxcara.core.status import Status, first_status
+from jaxcara.methods.common.base import Method, State
+from jaxcara.methods.common.problem import Distance, Probe, Problem, as_distance
+from jaxcara.primitives.rows import argmin
+
+
+class _Sums(NamedTuple):
+    picks: Array
+    offsets: Array  # Σ (vertex − target) over the picks so far
+    scores: Array | None  # the product of every vertex with `offsets`, kept up from Gram rows
+
+
+class MirrorDescent(Method):
+    """The algorithm of Mirrokni, Paes Leme, Vladu and Wong. Its answer is a plain average.
+
+    It plays the game min over x, max over ‖y‖_q ≤ 1 of ⟨y, x − target⟩. The y player runs mirror
+    descent, and the x player replies with the oracle's vertex. After k replies their mean is
+    within 2R√((p − 1)/k) of a target in the domain, if the domain lies in an ℓp ball of radius
+    R. See `jc.atom_bound`.
+
+    The mirror map takes z = η Σ (vertex − target) to y = min(1, ‖z‖ₚ)·∇‖z‖ₚ, a positive multiple
+    of sign(z)·|z|^(p − 1). The oracle ignores that multiple, so it is never computed, and there
+    is no step size η to choose.
+
+    Reference:
+        Mirrokni, Paes Leme, Vladu and Wong, "Tight Bounds for Approximate Carathéodory and
+        Beyond", section 3.
+    """
+
+    averages = True
+    optimises_weights = False
+    uses_gram = True
+
+    def specialise(self, problem: Problem) -> Method:
+        as_distance(problem, self)
+        return self
+
+    def init(self, problem: Distance, start: ActiveSet, memory: Any) -> State:
+        offsets = problem.domain.combine(start.atoms, start.weights) - problem.target
+        scores = None if problem.gram is None else problem.scores(start.atoms, start.weights)
+        sums = _Sums(jnp.ones((), offsets.dtype), offsets, scores)
+        status = first_status((jnp.all(offsets == 0), Status.STALLED))
+        return State(start, _reply(problem, sums), status, sums)
+
+    def step(self, problem: Distance, state: State, active: Array) -> State:
+        atom, sums = state.probe.atom, state.memory
+        counts, added = state.active.plus(atom, 1, active)
+        sums = sums._replace(
+            picks=sums.picks + added,
+            offsets=sums.offsets + jnp.where(added, problem.offset(atom), 0),
+        )
+        if problem.gram is not None and problem.target_scores is not None:
+            change = problem.gram[atom] - problem.target_scores
+            sums = sums._replace(scores=sums.scores + jnp.where(added, change, 0))
+        return State(counts, _reply(problem, sums), first_status((~added, Status.MAX_ATOMS)), sums)
+
+
+def _reply(problem: Distance, sums: _Sums) -> Probe:
+    if sums.scores is not None:
+        atom = argmin(sums.scores)
+    else:
+        y = sums.offsets if problem.p == 2 else dual_direction(sums.offsets, problem.p)
+        atom = problem.domain.best_atom(y)
+    return problem.probe_residual(sums.offsets / sums.picks, atom)

@@ -1,0 +1,95 @@
+"""Maurey's sampling from a known convex combination."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxcara.core.active_set import ActiveSet, draw
+from jaxcara.core.checks import as_floats
+from jaxcara.core.numerics import divide, largest
+from jaxcara.core.status import Status, first_status
+from jaxcara.domains.views import adopt
+from jaxcara.methods.common.base import Method, State, running
+from jaxcara.methods.common.problem import Distance, Problem, as_distance
+
+
+class Sampling(Method):
+    """Averages independent draws from a combination that is known to equal the target.
+
+    The expected error after k draws is O(R√(p/k)). This is the classical proof of the
+    approximate Carathéodory theorem, and the baseline that the other methods improve on.
+
+    Args:
+        weights: Nonnegative weights. They need not sum to one, and a zero is never drawn.
+        key: A JAX random key.
+        atoms: The atom of each weight, such as `solution.atoms`. By default weight i belongs to
+            row i of a `ConvexHull`.
+
+    Example:
+        >>> points, weights = jnp.eye(3), jnp.array([0.5, 0.5, 0.0])
+        >>> method = jc.methods.Sampling(weights, jax.random.key(0))
+        >>> solution = jc.caratheodory(points, weights @ points, max_atoms=50, method=method)
+        >>> int(solution.support)
+        2
+    """
+
+    weights: Array
+    key: Array
+    atoms: Any
+
+    averages = True
+    optimises_weights = False
+
+    def __init__(self, weights: ArrayLike, key: Array, atoms: Any = None) -> None:
+        self.weights = as_floats("weights", weights, ndim=1)
+        if not hasattr(key, "dtype"):
+            raise TypeError(f"`key` must be a JAX key such as jax.random.key(0), but is {key!r}.")
+        self.key = key
+        self.atoms = jax.tree.map(jnp.asarray, atoms)
+
+    def specialise(self, problem: Problem) -> Method:
+        target = as_distance(problem, self).target
+        atoms = self.atoms
+        if atoms is None:
+            if problem.domain.num_vertices != len(self.weights):
+                raise ValueError(
+                    f"`weights` has {len(self.weights)} entries. Give one for each of the "
+                    "domain's points, or pass the `atoms` that they belong to."
+                )
+            atoms = jnp.arange(len(self.weights))
+        like = jax.eval_shape(problem.domain.best_atom, target)
+
+        def conform(given: Array, like: Any) -> Array:
+            if given.shape != (expected := (len(self.weights), *like.shape)):
+                raise ValueError(f"`atoms` must have shape {expected}, but has {given.shape}.")
+            return given.astype(like.dtype)
+
+        return self.replace(atoms=jax.tree.map(conform, adopt(problem.domain, atoms, None), like))
+
+    def is_valid(self) -> Array:
+        weights = self.weights
+        return jnp.all(jnp.isfinite(weights) & (weights >= 0)) & jnp.any(weights > 0)
+
+    def init(self, problem: Distance, start: ActiveSet, memory: Any) -> State:
+        draws = draw(self.key, divide(self.weights, largest(self.weights)), (problem.max_steps,))
+        atom = self._atom(draws[0])
+        offsets = problem.offset(atom)
+        counts = ActiveSet.of(atom, start.capacity, offsets.dtype)
+        memory = (draws, jnp.int32(1), offsets)
+        return State(counts, problem.probe_residual(offsets), running(), memory)
+
+    def step(self, problem: Distance, state: State, active: Array) -> State:
+        draws, count, offsets = state.memory
+        atom = self._atom(draws[count])
+        counts, added = state.active.plus(atom, 1, active)
+        count, offsets = count + added, offsets + jnp.where(added, problem.offset(atom), 0)
+        status = first_status((~added, Status.MAX_ATOMS))
+        return State(
+            counts, problem.probe_residual(offsets / count), status, (draws, count, offsets)
+        )
+
+    def _atom(self, index: Array) -> Any:
+        return jax.tree.map(lambda atoms: atoms[index], self.atoms)

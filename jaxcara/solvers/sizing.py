@@ -1,0 +1,62 @@
+"""How large a solve's buffers are, and whether they fit."""
+
+import math
+
+import jax
+from jax import Array
+
+from jaxcara.core.checks import require_memory
+from jaxcara.core.numerics import matmul
+from jaxcara.domains.base import Domain
+from jaxcara.methods.common.base import Method
+
+_GRAM_BYTES = 2**28
+
+
+def capacity_for(method: Method, domain: Domain, like: Array, *limits: int) -> int:
+    """The number of slots in the active set: no more than the limits, or than could be used."""
+    usable = [domain.num_vertices, like.size + 1 if method.independent_atoms else None]
+    return min(size for size in (*limits, *usable) if size is not None)
+
+
+def active_set_bytes(method: Method, domain: Domain, like: Array, capacity: int) -> int:
+    """The memory that one solve's atoms take, with their factor if the method keeps one."""
+    atom = jax.eval_shape(lambda domain: domain.best_atom(like), domain)
+    per_atom = sum(math.prod(leaf.shape) * leaf.dtype.itemsize for leaf in jax.tree.leaves(atom))
+    per_atom += like.dtype.itemsize * (1 + capacity * method.independent_atoms)
+    return 2 * capacity * per_atom  # the result is a second copy
+
+
+def require_room(method: Method, domain: Domain, like: Array, capacity: int, members: int) -> None:
+    """Refuses an active set that cannot fit."""
+    require_memory(
+        members * active_set_bytes(method, domain, like, capacity),
+        f"{members:,} active set(s) of {capacity:,} atoms",
+        "Lower `max_atoms`, or solve fewer problems at once.",
+    )
+
+
+def gram_pays(
+    method: Method, domain: Domain, like: Array, steps: int, copies: int, members: int
+) -> bool:
+    """Whether a Gram matrix saves time and fits, for `members` solves on `copies` domains.
+
+    Counted in products with all n vertices, the matrix costs n, and saves one for each step of
+    each solve. A lone product waits on memory, which makes it about four times as dear.
+    """
+    table = domain.vertex_table()
+    if table is None or not method.uses_gram:
+        return False
+    n = len(table)
+    fits = copies * n * n * like.dtype.itemsize <= _GRAM_BYTES or 2 * n <= like.size
+    # A corrective step reads one row of length n for each atom, and mirror descent just one.
+    cheaper_steps = not method.independent_atoms or 2 * steps <= like.size or n <= 2 * like.size
+    return fits and cheaper_steps and n < steps * max(4, members // copies)
+
+
+def gram_terms(view: Domain, target: Array, wanted: bool) -> dict[str, Array | None]:
+    """The `gram` and `target_scores` of a `Distance`."""
+    table = view.vertex_table() if wanted else None
+    if table is None:
+        return {"gram": None, "target_scores": None}
+    return {"gram": matmul(table, table.T), "target_scores": matmul(table, target)}
