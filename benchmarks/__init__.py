@@ -1,0 +1,1 @@
+"""Speed and memory against peers. Run all of them with `python -m benchmarks`."""

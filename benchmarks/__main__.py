@@ -1,0 +1,35 @@
+"""Runs benchmarks on whatever device JAX finds, and prints a table for each."""
+
+import argparse
+import importlib
+import os
+import subprocess
+import sys
+
+SUITES = ["caratheodory"]
+
+
+def main():
+    parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
+    parser.add_argument("names", nargs="*", help=f"any of {', '.join(SUITES)}, or suite.case")
+    names = parser.parse_args().names or SUITES
+    if len(names) > 1:
+        # One process each, so that no suite inherits another's caches or memory.
+        runs = [subprocess.run([sys.executable, "-m", "benchmarks", name]) for name in names]
+        sys.exit(max(run.returncode for run in runs))
+    suite, _, case = names[0].partition(".")
+    if suite not in SUITES:
+        parser.error(f"there is no suite {suite!r}")
+    # These force OpenBLAS onto old, slow kernels, which would flatter us.
+    for variable in ("OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE"):
+        os.environ.pop(variable, None)
+    from benchmarks.harness import describe_machine
+
+    print(describe_machine())
+    for function in importlib.import_module(f"benchmarks.{suite}").CASES:
+        if case in ("", function.__name__):
+            print(f"\n## {suite}.{function.__name__}: {function.__doc__}\n", flush=True)
+            function()
+
+
+main()

@@ -1,0 +1,30 @@
+"""Settings for the tests and for the examples in docstrings."""
+
+import os
+
+import jax
+import jax.numpy as jnp
+import jaxlib
+import pytest
+
+import jaxcara as jc
+
+jax.config.update("jax_numpy_rank_promotion", "raise")
+# The tests are small, so nearly all their time is compilation.
+jax.config.update("jax_disable_most_optimizations", True)
+if jaxlib.__version__.startswith("0.10."):  # XLA aborts on a flag that it does not know
+    os.environ.setdefault(
+        "XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
+    )
+
+
+@pytest.fixture(autouse=True)
+def _docstring_names(doctest_namespace):
+    doctest_namespace.update(jax=jax, jnp=jnp, jc=jc)
+
+
+@pytest.fixture
+def x64():
+    jax.config.update("jax_enable_x64", True)
+    yield
+    jax.config.update("jax_enable_x64", False)
