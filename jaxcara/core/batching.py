@@ -19,14 +19,19 @@ T = TypeVar("T")
 
 
 @custom_vmap
+def max_in_batch(value: Array) -> Array:
+    """The greatest of a nonnegative scalar over all members of every enclosing `vmap`."""
+    return value
+
+
+@max_in_batch.def_vmap
+def _max_over_axis(size: int, batched: list[bool], value: Array) -> tuple[Array, bool]:
+    return max_in_batch(jnp.max(value, initial=value.dtype.type(0))), False
+
+
 def any_in_batch(flag: Array) -> Array:
     """Whether the scalar `flag` is set in any member of any enclosing `vmap`."""
-    return flag
-
-
-@any_in_batch.def_vmap
-def _any_over_axis(size: int, batched: list[bool], flag: Array) -> tuple[Array, bool]:
-    return any_in_batch(jnp.any(flag)), False
+    return max_in_batch(flag)
 
 
 def when(needed: Array, compute: Callable[[], T], otherwise: T) -> T:

@@ -22,8 +22,7 @@ def as_array(name: str, value: Any, ndim: int | None = None) -> Array | np.ndarr
         raise TypeError(f"`{name}` has masked entries. Fill them or leave them out.")
     if not isinstance(value, Array):
         try:
-            traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
-            value = jnp.asarray(value) if traced else np.asarray(value)
+            value = np.asarray(value) if is_concrete(value) else jnp.asarray(value)
             if value.dtype == object and all(_is_real(entry) for entry in value.flat):
                 value = value.astype(float)  # a table whose columns differ in type
         except (TypeError, ValueError) as error:
@@ -51,6 +50,36 @@ def as_floats(name: str, value: Any, ndim: int | None = None) -> Array:
     return jnp.asarray(array)
 
 
+def as_per_item(name: str, value: Any, count: int, item: str) -> Array:
+    """Reads one number for each of `count` items, or one for all."""
+    array = as_floats(name, value)
+    if array.shape not in ((), (count,)):
+        raise ValueError(
+            f"`{name}` must have one entry per {item}, {count}, but has shape {array.shape}."
+        )
+    return jnp.broadcast_to(array, (count,))
+
+
+def as_indices(name: str, value: Any, size: int, ndim: int) -> Array:
+    """Reads integers in [0, size). Traced ones are for the solver to check, with `in_range`."""
+    array = as_array(name, value, ndim)
+    if not jnp.issubdtype(array.dtype, jnp.integer):
+        raise TypeError(f"`{name}` must hold integers, but has dtype {array.dtype}.")
+    if is_concrete(array) and not in_range(np.asarray(array), size):
+        raise ValueError(f"`{name}` must lie between 0 and {size - 1}.")
+    return jnp.asarray(array, jnp.int32)
+
+
+def in_range(indices: Any, size: int) -> Any:
+    """Whether all the indices lie in [0, size)."""
+    return ((indices >= 0) & (indices < size)).all()
+
+
+def is_concrete(tree: Any) -> bool:
+    """Whether values can be read now, because none is traced."""
+    return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
 def working_dtype(*trees: Any) -> DTypeLike:
     """The float type to compute in: the widest among the arrays given, and at least float32."""
     floats = [leaf for leaf in jax.tree.leaves(trees) if is_float(leaf)]
@@ -70,6 +99,12 @@ def as_size(name: str, value: Any, minimum: int = 1) -> int:
     if not minimum <= int(value) < 2**31:
         raise ValueError(f"`{name}` must be at least {minimum} and below 2**31, but is {value}.")
     return int(value)
+
+
+def as_shape(name: str, value: Any) -> tuple[int, ...]:
+    """Reads a shape, or the length of a vector."""
+    sizes = value if isinstance(value, tuple | list) else (value,)
+    return tuple(as_size(name, size, minimum=0) for size in sizes)
 
 
 def as_exponent(name: str, value: Any, minimum: float) -> float:

@@ -1,10 +1,12 @@
 """A user's function as a pytree, with the arrays that it closes over as leaves."""
 
+import inspect
 from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
-from jax.extend.core import ClosedJaxpr, Jaxpr
+import numpy as np
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
 from jaxcara.core.module import Module, static
 
@@ -41,6 +43,7 @@ class _Program:
 
     def __init__(self, function: Callable[..., Any], jaxpr: Jaxpr, result: Any) -> None:
         self.jaxpr, self.result = jaxpr, result
+        function = inspect.unwrap(function)
         code = getattr(function, "__code__", type(function))
         self._key = (code, str(jaxpr), tuple(_hidden_identities(jaxpr)))
 
@@ -54,10 +57,10 @@ class _Program:
         return "<traced function>"
 
 
-def _hidden_identities(jaxpr: Jaxpr) -> Iterator[int]:
-    """Identifies what a printed jaxpr leaves out: callbacks, and arrays that inner `jit`s hold."""
+def _hidden_identities(jaxpr: Jaxpr) -> Iterator[Any]:
+    """Identifies what a printed jaxpr leaves out: callbacks, and constants that it holds."""
     for equation in jaxpr.eqns:
-        yield from (id(v.val) for v in equation.invars if hasattr(v, "val") and v.aval.shape)  # type: ignore[attr-defined]
+        yield from (np.asarray(v.val).tobytes() for v in equation.invars if isinstance(v, Literal))
         if "callback" in equation.params:
             yield id(equation.params["callback"])
         for inner in jax.tree.leaves(equation.params):

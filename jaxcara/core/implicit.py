@@ -31,7 +31,7 @@ def _with_derivative(model: Callable[..., T], values: T, inputs: tuple[Any, ...]
 
 def _model_jvp(model: Callable[..., T], primals: Any, tangents: Any) -> tuple[T, T]:
     values, inputs = primals
-    change = _directional(lambda inputs: model(*inputs), inputs, tangents[1])
+    change = directional(lambda inputs: model(*inputs), inputs, tangents[1])
     return _with_derivative(model, values, inputs), change
 
 
@@ -70,12 +70,12 @@ def _minimiser_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
     # An objective like x^1.5 has infinite curvature at a bound, where the face holds x still.
     regular = jnp.isfinite(raw_hessian(jnp.ones_like(point)))
     hessian = lambda v: jnp.where(regular, raw_hessian(jnp.where(regular, v, 0)), 0)
-    d_gradient = _directional(lambda f: jax.grad(f)(point), objective, d_objective)
+    d_gradient = directional(lambda f: jax.grad(f)(point), objective, d_objective)
 
     rate = lax.stop_gradient(_step_size(hessian, point, gradient))
     moved, anchor = point - rate * gradient, detach((point, gradient))
     _, jacobian = jax.linearize(lambda y: project(y, *anchor), moved)
-    drift = _directional(lambda project: project(moved, *anchor), project, d_project)
+    drift = directional(lambda project: project(moved, *anchor), project, d_project)
 
     def matvec(s: Array) -> Array:
         along = jacobian(s)
@@ -89,7 +89,7 @@ def _minimiser_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
     b = drift - rate * jacobian(jnp.where(regular, d_gradient, 0))
     s = lax.custom_linear_solve(matvec, jacobian(b - rate * hessian(b)), solve, symmetric=True)
     # The gradient is normal to the face, so the value's derivative needs no linear solve.
-    d_value = _directional(lambda f: f(point), objective, d_objective) + dot(gradient, drift)
+    d_value = directional(lambda f: f(point), objective, d_objective) + dot(gradient, drift)
     return (point, value), (b + jacobian(s), d_value)
 
 
@@ -103,7 +103,7 @@ def _step_size(hessian: Operator, point: Array, gradient: Array) -> Array:
     return divide(1, jnp.maximum(curvature, divide(norm(gradient), 16 * norm(point))), 1)
 
 
-def _directional(function: Callable[[Any], T], tree: Any, tangent: Any) -> T:
+def directional(function: Callable[[Any], T], tree: Any, tangent: Any) -> T:
     """A directional derivative that spends nothing on the leaves that do not move."""
     leaves, structure = jax.tree.flatten(tree)
     changes = jax.tree.leaves(tangent)

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcara.core.batching import any_in_batch
+from jaxcara.core.progress import Bar
 from jaxcara.core.solution import History
 from jaxcara.core.status import RUNNING, Status, first_status
 
@@ -41,6 +42,7 @@ def run(
     max_steps: int,
     chunk: int | None,
     history: bool = False,
+    progress: bool = False,
 ) -> Outcome[S]:
     """Steps until `report` gives a status, or the steps run out.
 
@@ -56,7 +58,9 @@ def run(
         chunk: How many steps to scan between two checks on whether all members have finished.
             Each check makes a GPU wait for the host. `None` scans all the steps at once.
         history: Whether to record every report.
+        progress: Whether to show a progress bar.
     """
+    bar = Bar(max_steps) if progress else None
 
     def record(outcome: Outcome[S], state: S, active: Array) -> Outcome[S]:
         now = report(state)
@@ -66,6 +70,8 @@ def run(
             entry = History(now.value, now.gap, now.support)
             log = jax.tree.map(lambda past, new: past.at[row].set(new, mode="drop"), log, entry)
         steps = outcome.steps + active
+        if bar is not None:
+            bar.update(steps, now.gap, active)
         status = first_status(
             (~active, outcome.status),
             (now.status != RUNNING, now.status),
@@ -83,10 +89,13 @@ def run(
         log = History(blank, blank, jnp.zeros(max_steps, jnp.int32))
     start = record(Outcome(state, jnp.int32(Status.INVALID_INPUT), jnp.int32(0), log), state, valid)
     if chunk is None:
-        return lax.scan(advance, start, length=max_steps - 1)[0]
-    # Bounded, because `record` ends every member at `max_steps`.
-    return lax.while_loop(
-        lambda outcome: any_in_batch(outcome.status == RUNNING),
-        lambda outcome: lax.scan(advance, outcome, length=chunk)[0],
-        start,
-    )
+        outcome = lax.scan(advance, start, length=max_steps - 1)[0]
+    else:  # bounded, because `record` ends every member at `max_steps`
+        outcome = lax.while_loop(
+            lambda outcome: any_in_batch(outcome.status == RUNNING),
+            lambda outcome: lax.scan(advance, outcome, length=chunk)[0],
+            start,
+        )
+    if bar is not None:
+        bar.close(outcome.steps, report(outcome.state).gap)
+    return outcome

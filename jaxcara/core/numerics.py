@@ -33,6 +33,11 @@ def divide(numerator: Any, denominator: Any, otherwise: Any = 0.0) -> Array:
     return jnp.where(zero, otherwise, numerator / jnp.where(zero, 1, denominator))
 
 
+def clamp(x: Array, low: Any, high: Any) -> Array:
+    """`jnp.clip`, but at a bound the derivative follows x and is not split in half."""
+    return jnp.where(x < low, low, jnp.where(x > high, high, x))
+
+
 def largest(x: Array) -> Array:
     """The max norm, which is zero for an empty array."""
     return jnp.max(jnp.abs(x), initial=0)

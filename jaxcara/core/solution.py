@@ -85,11 +85,14 @@ class Solution(Module):
         slots = draw(key, weights, shape)
         return jax.tree.map(lambda atoms: jnp.asarray(atoms)[slots], self.atoms)
 
-    def voided(self, invalid: Array, status: Any = Status.INVALID_INPUT) -> Self:
-        """Where `invalid` is set, replaces the answer by NaN and sets the status."""
+    def voided(self, empty: Array) -> Self:
+        """Replaces the answer by NaN if the input was invalid, or the domain is `empty`."""
+        void = empty | (self.status == Status.INVALID_INPUT)
         answer = {name: getattr(self, name) for name in ("point", "value", "gap", "weights")}
-        answer = map_floats(lambda leaf: jnp.where(invalid, jnp.nan, leaf), answer)
-        return self.replace(**answer, status=jnp.where(invalid, jnp.int32(status), self.status))
+        answer = map_floats(lambda leaf: jnp.where(void, jnp.nan, leaf), answer)
+        return self.replace(
+            **answer, status=jnp.where(empty, jnp.int32(Status.INFEASIBLE), self.status)
+        )
 
     def __repr__(self) -> str:
         fields = (self.status, self.value, self.gap, self.steps, self.point)

@@ -14,7 +14,20 @@ from jax import lax
 from jaxcara.core.implicit import with_derivative
 from jaxcara.core.numerics import detach
 
-_KERNELS = ("argmin", "combine_rows", "factor_solve", "factor_update", "row_products")
+_KERNELS = (
+    "argmin",
+    "argsort",
+    "assignment",
+    "block_means",
+    "combine_permutations",
+    "combine_rows",
+    "factor_solve",
+    "factor_update",
+    "isotonic",
+    "permutation_products",
+    "project",
+    "row_products",
+)
 
 
 class BackendInfo(NamedTuple):

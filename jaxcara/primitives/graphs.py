@@ -1,0 +1,105 @@
+"""Graph routines on edge lists. `edges` has a row (tail, head) for each edge."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import jax.scipy.linalg
+import numpy as np
+from jax import Array, lax
+
+from jaxcara.core.batching import repeat
+from jaxcara.core.checks import as_indices
+from jaxcara.primitives.sort import ranks
+
+
+def as_edges(edges: Any, num_nodes: int) -> Array:
+    """Reads a list of pairs of node numbers."""
+    if not hasattr(edges, "shape"):
+        edges = list(edges) or np.zeros((0, 2), int)  # also takes networkx's view of the edges
+    edges = as_indices("edges", edges, num_nodes, ndim=2)
+    if edges.shape[1] != 2:
+        raise ValueError(f"`edges` must have shape (num_edges, 2), but has shape {edges.shape}.")
+    return edges
+
+
+def spanning_forest(
+    edges: Array, num_nodes: int, costs: Array, usable: Array
+) -> tuple[Array, Array]:
+    """A least-cost spanning forest of the usable edges, and the root of each node's tree.
+
+    This is Borůvka's algorithm, whose O(log n) rounds each work on all edges at once.
+    """
+    m, nodes = len(edges), jnp.arange(num_nodes, dtype=jnp.int32)
+    if m == 0:
+        return usable, nodes
+    rank = ranks(costs)  # distinct, so the cheapest edges out of the trees close no cycle
+
+    def crossing(forest: tuple[Array, Array]) -> Array:
+        return usable & (forest[1][edges[:, 0]] != forest[1][edges[:, 1]])
+
+    def join(forest: tuple[Array, Array], _: Array) -> tuple[Array, Array]:
+        chosen, roots = forest
+        ends = roots[edges]
+        offers = jnp.broadcast_to(jnp.where(crossing(forest), rank, m)[:, None], ends.shape)
+        taken = (offers < m) & (
+            jnp.full(num_nodes, m, jnp.int32).at[ends].min(offers)[ends] == offers
+        )
+        parents = nodes.at[jnp.where(taken, ends, num_nodes)].set(ends[:, ::-1], mode="drop")
+        # Two trees that chose the same edge point at each other, and the lower becomes the root.
+        parents = jnp.where(parents[parents] == nodes, jnp.minimum(parents, nodes), parents)
+        parents = repeat(lambda p: jnp.any(p[p] != p), lambda p, _: p[p], parents, 32)
+        return chosen | jnp.any(taken, axis=1), parents[roots]
+
+    return repeat(lambda forest: jnp.any(crossing(forest)), join, (jnp.zeros(m, bool), nodes), 32)
+
+
+def components(edges: Array, num_nodes: int, usable: Array) -> Array:
+    """For each node, one node that stands for its connected component."""
+    return spanning_forest(edges, num_nodes, jnp.zeros(len(edges)), usable)[1]
+
+
+def distances(edges: Array, costs: Array, start: Array) -> tuple[Array, Array]:
+    """The least of `start[u]` plus the cost of a walk from u, for each node, and if that settled.
+
+    This is Bellman and Ford's algorithm, with one round for each edge of the deepest best path.
+    It fails to settle only on a cycle of negative cost.
+    """
+
+    def relax(carry: tuple[Array, Array], _: Array) -> tuple[Array, Array]:
+        new = carry[0].at[edges[:, 1]].min(carry[0][edges[:, 0]] + costs)
+        return new, jnp.any(new < carry[0])
+
+    found, changed = repeat(lambda carry: carry[1], relax, (start, jnp.array(True)), len(start) + 1)
+    return found, ~changed
+
+
+def shortest_path(edges: Array, num_nodes: int, costs: Array, source: Array, sink: Array) -> Array:
+    """A mask of the edges of a cheapest path. An edge of infinite cost is absent."""
+    m, costs = len(edges), lax.stop_gradient(costs)
+    reach, _ = distances(edges, costs, jnp.full(num_nodes, jnp.inf, costs.dtype).at[source].set(0))
+    arrival = reach[edges[:, 0]] + costs
+    tight = jnp.where((arrival <= reach[edges[:, 1]]) & (arrival < jnp.inf), jnp.arange(m), m)
+    incoming = jnp.full(num_nodes, m, tight.dtype).at[edges[:, 1]].min(tight)
+
+    def back(carry: tuple[Array, Array], active: Array) -> tuple[Array, Array]:
+        node, path = carry
+        edge = jnp.where(active, incoming[node], m)
+        return jnp.where(active, edges[edge, 0], node), path.at[edge].set(True, mode="drop")
+
+    unfinished = lambda carry: (carry[0] != source) & (incoming[carry[0]] < m)
+    return repeat(unfinished, back, (sink, jnp.zeros(m, bool)), num_nodes)[1]
+
+
+def project_circulation(edges: Array, num_nodes: int, usable: Array, flow: Array) -> Array:
+    """The nearest flow on the usable edges that is conserved at every node."""
+    tails, heads, weight = edges[:, 0], edges[:, 1], usable.astype(flow.dtype)
+    half = jnp.zeros((num_nodes, num_nodes), flow.dtype).at[tails, heads].add(weight)
+    adjacency = half + half.T
+    # Grounding one node of each component makes the Laplacian positive definite.
+    grounded = components(edges, num_nodes, usable) == jnp.arange(num_nodes)
+    laplacian = jnp.diag(jnp.sum(adjacency, axis=1) + grounded) - adjacency
+    flow = weight * flow
+    surplus = jnp.zeros(num_nodes, flow.dtype).at[heads].add(flow).at[tails].add(-flow)
+    potential = jax.scipy.linalg.cho_solve(jax.scipy.linalg.cho_factor(laplacian), surplus)
+    return flow - weight * (potential[heads] - potential[tails])

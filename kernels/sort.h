@@ -1,0 +1,105 @@
+// A stable radix sort of floats, in time that does not depend on their order.
+#pragma once
+
+#include <cstring>
+#include <type_traits>
+
+#include "batch.h"
+
+namespace jaxcara {
+
+// Scratch memory that a thread keeps between calls, because fresh pages cost more than sorting.
+// `Owner` tells apart buffers that are in use at the same time.
+template <typename T, typename Owner>
+class Scratch {
+ public:
+  explicit Scratch(int64_t size) {
+    if (int64_t(Kept().size()) < size) Kept().resize(size);
+    data = Kept().data();
+  }
+  ~Scratch() {
+    if (Kept().size() * sizeof(T) > (size_t{64} << 20)) std::vector<T>().swap(Kept());
+  }
+  T* data;
+
+ private:
+  static std::vector<T>& Kept() {
+    thread_local std::vector<T> kept;
+    return kept;
+  }
+};
+
+template <typename T>
+class Sorter {
+  using Key = std::conditional_t<sizeof(T) == 4, uint32_t, uint64_t>;
+  static constexpr int kKeyBits = 8 * sizeof(Key);
+  static constexpr Key kSign = Key{1} << (kKeyBits - 1);
+
+ public:
+  struct Item {
+    Key key;
+    int32_t index;
+
+    T value() const {
+      const Key bits = key ^ (((key >> (kKeyBits - 1)) - 1) | kSign);
+      T result;
+      std::memcpy(&result, &bits, sizeof result);
+      return result;
+    }
+  };
+
+  explicit Sorter(int32_t n) : n_(n), items_(2 * int64_t{n}) {}
+
+  // Sorts sign * values in ascending order, with NaNs last and ties by index.
+  const Item* Sort(const T* values, T sign) {
+    Item* items = items_.data;
+    for (int32_t i = 0; i < n_; ++i) items[i] = {ToKey(sign * values[i]), i};
+    if (n_ > 1024) return Radix<11>(items, items + n_);
+    if (n_ > 40) return Radix<8>(items, items + n_);
+    for (int32_t i = 1; i < n_; ++i) {
+      const Item item = items[i];
+      int32_t j = i;
+      for (; j > 0 && item.key < items[j - 1].key; --j) items[j] = items[j - 1];
+      items[j] = item;
+    }
+    return items;
+  }
+
+ private:
+  // An unsigned integer that orders as the float does.
+  static Key ToKey(T value) {
+    value += T{0};  // -0 becomes +0
+    Key bits;
+    std::memcpy(&bits, &value, sizeof bits);
+    return value != value ? ~Key{0} : bits ^ (-(bits >> (kKeyBits - 1)) | kSign);
+  }
+
+  template <int kBits>
+  Item* Radix(Item* from, Item* to) const {
+    constexpr int kPasses = (kKeyBits + kBits - 1) / kBits, kMask = (1 << kBits) - 1;
+    const int32_t n = n_;
+    uint32_t counts[kPasses][kMask + 1] = {};
+    for (int32_t i = 0; i < n; ++i) {
+      for (int pass = 0; pass < kPasses; ++pass) ++counts[pass][from[i].key >> pass * kBits & kMask];
+    }
+    for (int pass = 0; pass < kPasses; ++pass) {
+      uint32_t* next = counts[pass];
+      const int shift = pass * kBits;
+      if (next[from[0].key >> shift & kMask] == uint32_t(n)) continue;  // all digits are equal
+      for (uint32_t digit = 0, start = 0; digit <= kMask; ++digit) {
+        start += std::exchange(next[digit], start);
+      }
+      for (int32_t i = 0; i < n; ++i) {
+        const Item item = from[i];
+        to[next[item.key >> shift & kMask]++] = item;
+      }
+      std::swap(from, to);
+    }
+    return from;
+  }
+
+  int32_t n_;
+  Scratch<Item, Sorter> items_;
+};
+
+}  // namespace jaxcara
