@@ -1,7 +1,44 @@
 """Convex sets. Each is known to the solvers through its linear oracle."""
 
+from jaxcara.domains.balls import KSparse, LpBall
 from jaxcara.domains.base import CompactDomain, Domain
+from jaxcara.domains.base_polytope import BasePolytope, Matroid, PartitionMatroid, SpanningTrees
+from jaxcara.domains.birkhoff import Birkhoff
+from jaxcara.domains.box import Box
 from jaxcara.domains.hull import ConvexHull
 from jaxcara.domains.oracle import Oracle
+from jaxcara.domains.paths import Paths, cancel_cycles
+from jaxcara.domains.product import Product
+from jaxcara.domains.spectral import NuclearBall, Spectraplex
+from jaxcara.domains.symmetric import (
+    CappedSimplex,
+    Permutahedron,
+    Simplex,
+    Subsets,
+    TruncatedPermutations,
+)
 
-__all__ = ["CompactDomain", "ConvexHull", "Domain", "Oracle"]
+__all__ = [
+    "BasePolytope",
+    "Birkhoff",
+    "Box",
+    "CappedSimplex",
+    "CompactDomain",
+    "ConvexHull",
+    "Domain",
+    "KSparse",
+    "LpBall",
+    "Matroid",
+    "NuclearBall",
+    "Oracle",
+    "PartitionMatroid",
+    "Paths",
+    "Permutahedron",
+    "Product",
+    "Simplex",
+    "SpanningTrees",
+    "Spectraplex",
+    "Subsets",
+    "TruncatedPermutations",
+    "cancel_cycles",
+]

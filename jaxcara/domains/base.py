@@ -1,6 +1,6 @@
 """The domain protocol: a convex set is its linear oracle."""
 
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +10,7 @@ from jaxcara.core.active_set import ActiveSet
 from jaxcara.core.checks import cast
 from jaxcara.core.module import Module
 from jaxcara.core.numerics import all_finite, dot, largest, power_of_two
+from jaxcara.divergences import Divergence, Euclidean
 from jaxcara.primitives.rows import combine_rows, row_products
 
 
@@ -18,6 +19,14 @@ class Frame(NamedTuple):
 
     origin: Array
     unit: Array
+
+    @classmethod
+    def identity(cls, like: Array) -> "Frame":
+        return cls(jnp.zeros_like(like), jnp.ones((), like.dtype))
+
+    def usable(self) -> "Frame":
+        """This frame, with a unit of one if invalid input left it none."""
+        return self._replace(unit=jnp.where(self.unit > 0, self.unit, 1))
 
     def enter(self, point: Array) -> Array:
         return (point - self.origin) / self.unit
@@ -114,21 +123,38 @@ class Domain(Module):
         )
 
     def in_frame(self, frame: Frame) -> "Domain | None":
-        """A copy in the given coordinates with the same atoms, if that beats converting each."""
+        """A copy in the coordinates of `frame()`, with the same atoms, if one is worth making."""
         return None
+
+    # Exact projections.
+
+    def can_project(self, divergence: Divergence) -> bool:
+        """Whether `project` is implemented for this divergence."""
+        return False
+
+    def project(self, theta: Array, divergence: Divergence) -> Array:
+        """The differentiable projection of the point whose mirror image is `theta`."""
+        raise NotImplementedError
+
+    def centre(self, like: Array) -> Array:
+        """Where methods that project start from. It should be well inside."""
+        return self.project(jnp.zeros_like(like), Euclidean())
 
     # Faces, for derivatives.
 
-    has_faces: ClassVar[bool] = False
+    @property
+    def has_faces(self) -> bool:
+        """Whether `project_locally` is implemented."""
+        return self.can_project(Euclidean())
 
     def project_locally(self, y: Array, point: Array, gradient: Array) -> Array:
         """The Euclidean projection of y, to be differentiated in y and in the domain's arrays.
 
         `point` is a minimiser, `gradient` is the objective's there, and y is a short gradient
         step away. So on a polytope it is enough to project onto the affine hull of the face that
-        holds `point`. A domain that implements this sets `has_faces`.
+        holds `point`.
         """
-        raise NotImplementedError
+        return self.project(y, Euclidean())
 
     def face_atoms(
         self, active: ActiveSet, gradient: Array, slack: Array

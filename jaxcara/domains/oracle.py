@@ -7,11 +7,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcara.core.checks import as_floats, as_size, cast, working_dtype
+from jaxcara.core.checks import as_floats, as_shape, cast, working_dtype
 from jaxcara.core.closure import Closure
 from jaxcara.core.module import static
+from jaxcara.core.solution import Solution
 from jaxcara.domains.base import Domain
+from jaxcara.domains.base_polytope import BasePolytope
 from jaxcara.domains.hull import ConvexHull
+from jaxcara.submodular import SetFunction
 
 
 class Oracle(Domain):
@@ -37,10 +40,7 @@ class Oracle(Domain):
         if not callable(function):
             raise TypeError(f"`function` must be callable, but is {function!r}.")
         self.function = jax.tree_util.Partial(function)
-        if shape is not None:
-            sizes = shape if isinstance(shape, tuple | list) else (shape,)
-            shape = tuple(as_size("shape", size, minimum=0) for size in sizes)
-        self.shape = shape
+        self.shape = None if shape is None else as_shape("shape", shape)
 
     @property
     def point_shape(self) -> tuple[int, ...] | None:
@@ -63,9 +63,11 @@ class Oracle(Domain):
 
 
 def as_domain(domain: Any) -> Domain:
-    """Reads a `Domain`, an object with an `oracle` method, an oracle, or a matrix of points."""
+    """Reads a `Domain`, a set function, an oracle or an object that has one, or rows of points."""
     if isinstance(domain, Domain):
         return domain
+    if isinstance(domain, SetFunction):
+        return BasePolytope(domain)
     if isinstance(domain, type):
         raise TypeError(f"`domain` must be an instance, but is the class {domain.__name__}.")
     if hasattr(domain, "oracle"):
@@ -85,3 +87,19 @@ def with_point(domain: Any, name: str, point: Any, *others: Any) -> tuple[Domain
         )
     point = cast(point, working_dtype(domain, point, others))
     return domain.prepared(point), point
+
+
+def with_example_point(domain: Any, init: Any, *others: Any) -> tuple[Domain, Array]:
+    """The same for a solver that is given no point, except perhaps one to start from."""
+    domain = as_domain(domain)
+    if init is not None:
+        return with_point(
+            domain, "init", init.point if isinstance(init, Solution) else init, others
+        )
+    if domain.point_shape is None:
+        raise ValueError(
+            "`domain` does not fix the shape of its points. Give it one, or pass `init`."
+        )
+    return with_point(
+        domain, "domain", jnp.zeros(domain.point_shape, working_dtype(domain, others))
+    )

@@ -12,6 +12,7 @@ from jax import Array
 
 from jaxcara.core.active_set import Noted
 from jaxcara.core.implicit import with_derivative
+from jaxcara.core.module import static
 from jaxcara.core.numerics import dot, is_float
 from jaxcara.domains.base import CompactDomain, Domain, Frame
 
@@ -55,11 +56,12 @@ class DenseView(View):
     each atom notes the direction that found it, and `track` asks the oracle again.
     """
 
+    takes_notes: bool = static()
+
     def best_atom(self, direction: Array) -> Noted:
         return self.adopt(self.domain.best_atom(direction), direction)
 
-    def nearest_atom(self, point: Array) -> Noted:
-        return self.best_atom(-point)
+    nearest_atom = Domain.nearest_atom
 
     def vertex(self, atom: Noted) -> Array:
         return atom.atom
@@ -69,16 +71,16 @@ class DenseView(View):
 
     def adopt(self, vertices: Array, directions: Array) -> Noted:
         """The atoms of one vertex or of a stack, which the given directions found."""
-        has_arrays = any(map(is_float, jax.tree.leaves(self.domain)))
         origin, unit = self.coordinates
         entered = (vertices - jnp.broadcast_to(origin, vertices.shape)) / unit
-        return Noted(entered, directions if has_arrays else None)
+        return Noted(entered, directions if self.takes_notes else None)
 
 
-def view_of(domain: Domain, frame: Frame) -> Domain:
-    """The domain in the coordinates of `frame`."""
-    kind = View if isinstance(domain, CompactDomain) else DenseView
-    return domain.in_frame(frame) or kind(domain, frame)
+def view_of(domain: Domain, frame: Frame, notes: bool = True) -> Domain:
+    """The domain in the coordinates of `frame`. Without `notes`, `track` will do nothing."""
+    if isinstance(domain, CompactDomain):
+        return domain.in_frame(frame) or View(domain, frame)
+    return DenseView(domain, frame, notes and any(map(is_float, jax.tree.leaves(domain))))
 
 
 def export(atoms: Any, frame: Frame, occupied: Array) -> tuple[Any, Any]:

@@ -1,0 +1,229 @@
+"""Bregman divergences of separable mirror maps, for `jc.project` and for mirror descent.
+
+A strictly convex φ of one variable gives D(x, y) = Σ φ(xᵢ) − φ(yᵢ) − φ'(yᵢ)(xᵢ − yᵢ).
+"""
+
+from collections.abc import Callable
+from typing import ClassVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.special import xlogy
+
+from jaxcara.core.checks import cast, require_type
+from jaxcara.core.closure import Closure
+from jaxcara.core.module import Module
+from jaxcara.core.numerics import detach, divide, select
+from jaxcara.primitives.permutahedron import Kind, project, project_separable
+
+__all__ = ["KL", "Divergence", "Euclidean", "ItakuraSaito", "Logistic", "Separable"]
+
+
+class Divergence(Module):
+    """A separable Bregman divergence. Every method works entry by entry.
+
+    A subclass needs only `potential`. The others have slower or less accurate defaults.
+    """
+
+    is_euclidean: ClassVar[bool] = False
+
+    def potential(self, x: Array) -> Array:
+        """φ(x)."""
+        raise NotImplementedError(f"{type(self).__name__} must implement `potential(x)`.")
+
+    def mirror(self, x: Array) -> Array:
+        """φ'(x). It is NaN outside the domain of φ."""
+        return jax.grad(lambda x: jnp.sum(self.potential(x)))(x)
+
+    def inverse_within(self, theta: Array, low: Array, high: Array) -> Array:
+        """The x with φ'(x) = θ, which is known to lie between `low` and `high`."""
+
+        def halve(bracket: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:
+            middle = bracket[0] + (bracket[1] - bracket[0]) / 2
+            short = self.mirror(middle) < theta
+            return select(short, (middle, bracket[1]), (bracket[0], middle)), None
+
+        bracket = (jnp.full_like(theta, low), jnp.full_like(theta, high))
+        return lax.scan(halve, bracket, length=jnp.finfo(theta.dtype).bits)[0][1]
+
+    def unmirror(self, theta: Array, low: Array, high: Array) -> Array:
+        """`inverse_within`, made differentiable by two Newton steps that move it nowhere."""
+        x = detach(self).inverse_within(*detach((theta, low, high)))
+        for _ in range(2):
+            step = self.flatness(x) * (theta - self.mirror(self.interior(x)))
+            x += step - detach(step)
+        return x
+
+    def flatness(self, x: Array) -> Array:
+        """1/φ''(x): how far x moves when its mirror image does."""
+        x = self.interior(x)
+        return divide(1, jax.jvp(self.mirror, (x,), (jnp.ones_like(x),))[1], 1)
+
+    def interior(self, x: Array) -> Array:
+        """x, nudged off any bound where φ' is infinite."""
+        return jnp.where(x == 0, jnp.finfo(x.dtype).tiny ** 0.25, x)
+
+    def terms(self, x: Array, y: Array) -> Array:
+        """The divergence of each coordinate."""
+        return self.potential(x) - self.potential(y) - self.mirror(y) * (x - y)
+
+    def __call__(self, x: Array, y: Array) -> Array:
+        """D(x, y)."""
+        return jnp.sum(self.terms(jnp.asarray(x), jnp.asarray(y)))
+
+    def prepared(self, like: Array) -> "Divergence":
+        """This divergence, ready for points with the dtype of `like`."""
+        return cast(self, like.dtype)
+
+    def onto_permutahedron(self, scores: Array, values: Array, strength: Array) -> Array:
+        """Projects the point whose mirror image is `scores / strength`. `values` descend."""
+        return project_separable(scores, values, strength, self)
+
+    def blend_sorted(self, scores: Array, values: Array, strength: Array) -> Array:
+        """The same, in the form that `jc.soft_sort` uses."""
+        return self.onto_permutahedron(scores, values, strength)
+
+
+class Euclidean(Divergence):
+    """½‖x − y‖²."""
+
+    is_euclidean = True
+
+    def potential(self, x: Array) -> Array:
+        return x**2 / 2
+
+    def mirror(self, x: Array) -> Array:
+        return x
+
+    def inverse_within(self, theta: Array, low: Array, high: Array) -> Array:
+        return theta
+
+    def interior(self, x: Array) -> Array:
+        return x
+
+    def terms(self, x: Array, y: Array) -> Array:
+        return (x - y) ** 2 / 2
+
+    def onto_permutahedron(self, scores: Array, values: Array, strength: Array) -> Array:
+        return project(scores, values, strength, Kind.EUCLIDEAN)
+
+
+class KL(Divergence):
+    """Σ x log(x/y) − x + y, for x, y ≥ 0. A zero in y is a mask: it forces a zero in x."""
+
+    def potential(self, x: Array) -> Array:
+        return xlogy(x, x) - x
+
+    def mirror(self, x: Array) -> Array:
+        return _log(x)
+
+    def inverse_within(self, theta: Array, low: Array, high: Array) -> Array:
+        return jnp.exp(theta)
+
+    def flatness(self, x: Array) -> Array:
+        return x
+
+    def interior(self, x: Array) -> Array:
+        return jnp.where(x == 0, jnp.finfo(x.dtype).tiny, x)
+
+    def terms(self, x: Array, y: Array) -> Array:
+        return x * (_log(self.interior(x)) - _log(y)) - x + y
+
+    def onto_permutahedron(self, scores: Array, values: Array, strength: Array) -> Array:
+        return project(scores, values, strength, Kind.ENTROPIC)
+
+    def blend_sorted(self, scores: Array, values: Array, strength: Array) -> Array:
+        return project(scores, values, strength, Kind.LOG_ENTROPIC)
+
+
+class ItakuraSaito(Divergence):
+    """Σ x/y − log(x/y) − 1, for x, y > 0."""
+
+    def potential(self, x: Array) -> Array:
+        return -jnp.log(x)
+
+    def mirror(self, x: Array) -> Array:
+        return jnp.where(x < 0, jnp.nan, -divide(1, x, jnp.inf))
+
+    def inverse_within(self, theta: Array, low: Array, high: Array) -> Array:
+        return -1 / theta
+
+    def flatness(self, x: Array) -> Array:
+        return x**2
+
+    def terms(self, x: Array, y: Array) -> Array:
+        return x / y - jnp.log(self.interior(x) / y) - 1
+
+
+class Logistic(Divergence):
+    """Σ x log(x/y) + (1 − x) log((1 − x)/(1 − y)), for x and y in [0, 1]."""
+
+    def potential(self, x: Array) -> Array:
+        return xlogy(x, x) + xlogy(1 - x, 1 - x)
+
+    def mirror(self, x: Array) -> Array:
+        return _log(x) - _log(1 - x)
+
+    def inverse_within(self, theta: Array, low: Array, high: Array) -> Array:
+        return jax.nn.sigmoid(theta)
+
+    def flatness(self, x: Array) -> Array:
+        return x * (1 - x)
+
+    def interior(self, x: Array) -> Array:
+        return jnp.where(x == 1, 1 - jnp.finfo(x.dtype).epsneg, KL().interior(x))
+
+    def terms(self, x: Array, y: Array) -> Array:
+        return KL().terms(x, y) + KL().terms(1 - x, 1 - y)
+
+
+class Separable(Divergence):
+    """The divergence of your own mirror map.
+
+    Args:
+        potential: φ, a strictly convex JAX function of one number. Derivatives reach the arrays
+            that it closes over.
+        inverse: The inverse of φ'. Without it, projections find it by bisection.
+
+    Example:
+        >>> quartic = jc.divergences.Separable(lambda x: x**4 / 4 + x**2 / 2)
+        >>> jc.project(jc.domains.Simplex(2), jnp.array([1.0, 1.0]), divergence=quartic).point
+        Array([0.5, 0.5], dtype=float32)
+    """
+
+    function: Callable[[Array], Array]
+    inverse: Callable[[Array], Array] | None
+
+    def __init__(
+        self, potential: Callable[[Array], Array], inverse: Callable[[Array], Array] | None = None
+    ) -> None:
+        if not callable(potential):
+            raise TypeError(f"`potential` must be callable, but is {potential!r}.")
+        self.function = jax.tree_util.Partial(potential)
+        self.inverse = inverse and jax.tree_util.Partial(inverse)
+
+    def potential(self, x: Array) -> Array:
+        return jnp.vectorize(lambda entry: self.function(entry))(x)
+
+    def inverse_within(self, theta: Array, low: Array, high: Array) -> Array:
+        if (inverse := self.inverse) is None:
+            return super().inverse_within(theta, low, high)
+        return jnp.vectorize(lambda entry: inverse(entry))(theta)
+
+    def prepared(self, like: Array) -> Divergence:
+        scalar = jnp.zeros((), like.dtype)
+        trace = lambda f: f and Closure(lambda x: f(x).astype(like.dtype), scalar)
+        return self.replace(function=trace(self.function), inverse=trace(self.inverse))
+
+
+def _log(x: Array) -> Array:
+    """The logarithm, with a derivative of zero where it is −inf."""
+    return jnp.where(x == 0, -jnp.inf, jnp.log(jnp.where(x == 0, 1, x)))
+
+
+def as_divergence(divergence: Divergence | None, like: Array) -> Divergence:
+    """Reads the `divergence` argument, which is Euclidean by default."""
+    divergence = Euclidean() if divergence is None else divergence
+    require_type("divergence", divergence, Divergence, "jc.divergences.KL()")
+    return divergence.prepared(like)

@@ -1,0 +1,165 @@
+"""Balls of vector norms."""
+
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jaxcara.core.checks import as_exponent, as_floats, as_scalar, as_size
+from jaxcara.core.module import static
+from jaxcara.core.numerics import clamp, divide, dual_exponent, norm, norm_gradient, power
+from jaxcara.divergences import Divergence, Euclidean
+from jaxcara.domains.base import CompactDomain, Domain
+from jaxcara.primitives.rows import argmin
+from jaxcara.primitives.sort import arrange
+
+
+class _Ball(Domain):
+    n: int = static()
+    radius: Array
+
+    @property
+    def point_shape(self) -> tuple[int, ...]:
+        return (self.n,)
+
+    def is_valid(self) -> Array:
+        return (self.radius >= 0) & jnp.isfinite(self.radius)
+
+    def can_project(self, divergence: Divergence) -> bool:
+        return divergence.is_euclidean
+
+
+class LpBall(_Ball):
+    """The vectors of length n whose ℓp norm is at most `radius`, for any p from 1 to `inf`.
+
+    For p = 1, atom i stands for radius·eᵢ and atom n + i for its negative. The projection is
+    exact for p = 1, 2 and `inf`.
+
+    Example:
+        >>> jc.project(jc.domains.LpBall(3, 1), jnp.array([2.0, -1.5, 0.1])).point
+        Array([ 0.75, -0.25,  0.  ], dtype=float32)
+    """
+
+    p: float = static()
+
+    def __new__(cls, n: int = 0, p: float = 2.0, radius: Any = None) -> Self:
+        return object.__new__(_L1Ball if as_exponent("p", p, 1) == 1 else cls)
+
+    def __init__(self, n: int, p: float = 2.0, radius: ArrayLike = 1.0) -> None:
+        self.n, self.p, self.radius = (
+            as_size("n", n),
+            as_exponent("p", p, 1),
+            as_scalar("radius", radius),
+        )
+
+    def oracle(self, direction: Array) -> Array:
+        direction = as_floats("direction", direction)
+        if self.p == jnp.inf:
+            return jnp.where(direction < 0, self.radius, -self.radius)
+        direction = jnp.where(jnp.any(direction != 0), direction, 1)
+        return -self.radius * norm_gradient(direction, dual_exponent(self.p))
+
+    def can_project(self, divergence: Divergence) -> bool:
+        return divergence.is_euclidean and self.p in (1, 2, jnp.inf)
+
+    def project(self, theta: Array, divergence: Divergence) -> Array:
+        if self.p == 1:
+            return shrink(theta, 1, self.radius)
+        y = _unmasked(theta)
+        if self.p == jnp.inf:
+            return clamp(y, -self.radius, self.radius)
+        length = norm(y)
+        return jnp.where(length <= self.radius, y, self.radius * divide(y, length))
+
+    @property
+    def has_faces(self) -> bool:
+        return True
+
+    def project_locally(self, y: Array, point: Array, gradient: Array) -> Array:
+        if self.can_project(Euclidean()):
+            return self.project(y, Euclidean())
+        outside = norm(y, self.p) > self.radius
+        y_safe, start = (jnp.where(outside, x / self.radius, 1) for x in (y, point))
+        return jnp.where(outside, self.radius * _onto_sphere(y_safe, start, self.p), y)
+
+
+class _L1Ball(CompactDomain, LpBall):
+    __init__ = LpBall.__init__
+
+    @property
+    def num_vertices(self) -> int:
+        return 2 * self.n
+
+    def best_atom(self, direction: Array) -> Array:
+        return argmin(jnp.concatenate([direction, -direction]))
+
+    def vertex(self, atom: Array) -> Array:
+        return jnp.where(jnp.arange(self.n) == atom % self.n, self._signed(atom), 0)
+
+    def combine(self, atoms: Array, weights: Array) -> Array:
+        terms = (self._signed(atoms) * weights).astype(weights.dtype)
+        return jnp.zeros(self.n, weights.dtype).at[atoms % self.n].add(terms)
+
+    def inner(self, atoms: Array, used: Array, direction: Array) -> Array:
+        return self._signed(atoms) * direction[atoms % self.n]
+
+    def _signed(self, atoms: Array) -> Array:
+        return jnp.where(atoms < self.n, self.radius, -self.radius)
+
+
+class KSparse(_Ball):
+    """The hull of the vectors with k entries of ±radius and n − k zeros.
+
+    That is where the max norm is at most `radius` and the ℓ1 norm is at most k·radius.
+    """
+
+    k: int = static()
+
+    def __init__(self, n: int, k: int, radius: ArrayLike = 1.0) -> None:
+        self.n, self.k, self.radius = as_size("n", n), as_size("k", k), as_scalar("radius", radius)
+
+    def oracle(self, direction: Array) -> Array:
+        direction = as_floats("direction", direction)
+        sizes = arrange(-jnp.abs(direction), jnp.where(jnp.arange(self.n) < self.k, self.radius, 0))
+        return jnp.where(direction < 0, sizes, -sizes) + 0.0
+
+    def project(self, theta: Array, divergence: Divergence) -> Array:
+        return shrink(theta, self.k, self.radius)
+
+
+def shrink(y: Array, k: int, radius: Array) -> Array:
+    """The Euclidean projection onto `KSparse`. For k = 1 that is the ℓ1 ball."""
+    y = _unmasked(y)
+    clipped = clamp(y, -radius, radius)
+    values = jnp.where(jnp.arange(len(y)) < k, radius, 0).astype(y.dtype)
+    sizes = Euclidean().onto_permutahedron(jnp.abs(y), values, jnp.ones((), y.dtype))
+    return jnp.where(jnp.sum(jnp.abs(clipped)) <= k * radius, clipped, jnp.sign(y) * sizes)
+
+
+def _unmasked(y: Array) -> Array:
+    return jnp.where(y == -jnp.inf, 0, y)
+
+
+def _onto_sphere(y: Array, start: Array, p: float) -> Array:
+    """Newton's method on x + λ·normal(x) = y and ‖x‖ₚ = 1, from near the answer.
+
+    Each step doubles the order to which the derivatives are right. The unknown is whichever of x
+    and its normal the other is a smooth function of.
+    """
+    signed = lambda t, exponent: t if exponent == 1 else jnp.sign(t) * power(jnp.abs(t), exponent)
+    exponents = (1, p - 1) if p > 2 else (dual_exponent(p) - 1, 1)
+    curve = lambda t: (signed(t, exponents[0]), signed(t, exponents[1]))
+
+    def newton(unknowns: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:
+        t, multiplier = unknowns
+        (x, normal), (dx, d_normal) = jax.jvp(curve, (t,), (jnp.ones_like(t),))
+        slope, error = dx + multiplier * d_normal, x + multiplier * normal - y
+        pull = divide(dx * normal + x * d_normal, slope)
+        change = (jnp.sum(x * normal - pull * error) - 1) / jnp.sum(pull * normal)
+        return (t - divide(error + change * normal, slope), multiplier + change), None
+
+    t = signed(start, 1 / exponents[0])
+    multiplier = lax.stop_gradient(norm(y - start, dual_exponent(p)))
+    return curve(lax.scan(newton, (t, multiplier), length=5)[0][0])[0]

@@ -1,0 +1,60 @@
+"""The Birkhoff polytope."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcara.core.checks import as_size
+from jaxcara.core.module import static
+from jaxcara.domains.base import CompactDomain, Frame
+from jaxcara.primitives.graphs import project_circulation
+from jaxcara.primitives.permutations import assignment, combine_permutations, permutation_products
+
+
+class Birkhoff(CompactDomain):
+    """The doubly stochastic n × n matrices. An atom is a permutation: the column of each row.
+
+    Example:
+        >>> matrix = jnp.array([[0.75, 0.25], [0.25, 0.75]])
+        >>> solution = jc.caratheodory(jc.domains.Birkhoff(2), matrix, max_atoms=2)
+        >>> print(solution.atoms.tolist(), solution.weights.round(4))
+        [[0, 1], [1, 0]] [0.75 0.25]
+    """
+
+    n: int = static()
+
+    def __init__(self, n: int) -> None:
+        self.n = as_size("n", n)
+
+    @property
+    def point_shape(self) -> tuple[int, ...]:
+        return (self.n, self.n)
+
+    def best_atom(self, direction: Array) -> Array:
+        return assignment(direction)
+
+    def vertex(self, atom: Array) -> Array:
+        return jax.nn.one_hot(atom, self.n)
+
+    def combine(self, atoms: Array, weights: Array) -> Array:
+        return combine_permutations(atoms, weights)
+
+    def inner(self, atoms: Array, used: Array, direction: Array) -> Array:
+        return permutation_products(atoms, used, direction)
+
+    def frame(self, like: Array) -> Frame:
+        return Frame.identity(like)
+
+    def in_frame(self, frame: Frame) -> "Birkhoff":
+        return self
+
+    @property
+    def has_faces(self) -> bool:
+        return True
+
+    def project_locally(self, y: Array, point: Array, gradient: Array) -> Array:
+        # Along a face, mass circulates between rows and columns through the positive entries.
+        rows, columns = jnp.indices(y.shape, jnp.int32).reshape(2, -1)
+        edges = jnp.stack([rows, self.n + columns], axis=1)
+        change = project_circulation(edges, 2 * self.n, point.ravel() > 0, (y - point).ravel())
+        return point + change.reshape(y.shape)

@@ -1,0 +1,148 @@
+"""Hulls of the permutations of one vector. These are the cardinality-based base polytopes.
+
+Their oracle is a sort, and their projection is exact for every separable divergence.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike, DTypeLike
+
+from jaxcara.core.checks import as_floats, as_scalar, as_size, is_concrete
+from jaxcara.core.module import static
+from jaxcara.core.numerics import epsilon
+from jaxcara.divergences import Divergence
+from jaxcara.domains.base import CompactDomain, Domain
+from jaxcara.primitives.rows import argmin
+from jaxcara.primitives.sort import argsort, arrange
+
+
+class Symmetric(Domain):
+    """The hull of all permutations of a vector."""
+
+    def descending(self, dtype: DTypeLike) -> Array:
+        """That vector, in descending order."""
+        raise NotImplementedError
+
+    def oracle(self, direction: Array) -> Array:
+        direction = as_floats("direction", direction)
+        return arrange(direction, self.descending(direction.dtype))
+
+    def can_project(self, divergence: Divergence) -> bool:
+        return True
+
+    def project(self, theta: Array, divergence: Divergence) -> Array:
+        values = self.descending(theta.dtype)
+        point = divergence.onto_permutahedron(theta, values, jnp.ones((), theta.dtype))
+        if divergence.is_euclidean:
+            return point
+        return jnp.where(jnp.any(jnp.isnan(divergence.mirror(values))), jnp.nan, point)
+
+
+class Permutahedron(Symmetric):
+    """The hull of all permutations of `values`.
+
+    Example:
+        >>> jc.project(jc.domains.Permutahedron([1, 2, 3]), jnp.array([9.0, 0.0, 0.5])).point
+        Array([3.  , 1.25, 1.75], dtype=float32)
+    """
+
+    values: Array  # in descending order
+
+    def __init__(self, values: ArrayLike) -> None:
+        array = as_floats("values", values, ndim=1)
+        if is_concrete(values):  # sorts once, and not on every call of a compiled function
+            with jax.ensure_compile_time_eval():
+                self.values = as_floats("values", values)[
+                    np.argsort(np.asarray(values, float))[::-1]
+                ]
+        else:
+            self.values = array[argsort(-array)]
+
+    @property
+    def point_shape(self) -> tuple[int, ...]:
+        return self.values.shape[-1:]
+
+    def descending(self, dtype: DTypeLike) -> Array:
+        return self.values.astype(dtype)
+
+
+class _OfSize(Symmetric):
+    n: int = static()
+
+    @property
+    def point_shape(self) -> tuple[int, ...]:
+        return (self.n,)
+
+
+class Simplex(CompactDomain, _OfSize):
+    """The probability vectors of length n. An atom is the index of the entry that is one.
+
+    Example:
+        >>> jc.project(jc.domains.Simplex(3), jnp.array([4.8, 4.6, 2.7])).point.round(4).tolist()
+        [0.59..., 0.39..., 0.0]
+    """
+
+    def __init__(self, n: int) -> None:
+        self.n = as_size("n", n)
+
+    @property
+    def num_vertices(self) -> int:
+        return self.n
+
+    def descending(self, dtype: DTypeLike) -> Array:
+        return (jnp.arange(self.n) == 0).astype(dtype)
+
+    def best_atom(self, direction: Array) -> Array:
+        return argmin(direction)
+
+    def vertex(self, atom: Array) -> Array:
+        return jax.nn.one_hot(atom, self.n)
+
+    def combine(self, atoms: Array, weights: Array) -> Array:
+        return jnp.zeros(self.n, weights.dtype).at[atoms].add(weights)
+
+    def inner(self, atoms: Array, used: Array, direction: Array) -> Array:
+        return direction[atoms]
+
+
+class CappedSimplex(_OfSize):
+    """The probability vectors of length n whose entries are at most `cap` ≥ 1/n."""
+
+    cap: Array
+
+    def __init__(self, n: int, cap: ArrayLike) -> None:
+        self.n = as_size("n", n)
+        self.cap = as_scalar("cap", cap, (1 - 1e-6) / self.n)
+
+    def is_empty(self) -> Array:
+        return self.n * self.cap < 1 - 4 * epsilon(self.cap)
+
+    def descending(self, dtype: DTypeLike) -> Array:
+        cap, place = self.cap.astype(dtype), jnp.arange(self.n)
+        full = jnp.minimum(jnp.floor(1 / lax.stop_gradient(cap)), self.n - 1)
+        rest = 1 - full * cap
+        rest += lax.stop_gradient(jnp.clip(rest, 0, cap) - rest)  # only rounding is clipped
+        return jnp.where(place < full, cap, jnp.where(place == full, rest, 0))
+
+
+class Subsets(_OfSize):
+    """The hull of the masks with k ones among n. These are the bases of the uniform matroid."""
+
+    k: int = static()
+
+    def __init__(self, n: int, k: int) -> None:
+        self.n, self.k = as_size("n", n), as_size("k", k, minimum=0)
+        if self.k > self.n:
+            raise ValueError(f"`k` must be at most n = {n}, but is {k}.")
+
+    def descending(self, dtype: DTypeLike) -> Array:
+        return (jnp.arange(self.n) < self.k).astype(dtype)
+
+
+class TruncatedPermutations(Subsets):
+    """The hull of the rankings of n items, 1 to n, with each rank capped at n − k."""
+
+    def descending(self, dtype: DTypeLike) -> Array:
+        return jnp.minimum(jnp.arange(self.n, 0, -1), self.n - self.k).astype(dtype)

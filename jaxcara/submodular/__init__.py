@@ -1,0 +1,24 @@
+"""Submodular set functions. Each gives its greedy vertex in one pass."""
+
+from jaxcara.submodular.base import Function, SetFunction
+from jaxcara.submodular.cardinality import Cardinality, Modular
+from jaxcara.submodular.check import check_submodular
+from jaxcara.submodular.coverage import Coverage, FacilityLocation, LogDet
+from jaxcara.submodular.cut import Cut
+from jaxcara.submodular.matroids import GraphicRank, KForest, MatroidRank, PartitionRank
+
+__all__ = [
+    "Cardinality",
+    "Coverage",
+    "Cut",
+    "FacilityLocation",
+    "Function",
+    "GraphicRank",
+    "KForest",
+    "LogDet",
+    "MatroidRank",
+    "Modular",
+    "PartitionRank",
+    "SetFunction",
+    "check_submodular",
+]

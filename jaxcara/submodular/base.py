@@ -1,0 +1,198 @@
+"""The set function protocol, sums and scalings, and a user's own function."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jaxcara.core.blocks import map_blocks
+from jaxcara.core.checks import as_array, as_floats, as_scalar, as_size, working_dtype
+from jaxcara.core.closure import Closure
+from jaxcara.core.module import Module, static
+from jaxcara.core.numerics import all_finite, dot, is_float
+from jaxcara.primitives.sort import ranks
+
+
+class SetFunction(Module):
+    """A submodular function on the subsets of {0, ..., size − 1}, which are boolean masks.
+
+    It need not be monotone, nor zero on the empty set. `f + g` and `c * f`, for c ≥ 0, are set
+    functions too. A subclass implements `size` and `evaluate`, and `greedy` if it can do better
+    than n evaluations.
+    """
+
+    __array_ufunc__ = None  # so that `numpy_scalar * f` reaches `__rmul__`
+
+    @property
+    def size(self) -> int:
+        """The number of elements."""
+        raise NotImplementedError(f"{type(self).__name__} must implement `size`.")
+
+    def evaluate(self, mask: Array) -> Array:
+        """The value of a set."""
+        raise NotImplementedError(f"{type(self).__name__} must implement `evaluate(mask)`.")
+
+    def __call__(self, mask: ArrayLike) -> Array:
+        """The value of the set that a boolean mask gives."""
+        flags = as_array("mask", mask)
+        if flags.shape != (self.size,):
+            raise ValueError(f"`mask` must have shape ({self.size},), but has shape {flags.shape}.")
+        return self.evaluate(jnp.asarray(flags) != 0)
+
+    def greedy(self, costs: Array) -> Array:
+        """Each element's marginal value, when they join by ascending cost and ties by index.
+
+        By Edmonds' theorem, this vertex of the base polytope minimises ⟨costs, x⟩.
+        """
+        rank = ranks(costs)
+        prefixes = jax.vmap(lambda length: self.evaluate(rank < length))
+        values = map_blocks(prefixes, jnp.arange(self.size + 1), 1 + 2**18 // (1 + self.size))
+        return jnp.diff(values)[rank].astype(costs.dtype)
+
+    def lovasz(self, x: ArrayLike) -> tuple[Array, Array]:
+        """The Lovász extension at x, which equals f on masks, and a subgradient.
+
+        `jax.grad` of the value gives that same subgradient.
+        """
+        x = as_floats("x", x, ndim=1)
+        empty = self(jnp.zeros_like(x))
+        subgradient = self.greedy(-lax.stop_gradient(x))
+        return empty + dot(x, subgradient), subgradient
+
+    def increments(self) -> Array | None:
+        """The marginal values in descending order, if they depend on the set's size alone."""
+        return None
+
+    def parts(self) -> Array:
+        """A label for each element, such that f is a sum of one function for each label."""
+        return jnp.zeros(self.size, jnp.int32)
+
+    def is_valid(self) -> Array:
+        """Whether the arrays are finite and make the function submodular."""
+        return all_finite(self)
+
+    def is_integer(self) -> Array:
+        """Whether every marginal value is known to be whole."""
+        return jnp.array(False)
+
+    def __add__(self, other: "SetFunction") -> "SetFunction":
+        if not isinstance(other, SetFunction):
+            return NotImplemented
+        if other.size != self.size:
+            raise ValueError(f"Cannot add set functions on {self.size} and {other.size} elements.")
+        return _Sum(self, other)
+
+    def __radd__(self, other: Any) -> "SetFunction":
+        return self if isinstance(other, int) and other == 0 else NotImplemented  # for `sum`
+
+    def __mul__(self, factor: ArrayLike) -> "SetFunction":
+        return _Scaled(self, as_scalar("factor", factor))
+
+    __rmul__ = __mul__
+
+
+class _Sum(SetFunction):
+    first: SetFunction
+    second: SetFunction
+
+    @property
+    def size(self) -> int:
+        return self.first.size
+
+    def evaluate(self, mask: Array) -> Array:
+        return self.first.evaluate(mask) + self.second.evaluate(mask)
+
+    def greedy(self, costs: Array) -> Array:
+        return self.first.greedy(costs) + self.second.greedy(costs)
+
+    def increments(self) -> Array | None:
+        first, second = self.first.increments(), self.second.increments()
+        return None if first is None or second is None else first + second
+
+    def is_valid(self) -> Array:
+        return self.first.is_valid() & self.second.is_valid()
+
+    def is_integer(self) -> Array:
+        return self.first.is_integer() & self.second.is_integer()
+
+
+class _Scaled(SetFunction):
+    function: SetFunction
+    factor: Array
+
+    @property
+    def size(self) -> int:
+        return self.function.size
+
+    def evaluate(self, mask: Array) -> Array:
+        return self.factor * self.function.evaluate(mask)
+
+    def greedy(self, costs: Array) -> Array:
+        return (self.factor * self.function.greedy(costs)).astype(costs.dtype)
+
+    def increments(self) -> Array | None:
+        increments = self.function.increments()
+        return None if increments is None else self.factor * increments
+
+    def parts(self) -> Array:
+        return self.function.parts()
+
+    def is_valid(self) -> Array:
+        return self.function.is_valid() & (self.factor >= 0) & jnp.isfinite(self.factor)
+
+    def is_integer(self) -> Array:
+        return self.function.is_integer() & is_whole(self.factor)
+
+
+class Function(SetFunction):
+    """Your own submodular function. `check_submodular` can test that it is one.
+
+    Args:
+        function: A JAX function from a boolean mask of length `n` to a number. If that has an
+            integer type, minimisation is exact. Derivatives reach the arrays it closes over.
+        n: The number of elements.
+
+    Example:
+        >>> f = jc.submodular.Function(lambda mask: jnp.sqrt(mask @ jnp.array([1.0, 3.0])), 2)
+        >>> f.greedy(jnp.array([0.0, 1.0]))
+        Array([1., 1.], dtype=float32)
+    """
+
+    function: Closure
+    n: int = static()
+
+    def __init__(self, function: Callable[[Array], Any], n: int) -> None:
+        self.n = as_size("n", n, minimum=0)
+        self.function = trace_on_masks("function", function, self.n)
+
+    @property
+    def size(self) -> int:
+        return self.n
+
+    def evaluate(self, mask: Array) -> Array:
+        value = self.function(mask)
+        return value.astype(working_dtype(value))
+
+    def is_valid(self) -> Array:
+        return jnp.array(True)  # its arrays may hold anything, so only its values are checked
+
+    def is_integer(self) -> Array:
+        return jnp.array(not is_float(self.function.result))
+
+
+def trace_on_masks(name: str, function: Callable[[Array], Any], n: int) -> Closure:
+    """Reads a user's function from a mask to a scalar."""
+    if not callable(function):
+        raise TypeError(f"`{name}` must be callable, but is {function!r}.")
+    traced = Closure(function, jax.ShapeDtypeStruct((n,), bool))
+    if getattr(traced.result, "shape", None) != ():
+        raise ValueError(f"`{name}` must return a scalar, but returns {traced.result}.")
+    return traced
+
+
+def is_whole(*arrays: Array) -> Array:
+    """Whether every entry is an integer."""
+    return jnp.all(jnp.array([jnp.all(array == jnp.round(array)) for array in arrays]))

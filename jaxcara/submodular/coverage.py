@@ -1,0 +1,128 @@
+"""Functions that reward variety: coverage, facility location and the log-determinant."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jaxcara.core.checks import as_array, as_floats, as_per_item
+from jaxcara.core.numerics import all_finite, epsilon, largest
+from jaxcara.primitives.graphs import components
+from jaxcara.primitives.sort import argsort, unsort
+from jaxcara.submodular.base import SetFunction, is_whole
+
+
+class Coverage(SetFunction):
+    """The weight of the items that a set's elements cover.
+
+    Args:
+        incidence: A matrix with a row for each element, which is nonzero at the items it covers.
+        weights: A nonnegative weight for each item, or one for all.
+
+    Example:
+        >>> float(jc.submodular.Coverage([[1, 1, 0], [0, 1, 0]])([True, True]))
+        2.0
+    """
+
+    incidence: Array
+    weights: Array
+
+    def __init__(self, incidence: ArrayLike, weights: ArrayLike = 1.0) -> None:
+        entries = as_array("incidence", incidence, ndim=2)
+        self.incidence = jnp.asarray(entries != 0)
+        weights = as_per_item("weights", weights, entries.shape[1], "item")
+        self.weights = jnp.where(jnp.asarray(entries != entries).any(axis=0), jnp.nan, weights)
+
+    @property
+    def size(self) -> int:
+        return self.incidence.shape[-2]
+
+    def evaluate(self, mask: Array) -> Array:
+        return jnp.sum(self.weights, where=jnp.any(self.incidence & mask[:, None], axis=0))
+
+    def greedy(self, costs: Array) -> Array:
+        # No sort is needed: an item's weight goes to its cheapest coverer.
+        offers = jnp.where(self.incidence, costs[:, None], jnp.inf)
+        owners = self._first(self.incidence & (offers == jnp.min(offers, axis=0, keepdims=True)))
+        return jnp.zeros_like(costs).at[owners].add(self.weights.astype(costs.dtype), mode="drop")
+
+    def parts(self) -> Array:
+        pairs = jnp.broadcast_arrays(
+            jnp.arange(self.size)[:, None], self._first(self.incidence)[None]
+        )
+        shared = self.incidence & (self.weights > 0)[None]
+        return components(
+            jnp.stack(pairs, -1).reshape(-1, 2).astype(jnp.int32), self.size, shared.ravel()
+        )
+
+    def is_valid(self) -> Array:
+        return all_finite(self) & jnp.all(self.weights >= 0)
+
+    def is_integer(self) -> Array:
+        return is_whole(self.weights)
+
+    def _first(self, flags: Array) -> Array:
+        return jnp.min(jnp.where(flags, jnp.arange(self.size)[:, None], self.size), axis=0)
+
+
+class FacilityLocation(SetFunction):
+    """The sum, over clients, of the best benefit that a set's elements offer each.
+
+    Args:
+        benefits: A nonnegative matrix with a row for each element and a column for each client.
+    """
+
+    benefits: Array
+
+    def __init__(self, benefits: ArrayLike) -> None:
+        self.benefits = as_floats("benefits", benefits, ndim=2)
+
+    @property
+    def size(self) -> int:
+        return self.benefits.shape[-2]
+
+    def evaluate(self, mask: Array) -> Array:
+        return jnp.sum(jnp.max(self.benefits, axis=0, where=mask[:, None], initial=0))
+
+    def greedy(self, costs: Array) -> Array:
+        order = argsort(costs)
+        best = jnp.pad(lax.cummax(self.benefits[order]), ((1, 0), (0, 0)))
+        return unsort(order, jnp.sum(jnp.diff(best, axis=0), axis=1)).astype(costs.dtype)
+
+    def is_valid(self) -> Array:
+        return all_finite(self) & jnp.all(self.benefits >= 0)
+
+    def is_integer(self) -> Array:
+        return is_whole(self.benefits)
+
+
+class LogDet(SetFunction):
+    """The log-determinant of a set's principal submatrix of a positive definite `matrix`."""
+
+    matrix: Array
+
+    def __init__(self, matrix: ArrayLike) -> None:
+        self.matrix = as_floats("matrix", matrix, ndim=2)
+        if self.matrix.shape[0] != self.matrix.shape[1]:
+            raise ValueError(f"`matrix` must be square, but has shape {self.matrix.shape}.")
+
+    @property
+    def size(self) -> int:
+        return self.matrix.shape[-1]
+
+    def evaluate(self, mask: Array) -> Array:
+        identity = jnp.eye(self.size, dtype=self.matrix.dtype)
+        return jnp.sum(_log_pivots(jnp.where(jnp.outer(mask, mask), self.matrix, identity)))
+
+    def greedy(self, costs: Array) -> Array:
+        order = argsort(costs)
+        return unsort(order, _log_pivots(self.matrix[order][:, order])).astype(costs.dtype)
+
+    def is_valid(self) -> Array:
+        matrix = self.matrix
+        symmetric = largest(matrix - matrix.T) <= epsilon(matrix) ** 0.5 * largest(matrix)
+        return symmetric & all_finite(_log_pivots(matrix))
+
+
+def _log_pivots(matrix: Array) -> Array:
+    """Each pivot of a Cholesky factorisation is the ratio of two leading minors."""
+    return 2 * jnp.log(jnp.diag(jnp.linalg.cholesky(matrix)))

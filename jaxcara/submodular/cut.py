@@ -1,0 +1,70 @@
+"""Cut functions of graphs."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxcara.core.checks import as_floats, as_per_item, in_range
+from jaxcara.core.module import static
+from jaxcara.core.numerics import all_finite
+from jaxcara.primitives.graphs import as_edges, components
+from jaxcara.submodular.base import SetFunction, is_whole
+
+
+class Cut(SetFunction):
+    """The weight of the edges that leave a set of nodes, plus a term for each node in it.
+
+    Args:
+        edges: A pair of nodes for each edge.
+        weights: A nonnegative weight for each edge, or one for all.
+        unary: A number of either sign for each node.
+        directed: Whether an edge counts only if its first node is the one in the set.
+
+    Example:
+        >>> f = jc.submodular.Cut([(0, 1), (1, 2)], [3, 1], [-5, 0, 2])
+        >>> float(f([True, True, False]))
+        -4.0
+    """
+
+    edges: Array
+    weights: Array
+    unary: Array
+    directed: bool = static()
+
+    def __init__(
+        self, edges: Any, weights: ArrayLike, unary: ArrayLike, directed: bool = False
+    ) -> None:
+        self.unary = as_floats("unary", unary, ndim=1)
+        self.edges = as_edges(edges, len(self.unary))
+        self.weights = as_per_item("weights", weights, len(self.edges), "edge")
+        self.directed = bool(directed)
+
+    @property
+    def size(self) -> int:
+        return self.unary.shape[-1]
+
+    def evaluate(self, mask: Array) -> Array:
+        tails, heads = mask[self.edges[:, 0]], mask[self.edges[:, 1]]
+        cut = tails & ~heads if self.directed else tails != heads
+        return jnp.sum(self.weights, where=cut) + jnp.sum(self.unary, where=mask)
+
+    def greedy(self, costs: Array) -> Array:
+        # No sort is needed: the end that joins first cuts the edge, and the other mends it.
+        tails, heads = self.edges[:, 0], self.edges[:, 1]
+        tail_first = (costs[tails] < costs[heads]) | (costs[tails] == costs[heads]) & (
+            tails < heads
+        )
+        weights = jnp.where(tails == heads, 0, self.weights).astype(costs.dtype)
+        flow = jnp.where(tail_first, weights, 0 if self.directed else -weights)
+        return self.unary.astype(costs.dtype).at[tails].add(flow).at[heads].add(-flow)
+
+    def parts(self) -> Array:
+        return components(self.edges, self.size, self.weights > 0)
+
+    def is_valid(self) -> Array:
+        return all_finite(self) & jnp.all(self.weights >= 0) & in_range(self.edges, self.size)
+
+    def is_integer(self) -> Array:
+        return is_whole(self.weights, self.unary)
