@@ -3,13 +3,16 @@
 A convex set is its linear oracle, and an answer is a few of its vertices, with a certificate.
 """
 
-from jaxcara import domains, methods, problems
+from jaxcara import divergences, domains, methods, problems, submodular
 from jaxcara.core.module import static
 from jaxcara.core.solution import History, Solution
 from jaxcara.core.status import SolverError, Status
 from jaxcara.domains.base import Domain
 from jaxcara.primitives.native import backend_info
 from jaxcara.solvers.caratheodory import atom_bound, caratheodory
+from jaxcara.solvers.minimize import minimize
+from jaxcara.solvers.project import project
+from jaxcara.solvers.sorting import isotonic_regression, soft_rank, soft_sort, soft_top_k
 
 __version__ = "0.1.0"
 
@@ -22,8 +25,16 @@ __all__ = [
     "atom_bound",
     "backend_info",
     "caratheodory",
+    "divergences",
     "domains",
+    "isotonic_regression",
     "methods",
+    "minimize",
     "problems",
+    "project",
+    "soft_rank",
+    "soft_sort",
+    "soft_top_k",
     "static",
+    "submodular",
 ]

@@ -38,6 +38,7 @@ class Corrective(Method):
     """
 
     chunk = 1
+    patience = 8
     uses_gram = True
     independent_atoms = True
 
@@ -49,15 +50,14 @@ class Corrective(Method):
         probe = problem.probe(domain.combine(start.atoms, start.weights))
         reach = square(domain.vertex(probe.atom) - probe.point)
         corral, start = Corral.of(domain, start, reach, memory)
-        return State(start, probe, running(), (corral, probe.gap, jnp.int32(0)))
+        return State(start, probe, running(), corral)
 
     def step(self, problem: Problem, state: State, active: Array) -> State:
         domain, atoms, probe = problem.domain, state.active, state.probe
-        corral, least_gap, idle = state.memory
         slot = atoms.slot_for(probe.atom)
         wanted = active & jnp.any(atoms.at(slot) & ~atoms.occupied)
         atoms = atoms.store(slot, probe.atom, wanted)
-        corral, _ = corral.add(domain, atoms.atoms, probe.atom, slot, wanted)
+        corral, _ = state.memory.add(domain, atoms.atoms, probe.atom, slot, wanted)
 
         def unfinished(now: _Correction) -> Array:
             # While atoms can still come, a rough correction will do. The last one is tight.
@@ -75,19 +75,15 @@ class Corrective(Method):
         atoms = atoms.replace(weights=now.weights).normalised()
         new = problem.probe(domain.combine(atoms.atoms, atoms.weights))
         weights, new = select(active, (atoms.weights, new), (state.active.weights, probe))
-        progress = (new.value < probe.value - 4 * epsilon(weights) * jnp.abs(probe.value)) | (
-            new.gap < least_gap
-        )
-        idle = jnp.where(progress, 0, idle + 1)
         blocked = problem.is_short_of_atoms(atoms.capacity) & (
             atoms.slot_for(new.atom) == atoms.capacity
         )
-        status = first_status((idle >= 8, Status.STALLED), (blocked, Status.MAX_ATOMS))
-        memory = (corral, jnp.minimum(least_gap, new.gap), idle)
-        return State(atoms.replace(weights=weights), new, status, memory)
+        return State(
+            atoms.replace(weights=weights), new, first_status((blocked, Status.MAX_ATOMS)), corral
+        )
 
     def finish(self, problem: Problem, state: State) -> State:
-        corral = state.memory[0].permuted(state.active.packing_order())
+        corral = state.memory.permuted(state.active.packing_order())
         return state._replace(active=state.active.packed(), memory=corral)
 
 

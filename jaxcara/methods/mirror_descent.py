@@ -10,6 +10,7 @@ from jaxcara.core.numerics import dual_direction
 from jaxcara.core.status import Status, first_status
 from jaxcara.methods.common.base import Method, State
 from jaxcara.methods.common.problem import Distance, Probe, Problem, as_distance
+from jaxcara.methods.primal_mirror_descent import PrimalMirrorDescent
 from jaxcara.primitives.rows import argmin
 
 
@@ -31,6 +32,8 @@ class MirrorDescent(Method):
     of sign(z)·|z|^(p − 1). The oracle ignores that multiple, so it is never computed, and there
     is no step size η to choose.
 
+    In `jc.minimize`, which has no target to approximate, this stands for `PrimalMirrorDescent()`.
+
     Reference:
         Mirrokni, Paes Leme, Vladu and Wong, "Tight Bounds for Approximate Carathéodory and
         Beyond", section 3.
@@ -40,11 +43,15 @@ class MirrorDescent(Method):
     optimises_weights = False
     uses_gram = True
 
+    def for_minimisation(self, like: Array) -> Method:
+        return PrimalMirrorDescent().for_minimisation(like)
+
     def specialise(self, problem: Problem) -> Method:
         as_distance(problem, self)
         return self
 
     def init(self, problem: Distance, start: ActiveSet, memory: Any) -> State:
+        # A warm start counts as one pick.
         offsets = problem.domain.combine(start.atoms, start.weights) - problem.target
         scores = None if problem.gram is None else problem.scores(start.atoms, start.weights)
         sums = _Sums(jnp.ones((), offsets.dtype), offsets, scores)

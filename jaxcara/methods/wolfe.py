@@ -47,6 +47,7 @@ class Wolfe(Method):
     """
 
     chunk = 1
+    is_finite = True
 
     def init(self, problem: Distance, start: ActiveSet, memory: Any) -> State:
         domain = problem.domain
@@ -194,7 +195,8 @@ def _state(
     blocked = (
         improves & (atoms.free_slot() == atoms.capacity) & problem.is_short_of_atoms(atoms.capacity)
     )
-    stalled = (distance <= rounding / 2) | (idle >= _PATIENCE)
+    clean = look.measured & (largest(look.products) <= 4 * rounding * distance)
+    stalled = (distance <= rounding / 2) | (clean & ~improves) | (idle >= _PATIENCE)
     status = first_status((stalled, Status.STALLED), (blocked, Status.MAX_ATOMS))
     memory = _Memory(corral, look.products, look.measured, size, improves, idle, target_square)
     return State(atoms, look.probe, status, memory)

@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
 from jaxcara.core.active_set import ActiveSet
-from jaxcara.core.batching import with_batch_sizes
+from jaxcara.core.batching import when, with_batch_sizes
 from jaxcara.core.checks import as_exponent, as_scalar, as_size, require_type
 from jaxcara.core.implicit import with_derivative
 from jaxcara.core.module import Module, static
@@ -46,6 +46,7 @@ def caratheodory(
     method: Method | None = None,
     max_steps: int | None = None,
     history: bool = False,
+    progress: bool = False,
 ) -> Solution:
     """Approximates `target` in ℓp by a convex combination of at most `max_atoms` vertices.
 
@@ -62,6 +63,7 @@ def caratheodory(
         max_steps: The most steps. By default, a method that averages its picks makes `max_atoms`
             of them when there is no `tol`, and otherwise the limit is 10·max_atoms + 1000.
         history: Whether to record the value, gap and support of every step.
+        progress: Whether to show a progress bar. It needs tqdm.
 
     Returns:
         A `Solution` whose `value` is ‖point − target‖ₚ, measured before `point` is rounded to
@@ -87,13 +89,21 @@ def caratheodory(
     domain, target = with_point(domain, "target", target)
     method = Corrective() if method is None else method
     require_type("method", method, Method, "jc.methods.MirrorDescent()")
+    if not method.keeps_atoms:
+        raise TypeError(
+            f"`method` is {type(method).__name__}, which keeps no atoms. Use Corrective()."
+        )
     method = method.for_approximation()
     max_atoms = as_size("max_atoms", max_atoms)
     if max_steps is None:
         usable = capacity_for(method, domain, target, max_atoms)
         max_steps = max_atoms if method.averages and tol is None else 10 * usable + 1000
     options = _Options(
-        max_atoms, as_size("max_steps", max_steps), as_exponent("p", p, 2), bool(history)
+        max_atoms,
+        as_size("max_steps", max_steps),
+        as_exponent("p", p, 2),
+        bool(history),
+        bool(progress),
     )
     tol = None if tol is None else as_scalar("tol", tol).astype(target.dtype)
     return _caratheodory(domain, target, tol, method, options)
@@ -131,6 +141,7 @@ class _Options(NamedTuple):
     max_steps: int
     p: float
     history: bool
+    progress: bool
 
 
 class _Approximation(Distance):
@@ -187,9 +198,7 @@ def _caratheodory(
     solution = solution.replace(
         point=point, value=value, atoms=active.atoms, weights=active.weights
     )
-    empty = domain.is_empty() & domain.is_valid()
-    void = empty | (solution.status == Status.INVALID_INPUT)
-    return solution.voided(void, jnp.where(empty, Status.INFEASIBLE, Status.INVALID_INPUT))
+    return solution.voided(domain.is_empty() & domain.is_valid())
 
 
 @functools.partial(jax.jit, static_argnums=(4, 5, 6))
@@ -225,6 +234,7 @@ def _solve(
         valid=valid & ~domain.is_empty(),
         stops_early=not (method.averages and tol is None),
         history=options.history,
+        progress=options.progress,
     )
 
     # The certificate owes nothing to the method but a direction, and any direction gives a bound.
@@ -269,10 +279,7 @@ def _solve(
 def _model(domain: Domain, target: Array, found: _Found) -> tuple[Array, Array, Array]:
     """The point, value and weights, as smooth functions of the input near an answer."""
     domain, target, found = finite((domain, target, found))
-    frame, active = (
-        found.frame._replace(unit=jnp.where(found.frame.unit > 0, found.frame.unit, 1)),
-        found.active,
-    )
+    frame, active = found.frame.usable(), found.active
     view, target = view_of(domain, frame), frame.enter(target)
     if found.optimal_weights:
         loss = _Loss(target, found.exact, _finite_exponent(found.p, target.size))
@@ -281,7 +288,7 @@ def _model(domain: Domain, target: Array, found: _Found) -> tuple[Array, Array, 
         whole = lambda: on_face(
             domain, frame, loss, active, detach(spanned), 1 + norm(detach(target)) ** 2
         )[0]
-        point = lax.cond(found.nearest, whole, lambda: spanned)
+        point = when(found.nearest, whole, spanned)
     else:
         weights = active.weights
         point = spanned = view.combine(track(view, active.atoms), weights)

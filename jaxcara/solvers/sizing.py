@@ -1,16 +1,19 @@
 """How large a solve's buffers are, and whether they fit."""
 
 import math
+from typing import Any
 
 import jax
 from jax import Array
 
-from jaxcara.core.checks import require_memory
+from jaxcara.core.checks import as_size, require_memory
 from jaxcara.core.numerics import matmul
 from jaxcara.domains.base import Domain
 from jaxcara.methods.common.base import Method
 
 _GRAM_BYTES = 2**28
+_DEFAULT_BYTES = 2**29
+_DEFAULT_FACTOR = 2048  # slots, since a factor takes their square
 
 
 def capacity_for(method: Method, domain: Domain, like: Array, *limits: int) -> int:
@@ -19,9 +22,31 @@ def capacity_for(method: Method, domain: Domain, like: Array, *limits: int) -> i
     return min(size for size in (*limits, *usable) if size is not None)
 
 
+def default_capacity(
+    method: Method,
+    domain: Domain,
+    like: Array,
+    max_steps: int,
+    max_atoms: int | None,
+    start: Any = None,
+) -> int:
+    """The number of slots when the user need not give one. A warm start's atoms always fit."""
+    if not method.keeps_atoms:
+        return 0
+    if max_atoms is None:
+        # Twice what any point needs, so that compressing a full set frees half of it.
+        affordable = _DEFAULT_BYTES // active_set_bytes(method, domain, like, 1)
+        limits = [2 * like.size + 2, max(affordable, 32), max_steps + 1]
+        limits += [_DEFAULT_FACTOR] * method.independent_atoms
+    else:
+        limits = [as_size("max_atoms", max_atoms)]
+    held = 0 if start is None or start.active is None else start.active.capacity
+    return max(held, capacity_for(method, domain, like, *limits))
+
+
 def active_set_bytes(method: Method, domain: Domain, like: Array, capacity: int) -> int:
     """The memory that one solve's atoms take, with their factor if the method keeps one."""
-    atom = jax.eval_shape(lambda domain: domain.best_atom(like), domain)
+    atom = jax.eval_shape(lambda domain, like: domain.best_atom(like), domain, like)
     per_atom = sum(math.prod(leaf.shape) * leaf.dtype.itemsize for leaf in jax.tree.leaves(atom))
     per_atom += like.dtype.itemsize * (1 + capacity * method.independent_atoms)
     return 2 * capacity * per_atom  # the result is a second copy

@@ -8,6 +8,7 @@ from jax import Array
 from jaxcara.core import loop
 from jaxcara.core.active_set import ActiveSet
 from jaxcara.core.module import Module
+from jaxcara.core.numerics import epsilon
 from jaxcara.core.status import RUNNING, Status, first_status
 from jaxcara.methods.common.problem import Probe, Problem
 
@@ -34,6 +35,15 @@ class Method(Module):
     chunk: ClassVar[int] = 8
     """Steps between two checks for termination. Few if steps are dear, many if cheap."""
 
+    patience: ClassVar[int | None] = None
+    """It stalls after this many steps, plus a quarter of all, with no better value or gap."""
+
+    keeps_atoms: ClassVar[bool] = True
+    """Whether the point is held as an active set. If not, `init` starts from a plain point."""
+
+    is_finite: ClassVar[bool] = False
+    """Whether it reaches the exact answer on a polytope, and then stops by itself."""
+
     averages: ClassVar[bool] = False
     """Whether the answer is a mean of one pick per step, so that a budget counts picks."""
 
@@ -48,6 +58,10 @@ class Method(Module):
 
     def for_approximation(self) -> "Method":
         """This method with the defaults that `jc.caratheodory` gives it."""
+        return self
+
+    def for_minimisation(self, like: Array) -> "Method":
+        """The method that this one stands for on a general objective."""
         return self
 
     def specialise(self, problem: Problem) -> "Method":
@@ -80,33 +94,66 @@ def iterate(
     valid: Array,
     stops_early: bool = True,
     history: bool = False,
+    progress: bool = False,
 ) -> loop.Outcome[State]:
     """Runs a method on a problem.
 
     If `stops_early` is false, all the steps are taken and only the history reads the probes.
     """
 
-    def report(state: State) -> loop.Report:
+    def step(carry: tuple[State, _Record], active: Array) -> tuple[State, _Record]:
+        state = method.step(problem, carry[0], active)
+        return state, carry[1].after(state.probe)
+
+    def report(carry: tuple[State, _Record]) -> loop.Report:
+        state, record = carry
         value, gap, solved = problem.judge(state.probe)
         support = jnp.int32(0) if state.active is None else state.active.size
         status = state.status
         if stops_early:
-            broken = ~jnp.isfinite(value) | jnp.isnan(gap)
             status = first_status(
-                (broken, Status.INVALID_INPUT), (solved, Status.SUCCESS), otherwise=status
+                (~jnp.isfinite(value) | jnp.isnan(gap), Status.INVALID_INPUT),
+                (solved, Status.SUCCESS),
+                (
+                    method.patience is not None
+                    and record.idle > method.patience + record.steps // 4,
+                    Status.STALLED,
+                ),
+                otherwise=status,
             )
         return loop.Report(value, gap, support, status)
 
-    outcome = loop.run(
-        lambda state, active: method.step(problem, state, active),
+    state = method.init(problem, start, memory)
+    (state, _), status, steps, log = loop.run(
+        step,
         report,
-        method.init(problem, start, memory),
+        (state, _Record(state.probe.value, state.probe.gap, jnp.int32(0), jnp.int32(0))),
         valid=valid,
         max_steps=problem.max_steps,
         chunk=method.chunk if stops_early else None,
         history=history,
+        progress=progress,
     )
-    return outcome._replace(state=method.finish(problem, outcome.state))
+    return loop.Outcome(method.finish(problem, state), status, steps, log)
+
+
+class _Record(NamedTuple):
+    """The best value and gap so far, and how long ago either improved."""
+
+    value: Array
+    gap: Array
+    steps: Array
+    idle: Array
+
+    def after(self, probe: Probe) -> "_Record":
+        lower = probe.value < self.value - 8 * epsilon(probe.value) * jnp.abs(self.value)
+        idle = jnp.where(lower | (probe.gap < self.gap), 0, self.idle + 1)
+        return _Record(
+            jnp.where(lower, probe.value, self.value),
+            jnp.minimum(probe.gap, self.gap),
+            self.steps + 1,
+            idle,
+        )
 
 
 def running() -> Array:

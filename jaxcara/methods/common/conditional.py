@@ -88,7 +88,6 @@ class _Memory(NamedTuple):
     steps: Array
     curvature: Array
     gains: Array
-    idle: Array  # steps in a row that changed nothing
 
 
 class ConditionalGradient(Method):
@@ -108,6 +107,10 @@ class ConditionalGradient(Method):
         cls.__init__ = ConditionalGradient.__init__  # type: ignore[method-assign]
         super().__init_subclass__()
 
+    @property
+    def patience(self) -> int | None:  # type: ignore[override]
+        return None if isinstance(self.rule, Schedule) else 200
+
     def choose(self, options: Options) -> Move:
         raise NotImplementedError
 
@@ -120,7 +123,7 @@ class ConditionalGradient(Method):
     def init(self, problem: Problem, start: ActiveSet, memory: Any) -> State:
         probe = problem.probe(problem.domain.combine(start.atoms, start.weights))
         gains = self._gains(problem, start, probe.gradient)
-        memory = _Memory(jnp.int32(0), jnp.zeros_like(probe.gap), gains, jnp.int32(0))
+        memory = _Memory(jnp.int32(0), jnp.zeros_like(probe.gap), gains)
         return State(start, probe, running(), memory)
 
     def step(self, problem: Problem, state: State, active: Array) -> State:
@@ -150,11 +153,9 @@ class ConditionalGradient(Method):
         gains = self._gains(problem, moved, trial.gradient)
         new = self._probe(problem, moved, trial, gains, probe, fits)
 
-        still = jnp.all(new.point == probe.point) & (moved.size == atoms.size)
-        idle = jnp.where(still & (not isinstance(self.rule, Schedule)), memory.idle + 1, 0)
-        status = first_status((~fits, Status.MAX_ATOMS), (idle >= 8, Status.STALLED))
+        status = first_status((~fits, Status.MAX_ATOMS))
         weights, new = select(fits, (moved.weights, new), (atoms.weights, probe))
-        memory = _Memory(memory.steps + 1, curvature, gains, idle)
+        memory = _Memory(memory.steps + 1, curvature, gains)
         return State(atoms.replace(weights=weights), new, status, memory)
 
     def finish(self, problem: Problem, state: State) -> State:

@@ -1,0 +1,41 @@
+"""Accelerated projected gradient."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcara.core.numerics import dot, select
+from jaxcara.methods.common.base import State, running
+from jaxcara.methods.common.problem import Problem
+from jaxcara.methods.common.proximal import Projecting
+
+
+class AcceleratedGradient(Projecting):
+    """FISTA, with backtracking and with a restart whenever the momentum points uphill.
+
+    The extrapolated point is projected too, so the objective is never evaluated outside the
+    domain, which must have an exact Euclidean projection.
+
+    Reference:
+        Beck and Teboulle, "A Fast Iterative Shrinkage-Thresholding Algorithm for Linear Inverse
+        Problems". O'Donoghue and Candès, "Adaptive Restart for Accelerated Gradient Schemes".
+    """
+
+    def init(self, problem: Problem, start: Array, memory: Any) -> State:
+        probe = problem.probe(start)
+        rate = self.first_rate(problem, probe)
+        return State(None, probe, running(), (start, jnp.zeros_like(rate), rate))
+
+    def step(self, problem: Problem, state: State, active: Array) -> State:
+        probe, (previous, age, rate) = state.probe, state.memory
+        ahead = probe.point + age / (age + 3) * (probe.point - previous)
+        ahead = problem.domain.project(ahead, self.geometry)
+        value, gradient = problem.evaluate(ahead)
+        usable = jnp.isfinite(value + dot(gradient, gradient))
+        ahead, gradient = select(usable, (ahead, gradient), (probe.point, probe.gradient))
+        landing = self.backtrack(problem, ahead, gradient, rate, active)
+        uphill = dot(ahead - landing.point, landing.point - probe.point) > 0
+        new = problem.probe(landing.point, (landing.value, landing.gradient))
+        memory = (probe.point, jnp.where(uphill, 0, age + 1), 1.05 * landing.rate)
+        return State(None, select(active, new, probe), running(), memory)

@@ -1,0 +1,75 @@
+"""The step that the projecting methods share."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcara.core.batching import repeat
+from jaxcara.core.numerics import divide, dot, largest, select
+from jaxcara.divergences import Divergence, Euclidean
+from jaxcara.methods.common.base import Method, State
+from jaxcara.methods.common.problem import Probe, Problem
+
+
+class Landing(NamedTuple):
+    """Where a step of some rate ends."""
+
+    rate: Array
+    point: Array
+    value: Array
+    gradient: Array
+
+
+class Projecting(Method):
+    """A method that needs the domain's exact projection, and keeps no atoms."""
+
+    keeps_atoms = False
+    chunk = 2
+    patience = 50
+
+    @property
+    def geometry(self) -> Divergence:
+        return Euclidean()
+
+    def specialise(self, problem: Problem) -> Method:
+        if not problem.domain.can_project(self.geometry):
+            raise TypeError(
+                f"`method` is {type(self).__name__}, which needs an exact "
+                f"{type(self.geometry).__name__} projection, and this domain has none. "
+                "Use a method that needs only the oracle, such as Corrective()."
+            )
+        return self
+
+    def finish(self, problem: Problem, state: State) -> State:
+        return state._replace(memory=None)
+
+    def first_rate(self, problem: Problem, probe: Probe) -> Array:
+        """A rate that takes the point about as far as the oracle's vertex."""
+        way = problem.domain.vertex(probe.atom).astype(probe.point.dtype) - probe.point
+        flatness = largest(self.geometry.flatness(probe.point))
+        return divide(largest(way), flatness * largest(probe.gradient), 1)
+
+    def land(self, problem: Problem, point: Array, gradient: Array, rate: Array) -> Landing:
+        """One step of mirror descent."""
+        point = problem.domain.project(self._mirror(point) - rate * gradient, self.geometry)
+        return Landing(rate, point, *problem.evaluate(point))
+
+    def backtrack(
+        self, problem: Problem, point: Array, gradient: Array, rate: Array, active: Array
+    ) -> Landing:
+        """A step whose rate is halved until the objective bends less than the mirror map."""
+
+        def too_long(landing: Landing) -> Array:
+            move = landing.point - point
+            bend = dot(jnp.where(move == 0, 0, landing.gradient - gradient), move)
+            allowed = dot(self._mirror(landing.point) - self._mirror(point), move)
+            return active & ~((landing.rate * bend <= allowed) & jnp.isfinite(landing.value))
+
+        def halve(landing: Landing, wanted: Array) -> Landing:
+            return select(wanted, self.land(problem, point, gradient, landing.rate / 2), landing)
+
+        return repeat(too_long, halve, self.land(problem, point, gradient, rate), 64)
+
+    def _mirror(self, point: Array) -> Array:
+        return self.geometry.mirror(self.geometry.interior(point))

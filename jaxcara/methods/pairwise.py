@@ -1,0 +1,35 @@
+"""Pairwise Frank-Wolfe, plain and blended."""
+
+from jaxcara.core.numerics import select
+from jaxcara.methods.common.conditional import ConditionalGradient, Move, Options
+
+
+class Pairwise(ConditionalGradient):
+    """Shifts weight from the worst atom held to the oracle's vertex.
+
+    Its arguments are those of `FrankWolfe`.
+
+    Reference:
+        Lacoste-Julien and Jaggi, "On the Global Linear Convergence of Frank-Wolfe Optimization
+        Variants".
+    """
+
+    def choose(self, options: Options) -> Move:
+        return options.between(options.worst, options.new)
+
+
+class BlendedPairwise(ConditionalGradient):
+    """Shifts weight between two atoms held, unless the oracle's vertex promises more.
+
+    It takes new atoms reluctantly, so its answers are sparser than those of `Pairwise`. Its
+    arguments are those of `FrankWolfe`.
+
+    Reference:
+        Tsuji, Tanaka and Pokutta, "Pairwise Conditional Gradients without Swap Steps and Sparser
+        Kernel Herding".
+    """
+
+    def choose(self, options: Options) -> Move:
+        best, worst = options.best, options.worst
+        local = options.gains[best] - options.gains[worst] >= options.new_gain
+        return select(local, options.between(worst, best), options.towards(options.new))

@@ -1,0 +1,66 @@
+"""Mirror descent on the objective itself."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcara.core.checks import require_type
+from jaxcara.core.numerics import select
+from jaxcara.divergences import Divergence, Euclidean
+from jaxcara.methods.common.base import Method, State, running
+from jaxcara.methods.common.line_search import Schedule, as_step_rule
+from jaxcara.methods.common.problem import Problem
+from jaxcara.methods.common.proximal import Projecting
+
+
+class PrimalMirrorDescent(Projecting):
+    """Steps against the gradient in the mirror image, and projects back.
+
+    With `KL()` on the simplex this is exponentiated gradient, and with `Euclidean()` it is
+    projected gradient. The domain must have an exact projection for the divergence.
+
+    Args:
+        divergence: `Euclidean()` by default.
+        step: A learning rate or an optax schedule. The default is backtracking.
+
+    Reference:
+        Beck and Teboulle, "Mirror Descent and Nonlinear Projected Subgradient Methods for Convex
+        Optimization".
+    """
+
+    divergence: Divergence
+    schedule: Schedule | None
+
+    def __init__(self, divergence: Divergence | None = None, step: Any = None) -> None:
+        self.divergence = Euclidean() if divergence is None else divergence
+        require_type("divergence", self.divergence, Divergence, "jc.divergences.KL()")
+        rule = as_step_rule(step)
+        if not isinstance(rule, Schedule | None):
+            raise TypeError(f"`step` must be a learning rate or a schedule, but is {step!r}.")
+        self.schedule = rule
+
+    @property
+    def geometry(self) -> Divergence:
+        return self.divergence
+
+    @property
+    def patience(self) -> int | None:  # type: ignore[override]
+        return Projecting.patience if self.schedule is None else None
+
+    def for_minimisation(self, like: Array) -> Method:
+        return self.replace(divergence=self.divergence.prepared(like))
+
+    def init(self, problem: Problem, start: Array, memory: Any) -> State:
+        probe = problem.probe(start)
+        return State(None, probe, running(), (jnp.int32(0), self.first_rate(problem, probe)))
+
+    def step(self, problem: Problem, state: State, active: Array) -> State:
+        probe, (count, rate) = state.probe, state.memory
+        if self.schedule is None:
+            landing = self.backtrack(problem, probe.point, probe.gradient, rate, active)
+        else:
+            rate = jnp.asarray(self.schedule.function(count), rate.dtype)
+            landing = self.land(problem, probe.point, probe.gradient, rate)
+        new = problem.probe(landing.point, (landing.value, landing.gradient))
+        return State(None, select(active, new, probe), running(), (count + 1, 1.25 * landing.rate))

@@ -1,0 +1,75 @@
+"""Spectral projected gradient."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcara.core.batching import repeat
+from jaxcara.core.numerics import divide, epsilon, select, square
+from jaxcara.methods.common.base import State, running
+from jaxcara.methods.common.line_search import Segment, Trial
+from jaxcara.methods.common.problem import Problem
+from jaxcara.methods.common.proximal import Projecting
+
+_MEMORY = 10  # a step may rise to the worst of this many earlier values
+
+
+class SpectralGradient(Projecting):
+    """Projected gradient, with the rate that the last step's curvature suggests.
+
+    A step usually costs one gradient and one projection. This is the default of `jc.minimize`
+    on a domain with an exact Euclidean projection.
+
+    Reference:
+        Birgin, Martínez and Raydan, "Nonmonotone Spectral Projected Gradient Methods on Convex
+        Sets".
+    """
+
+    patience = 100
+
+    def init(self, problem: Problem, start: Array, memory: Any) -> State:
+        probe = problem.probe(start)
+        return State(
+            None,
+            probe,
+            running(),
+            (self.first_rate(problem, probe), jnp.full(_MEMORY, probe.value)),
+        )
+
+    def step(self, problem: Problem, state: State, active: Array) -> State:
+        probe, (rate, values) = state.probe, state.memory
+        end = problem.domain.project(probe.point - rate * probe.gradient, self.geometry)
+        segment = Segment.leaving(probe, end - probe.point, jnp.ones_like(rate), end)
+        # Along the projection arc the slope is at most this, and rounding cannot flip its sign.
+        length = square(segment.direction)
+        slope, ceiling = (
+            -length / rate,
+            jnp.max(values) + 4 * epsilon(values) * jnp.abs(probe.value),
+        )
+
+        def bend(trial: Trial) -> Array:
+            return segment.slope(trial._replace(gradient=trial.gradient - probe.gradient))
+
+        def rejected(trial: Trial) -> Array:
+            # Near the optimum values drown in rounding, but convexity lets slopes vouch instead.
+            descends = (trial.value <= ceiling + 1e-4 * trial.length * slope) | (
+                bend(trial) <= -slope
+            )
+            return active & ~(descends & jnp.isfinite(trial.value + bend(trial)))
+
+        def shorten(trial: Trial, wanted: Array) -> Trial:
+            factor = jnp.clip(jnp.nan_to_num(divide(-slope, bend(trial)), nan=0.5), 0.1, 0.5)
+            return select(wanted, segment.attempt(problem, factor * trial.length), trial)
+
+        trial = repeat(rejected, shorten, Trial(segment.longest, end, *problem.evaluate(end)), 40)
+        rate = jnp.minimum(
+            jnp.where(bend(trial) > 0, trial.length * length / bend(trial), jnp.inf), 1e3 * rate
+        )
+        rate = jnp.where(length > 0, rate, state.memory[0] * 4)
+        new = problem.probe(trial.point, (trial.value, trial.gradient))
+        memory = (
+            jnp.minimum(rate, self.first_rate(problem, new) / epsilon(rate)),
+            jnp.append(values[1:], trial.value),
+        )
+        return State(None, select(active, new, probe), running(), memory)

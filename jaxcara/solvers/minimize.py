@@ -1,0 +1,109 @@
+"""Smooth convex minimisation over a domain."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxcara.core.checks import require_type
+from jaxcara.core.closure import Closure
+from jaxcara.core.numerics import is_float
+from jaxcara.core.solution import Solution
+from jaxcara.divergences import Euclidean
+from jaxcara.domains.base import Domain
+from jaxcara.domains.oracle import with_example_point
+from jaxcara.methods.common.base import Method
+from jaxcara.methods.corrective import Corrective
+from jaxcara.methods.spectral_gradient import SpectralGradient
+from jaxcara.solvers.smooth import Objective, solve
+
+
+def minimize(
+    fun: Callable[..., Array],
+    domain: Any,
+    args: Any = (),
+    *,
+    method: Method | None = None,
+    tol: ArrayLike | None = None,
+    rtol: ArrayLike | None = None,
+    max_steps: int = 10_000,
+    max_atoms: int | None = None,
+    init: Solution | ArrayLike | None = None,
+    history: bool = False,
+    progress: bool = False,
+) -> Solution:
+    """Minimises a smooth convex function `fun(x, *args)` over a domain.
+
+    `fun` is never evaluated outside the domain. It must be finite, with a finite gradient, at the
+    starting point. Methods that keep atoms start at a vertex, so for a barrier or an entropy give
+    them an interior `init`.
+
+    Args:
+        fun: A JAX function that returns a scalar.
+        domain: A `Domain`, a matrix whose rows are points, a set function, or a linear oracle.
+        args: More arguments for `fun`.
+        method: By default `SpectralGradient()` if the domain has an exact projection, and
+            `Corrective()` if not. Name the latter to get atoms on any domain.
+        tol: Stop once gap ≤ tol + rtol·|value|. If neither is given, it aims for nearly all the
+            accuracy of the float type, and succeeds if the gap falls by at least half its digits.
+        rtol: See `tol`.
+        max_steps: The most steps.
+        max_atoms: The size of the active set. When it is full, it is compressed if that leaves
+            the point where it is, and otherwise the status is `MAX_ATOMS`.
+        init: An earlier solution, or a point, to start from.
+        history: Whether to record the value, gap and support of every step.
+        progress: Whether to show a progress bar. It needs tqdm.
+
+    Derivatives:
+        `point` and `value` are differentiable in `args`, in what `fun` closes over, and in the
+        domain's arrays, as if the answer were exact. Time and memory do not grow with the number
+        of steps. `point` moves within its face, so at a vertex only the domain moves it. Where
+        the face changes, or the minimiser is not unique, there is no true derivative and the
+        result is one-sided or arbitrary. `weights` and `gap` have derivative zero.
+
+    Example:
+        >>> fun = lambda x, y: jnp.sum(jnp.exp(x - y))
+        >>> jc.minimize(fun, jc.domains.Simplex(3), (jnp.array([1.0, 1.0, -1.0]),)).point.round(3)
+        Array([0.5, 0.5, 0. ], dtype=float32)
+    """
+    if not callable(fun):
+        raise TypeError(f"`fun` must be callable, but is {fun!r}.")
+    leaves, structure = jax.tree.flatten(args if isinstance(args, tuple) else (args,))
+    # Arrays and floats become inputs of the compiled program. Anything else is part of it.
+    arrays = {
+        i: jnp.asarray(x) for i, x in enumerate(leaves) if is_float(x) or hasattr(x, "__array__")
+    }
+    domain, like = with_example_point(domain, init, arrays)
+
+    @functools.wraps(fun)
+    def with_arrays(x: Array, arrays: dict[int, Array]) -> Array:
+        return fun(x, *jax.tree.unflatten(structure, (dict(enumerate(leaves)) | arrays).values()))
+
+    function = Closure(with_arrays, like, arrays)
+    if getattr(function.result, "shape", None) != ():
+        raise ValueError(f"`fun` must return a scalar, but returns {function.result}.")
+    return solve(
+        Objective(function, arrays),
+        domain,
+        like,
+        method=smooth_method(method, domain, like),
+        tol=tol,
+        rtol=rtol,
+        max_steps=max_steps,
+        max_atoms=max_atoms,
+        init=init,
+        history=history,
+        progress=progress,
+    )
+
+
+def smooth_method(method: Method | None, domain: Domain, like: Array) -> Method:
+    """The method for a general smooth objective."""
+    if method is None:
+        method = SpectralGradient() if domain.can_project(Euclidean()) else Corrective()
+    require_type("method", method, Method, "jc.methods.AwayStep()")
+    return method.for_minimisation(like)

@@ -1,0 +1,108 @@
+"""Bregman projections."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.tree_util import Partial
+from jax.typing import ArrayLike
+
+from jaxcara.core.numerics import detach
+from jaxcara.core.solution import Solution
+from jaxcara.core.status import Status
+from jaxcara.divergences import Divergence, as_divergence
+from jaxcara.domains.base import Domain, descent
+from jaxcara.domains.oracle import with_point
+from jaxcara.methods.common.base import Method
+from jaxcara.methods.corrective import Corrective
+from jaxcara.solvers.minimize import smooth_method
+from jaxcara.solvers.smooth import Objective, Target, solve
+
+
+def project(
+    domain: Any,
+    y: ArrayLike,
+    *,
+    divergence: Divergence | None = None,
+    method: Method | None = None,
+    tol: ArrayLike | None = None,
+    rtol: ArrayLike | None = None,
+    max_steps: int = 10_000,
+    max_atoms: int | None = None,
+    init: Solution | ArrayLike | None = None,
+    history: bool = False,
+    progress: bool = False,
+) -> Solution:
+    """The point x of the domain with the least divergence D(x, y), by default ½‖x − y‖².
+
+    If the domain has an exact projection and no `method` is named, that is used. It takes one
+    step, keeps no atoms or history, and ignores the options. An entry of y whose mirror image is
+    −inf (that is −inf itself, or 0 under `KL`) is then a mask: it gets exactly zero, and the
+    status is `INFEASIBLE` if the domain does not allow that.
+
+    Otherwise the default method is `Corrective()`. The options are those of `jc.minimize`. In a
+    stream of nearby projections, pass each solution as the next one's `init`.
+
+    Derivatives:
+        `point` and `value` are differentiable in y, the domain's arrays and the divergence's, to
+        any order. `point` moves within its face, so it is constant in y at a vertex. Where the
+        face changes, the derivative is one-sided.
+
+    Example:
+        >>> y = jnp.array([1.0, 3.0, 0.0])
+        >>> jc.project(jc.domains.Simplex(3), y, divergence=jc.divergences.KL()).point
+        Array([0.25, 0.75, 0.  ], dtype=float32)
+    """
+    domain, y = with_point(domain, "y", y)
+    divergence = as_divergence(divergence, y)
+    if method is None and domain.can_project(divergence):
+        return _project_exactly(domain, y, divergence)
+    objective: Objective = Target(None, y)
+    if not divergence.is_euclidean:
+        objective, method = (
+            Objective(Partial(_divergence), (divergence, y)),
+            smooth_method(method, domain, y),
+        )
+    return solve(
+        objective,
+        domain,
+        y,
+        method=Corrective() if method is None else method,
+        tol=tol,
+        rtol=rtol,
+        max_steps=max_steps,
+        max_atoms=max_atoms,
+        init=init,
+        history=history,
+        progress=progress,
+    )
+
+
+def _divergence(x: Array, arguments: tuple[Divergence, Array]) -> Array:
+    """D(x, y), with a finite gradient at the vertices where the mirror map has none."""
+    divergence, y = arguments
+    return divergence(x + detach(divergence.interior(x) - x), y)
+
+
+@jax.jit
+def _project_exactly(domain: Domain, y: Array, divergence: Divergence) -> Solution:
+    theta = divergence.mirror(y)
+    masked, bad = theta == -jnp.inf, ~(theta < jnp.inf)
+    # Bad entries are replaced, so that they cannot reach gradients that a batch shares.
+    point = domain.project(jnp.where(bad, -1, theta), divergence)
+    safe = lambda x: jnp.where(masked | bad, 0.5, x)
+    value = jnp.sum(divergence.terms(safe(point), safe(y)))
+
+    x, plain = detach((point, divergence))
+    gradient = jnp.where(masked, -jnp.inf, plain.mirror(plain.interior(x)) - detach(theta))
+    gradient = jnp.where(masked, jnp.max(gradient, initial=-jnp.inf), gradient)
+    gap = jnp.maximum(descent(detach(domain), x, gradient, detach(domain).best_atom(gradient)), 0)
+
+    # One reduction finds the worst fault of any entry. It is the main cost beside the projection.
+    faults = jnp.where(bad | jnp.isnan(x), 2.0, jnp.where(masked & (x != 0), 1.0, 0.0))
+    fault = jnp.max(faults, initial=0)
+    invalid = ~domain.is_valid() | (fault == 2) & ~domain.is_empty()
+    status = jnp.where(invalid, jnp.int32(Status.INVALID_INPUT), jnp.int32(Status.SUCCESS))
+    solution = Solution(point, value, gap, None, None, status, jnp.int32(1))
+    return solution.voided(~invalid & ((fault == 1) | domain.is_empty()))

@@ -1,0 +1,119 @@
+"""Where a solve begins, and what it leaves for the next one."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxcara.core.active_set import ActiveSet
+from jaxcara.core.checks import as_floats, cast
+from jaxcara.core.numerics import select
+from jaxcara.core.solution import Solution
+from jaxcara.divergences import Euclidean
+from jaxcara.domains.base import CompactDomain, Domain, Frame
+from jaxcara.domains.views import adopt, export
+from jaxcara.methods.common.base import Method, State, iterate
+from jaxcara.methods.common.problem import Distance, Probe, Problem, Verdict
+from jaxcara.methods.wolfe import Wolfe
+
+
+class Memory(NamedTuple):
+    """The `memory` of a solution with atoms."""
+
+    method: Any
+    notes: Any
+    fingerprint: Array  # of the domain
+
+
+class Start(NamedTuple):
+    """The `init` argument: a point, and its atoms if they are known and wanted."""
+
+    point: Array
+    active: ActiveSet | None = None
+    memory: Memory | None = None
+
+    def weights_or_point(self) -> Array:
+        return self.point if self.active is None else self.active.weights
+
+
+def as_start(init: Any, domain: Domain, like: Array, method: Method) -> Start | None:
+    """Reads `None`, a point, or an earlier solution."""
+    if init is None:
+        return None
+    point = cast(as_floats("init", init.point if isinstance(init, Solution) else init), like.dtype)
+    if point.shape != like.shape:
+        raise ValueError(
+            f"`init` has shape {point.shape}, but the domain's points have {like.shape}."
+        )
+    if not (isinstance(init, Solution) and init.weights is not None and method.keeps_atoms):
+        return Start(point)
+    describe = lambda tree, skip: [(x.shape[skip:], x.dtype.kind) for x in jax.tree.leaves(tree)]
+    if describe(init.atoms, 1) != describe(jax.eval_shape(lambda: domain.best_atom(like)), 0):
+        return Start(point)  # they are another kind of domain's atoms
+    memory = init.memory if isinstance(init.memory, Memory) else None
+    return cast(Start(point, ActiveSet(init.atoms, init.weights), memory), like.dtype)
+
+
+def cold_start(problem: Problem, method: Method, like: Array, capacity: int) -> tuple[Any, Array]:
+    """A starting state's active set or point, and its point."""
+    domain = problem.domain
+    if not method.keeps_atoms:
+        return (centre := domain.centre(like)), centre
+    atom = domain.nearest_atom(problem.target if isinstance(problem, Distance) else like)
+    return ActiveSet.of(atom, capacity, like.dtype), domain.vertex(atom).astype(like.dtype)
+
+
+def warm_start(
+    start: Start, domain: Domain, problem: Problem, method: Method, cold: Any
+) -> tuple[Any, Any]:
+    """The active set or point to start from, and the method's memory."""
+    if not method.keeps_atoms:
+        return domain.project(start.point, Euclidean()), None
+    if start.active is None:
+        return _decompose(problem, problem.frame.enter(start.point), cold), ()
+    memory = start.memory
+    atoms = adopt(problem.domain, start.active.atoms, memory and memory.notes)
+    active = start.active.replace(atoms=atoms).padded(cold.capacity)
+    if memory is not None and not isinstance(domain, CompactDomain):
+        # The vertices of a domain whose arrays have since changed may lie outside it now.
+        active = select(memory.fingerprint == _fingerprint(domain), active, cold)
+    return active, () if memory is None or memory.method is None else memory.method
+
+
+def remember(domain: Domain, frame: Frame, state: State) -> tuple[Any, Any, Memory | None]:
+    """The atoms, weights and memory of a solution."""
+    if state.active is None:
+        return None, None, None
+    atoms, notes = export(state.active.atoms, frame, state.active.occupied)
+    return atoms, state.active.weights, Memory(state.memory, notes, _fingerprint(domain))
+
+
+class _Decomposition(Distance):
+    def judge(self, probe: Probe) -> Verdict:
+        return Verdict(probe.value, probe.gap, probe.value == 0)
+
+
+def _decompose(problem: Problem, point: Array, cold: ActiveSet) -> ActiveSet:
+    steps = 10 * cold.capacity + 100
+    nearest = _Decomposition(problem.domain, problem.frame, steps, point, 2.0, None, None)
+    size = min(cold.capacity, point.size + 1)
+    start = ActiveSet.of(problem.domain.nearest_atom(point), size, point.dtype)
+    return iterate(Wolfe(), nearest, start, valid=jnp.array(True)).state.active.padded(
+        cold.capacity
+    )
+
+
+def _fingerprint(domain: Domain) -> Array:
+    """A hash of the domain's arrays."""
+    total = jnp.uint32(sum(map(ord, type(domain).__name__)))
+    for leaf in map(jnp.asarray, jax.tree.leaves(domain)):
+        if jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key):
+            leaf = jax.random.key_data(leaf)
+        wide = leaf.dtype.itemsize >= 4
+        words = (
+            lax.bitcast_convert_type(leaf, jnp.uint32) if wide else leaf.astype(jnp.uint32)
+        ).ravel()
+        mixed = (words ^ (words >> 15)) * (2 * jnp.arange(words.size, dtype=jnp.uint32) + 1)
+        total = total * jnp.uint32(0x9E3779B1) + jnp.sum(mixed ^ (mixed >> 13), dtype=jnp.uint32)
+    return total
