@@ -8,6 +8,7 @@ import jaxlib
 import pytest
 
 import jaxcara as jc
+from jaxcara.primitives import native
 
 jax.config.update("jax_numpy_rank_promotion", "raise")
 # The tests are small, so nearly all their time is compilation.
@@ -28,3 +29,19 @@ def x64():
     jax.config.update("jax_enable_x64", True)
     yield
     jax.config.update("jax_enable_x64", False)
+
+
+@pytest.fixture(scope="module", params=["native", "xla"])
+def path(request):
+    """Runs a module's tests on the CPU kernels, and again on the path that accelerators take."""
+    if request.param == "native":
+        if not jc.backend_info().native:
+            assert "CI" not in os.environ, jc.backend_info().reason
+            pytest.skip(jc.backend_info().reason)
+        yield request.param
+        return
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(native, "backend_info", lambda: native.BackendInfo(False, "under test"))
+        jax.clear_caches()
+        yield request.param
+    jax.clear_caches()

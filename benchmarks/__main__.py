@@ -6,7 +6,7 @@ import os
 import subprocess
 import sys
 
-SUITES = ["caratheodory"]
+SUITES = ["caratheodory", "sorting", "frank_wolfe"]
 
 
 def main():

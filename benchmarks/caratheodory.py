@@ -19,7 +19,7 @@ from benchmarks.harness import (
     row,
     seconds,
 )
-from benchmarks.numpy_wolfe import Wolfe
+from benchmarks.numpy_wolfe import Dense, Wolfe
 
 ATOMS = 300
 
@@ -57,9 +57,8 @@ def numpy_mirror_descent(points, targets, p):
 
 
 def numpy_corrective(points, target):
-    wolfe = Wolfe(
-        points[np.argmin(np.einsum("ij,ij->i", points, points) / 2 - points @ target)], ATOMS
-    )
+    nearest = np.argmin(np.einsum("ij,ij->i", points, points) / 2 - points @ target)
+    wolfe = Wolfe(points[nearest], Dense(ATOMS, target.size))
     point, _ = wolfe.solve(target, lambda r: points[np.argmin(points @ r)], lambda r, v: False)
     return np.linalg.norm(point - target)
 

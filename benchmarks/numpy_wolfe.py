@@ -4,30 +4,46 @@ import numpy as np
 import scipy.linalg
 
 
+class Dense:
+    """Atoms that are the vertices themselves."""
+
+    def __init__(self, capacity, dimension, dtype=np.float32):
+        self.rows = np.empty((capacity, dimension), dtype)
+
+    def dense(self, atom):
+        return atom
+
+    def combine(self, weights):
+        return weights @ self.rows[: len(weights)]
+
+    def inner(self, size, vector):
+        return self.rows[:size] @ vector
+
+
 class Wolfe:
     """The atoms' lifted Gram matrix is RᵀR, with R packed by columns so that it grows in place."""
 
-    def __init__(self, vertex, capacity, lift=None):
-        dtype = vertex.dtype
-        self.vertices = np.empty((capacity, vertex.size), dtype)
-        self.packed = np.empty(capacity * (capacity + 1) // 2, dtype)
-        self.lift = dtype.type(vertex @ vertex if lift is None else lift)
-        self.tpsv = scipy.linalg.get_blas_funcs("tpsv", dtype=dtype)
-        self.weights, self.size = np.empty(0, dtype), 0
-        self.ones, self.targets = np.empty((2, capacity), dtype)  # R⁻ᵀ1 and R⁻ᵀAu
-        self.target = np.zeros_like(vertex)
-        self._add(vertex)
+    def __init__(self, atom, atoms):
+        vertex, capacity = atoms.dense(atom), len(atoms.rows)
+        self.atoms, self.lift, self.target = atoms, vertex @ vertex, np.zeros_like(vertex)
+        self.packed = np.empty(capacity * (capacity + 1) // 2, vertex.dtype)
+        self.tpsv = scipy.linalg.get_blas_funcs("tpsv", dtype=vertex.dtype)
+        self.weights, self.size = np.empty(0, vertex.dtype), 0
+        self.ones, self.targets = np.empty((2, capacity), vertex.dtype)  # R⁻ᵀ1 and R⁻ᵀAu
+        self.products = np.empty(capacity, vertex.dtype)  # Au
+        self._add(atom)
         self.weights[0] = 1
 
     def solve(self, target, oracle, done):
-        """Moves to the nearest point to `target`, until `done(residual, vertex)`."""
+        """Moves to the nearest point to `target`, until `done(residual, atom)`."""
         self.target, calls = target, 0
+        self.products[: self.size] = self.atoms.inner(self.size, target)
         self._refresh()
         while True:
             self._settle()
-            residual = self.weights @ self.vertices[: self.size] - target
-            vertex, calls = oracle(residual), calls + 1
-            if done(residual, vertex) or self.size == len(self.vertices) or not self._add(vertex):
+            residual = self.atoms.combine(self.weights) - target
+            atom, calls = oracle(residual), calls + 1
+            if done(residual, atom) or self.size == len(self.ones) or not self._add(atom):
                 return residual + target, calls
 
     def _forward(self, vector):
@@ -36,19 +52,20 @@ class Wolfe:
     def _refresh(self):
         k = self.size
         self.ones[:k] = self._forward(np.ones(k, self.packed.dtype))
-        self.targets[:k] = self._forward(self.vertices[:k] @ self.target)
+        self.targets[:k] = self._forward(self.products[:k])
 
-    def _add(self, vertex):
-        k = self.size
-        column = self._forward(self.vertices[:k] @ vertex + self.lift)
+    def _add(self, atom):
+        k, vertex = self.size, self.atoms.dense(atom)
+        column = self._forward(self.atoms.inner(k, vertex) + self.lift)
         square = vertex @ vertex + self.lift - column @ column
         if square <= 0:
             return False
         start, diagonal = k * (k + 1) // 2, np.sqrt(square)
         self.packed[start : start + k], self.packed[start + k] = column, diagonal
         self.ones[k] = (1 - column @ self.ones[:k]) / diagonal
-        self.targets[k] = (vertex @ self.target - column @ self.targets[:k]) / diagonal
-        self.vertices[k], self.size = vertex, k + 1
+        self.products[k] = vertex @ self.target
+        self.targets[k] = (self.products[k] - column @ self.targets[:k]) / diagonal
+        self.atoms.rows[k], self.size = atom, k + 1
         self.weights = np.append(self.weights, self.packed.dtype.type(0))
         return True
 
@@ -78,6 +95,7 @@ class Wolfe:
             )
             r[:j, j:-1], r[j:, j:-1] = r[:j, j + 1 :], tail
         self.packed[: k * (k - 1) // 2], _ = pack(r[:-1, :-1])
-        self.vertices[j : k - 1] = self.vertices[j + 1 : k]
+        for array in (self.atoms.rows, self.products):
+            array[j : k - 1] = array[j + 1 : k]
         self.weights, self.size = np.delete(self.weights, j), k - 1
         self._refresh()
