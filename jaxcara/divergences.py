@@ -72,6 +72,10 @@ class Divergence(Module):
         """D(x, y)."""
         return jnp.sum(self.terms(jnp.asarray(x), jnp.asarray(y)))
 
+    def nudged(self, x: Array, y: Array) -> Array:
+        """D(x, y), with a finite gradient at the bounds where the mirror map has none."""
+        return self(x + detach(self.interior(x) - x), y)
+
     def prepared(self, like: Array) -> "Divergence":
         """This divergence, ready for points with the dtype of `like`."""
         return cast(self, like.dtype)

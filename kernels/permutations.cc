@@ -1,6 +1,8 @@
 // The assignment problem, and products with permutation matrices held as their columns.
 #include <cmath>
+#include <cstring>
 #include <limits>
+#include <numeric>
 
 #include "batch.h"
 
@@ -9,55 +11,49 @@ namespace {
 
 constexpr double kInfinity = std::numeric_limits<double>::infinity();
 
-// Relaxes the open columns through one row, and returns the least open distance.
-// A column is closed by a barrier of infinity, which keeps the loop free of branches.
-JAXCARA_VECTORISED double Relax(const double* costs, const double* prices, const double* barriers,
-                                double base, int64_t row, int32_t n, double* distances,
-                                int64_t* parents) {
-  double least = kInfinity;
-#pragma omp simd reduction(min : least)
-  for (int32_t j = 0; j < n; ++j) {
+// Relaxes the open columns through one row, and returns the key of the closest open column.
+//
+// A nonnegative double orders as its bits do. A key is those bits with the column's tag in place
+// of the lowest few, so that one integer minimum finds the column. A closed column has a barrier
+// of infinity, which keeps the loop free of branches.
+JAXCARA_VECTORISED int64_t Relax(const double* costs, const double* prices, const double* barriers,
+                                 const int64_t* tags, int64_t tag_mask, double base, int64_t row,
+                                 int64_t width, double* distances, int64_t* parents) {
+  int64_t least = std::numeric_limits<int64_t>::max();
+#pragma GCC ivdep
+  for (int64_t j = 0; j < width; ++j) {
     const double through = base + costs[j] - prices[j] + barriers[j], known = distances[j];
     const int64_t parent = parents[j];
+    const double distance = through < known ? through : known, open = distance + barriers[j];
     parents[j] = through < known ? row : parent;
-    distances[j] = through < known ? through : known;
-    const double open = distances[j] + barriers[j];
-    least = open < least ? open : least;
+    distances[j] = distance;
+    int64_t bits;
+    std::memcpy(&bits, &open, sizeof bits);
+    least = std::min(least, (bits & ~tag_mask) | tags[j]);
   }
   return least;
-}
-
-// An open column at the given distance. A free one ends the search, so it is preferred.
-JAXCARA_VECTORISED int32_t Closest(const double* distances, const double* barriers,
-                                   const int64_t* owners, double least, int32_t n) {
-  int64_t best = 2 * int64_t{n} - 1;
-#pragma omp simd reduction(min : best)
-  for (int64_t j = 0; j < n; ++j) {
-    const int64_t rank = owners[j] < 0 ? j : j + n;
-    const int64_t candidate = distances[j] + barriers[j] == least ? rank : 2 * int64_t{n};
-    best = candidate < best ? candidate : best;
-  }
-  return best % n;
 }
 
 // Shortest augmenting paths, after Jonker and Volgenant's column reduction.
 class Assignment {
  public:
   explicit Assignment(int32_t n)
-      : n_(n), costs_(int64_t{n} * n), prices_(n), distances_(n), barriers_(n), parents_(n),
-        owners_(n) {}
+      : n_(n), width_((n + 7) / 8 * 8), costs_(int64_t{n} * n + 8), prices_(width_),
+        distances_(width_), barriers_(width_), parents_(width_), tags_(width_), owners_(n) {
+    while (taken_ < width_) taken_ *= 2;
+  }
 
   template <typename T>
   void Solve(const T* costs, int32_t* columns) {
     Load(costs);
     std::fill(columns, columns + n_, -1);
-    std::fill(owners_.begin(), owners_.end(), -1);
+    std::iota(tags_.begin(), tags_.end(), 0);
     Reset();
     std::fill(prices_.begin(), prices_.end(), 0.0);
     for (int32_t row = 0; row < n_; ++row) RelaxThrough(row, 0);
-    prices_ = distances_;  // each column's least cost, found in the row parents_[j]
+    std::copy_n(distances_.begin(), n_, prices_.begin());  // each column's least cost
     for (int32_t j = 0; j < n_; ++j) {
-      if (columns[parents_[j]] < 0) columns[parents_[j]] = j, owners_[j] = parents_[j];
+      if (columns[parents_[j]] < 0) Take(columns[parents_[j]] = j);
     }
     for (int32_t row = 0; row < n_; ++row) {
       if (columns[row] < 0) Augment(row, columns);
@@ -68,7 +64,7 @@ class Assignment {
   // Scales the costs into [-1, 1]. Others become finite, so that every search ends.
   template <typename T>
   JAXCARA_VECTORISED void Load(const T* costs) {
-    const int64_t size = costs_.size();
+    const int64_t size = int64_t{n_} * n_;
     T top = std::numeric_limits<T>::min();
 #pragma omp simd reduction(max : top)
     for (int64_t i = 0; i < size; ++i) {
@@ -84,38 +80,47 @@ class Assignment {
     }
   }
 
+  // The padding stays closed.
   void Reset() {
     std::fill(distances_.begin(), distances_.end(), kInfinity);
-    std::fill(barriers_.begin(), barriers_.end(), 0.0);
+    std::fill(barriers_.begin(), barriers_.begin() + n_, 0.0);
+    std::fill(barriers_.begin() + n_, barriers_.end(), kInfinity);
   }
 
-  double RelaxThrough(int64_t row, double base) {
-    return Relax(&costs_[row * n_], prices_.data(), barriers_.data(), base, row, n_,
-                 distances_.data(), parents_.data());
+  // Gives a column to its parent. Its tag then loses ties to free columns, which end a search.
+  void Take(int32_t column) {
+    owners_[column] = parents_[column];
+    tags_[column] |= taken_;
+  }
+
+  int32_t RelaxThrough(int64_t row, double base) {
+    const int64_t key = Relax(&costs_[row * n_], prices_.data(), barriers_.data(), tags_.data(),
+                              2 * taken_ - 1, base, row, width_, distances_.data(), parents_.data());
+    return key & (taken_ - 1);
   }
 
   // Dijkstra's search from a free row. It closes a column each round, and some column is free.
   void Augment(int32_t start, int32_t* columns) {
     Reset();
-    double least = RelaxThrough(start, 0);
-    int32_t column;
-    while (true) {
-      column = Closest(distances_.data(), barriers_.data(), owners_.data(), least, n_);
+    int32_t column = RelaxThrough(start, 0);
+    while (tags_[column] & taken_) {
       const int64_t row = owners_[column];
-      if (row < 0) break;
       barriers_[column] = kInfinity;
-      least = RelaxThrough(row, least - costs_[row * n_ + column] + prices_[column]);
+      column = RelaxThrough(row, distances_[column] - costs_[row * n_ + column] + prices_[column]);
     }
-    for (int32_t j = 0; j < n_; ++j) prices_[j] += barriers_[j] > 0 ? distances_[j] - least : 0;
+    const double length = distances_[column];
+    for (int32_t j = 0; j < n_; ++j) prices_[j] += barriers_[j] > 0 ? distances_[j] - length : 0;
     while (column >= 0) {
-      owners_[column] = parents_[column];
+      Take(column);
       std::swap(column, columns[parents_[column]]);
     }
   }
 
   int32_t n_;
+  int64_t width_, taken_ = 1;
   std::vector<double> costs_, prices_, distances_, barriers_;
-  std::vector<int64_t> parents_, owners_;  // as wide as a double, so that they vectorise together
+  std::vector<int64_t> parents_, tags_;  // as wide as a double, so that they vectorise together
+  std::vector<int32_t> owners_;
 };
 
 ffi::Error Assign(ffi::ThreadPool pool, Floats costs, ffi::Result<Ints> columns) {

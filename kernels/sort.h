@@ -1,4 +1,4 @@
-// A stable radix sort of floats, in time that does not depend on their order.
+// A stable radix sort of floats, in linear time whatever their order.
 #pragma once
 
 #include <cstring>
@@ -54,15 +54,11 @@ class Sorter {
   const Item* Sort(const T* values, T sign) {
     Item* items = items_.data;
     for (int32_t i = 0; i < n_; ++i) items[i] = {ToKey(sign * values[i]), i};
-    if (n_ > 1024) return Radix<11>(items, items + n_);
-    if (n_ > 40) return Radix<8>(items, items + n_);
-    for (int32_t i = 1; i < n_; ++i) {
-      const Item item = items[i];
-      int32_t j = i;
-      for (; j > 0 && item.key < items[j - 1].key; --j) items[j] = items[j - 1];
-      items[j] = item;
-    }
-    return items;
+    if (n_ > 2048) return Radix<11, kKeyBits>(items, items + n_);
+    // The leading bits nearly sort a short array, and insertion usually finishes it cheaply.
+    Item* sorted = n_ > 32 ? Radix<8, sizeof(T) == 4 ? 24 : 32>(items, items + n_) : items;
+    if (Insert(sorted, n_ > 32 ? n_ : n_ * n_)) return sorted;
+    return Radix<8, kKeyBits>(sorted, sorted == items ? items + n_ : items);
   }
 
  private:
@@ -74,17 +70,32 @@ class Sorter {
     return value != value ? ~Key{0} : bits ^ (-(bits >> (kKeyBits - 1)) | kSign);
   }
 
-  template <int kBits>
+  // Insertion sort, which gives up after `budget` moves.
+  bool Insert(Item* items, int64_t budget) const {
+    for (int32_t i = 1; i < n_ && budget >= 0; ++i) {
+      if (items[i - 1].key <= items[i].key) continue;
+      const Item item = items[i];
+      int32_t j = i;
+      for (; j > 0 && item.key < items[j - 1].key; --j, --budget) items[j] = items[j - 1];
+      items[j] = item;
+    }
+    return budget >= 0;
+  }
+
+  // Sorts by the leading kUsed bits, kBits at a time.
+  template <int kBits, int kUsed>
   Item* Radix(Item* from, Item* to) const {
-    constexpr int kPasses = (kKeyBits + kBits - 1) / kBits, kMask = (1 << kBits) - 1;
+    constexpr int kPasses = (kUsed + kBits - 1) / kBits, kMask = (1 << kBits) - 1;
+    constexpr int kLow = kKeyBits - kUsed;
     const int32_t n = n_;
     uint32_t counts[kPasses][kMask + 1] = {};
     for (int32_t i = 0; i < n; ++i) {
-      for (int pass = 0; pass < kPasses; ++pass) ++counts[pass][from[i].key >> pass * kBits & kMask];
+      const Key key = from[i].key >> kLow;
+      for (int pass = 0; pass < kPasses; ++pass) ++counts[pass][key >> pass * kBits & kMask];
     }
     for (int pass = 0; pass < kPasses; ++pass) {
       uint32_t* next = counts[pass];
-      const int shift = pass * kBits;
+      const int shift = kLow + pass * kBits;
       if (next[from[0].key >> shift & kMask] == uint32_t(n)) continue;  // all digits are equal
       for (uint32_t digit = 0, start = 0; digit <= kMask; ++digit) {
         start += std::exchange(next[digit], start);

@@ -8,14 +8,29 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 
-def map_blocks(function: Callable[[Any], Any], rows: Any, block: int) -> Any:
+def may_be_sharded() -> bool:
+    """Whether arrays can be split over devices, where slicing off rows would gather them all."""
+    return jax.device_count() > 1
+
+
+def take_row(rows: Array, index: Array) -> Array:
+    """`rows[index]`. If the rows are sharded, only that one travels."""
+    if may_be_sharded() and jnp.ndim(index) == 0:
+        # XLA would turn a gather of one row back into a slice.
+        return jnp.sum(rows[jnp.stack([index, index])] / 2, axis=0)
+    return rows[index]
+
+
+def map_blocks(
+    function: Callable[[Any], Any], rows: Any, block: int, splits_rows: bool = True
+) -> Any:
     """`function(rows)`, for a function that treats rows separately, with temporaries of one block.
 
     `lax.map` would copy the whole input to split off a remainder. Here the last block overlaps
-    the one before it.
+    the one before it. Rows that may be sharded are left for XLA to split, over the devices.
     """
     n = len(jax.tree.leaves(rows)[0])
-    if n <= block:
+    if n <= block or (splits_rows and may_be_sharded()):
         return function(rows)
     count = -(-n // block)
     block = -(-n // count)

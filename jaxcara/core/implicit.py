@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
+from jax.flatten_util import ravel_pytree
 
 from jaxcara.core.linear import Operator, conjugate_gradient
 from jaxcara.core.numerics import detach, divide, dot, epsilon, norm
@@ -21,7 +22,7 @@ def with_derivative(values: T, model: Callable[..., T], *inputs: Any) -> T:
     The model is traced only under differentiation, so a plain solve pays nothing for it. It must
     not close over traced arrays.
     """
-    return _with_derivative(model, detach(values), inputs)
+    return _with_derivative(model, detach(values), jax.tree.map(jnp.asarray, inputs))
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -94,6 +95,71 @@ def _minimiser_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
 
 
 minimiser.defjvp(_minimiser_jvp, symbolic_zeros=True)
+
+
+@jax.custom_jvp
+def saddle_point(
+    point: Array, dual: Array, payoff: Any, project: Any, project_dual: Any
+) -> tuple[Array, Array, Array]:
+    """Returns a known saddle point and its value, as functions of the payoff and the two sets.
+
+    It is a fixed point of one projected step down in x and up in y. That map's Jacobian is not
+    symmetric, so the linear system is solved through its normal equations. The arguments are as
+    in `minimiser`, except that `project_dual` takes only the point to project.
+    """
+    return point, dual, payoff(point, dual)
+
+
+def _saddle_point_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
+    point, dual, value = saddle_point(*primals)
+    functions, d_functions = primals[2:], tangents[2:]
+    slope = detach(jax.grad(functions[0])(point, dual))
+    # Rates that give each player's step about the size of its own point.
+    sizes = [jnp.where(size > 0, size, 1) for size in detach((norm(point), norm(dual)))]
+    probe = jnp.cos(jnp.arange(point.size, dtype=point.dtype)).reshape(point.shape)
+    bend = jax.jvp(
+        lambda x: jax.grad(detach(functions[0]), (0, 1))(x, detach(dual)),
+        (detach(point),),
+        (probe / norm(probe),),
+    )[1]
+    scale = jnp.maximum(
+        jnp.maximum(norm(bend[0]) * sizes[0], norm(bend[1]) * sizes[1]) * sizes[0],
+        norm(slope) * sizes[0] / 16,
+    )
+    rates = [divide(size**2, scale, 1) for size in sizes]
+    flat, unflatten = ravel_pytree((point / sizes[0], dual / sizes[1]))
+
+    def moved(flat: Array, functions: Any) -> tuple[Array, Array]:
+        payoff, project, project_dual = functions
+        x, y = (part * size for part, size in zip(unflatten(flat), sizes, strict=True))
+        down, up = jax.grad(payoff, (0, 1))(x, y)
+        return project(x - rates[0] * down, detach(point), slope), project_dual(y + rates[1] * up)
+
+    def residual(flat: Array, functions: Any) -> Array:
+        x, y = moved(flat, functions)
+        return flat - ravel_pytree((x / sizes[0], y / sizes[1]))[0]
+
+    def least_squares(matvec: Operator, rhs: Array) -> Array:
+        transpose = lambda v: jax.linear_transpose(matvec, rhs)(v)[0]
+        limits: Any = {"rtol": 32 * epsilon(rhs), "max_steps": min(20 * rhs.size + 20, 10_000)}
+        return conjugate_gradient(lambda v: transpose(matvec(v)), transpose(rhs), **limits)
+
+    _, matvec = jax.linearize(lambda flat: residual(flat, functions), flat)
+    push = directional(lambda functions: residual(flat, functions), functions, d_functions)
+    d_point, d_dual = unflatten(
+        lax.custom_linear_solve(matvec, -push, least_squares, least_squares)
+    )
+    # By the envelope theorem the value needs no linear solve: only the payoff and the set move it.
+    landing = detach(point - rates[0] * slope)
+    drift = directional(
+        lambda project: project(landing, detach(point), slope), functions[1], d_functions[1]
+    )
+    d_value = directional(lambda payoff: payoff(point, dual), functions[0], d_functions[0])
+    d_value += dot(jax.grad(functions[0])(point, dual), drift)
+    return (point, dual, value), (d_point * sizes[0], d_dual * sizes[1], d_value)
+
+
+saddle_point.defjvp(_saddle_point_jvp, symbolic_zeros=True)
 
 
 def _step_size(hessian: Operator, point: Array, gradient: Array) -> Array:

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Iterable
-from typing import Any, Self, dataclass_transform
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import jax
 
@@ -12,7 +12,6 @@ def static(**options: Any) -> Any:
     return dataclasses.field(metadata={"static": True}, **options)
 
 
-@dataclass_transform(eq_default=False, field_specifiers=(static,))
 class Module:
     """An immutable dataclass that is a pytree.
 
@@ -21,8 +20,19 @@ class Module:
     them with placeholders that no check would accept.
     """
 
+    _generated: ClassVar[bool] = True
+
+    if TYPE_CHECKING:  # stands for the generated ones
+
+        def __init__(self, *values: Any, **named: Any) -> None: ...
+
     def __init_subclass__(cls) -> None:
-        dataclasses.dataclass(cls, eq=False, init="__init__" not in vars(cls), repr=False)
+        # A class gets a generated `__init__` unless it, or a base, has a hand-written one.
+        generated = "__init__" not in vars(cls) and all(
+            getattr(base, "_generated", True) for base in cls.__mro__[1:]
+        )
+        cls._generated = generated
+        dataclasses.dataclass(cls, eq=False, init=generated, repr=False)
         fields = dataclasses.fields(cls)  # type: ignore[arg-type]
         fixed = [field.name for field in fields if field.metadata.get("static")]
         traced = [field.name for field in fields if field.name not in fixed]

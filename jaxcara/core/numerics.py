@@ -113,6 +113,17 @@ def detach(tree: Any) -> Any:
     return map_floats(lax.stop_gradient, tree)
 
 
+def opaque(tree: Any) -> Any:
+    """Hides large arrays from constant folding.
+
+    If a user's `jit` closes over the data, XLA would otherwise compute a Gram matrix while it
+    compiles, in an interpreter that takes minutes.
+    """
+    return map_floats(
+        lambda leaf: lax.optimization_barrier(leaf) if jnp.size(leaf) > 256 else leaf, tree
+    )
+
+
 def select(flag: Array, yes: Any, no: Any) -> Any:
     """`jnp.where` over two pytrees, with one flag."""
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(flag, a, b), yes, no)

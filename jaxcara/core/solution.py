@@ -14,7 +14,10 @@ from jaxcara.core.status import SolverError, Status
 
 
 class History(NamedTuple):
-    """One entry per step. Entries past `Solution.steps` are NaN, and 0 in `support`."""
+    """One entry per step. Entries past `Solution.steps` are NaN, and 0 in `support`.
+
+    The support counts atoms, or nonzero coordinates if the method keeps no atoms.
+    """
 
     value: Array
     gap: Array
@@ -36,6 +39,7 @@ class Solution(Module):
         history: A `History`, if one was asked for.
         memory: What the method can reuse when this solution is passed as `init`. Its layout is
             private.
+        dual: The dual point that proves the gap, from `jc.minimize_nonsmooth`.
     """
 
     point: Array
@@ -47,6 +51,7 @@ class Solution(Module):
     steps: Array
     history: History | None = None
     memory: Any = None
+    dual: Any = None
 
     @property
     def success(self) -> Array:
@@ -57,6 +62,18 @@ class Solution(Module):
     def support(self) -> Array:
         """The number of atoms in use."""
         return jnp.sum(self._require_weights() > 0, axis=-1)
+
+    @property
+    def coreset(self) -> np.ndarray:
+        """The rows of a hull that are in use, or else the coordinates of `point` that are not zero.
+
+        Its length varies, so read it outside `jit`, from a single solution.
+        """
+        if np.ndim(self.status):
+            raise ValueError("A batch has no one coreset. Index it with `jax.tree.map` first.")
+        if getattr(self.atoms, "ndim", None) == 1:
+            return np.sort(np.asarray(self.atoms)[np.asarray(self.weights) > 0])
+        return np.flatnonzero(np.asarray(self.point))
 
     def check(self) -> Self:
         """Returns the solution if every member succeeded, else raises a `SolverError`."""
@@ -88,7 +105,9 @@ class Solution(Module):
     def voided(self, empty: Array) -> Self:
         """Replaces the answer by NaN if the input was invalid, or the domain is `empty`."""
         void = empty | (self.status == Status.INVALID_INPUT)
-        answer = {name: getattr(self, name) for name in ("point", "value", "gap", "weights")}
+        answer = {
+            name: getattr(self, name) for name in ("point", "value", "gap", "weights", "dual")
+        }
         answer = map_floats(lambda leaf: jnp.where(void, jnp.nan, leaf), answer)
         return self.replace(
             **answer, status=jnp.where(empty, jnp.int32(Status.INFEASIBLE), self.status)

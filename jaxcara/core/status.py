@@ -29,8 +29,8 @@ _ADVICE = {
     Status.MAX_ATOMS: "The atoms ran out first. Raise `max_atoms`, or loosen `tol`.",
     Status.STALLED: "Rounding stopped all progress. Loosen `tol`, or compute in float64.",
     Status.INFEASIBLE: (
-        "No point meets the request: the domain is empty, or `value - gap` proves the target "
-        "further from it than `tol`. Check the domain and the target, or raise `tol`."
+        "No point meets the request. The domain is empty, or cannot respect the masks, or "
+        "`value - gap` proves the target further from it than `tol`."
     ),
     Status.INVALID_INPUT: (
         "An input is NaN, infinite or out of its range, or a function of yours returned such "
@@ -48,6 +48,19 @@ def first_status(*cases: tuple[Any, Any], otherwise: Any = RUNNING) -> Array:
     for condition, candidate in reversed(cases):
         status = jnp.where(condition, jnp.asarray(candidate, jnp.int32), status)
     return status
+
+
+def final_status(valid: Array, solved: Array, stop: Array) -> Array:
+    """The status of an answer whose certificate has been computed afresh.
+
+    The loop's own `stop` never counts as success: if the certificate disagrees, rounding is why.
+    """
+    cases = (
+        (~valid, Status.INVALID_INPUT),
+        (solved, Status.SUCCESS),
+        (stop == Status.SUCCESS, Status.STALLED),
+    )
+    return first_status(*cases, otherwise=stop)
 
 
 class SolverError(RuntimeError):

@@ -45,7 +45,8 @@ class LpBall(_Ball):
     p: float = static()
 
     def __new__(cls, n: int = 0, p: float = 2.0, radius: Any = None) -> Self:
-        return object.__new__(_L1Ball if as_exponent("p", p, 1) == 1 else cls)
+        kind: Any = _L1Ball if as_exponent("p", p, 1) == 1 else cls
+        return object.__new__(kind)
 
     def __init__(self, n: int, p: float = 2.0, radius: ArrayLike = 1.0) -> None:
         self.n, self.p, self.radius = (
@@ -86,8 +87,6 @@ class LpBall(_Ball):
 
 
 class _L1Ball(CompactDomain, LpBall):
-    __init__ = LpBall.__init__
-
     @property
     def num_vertices(self) -> int:
         return 2 * self.n

@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import DTypeLike
 
 from jaxcara.core.checks import as_size
 from jaxcara.core.module import static
@@ -22,9 +23,10 @@ class Birkhoff(CompactDomain):
     """
 
     n: int = static()
+    dtype: DTypeLike = static()
 
     def __init__(self, n: int) -> None:
-        self.n = as_size("n", n)
+        self.n, self.dtype = as_size("n", n), float
 
     @property
     def point_shape(self) -> tuple[int, ...]:
@@ -34,7 +36,7 @@ class Birkhoff(CompactDomain):
         return assignment(direction)
 
     def vertex(self, atom: Array) -> Array:
-        return jax.nn.one_hot(atom, self.n)
+        return jax.nn.one_hot(atom, self.n, dtype=self.dtype)
 
     def combine(self, atoms: Array, weights: Array) -> Array:
         return combine_permutations(atoms, weights)
@@ -46,7 +48,7 @@ class Birkhoff(CompactDomain):
         return Frame.identity(like)
 
     def in_frame(self, frame: Frame) -> "Birkhoff":
-        return self
+        return self.replace(dtype=frame.unit.dtype)
 
     @property
     def has_faces(self) -> bool:

@@ -5,7 +5,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxcara.core.active_set import ActiveSet
-from jaxcara.core.blocks import map_blocks
+from jaxcara.core.blocks import map_blocks, take_row
 from jaxcara.core.checks import as_floats
 from jaxcara.core.numerics import largest, matmul, power_of_two
 from jaxcara.domains.base import CompactDomain, Frame
@@ -45,7 +45,7 @@ class ConvexHull(CompactDomain):
         return argmin(squares / 2 - matmul(self.points, point))
 
     def vertex(self, atom: Array) -> Array:
-        return self.points[atom]
+        return take_row(self.points, atom)
 
     def combine(self, atoms: Array, weights: Array) -> Array:
         return combine_rows(self.points, atoms, weights)

@@ -12,9 +12,10 @@ from jaxcara.core.checks import as_scalar, as_shape, as_size
 from jaxcara.core.implicit import with_derivative
 from jaxcara.core.module import static
 from jaxcara.core.numerics import detach, divide, matmul
-from jaxcara.divergences import Divergence, Euclidean
+from jaxcara.divergences import Divergence
 from jaxcara.domains.balls import shrink
 from jaxcara.domains.base import CompactDomain
+from jaxcara.primitives.permutahedron import onto_simplex
 from jaxcara.primitives.rows import argmin
 
 
@@ -50,7 +51,7 @@ class Spectraplex(CompactDomain):
         return divergence.is_euclidean
 
     def project(self, theta: Array, divergence: Divergence) -> Array:
-        return _map_spectrum(_onto_simplex, _symmetric(theta), jnp.ones((), theta.dtype))
+        return _map_spectrum(onto_simplex, _symmetric(theta), jnp.ones((), theta.dtype))
 
 
 class NuclearBall(CompactDomain):
@@ -108,11 +109,6 @@ def _project_embedded(y: Array, radius: Array) -> Array:
     """The eigenvalues of [[0, Y], [Yᵀ, 0]] are the singular values of Y, with both signs."""
     upper = jnp.pad(y, ((0, y.shape[1]), (len(y), 0)))
     return _map_spectrum(_onto_ball, upper + upper.T, 2 * radius)[: len(y), len(y) :]
-
-
-def _onto_simplex(values: Array, total: Array) -> Array:
-    corner = jnp.where(jnp.arange(len(values)) == 0, total, 0)
-    return Euclidean().onto_permutahedron(values, corner, jnp.ones_like(total))
 
 
 def _onto_ball(values: Array, radius: Array) -> Array:

@@ -10,6 +10,7 @@ from jax import Array, lax
 
 from jaxcara.core.batching import repeat
 from jaxcara.core.checks import as_indices
+from jaxcara.primitives.native import dispatch, kernel
 from jaxcara.primitives.sort import ranks
 
 
@@ -21,6 +22,23 @@ def as_edges(edges: Any, num_nodes: int) -> Array:
     if edges.shape[1] != 2:
         raise ValueError(f"`edges` must have shape (num_edges, 2), but has shape {edges.shape}.")
     return edges
+
+
+def edge_balance(edges: Array, forward: Array, backward: Array, costs: Array) -> Array:
+    """Each node's outflow, where an edge carries `forward` if its tail is cheaper, else `backward`.
+
+    Ties in cost go by index.
+    """
+
+    def xla(edges: Array, forward: Array, backward: Array, costs: Array) -> Array:
+        tails, heads = edges[:, 0], edges[:, 1]
+        tail_first = (costs[tails] < costs[heads]) | (costs[tails] == costs[heads]) & (
+            tails < heads
+        )
+        flow = jnp.where(tail_first, forward, backward)
+        return jnp.zeros_like(costs).at[tails].add(flow).at[heads].add(-flow)
+
+    return dispatch(kernel("edge_balance", costs), xla, edges, forward, backward, costs)
 
 
 def spanning_forest(

@@ -9,10 +9,13 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
-from jax import lax
+import jax.numpy as jnp
+from jax import Array, lax
 
+from jaxcara.core.blocks import may_be_sharded
 from jaxcara.core.implicit import with_derivative
 from jaxcara.core.numerics import detach
+from jaxcara.primitives.partition import over_batches
 
 _KERNELS = (
     "argmin",
@@ -21,11 +24,13 @@ _KERNELS = (
     "block_means",
     "combine_permutations",
     "combine_rows",
+    "edge_balance",
     "factor_solve",
     "factor_update",
     "isotonic",
     "permutation_products",
     "project",
+    "pull",
     "row_products",
 )
 
@@ -72,20 +77,29 @@ def kernel(name: str, results: Any, *, in_place: bool = False) -> Callable[..., 
     Every kernel treats leading axes as a batch, which makes nested `vmap` one call. One that
     works `in_place` overwrites its first operand, so that cannot be shared across the batch.
     """
-    return jax.ffi.ffi_call(
-        f"jaxcara_{name}",
-        jax.tree.map(lambda like: jax.ShapeDtypeStruct(like.shape, like.dtype), results),
-        vmap_method="broadcast_all" if in_place else "expand_dims",
-        input_output_aliases={0: 0} if in_place else None,
-    )
+
+    def call(batch: tuple[int, ...], *operands: Array) -> Any:
+        shapes = jax.tree.map(
+            lambda like: jax.ShapeDtypeStruct(batch + like.shape, like.dtype), results
+        )
+        aliases = {0: 0} if in_place else None
+        return jax.ffi.ffi_call(f"jaxcara_{name}", shapes, input_output_aliases=aliases)(*operands)
+
+    return over_batches(call, share=not in_place)
 
 
-def dispatch(native: Callable[..., Any], xla: Callable[..., Any], *operands: Any) -> Any:
+def dispatch(
+    native: Callable[..., Any], xla: Callable[..., Any], *operands: Any, splits_rows: bool = False
+) -> Any:
     """Runs `native` when compiled for a CPU that has the kernels, and `xla` otherwise.
 
-    The derivative is always that of `xla`.
+    The derivative is always that of `xla`. An operand that users may shard by rows `splits_rows`.
+    XLA cannot partition a kernel's own axes, so with several devices that takes `xla` too.
     """
+    if splits_rows and may_be_sharded():
+        return xla(*operands)
     if not backend_info().native or any(leaf.size == 0 for leaf in jax.tree.leaves(operands)):
         return xla(*operands)
+    operands = jax.tree.map(jnp.copy, operands)  # `custom_jvp` fails on a vmapped NumPy array
     results = lax.platform_dependent(*detach(operands), cpu=native, default=xla)
     return with_derivative(results, xla, *operands)

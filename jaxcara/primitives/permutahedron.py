@@ -68,6 +68,12 @@ def project(scores: Array, values: Array, strength: Array, kind: Kind) -> Array:
     return with_derivative(point, model, scores, values, strength, Blocks(*blocks))
 
 
+def onto_simplex(y: Array, total: Any = 1) -> Array:
+    """The Euclidean projection onto the nonnegative vectors that sum to `total`."""
+    corner = jnp.where(jnp.arange(len(y)) == 0, total, 0).astype(y.dtype)
+    return project(y, corner, jnp.ones((), y.dtype), Kind.EUCLIDEAN)
+
+
 def _xla(scores: Array, values: Array, strength: Array, kind: Kind) -> tuple[Array, Array, Array]:
     if kind == Kind.EUCLIDEAN:
         blocks, _ = _plain_blocks(scores, values, strength, lambda x: x, lambda theta: theta)

@@ -27,7 +27,9 @@ def combine_rows(matrix: Array, indices: Array | None, weights: Array) -> Array:
         return kernel("combine_rows", result)(matrix, _explicit(matrix, indices), weights)
 
     dtype = jnp.result_type(matrix, weights)
-    return dispatch(native, xla, matrix.astype(dtype), indices, weights.astype(dtype))
+    return dispatch(
+        native, xla, matrix.astype(dtype), indices, weights.astype(dtype), splits_rows=True
+    )
 
 
 def row_products(matrix: Array, indices: Array | None, used: Array, vector: Array) -> Array:
@@ -44,14 +46,23 @@ def row_products(matrix: Array, indices: Array | None, used: Array, vector: Arra
         return kernel("row_products", result)(matrix, _explicit(matrix, indices), used, vector)
 
     dtype = jnp.result_type(matrix, vector)
-    return dispatch(native, xla, matrix.astype(dtype), indices, used, vector.astype(dtype))
+    return dispatch(
+        native, xla, matrix.astype(dtype), indices, used, vector.astype(dtype), splits_rows=True
+    )
+
+
+def total(values: Array) -> Array:
+    """The sum of a vector. For a few thousand entries, XLA's wakes threads and takes far longer."""
+    return row_products(values[None], None, jnp.ones(1, bool), jnp.ones_like(values))[0]
 
 
 def argmin(values: Array) -> Array:
     """The index of the first least entry of a vector. It is in range even if there are NaNs."""
     values = lax.stop_gradient(values).astype(jnp.promote_types(values.dtype, jnp.float32))
     native = kernel("argmin", jax.ShapeDtypeStruct((), jnp.int32))
-    return dispatch(native, lambda values: lax.argmin(values, 0, jnp.int32), values)
+    return dispatch(
+        native, lambda values: lax.argmin(values, 0, jnp.int32), values, splits_rows=True
+    )
 
 
 def _gathers(matrix: Array, indices: Array) -> bool:

@@ -1,0 +1,84 @@
+"""Matrices that may be dense, sparse, or known only by their products."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+from jax import Array
+
+from jaxcara.core.checks import as_floats, require_memory
+from jaxcara.core.module import Module, static
+from jaxcara.core.numerics import matmul
+
+
+class Sparse(Module):
+    """A sparse matrix, as a list of entries. Repeated positions add up."""
+
+    rows: Array
+    columns: Array
+    entries: Array
+    shape: tuple[int, int] = static()
+
+    @property
+    def dtype(self) -> Any:
+        return self.entries.dtype
+
+    @property
+    def T(self) -> "Sparse":
+        return Sparse(self.columns, self.rows, self.entries, (self.shape[1], self.shape[0]))
+
+    def times(self, vector: Array) -> Array:
+        return jax.ops.segment_sum(self.entries * vector[self.columns], self.rows, self.shape[0])
+
+    def take_rows(self, indices: Array) -> Array:
+        """Some distinct rows, as a dense matrix."""
+        count = len(indices)
+        require_memory(
+            count * self.shape[1] * self.dtype.itemsize,
+            "Dense rows of a sparse matrix",
+            "Use fewer features.",
+        )
+        place = jnp.full(self.shape[0], count).at[indices].set(jnp.arange(count))[self.rows]
+        return (
+            jnp.zeros((count, self.shape[1]), self.dtype)
+            .at[place, self.columns]
+            .add(self.entries, mode="drop")
+        )
+
+
+Matrix = Array | Sparse
+
+
+def as_matrix(name: str, value: Any) -> Matrix:
+    """Reads a dense matrix, or a sparse one from SciPy or `jax.experimental.sparse`."""
+    if isinstance(value, Sparse):
+        return value
+    if scipy.sparse.issparse(value):
+        coo = scipy.sparse.coo_array(value)
+        rows, columns = (jnp.asarray(np.asarray(index, np.int32)) for index in (coo.row, coo.col))
+        return Sparse(rows, columns, as_floats(name, coo.data), coo.shape)
+    value = value.to_bcoo() if hasattr(value, "to_bcoo") else value
+    if hasattr(value, "n_sparse"):
+        if (value.ndim, value.n_sparse) != (2, 2):
+            raise ValueError(f"`{name}` must be a matrix that is sparse along both axes.")
+        return Sparse(
+            value.indices[:, 0], value.indices[:, 1], as_floats(name, value.data), value.shape
+        )
+    return as_floats(name, value, ndim=2)
+
+
+def times(matrix: Matrix, vector: Array) -> Array:
+    """`matrix @ vector`, at full precision."""
+    return matrix.times(vector) if isinstance(matrix, Sparse) else matmul(matrix, vector)
+
+
+def take_rows(matrix: Matrix, indices: Array) -> Array:
+    """Some distinct rows, as a dense matrix."""
+    return matrix.take_rows(indices) if isinstance(matrix, Sparse) else matrix[indices]
+
+
+def dense(matrix: Matrix) -> Array:
+    """The matrix as an array."""
+    return matrix.take_rows(jnp.arange(matrix.shape[0])) if isinstance(matrix, Sparse) else matrix
