@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcara.core.numerics import dot, select
-from jaxcara.methods.common.base import State, running
+from jaxcara.methods.common.base import State
 from jaxcara.methods.common.problem import Problem
 from jaxcara.methods.common.proximal import Projecting
 
@@ -25,7 +25,7 @@ class AcceleratedGradient(Projecting):
     def init(self, problem: Problem, start: Array, memory: Any) -> State:
         probe = problem.probe(start)
         rate = self.first_rate(problem, probe)
-        return State(None, probe, running(), (start, jnp.zeros_like(rate), rate))
+        return State(None, probe, memory=(start, jnp.zeros_like(rate), rate))
 
     def step(self, problem: Problem, state: State, active: Array) -> State:
         probe, (previous, age, rate) = state.probe, state.memory
@@ -38,4 +38,4 @@ class AcceleratedGradient(Projecting):
         uphill = dot(ahead - landing.point, landing.point - probe.point) > 0
         new = problem.probe(landing.point, (landing.value, landing.gradient))
         memory = (probe.point, jnp.where(uphill, 0, age + 1), 1.05 * landing.rate)
-        return State(None, select(active, new, probe), running(), memory)
+        return State(None, select(active, new, probe), memory=memory)

@@ -8,9 +8,10 @@ from jax import Array
 from jaxcara.core.active_set import ActiveSet, first
 from jaxcara.core.batching import repeat
 from jaxcara.core.linear import conjugate_gradient
+from jaxcara.core.module import static
 from jaxcara.core.numerics import divide, dot, epsilon, largest, select, square
 from jaxcara.core.status import Status, first_status
-from jaxcara.methods.common.base import Method, State, running
+from jaxcara.methods.common.base import Method, State
 from jaxcara.methods.common.corral import Corral, positive
 from jaxcara.methods.common.line_search import Secant, Segment
 from jaxcara.methods.common.problem import Probe, Problem
@@ -35,7 +36,12 @@ class Corrective(Method):
     For a Euclidean distance this is Wolfe's minimum-norm-point algorithm. Any other objective
     is corrected by Newton steps, solved by conjugate gradients with Wolfe's factorisation as
     the preconditioner.
+
+    Args:
+        newton_steps: The most Newton steps after each call of the oracle.
     """
+
+    newton_steps: int = static(default=16)
 
     chunk = 1
     patience = 8
@@ -50,7 +56,7 @@ class Corrective(Method):
         probe = problem.probe(domain.combine(start.atoms, start.weights))
         reach = square(domain.vertex(probe.atom) - probe.point)
         corral, start = Corral.of(domain, start, reach, memory)
-        return State(start, probe, running(), corral)
+        return State(start, probe, memory=corral)
 
     def step(self, problem: Problem, state: State, active: Array) -> State:
         domain, atoms, probe = problem.domain, state.active, state.probe
@@ -68,7 +74,7 @@ class Corrective(Method):
         products = corral.centre(domain.inner(atoms.atoms, corral.members, probe.gradient))
         now = _Correction(corral, atoms.weights, probe, products, jnp.array(False))
         newton = lambda now, wanted: _newton_step(problem, atoms, now, wanted)
-        now = repeat(unfinished, newton, now, 16)
+        now = repeat(unfinished, newton, now, self.newton_steps)
         # An atom that came and was given no weight leaves again.
         corral, _ = now.corral.drop(slot, jnp.any(now.corral.members & (now.weights == 0)))
 

@@ -42,6 +42,7 @@ class MirrorDescent(Method):
     averages = True
     optimises_weights = False
     uses_gram = True
+    reads_atoms = False
 
     def for_minimisation(self, like: Array) -> Method:
         return PrimalMirrorDescent().for_minimisation(like)
@@ -56,11 +57,13 @@ class MirrorDescent(Method):
         scores = None if problem.gram is None else problem.scores(start.atoms, start.weights)
         sums = _Sums(jnp.ones((), offsets.dtype), offsets, scores)
         status = first_status((jnp.all(offsets == 0), Status.STALLED))
-        return State(start, _reply(problem, sums), status, sums)
+        return State(start if problem.needs_atoms else None, _reply(problem, sums), status, sums)
 
     def step(self, problem: Distance, state: State, active: Array) -> State:
         atom, sums = state.probe.atom, state.memory
-        counts, added = state.active.plus(atom, 1, active)
+        counts, added = (
+            state.active.plus(atom, 1, active) if problem.needs_atoms else (None, active)
+        )
         sums = sums._replace(
             picks=sums.picks + added,
             offsets=sums.offsets + jnp.where(added, problem.offset(atom), 0),

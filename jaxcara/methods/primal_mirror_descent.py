@@ -8,7 +8,7 @@ from jax import Array
 from jaxcara.core.checks import require_type
 from jaxcara.core.numerics import select
 from jaxcara.divergences import Divergence, Euclidean
-from jaxcara.methods.common.base import Method, State, running
+from jaxcara.methods.common.base import Method, State
 from jaxcara.methods.common.line_search import Schedule, as_step_rule
 from jaxcara.methods.common.problem import Problem
 from jaxcara.methods.common.proximal import Projecting
@@ -53,7 +53,7 @@ class PrimalMirrorDescent(Projecting):
 
     def init(self, problem: Problem, start: Array, memory: Any) -> State:
         probe = problem.probe(start)
-        return State(None, probe, running(), (jnp.int32(0), self.first_rate(problem, probe)))
+        return State(None, probe, memory=(jnp.int32(0), self.first_rate(problem, probe)))
 
     def step(self, problem: Problem, state: State, active: Array) -> State:
         probe, (count, rate) = state.probe, state.memory
@@ -63,4 +63,4 @@ class PrimalMirrorDescent(Projecting):
             rate = jnp.asarray(self.schedule.function(count), rate.dtype)
             landing = self.land(problem, probe.point, probe.gradient, rate)
         new = problem.probe(landing.point, (landing.value, landing.gradient))
-        return State(None, select(active, new, probe), running(), (count + 1, 1.25 * landing.rate))
+        return State(None, select(active, new, probe), memory=(count + 1, 1.25 * landing.rate))

@@ -10,7 +10,7 @@ from jaxcara.core.active_set import ActiveSet
 from jaxcara.core.checks import as_scalar
 from jaxcara.core.numerics import divide, epsilon, norm, select
 from jaxcara.core.status import Status, first_status
-from jaxcara.methods.common.base import Method, State, running
+from jaxcara.methods.common.base import Method, State
 from jaxcara.methods.common.problem import Distance, Probe, Problem, as_distance
 
 
@@ -73,7 +73,7 @@ class Restarted(Method):
         )
         probe = problem.probe_residual(first.offsets)
         nothing = first.times(jnp.zeros_like(probe.value))
-        return State(start, probe, running(), _Rounds(nothing, first, self.inradius, probe))
+        return State(start, probe, memory=_Rounds(nothing, first, self.inradius, probe))
 
     def step(self, problem: Distance, state: State, active: Array) -> State:
         rounds = _end_round_if_due(problem, state.memory)

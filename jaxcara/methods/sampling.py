@@ -12,7 +12,7 @@ from jaxcara.core.checks import as_floats
 from jaxcara.core.numerics import divide, largest
 from jaxcara.core.status import Status, first_status
 from jaxcara.domains.views import adopt
-from jaxcara.methods.common.base import Method, State, running
+from jaxcara.methods.common.base import Method, State
 from jaxcara.methods.common.problem import Distance, Problem, as_distance
 
 
@@ -79,7 +79,7 @@ class Sampling(Method):
         offsets = problem.offset(atom)
         counts = ActiveSet.of(atom, start.capacity, offsets.dtype)
         memory = (draws, jnp.int32(1), offsets)
-        return State(counts, problem.probe_residual(offsets), running(), memory)
+        return State(counts, problem.probe_residual(offsets), memory=memory)
 
     def step(self, problem: Distance, state: State, active: Array) -> State:
         draws, count, offsets = state.memory

@@ -7,7 +7,7 @@ from jax import Array
 
 from jaxcara.core.batching import repeat
 from jaxcara.core.numerics import divide, epsilon, select, square
-from jaxcara.methods.common.base import State, running
+from jaxcara.methods.common.base import State
 from jaxcara.methods.common.line_search import Segment, Trial
 from jaxcara.methods.common.problem import Problem
 from jaxcara.methods.common.proximal import Projecting
@@ -33,8 +33,7 @@ class SpectralGradient(Projecting):
         return State(
             None,
             probe,
-            running(),
-            (self.first_rate(problem, probe), jnp.full(_MEMORY, probe.value)),
+            memory=(self.first_rate(problem, probe), jnp.full(_MEMORY, probe.value)),
         )
 
     def step(self, problem: Problem, state: State, active: Array) -> State:
@@ -72,4 +71,4 @@ class SpectralGradient(Projecting):
             jnp.minimum(rate, self.first_rate(problem, new) / epsilon(rate)),
             jnp.append(values[1:], trial.value),
         )
-        return State(None, select(active, new, probe), running(), memory)
+        return State(None, select(active, new, probe), memory=memory)

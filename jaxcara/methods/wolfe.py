@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcara.core.active_set import ActiveSet
+from jaxcara.core.active_set import ActiveSet, Noted
 from jaxcara.core.batching import repeat, when
 from jaxcara.core.numerics import divide, dot, epsilon, largest, select, square
 from jaxcara.core.status import Status, first_status
@@ -71,6 +71,8 @@ class Wolfe(Method):
         return _state(problem, atoms, corral, look, jnp.int32(0), square(problem.target))
 
     def step(self, problem: Distance, state: State, active: Array) -> State:
+        if not problem.needs_atoms and problem.is_short_of_atoms(state.active.capacity):
+            state = _make_room(problem, state, active)
         atoms, probe, memory = state.active, state.probe, state.memory
         slot = atoms.free_slot()
         wanted = active & (slot < atoms.capacity) & memory.improves
@@ -156,6 +158,30 @@ def _descend(
     return corral, atoms.replace(weights=weights + move), move
 
 
+def _make_room(problem: Distance, state: State, active: Array) -> State:
+    """Frees a slot by merging the two lightest atoms, which leaves the point where it is."""
+
+    def merge(carry: tuple[ActiveSet, Corral], wanted: Array) -> tuple[ActiveSet, Corral]:
+        atoms, corral = carry
+        kept = argmin(atoms.weights)
+        freed = argmin(jnp.where(atoms.at(kept), jnp.inf, atoms.weights))
+        pair = jnp.where(atoms.at(kept) | atoms.at(freed), atoms.weights, 0)
+        atom = Noted(problem.domain.combine(atoms.atoms, pair / jnp.sum(pair)), None)
+        weights = atoms.weights - pair + atoms.at(kept) * jnp.sum(pair)
+        atoms = atoms.store(kept, atom, wanted).replace(
+            weights=jnp.where(wanted, weights, atoms.weights)
+        )
+        corral = corral.drop(kept, wanted)[0].drop(freed, wanted)[0]
+        return atoms, corral.add(problem.domain, atoms.atoms, atom, kept, wanted)[0]
+
+    full = lambda carry: active & jnp.all(carry[0].occupied)
+    atoms, corral = repeat(full, merge, (state.active, state.memory.corral), 1)
+    products = jnp.where(corral.members, state.memory.products, 0)
+    return state._replace(
+        active=atoms, memory=state.memory._replace(corral=corral, products=products)
+    )
+
+
 def _measure(problem: Distance, atoms: ActiveSet, residual: Array) -> _Look:
     products = problem.domain.inner(atoms.atoms, atoms.occupied, residual)
     products = jnp.where(atoms.occupied, products - dot(atoms.weights, products), 0)
@@ -193,7 +219,9 @@ def _state(
     rounding = epsilon(size) * size
     improves = look.probe.gap > 2 * largest(look.products) + rounding * distance
     blocked = (
-        improves & (atoms.free_slot() == atoms.capacity) & problem.is_short_of_atoms(atoms.capacity)
+        improves
+        & (atoms.free_slot() == atoms.capacity)
+        & (problem.needs_atoms and problem.is_short_of_atoms(atoms.capacity))
     )
     clean = look.measured & (largest(look.products) <= 4 * rounding * distance)
     stalled = (distance <= rounding / 2) | (clean & ~improves) | (idle >= _PATIENCE)

@@ -23,6 +23,7 @@ from jaxcara.core.numerics import (
     dual_exponent,
     epsilon,
     norm,
+    opaque,
 )
 from jaxcara.core.solution import Solution
 from jaxcara.core.status import Status, first_status
@@ -183,6 +184,8 @@ class _Found(Module):
 def _caratheodory(
     domain: Domain, target: Array, tol: Array | None, method: Method, options: _Options
 ) -> Solution:
+    domain, target = opaque((domain, target))
+
     def plan(domain: Domain, own: Any, copies: int, members: int) -> tuple[Solution, _Found]:
         target, _, method = own
         capacity = capacity_for(method, domain, target, options.max_atoms, options.max_steps)

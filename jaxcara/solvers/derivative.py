@@ -31,7 +31,7 @@ def on_atoms(
     atoms = track(view, active.atoms)
     precondition = Partial(Corral.project, corral) if isinstance(corral, Corral) else None
     of_weights = Partial(_of_weights, objective, view, atoms)
-    weights, value = minimiser(active.weights, of_weights, Partial(_level, free), precondition)
+    weights, value = minimiser(active.weights, of_weights, Partial(level, free), precondition)
     return weights, view.combine(atoms, weights), value
 
 
@@ -44,7 +44,7 @@ def on_face(
     `scale` is the objective's variation over the domain, which sets the tolerance for ties.
     """
     if domain.has_faces:
-        return minimiser(point, objective, Partial(_project, domain, frame), None)
+        return minimiser(point, objective, Partial(project_in_frame, domain, frame), None)
     view, gradient = view_of(domain, frame), jax.grad(detach(objective))(point)
     slack = 32 * epsilon(point) * (scale + norm(gradient) * (1 + norm(point)))
     return on_atoms(view, objective, *detach(view).face_atoms(active, gradient, slack))[1:]
@@ -54,11 +54,14 @@ def _of_weights(objective: Any, view: Domain, atoms: Any, weights: Array) -> Arr
     return objective(view.combine(atoms, weights))
 
 
-def _level(free: Array, y: Array, weights: Array, gradient: Array) -> Array:
+def level(free: Array, y: Array, weights: Array, gradient: Array) -> Array:
     """Projects onto the weights that sum to one and are zero outside `free`."""
     change = y - weights
     return weights + jnp.where(free, change - jnp.mean(change, where=free), 0)
 
 
-def _project(domain: Domain, frame: Frame, y: Array, point: Array, gradient: Array) -> Array:
+def project_in_frame(
+    domain: Domain, frame: Frame, y: Array, point: Array, gradient: Array
+) -> Array:
+    """`Domain.project_locally`, in a frame's coordinates."""
     return frame.enter(domain.project_locally(frame.leave(y), frame.leave(point), gradient))

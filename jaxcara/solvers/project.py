@@ -80,9 +80,7 @@ def project(
 
 
 def _divergence(x: Array, arguments: tuple[Divergence, Array]) -> Array:
-    """D(x, y), with a finite gradient at the vertices where the mirror map has none."""
-    divergence, y = arguments
-    return divergence(x + detach(divergence.interior(x) - x), y)
+    return arguments[0].nudged(x, arguments[1])
 
 
 @jax.jit

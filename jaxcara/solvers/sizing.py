@@ -29,6 +29,7 @@ def default_capacity(
     max_steps: int,
     max_atoms: int | None,
     start: Any = None,
+    spare: int = 0,
 ) -> int:
     """The number of slots when the user need not give one. A warm start's atoms always fit."""
     if not method.keeps_atoms:
@@ -36,7 +37,7 @@ def default_capacity(
     if max_atoms is None:
         # Twice what any point needs, so that compressing a full set frees half of it.
         affordable = _DEFAULT_BYTES // active_set_bytes(method, domain, like, 1)
-        limits = [2 * like.size + 2, max(affordable, 32), max_steps + 1]
+        limits = [2 * like.size + 2 + spare, max(affordable, 32), max_steps + 1]
         limits += [_DEFAULT_FACTOR] * method.independent_atoms
     else:
         limits = [as_size("max_atoms", max_atoms)]

@@ -9,32 +9,19 @@ from jax import Array
 from jax.tree_util import Partial
 
 from jaxcara.core.batching import with_batch_sizes
-from jaxcara.core.checks import as_scalar, as_size, require_type
+from jaxcara.core.checks import as_size, require_type
 from jaxcara.core.implicit import with_derivative
 from jaxcara.core.module import Module
-from jaxcara.core.numerics import all_finite, detach, dot, epsilon, norm, square
+from jaxcara.core.numerics import all_finite, detach, dot, epsilon, norm, opaque, square
 from jaxcara.core.solution import Solution
-from jaxcara.core.status import Status, first_status
+from jaxcara.core.status import final_status
 from jaxcara.domains.base import Domain, Frame, descent
 from jaxcara.domains.views import view_of
 from jaxcara.methods.common.base import Method, iterate
-from jaxcara.methods.common.problem import Distance, Probe, Problem, Verdict
+from jaxcara.methods.common.problem import Distance, Probe, Problem, Tolerance, Verdict
 from jaxcara.solvers.derivative import finite, on_face
 from jaxcara.solvers.sizing import default_capacity, require_room
 from jaxcara.solvers.start import as_start, cold_start, remember, warm_start
-
-
-class Tolerance(NamedTuple):
-    """The goal gap ≤ absolute + relative·|value|."""
-
-    absolute: Array
-    relative: Array
-
-    def judge(self, probe: Probe) -> Verdict:
-        gap = jnp.maximum(probe.gap, 0)
-        return Verdict(
-            probe.value, gap, gap <= self.absolute + self.relative * jnp.abs(probe.value)
-        )
 
 
 class Objective(Module):
@@ -104,7 +91,7 @@ class _Projection(Distance):
         return self.tolerance.judge(probe)
 
 
-class _Options(NamedTuple):
+class Options(NamedTuple):
     max_steps: int
     capacity: int
     history: bool
@@ -130,13 +117,8 @@ def solve(
     max_steps = as_size("max_steps", max_steps)
     start = as_start(init, domain, like, method)
     capacity = default_capacity(method, domain, like, max_steps, max_atoms, start)
-    tolerance = None
-    if tol is not None or rtol is not None:
-        given = (
-            as_scalar(name, 0 if x is None else x) for name, x in (("tol", tol), ("rtol", rtol))
-        )
-        tolerance = Tolerance(*(x.astype(like.dtype) for x in given))
-    options = _Options(max_steps, capacity, bool(history), bool(progress))
+    tolerance = Tolerance.read(tol, rtol, like)
+    options = Options(max_steps, capacity, bool(history), bool(progress))
     return _differentiable(objective, domain, like, method, tolerance, start, options)
 
 
@@ -148,8 +130,10 @@ def _differentiable(
     method: Method,
     tolerance: Any,
     start: Any,
-    options: _Options,
+    options: Options,
 ) -> Solution:
+    objective, domain = opaque((objective, domain))
+
     def plan(domain: Domain, own: Any, copies: int, members: int) -> Any:
         if method.keeps_atoms:
             require_room(method, domain, own[1], options.capacity, members)
@@ -171,7 +155,7 @@ def _run(
     method: Method,
     tolerance: Any,
     start: Any,
-    options: _Options,
+    options: Options,
 ) -> tuple[Solution, Any]:
     frame = domain.frame(like) if method.keeps_atoms else Frame.identity(like)
     view = view_of(domain, frame, notes=not domain.has_faces) if method.keeps_atoms else domain
@@ -189,8 +173,9 @@ def _run(
         aim = Tolerance(zero if method.is_finite else eps**0.83 * typical, zero)
         enough = Tolerance(eps**0.5 * typical + 64 * eps * terms, zero)
     else:
-        valid &= (tolerance.absolute >= 0) & (tolerance.relative >= 0)
-        aim = enough = tolerance._replace(absolute=tolerance.absolute / unit)
+        valid &= tolerance.is_valid()
+        enough = tolerance._replace(absolute=tolerance.absolute / unit)
+        aim = enough.tightened()
     problem = problem.replace(tolerance=aim)
     first, memory = (
         (cold, None) if start is None else warm_start(start, domain, problem, method, cold)
@@ -206,7 +191,7 @@ def _run(
     )
 
     probe = state.probe
-    if problem.is_euclidean and method.keeps_atoms:
+    if problem.is_euclidean and (method.is_finite or method.averages):
         # These methods track the residual and not the point. Any direction g gives the lower bound
         # min ⟨g, v − y⟩ − ½‖g‖², so take theirs, and measure everything else afresh.
         point = view.combine(state.active.atoms, state.active.weights)
@@ -216,12 +201,7 @@ def _run(
             point=point, value=value, gap=gap + square(residual - probe.gradient) / 2
         )
     value, gap, solved = enough.judge(probe)
-    status = first_status(
-        (~valid | ~jnp.isfinite(value + gap), Status.INVALID_INPUT),
-        (solved, Status.SUCCESS),
-        (stop == Status.SUCCESS, Status.STALLED),
-        otherwise=stop,
-    )
+    status = final_status(valid & jnp.isfinite(value + gap), solved, stop)
     log = log and log._replace(value=unit * log.value, gap=unit * log.gap)
     atoms, weights, memory = remember(domain, frame, state)
     solution = Solution(

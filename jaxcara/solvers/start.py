@@ -13,9 +13,9 @@ from jaxcara.core.solution import Solution
 from jaxcara.divergences import Euclidean
 from jaxcara.domains.base import CompactDomain, Domain, Frame
 from jaxcara.domains.views import adopt, export
-from jaxcara.methods.common.base import Method, State, iterate
-from jaxcara.methods.common.problem import Distance, Probe, Problem, Verdict
-from jaxcara.methods.wolfe import Wolfe
+from jaxcara.methods.common.base import Method, State
+from jaxcara.methods.common.decompose import decompose
+from jaxcara.methods.common.problem import Distance, Problem
 
 
 class Memory(NamedTuple):
@@ -71,13 +71,18 @@ def warm_start(
     if not method.keeps_atoms:
         return domain.project(start.point, Euclidean()), None
     if start.active is None:
-        return _decompose(problem, problem.frame.enter(start.point), cold), ()
+        return decompose(
+            problem.domain, problem.frame, problem.frame.enter(start.point), cold.capacity
+        ), ()
     memory = start.memory
     atoms = adopt(problem.domain, start.active.atoms, memory and memory.notes)
     active = start.active.replace(atoms=atoms).padded(cold.capacity)
     if memory is not None and not isinstance(domain, CompactDomain):
         # The vertices of a domain whose arrays have since changed may lie outside it now.
-        active = select(memory.fingerprint == _fingerprint(domain), active, cold)
+        blank = jax.tree.map(jnp.zeros_like, memory)
+        active, memory = select(
+            memory.fingerprint == _fingerprint(domain), (active, memory), (cold, blank)
+        )
     return active, () if memory is None or memory.method is None else memory.method
 
 
@@ -87,21 +92,6 @@ def remember(domain: Domain, frame: Frame, state: State) -> tuple[Any, Any, Memo
         return None, None, None
     atoms, notes = export(state.active.atoms, frame, state.active.occupied)
     return atoms, state.active.weights, Memory(state.memory, notes, _fingerprint(domain))
-
-
-class _Decomposition(Distance):
-    def judge(self, probe: Probe) -> Verdict:
-        return Verdict(probe.value, probe.gap, probe.value == 0)
-
-
-def _decompose(problem: Problem, point: Array, cold: ActiveSet) -> ActiveSet:
-    steps = 10 * cold.capacity + 100
-    nearest = _Decomposition(problem.domain, problem.frame, steps, point, 2.0, None, None)
-    size = min(cold.capacity, point.size + 1)
-    start = ActiveSet.of(problem.domain.nearest_atom(point), size, point.dtype)
-    return iterate(Wolfe(), nearest, start, valid=jnp.array(True)).state.active.padded(
-        cold.capacity
-    )
 
 
 def _fingerprint(domain: Domain) -> Array:

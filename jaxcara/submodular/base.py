@@ -49,7 +49,9 @@ class SetFunction(Module):
         """
         rank = ranks(costs)
         prefixes = jax.vmap(lambda length: self.evaluate(rank < length))
-        values = map_blocks(prefixes, jnp.arange(self.size + 1), 1 + 2**18 // (1 + self.size))
+        values = map_blocks(
+            prefixes, jnp.arange(self.size + 1), 1 + 2**18 // (1 + self.size), splits_rows=False
+        )
         return jnp.diff(values)[rank].astype(costs.dtype)
 
     def lovasz(self, x: ArrayLike) -> tuple[Array, Array]:

@@ -9,7 +9,7 @@ from jax.typing import ArrayLike
 from jaxcara.core.checks import as_floats, as_per_item, in_range
 from jaxcara.core.module import static
 from jaxcara.core.numerics import all_finite
-from jaxcara.primitives.graphs import as_edges, components
+from jaxcara.primitives.graphs import as_edges, components, edge_balance
 from jaxcara.submodular.base import SetFunction, is_whole
 
 
@@ -52,13 +52,11 @@ class Cut(SetFunction):
 
     def greedy(self, costs: Array) -> Array:
         # No sort is needed: the end that joins first cuts the edge, and the other mends it.
-        tails, heads = self.edges[:, 0], self.edges[:, 1]
-        tail_first = (costs[tails] < costs[heads]) | (costs[tails] == costs[heads]) & (
-            tails < heads
+        weights = jnp.where(self.edges[:, 0] == self.edges[:, 1], 0, self.weights).astype(
+            costs.dtype
         )
-        weights = jnp.where(tails == heads, 0, self.weights).astype(costs.dtype)
-        flow = jnp.where(tail_first, weights, 0 if self.directed else -weights)
-        return self.unary.astype(costs.dtype).at[tails].add(flow).at[heads].add(-flow)
+        backward = jnp.zeros_like(weights) if self.directed else -weights
+        return self.unary.astype(costs.dtype) + edge_balance(self.edges, weights, backward, costs)
 
     def parts(self) -> Array:
         return components(self.edges, self.size, self.weights > 0)

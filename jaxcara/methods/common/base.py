@@ -25,7 +25,7 @@ class State(NamedTuple):
 
     active: Any
     probe: Probe
-    status: Array
+    status: Any = RUNNING
     memory: Any = None
 
 
@@ -40,6 +40,12 @@ class Method(Module):
 
     keeps_atoms: ClassVar[bool] = True
     """Whether the point is held as an active set. If not, `init` starts from a plain point."""
+
+    reads_atoms: ClassVar[bool] = True
+    """False if it only records atoms, and so can do without when the problem needs none."""
+
+    is_nonsmooth: ClassVar[bool] = False
+    """Whether it is for `jc.minimize_nonsmooth`."""
 
     is_finite: ClassVar[bool] = False
     """Whether it reaches the exact answer on a polytope, and then stops by itself."""
@@ -82,7 +88,9 @@ class Method(Module):
 
     def finish(self, problem: Any, state: State) -> State:
         """The last state, with its atoms packed and with the memory that a warm start can use."""
-        return state._replace(active=state.active.normalised().packed(), memory=None)
+        return state._replace(
+            active=state.active and state.active.normalised().packed(), memory=None
+        )
 
 
 def iterate(
@@ -102,13 +110,15 @@ def iterate(
     """
 
     def step(carry: tuple[State, _Record], active: Array) -> tuple[State, _Record]:
-        state = method.step(problem, carry[0], active)
+        state = _typed(method.step(problem, carry[0], active))
         return state, carry[1].after(state.probe)
 
     def report(carry: tuple[State, _Record]) -> loop.Report:
         state, record = carry
         value, gap, solved = problem.judge(state.probe)
-        support = jnp.int32(0) if state.active is None else state.active.size
+        support = (
+            state.active.size if state.active else jnp.sum(state.probe.point != 0, dtype=jnp.int32)
+        )
         status = state.status
         if stops_early:
             status = first_status(
@@ -123,7 +133,7 @@ def iterate(
             )
         return loop.Report(value, gap, support, status)
 
-    state = method.init(problem, start, memory)
+    state = _typed(method.init(problem, start, memory))
     (state, _), status, steps, log = loop.run(
         step,
         report,
@@ -135,6 +145,10 @@ def iterate(
         progress=progress,
     )
     return loop.Outcome(method.finish(problem, state), status, steps, log)
+
+
+def _typed(state: State) -> State:
+    return state._replace(status=jnp.asarray(state.status, jnp.int32))
 
 
 class _Record(NamedTuple):
@@ -154,8 +168,3 @@ class _Record(NamedTuple):
             self.steps + 1,
             idle,
         )
-
-
-def running() -> Array:
-    """The status of a state that can go on."""
-    return jnp.int32(RUNNING)

@@ -11,7 +11,7 @@ from jaxcara.core.module import static
 from jaxcara.core.numerics import divide, dot, epsilon, norm, select, square
 from jaxcara.core.status import Status, first_status
 from jaxcara.domains.base import Domain, descent
-from jaxcara.methods.common.base import Method, State, running
+from jaxcara.methods.common.base import Method, State
 from jaxcara.methods.common.corral import Corral
 from jaxcara.methods.common.line_search import (
     Quadratic,
@@ -103,10 +103,6 @@ class ConditionalGradient(Method):
         self.rule = as_step_rule(step)
         self.lazy = bool(lazy)
 
-    def __init_subclass__(cls) -> None:
-        cls.__init__ = ConditionalGradient.__init__  # type: ignore[method-assign]
-        super().__init_subclass__()
-
     @property
     def patience(self) -> int | None:  # type: ignore[override]
         return None if isinstance(self.rule, Schedule) else 200
@@ -124,7 +120,7 @@ class ConditionalGradient(Method):
         probe = problem.probe(problem.domain.combine(start.atoms, start.weights))
         gains = self._gains(problem, start, probe.gradient)
         memory = _Memory(jnp.int32(0), jnp.zeros_like(probe.gap), gains)
-        return State(start, probe, running(), memory)
+        return State(start, probe, memory=memory)
 
     def step(self, problem: Problem, state: State, active: Array) -> State:
         assert self.rule is not None

@@ -160,7 +160,9 @@ class Corral(Module):
             )
             more = self.solve(left[None], wanted)[0]
             height = dot(rest, rest) + self.lift * rest_lift**2 - dot(more, left)
-            rounding = (4 * epsilon(height)) ** 2 * (square + jnp.sum((shadow * self.lengths) ** 2))
+            # The new row of WA is off by rounding/height, and that error never leaves the factor.
+            terms = square + jnp.sum((shadow * self.lengths) ** 2)
+            rounding = (64 * epsilon(height)) ** 2 * terms + dot(more, left) / 64
             return shadow + more, jnp.where(height > rounding, height, 0)
 
         # The squared height above the span is a difference. If most of it cancels, measure it.

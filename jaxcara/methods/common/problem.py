@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcara.core.checks import as_scalar
 from jaxcara.core.module import Module, static
 from jaxcara.core.numerics import dot, norm, norm_gradient
 from jaxcara.domains.base import Domain, Frame, descent
@@ -31,6 +32,37 @@ class Verdict(NamedTuple):
     solved: Array
 
 
+class Tolerance(NamedTuple):
+    """The goal gap ≤ absolute + relative·|value|."""
+
+    absolute: Array
+    relative: Array
+
+    @classmethod
+    def read(cls, tol: Any, rtol: Any, like: Array) -> "Tolerance | None":
+        """The user's `tol` and `rtol`, or `None` if neither is given."""
+        if tol is None and rtol is None:
+            return None
+        given = (
+            as_scalar("tol", 0 if tol is None else tol),
+            as_scalar("rtol", 0 if rtol is None else rtol),
+        )
+        return cls(*(part.astype(like.dtype) for part in given))
+
+    def is_valid(self) -> Array:
+        return (self.absolute >= 0) & (self.relative >= 0)
+
+    def tightened(self) -> "Tolerance":
+        """A goal for the loop, a little lower so that a certificate computed afresh agrees."""
+        return Tolerance(0.95 * self.absolute, 0.95 * self.relative)
+
+    def judge(self, probe: Probe) -> Verdict:
+        gap = jnp.maximum(probe.gap, 0)
+        return Verdict(
+            probe.value, gap, gap <= self.absolute + self.relative * jnp.abs(probe.value)
+        )
+
+
 class Problem(Module):
     """A smooth convex function on a domain. Each solver subclasses this to pose its question.
 
@@ -43,6 +75,11 @@ class Problem(Module):
     domain: Domain
     frame: Frame
     max_steps: int = static()
+
+    @property
+    def needs_atoms(self) -> bool:
+        """False if the answer is the point alone, so that a method may merge or forget atoms."""
+        return True
 
     def evaluate(self, point: Array) -> tuple[Array, Array]:
         """The value and the gradient."""

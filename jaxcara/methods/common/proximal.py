@@ -8,7 +8,7 @@ from jax import Array
 from jaxcara.core.batching import repeat
 from jaxcara.core.numerics import divide, dot, largest, select
 from jaxcara.divergences import Divergence, Euclidean
-from jaxcara.methods.common.base import Method, State
+from jaxcara.methods.common.base import Method
 from jaxcara.methods.common.problem import Probe, Problem
 
 
@@ -40,9 +40,6 @@ class Projecting(Method):
                 "Use a method that needs only the oracle, such as Corrective()."
             )
         return self
-
-    def finish(self, problem: Problem, state: State) -> State:
-        return state._replace(memory=None)
 
     def first_rate(self, problem: Problem, probe: Probe) -> Array:
         """A rate that takes the point about as far as the oracle's vertex."""

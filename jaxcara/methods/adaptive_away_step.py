@@ -1,0 +1,267 @@
+"""Away-step Frank-Wolfe that finds the optimal face of a base polytope as it goes."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxcara.core.active_set import ActiveSet
+from jaxcara.core.batching import when
+from jaxcara.core.checks import as_scalar
+from jaxcara.core.module import static
+from jaxcara.core.numerics import dot, epsilon, norm, select, square
+from jaxcara.domains.base_polytope import BasePolytope
+from jaxcara.domains.symmetric import Symmetric
+from jaxcara.domains.views import DenseView, View
+from jaxcara.methods.away_step import AwayStep
+from jaxcara.methods.common.base import Method, State
+from jaxcara.methods.common.decompose import nearest_in_hull
+from jaxcara.methods.common.problem import Distance, Problem
+from jaxcara.submodular import chains
+from jaxcara.submodular.base import is_whole
+
+
+class _Face(View):
+    """A view whose oracle is restricted to the face of a chain."""
+
+    levels: Array
+
+    def best_atom(self, direction: Array) -> Any:
+        return self.domain.best_atom(chains.face_costs(direction, self.levels))
+
+    def vertex(self, atom: Any) -> Array:
+        return self.domain.vertex(atom)
+
+    def combine(self, atoms: Any, weights: Array) -> Array:
+        return self.domain.combine(atoms, weights)
+
+    def inner(self, atoms: Any, used: Array, direction: Array) -> Array:
+        return self.domain.inner(atoms, used, direction)
+
+
+class _Previous(NamedTuple):
+    """A finished projection."""
+
+    target: Array
+    point: Array
+    gap: Array
+
+
+class _Memory(NamedTuple):
+    away: Any
+    levels: Array
+    age: Array  # steps since the chain last grew
+
+
+class AdaptiveAwayStep(Method):
+    """The A2FW method, for base polytopes. Each of its six tools can be switched off.
+
+    With all off it is `AwayStep` from a cold start. The paper's other variants are `reuse` alone,
+    and everything but `reuse`. The first and the last two tools apply to Euclidean projections.
+    On most problems `Corrective` is faster.
+
+    Args:
+        infer_previous: T1. Infer tight sets from the projection given as `init`.
+        infer: T2. Infer them from the gradient at each iterate.
+        reuse: T3. Start from the atoms of `init`.
+        restrict: T4. Keep the oracle, and the atoms, on the face inferred.
+        relax: T5. Jump to the optimum of that face's affine hull, if the atoms enclose it.
+        round: T6. For integer data, read the exact chain from a near enough iterate.
+        smoothness: The objective's constant, which `infer` needs outside Euclidean projections.
+        strong_convexity: Likewise. Without both, it infers nothing there.
+
+    Reference:
+        Moondra, Mortagy and Gupta, "Reusing Combinatorial Structure: Faster Iterative Projections
+        over Submodular Base Polytopes", Algorithm 5.
+    """
+
+    away: AwayStep
+    constants: tuple[Array, Array] | None
+    tools: frozenset[str] = static()
+
+    chunk = 1
+    patience = 200
+
+    def __init__(
+        self,
+        *,
+        infer_previous: bool = True,
+        infer: bool = True,
+        reuse: bool = True,
+        restrict: bool = True,
+        relax: bool = True,
+        round: bool = True,
+        smoothness: ArrayLike | None = None,
+        strong_convexity: ArrayLike | None = None,
+    ) -> None:
+        self.away = AwayStep()
+        if smoothness is None or strong_convexity is None:
+            self.constants = None
+        else:
+            self.constants = (
+                as_scalar("smoothness", smoothness, strict=True),
+                as_scalar("strong_convexity", strong_convexity, strict=True),
+            )
+        switches = {
+            "infer_previous": infer_previous,
+            "infer": infer,
+            "reuse": reuse,
+            "restrict": restrict,
+            "relax": relax,
+            "round": round,
+        }
+        self.tools = frozenset(name for name, on in switches.items() if on)
+
+    def specialise(self, problem: Problem) -> Method:
+        if not isinstance(getattr(problem.domain, "domain", None), Symmetric):
+            raise TypeError(
+                "`method` is AdaptiveAwayStep, which needs a base polytope. Use AwayStep()."
+            )
+        tools, dtype = self.tools, problem.frame.unit.dtype
+        if problem.is_euclidean:
+            constants = (jnp.ones((), dtype),) * 2
+        else:
+            tools -= {"infer_previous", "relax", "round"} | (
+                {"infer"} if self.constants is None else set()
+            )
+            constants = self.constants and tuple(
+                problem.curvature_in_frame(c.astype(dtype)) for c in self.constants
+            )  # type: ignore[assignment]
+        return self.replace(away=self.away.specialise(problem), constants=constants, tools=tools)
+
+    def is_valid(self) -> Array:
+        return (
+            jnp.array(True)
+            if self.constants is None
+            else (self.constants[0] >= self.constants[1]) & (self.constants[1] > 0)
+        )
+
+    def init(self, problem: Any, start: ActiveSet, memory: Any) -> State:
+        origin = jnp.zeros_like(problem.frame.origin)
+        levels = jnp.zeros(origin.shape, jnp.int32)
+        if "infer_previous" in self.tools and isinstance(memory, _Previous):
+            levels = chains.infer_from_projection(
+                memory.target, memory.point, problem.target, memory.gap
+            )
+        face = self._on_face(problem, levels)
+        atom = face.domain.best_atom(-problem.target if isinstance(problem, Distance) else origin)
+        if "reuse" not in self.tools:
+            start = ActiveSet.of(atom, start.capacity, origin.dtype)
+        return self._enter(
+            face, levels, self._keep_on_face(face, levels, start, atom, jnp.array(True))
+        )
+
+    def step(self, problem: Problem, state: State, active: Array) -> State:
+        away, known, age = state.memory
+        state, levels = state._replace(memory=away), self._infer(problem, state, known)
+        face, grown = self._on_face(problem, levels), active & jnp.any(levels != known)
+        age = jnp.where(grown, 0, age)
+        atoms = state.active
+        if "restrict" in self.tools:
+            atom = when(
+                grown, lambda: face.domain.best_atom(state.probe.gradient), state.probe.atom
+            )
+            atoms = self._keep_on_face(face, levels, atoms, atom, grown)
+        changed = grown
+        if "relax" in self.tools:
+            # The test is dear, so it runs ever more rarely while the chain stays as it is.
+            due = active & (age & (age - 1) == 0) & (atoms.size > 1)
+            attempt = lambda: _relax(problem, levels, atoms, state, due)
+            weights, jumped = when(due, attempt, (atoms.weights, jnp.array(False)))
+            atoms, changed = atoms.replace(weights=weights), grown | jumped
+
+        def restart() -> tuple[Any, Any]:
+            fresh = self.away.init(face, atoms, None)
+            return fresh.probe, fresh.memory
+
+        probe, away = when(changed, restart, (state.probe, away))
+        state = self.away.step(face, State(atoms, probe, state.status, away), active)
+        return self._certify(
+            problem, state._replace(memory=_Memory(state.memory, levels, age + 1)), active
+        )
+
+    def finish(self, problem: Any, state: State) -> State:
+        probe = problem.probe(state.probe.point, (state.probe.value, state.probe.gradient))
+        rounding = 4 * epsilon(probe.gap) * norm(probe.point) * norm(probe.gradient)
+        gap = jnp.maximum(probe.gap, 0) + rounding
+        memory = _Previous(problem.target, probe.point, gap) if problem.is_euclidean else None
+        return super().finish(problem, state)._replace(probe=probe, memory=memory)
+
+    def _on_face(self, problem: Problem, levels: Array) -> Problem:
+        if "restrict" not in self.tools:
+            return problem
+        return problem.replace(domain=_Face(problem.domain, problem.frame, levels))
+
+    def _enter(self, face: Problem, levels: Array, atoms: ActiveSet) -> State:
+        state = self.away.init(face, atoms, None)
+        state = state._replace(memory=_Memory(state.memory, levels, jnp.int32(0)))
+        whole = face.replace(domain=face.domain.domain) if isinstance(face.domain, _Face) else face
+        return self._certify(whole, state, jnp.array(True))
+
+    def _certify(self, problem: Problem, state: State, active: Array) -> State:
+        """Before stopping, asks the oracle of the whole polytope."""
+        if "restrict" not in self.tools:
+            return state
+        probe = state.probe
+        gap = lambda: problem.probe(probe.point, (probe.value, probe.gradient)).gap
+        return state._replace(
+            probe=probe._replace(gap=when(active & problem.judge(probe).solved, gap, probe.gap))
+        )
+
+    def _infer(self, problem: Any, state: State, levels: Array) -> Array:
+        probe = state.probe
+        if "infer" in self.tools and self.constants is not None:
+            constants: Any = dict(
+                zip(("smoothness", "strong_convexity"), self.constants, strict=True)
+            )
+            levels = chains.infer_from_iterate(
+                probe.point, probe.gradient, probe.gap, levels=levels, **constants
+            )
+        if (
+            "round" in self.tools
+            and isinstance(problem.domain, DenseView)
+            and isinstance(problem.domain.domain, BasePolytope)
+        ):
+            frame, spacing = problem.frame, 1 / probe.point.size**2
+            x, y = frame.leave(probe.point), frame.leave(problem.target)
+            gap = probe.gap + 4 * epsilon(x) * norm(probe.point) * norm(probe.gradient)
+            near = (
+                frame.unit * jnp.sqrt(2 * gap) + 4 * epsilon(x) * (norm(x) + norm(y)) < spacing / 2
+            )
+            exact = lambda: chains.split_at_jumps(chains.round_integer(x) - y, spacing / 2, levels)
+            levels = when(
+                near & problem.domain.domain.function.is_integer() & is_whole(y), exact, levels
+            )
+        return levels
+
+    def _keep_on_face(
+        self, face: Problem, levels: Array, atoms: ActiveSet, atom: Any, wanted: Array
+    ) -> ActiveSet:
+        """Drops the atoms that are off the face. If none is left, starts again from `atom`."""
+        if "restrict" not in self.tools:
+            return atoms
+        # The face is where the product with the levels is least.
+        heights, vertex = levels.astype(atoms.weights.dtype), face.domain.vertex(atom)
+        excess = face.domain.inner(atoms.atoms, atoms.occupied & wanted, heights) - dot(
+            vertex, heights
+        )
+        off = wanted & (excess > 4 * epsilon(heights) * dot(jnp.abs(vertex), heights))
+        kept = jnp.where(off, 0, atoms.weights)
+        empty = jnp.all(kept == 0)
+        weights = jnp.where(empty, atoms.at(jnp.int32(0)), kept / jnp.sum(kept))
+        return atoms.store(jnp.int32(0), atom, empty).replace(
+            weights=jnp.where(wanted, weights, atoms.weights)
+        )
+
+
+def _relax(
+    problem: Any, levels: Array, atoms: ActiveSet, state: State, wanted: Array
+) -> tuple[Array, Array]:
+    """The weights of the optimum of the face's affine hull, and whether there are any."""
+    probe = state.probe
+    vertex = problem.domain.vertex(problem.domain.best_atom(levels.astype(probe.point.dtype)))
+    goal = chains.onto_affine_hull(problem.target, vertex, levels)
+    possible = wanted & (square(goal - probe.point) <= 2 * probe.gap)  # as the optimum must be
+    weights, enclosed = nearest_in_hull(problem.domain, atoms, goal, possible)
+    return select(enclosed, weights, atoms.weights), enclosed

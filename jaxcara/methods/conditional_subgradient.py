@@ -1,0 +1,245 @@
+"""The deterministic nonsmooth Frank-Wolfe method."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jaxcara.core.active_set import ActiveSet, first
+from jaxcara.core.batching import repeat
+from jaxcara.core.checks import as_scalar, as_size
+from jaxcara.core.module import static
+from jaxcara.core.numerics import dot, epsilon, largest, select, square
+from jaxcara.core.status import Status, first_status
+from jaxcara.methods.common.base import Method, State
+from jaxcara.methods.common.problem import Problem
+from jaxcara.methods.common.saddle import Saddle, as_saddle
+from jaxcara.methods.corrective import Corrective
+
+
+class _Subproblem(Problem):
+    """min over s, max over d in the approximate subdifferential of ⟨d, s − x⟩.
+
+    The inner maximum is tied to a dual point `centre` by a quadratic, which makes it smooth in s.
+    Moving the centre to each maximiser in turn removes that bias: this is the method of
+    multipliers. The corrective method keeps s on few atoms.
+    """
+
+    saddle: Saddle
+    point: Array
+    image: Array
+    tilt: Array  # the smooth term's gradient at the point
+    radius: Array
+    stiffness: Array
+    centre: Array
+
+    def reply(self, step: Array, stiffness: Array) -> tuple[Array, Array]:
+        """The maximising dual point for a step, and its payoff."""
+        change = self.saddle.image(step) - self.image
+        dual = self.saddle.objective.project_dual(
+            self.centre + stiffness * change, self.image, self.radius
+        )
+        return dual, dot(dual, change) + dot(self.tilt, step - self.point)
+
+    def evaluate(self, point: Array) -> tuple[Array, Array]:
+        dual, payoff = self.reply(point, self.stiffness)
+        return payoff - square(dual - self.centre) / (2 * self.stiffness), self.saddle.slope(
+            self.point, dual
+        )
+
+
+class _Memory(NamedTuple):
+    steps: Array
+    spread: Array  # how far the image ranges over the domain
+    shrink: Array
+    inner: State
+    centre: Array
+
+
+class ConditionalSubgradient(Method):
+    """Steps towards the point that descends most for all subgradients in a neighbourhood.
+
+    The neighbourhood shrinks as √α, for the step length α = 2/(k + 2), and the error is then
+    O(1/√k): see `jc.convergence_bound`. Each step adds few atoms, which together are a coreset.
+    It needs only the domain's oracle.
+
+    Args:
+        line_search: Whether to find the length by bisection, and to halve the neighbourhood
+            whenever it is what holds up the gap. Otherwise both follow the paper's schedule.
+        neighbourhood: The first radius, relative to the range of the objective's image.
+        step_atoms: The most atoms in the answer to one subproblem.
+        inner_steps: The most corrective steps to spend on one subproblem.
+
+    Reference:
+        Ravi, Collins and Singh, "A Deterministic Nonsmooth Frank Wolfe Algorithm with Coreset
+        Guarantees", Algorithm 1.
+    """
+
+    line_search: bool = static()
+    neighbourhood: Array
+    step_atoms: int = static()
+    inner_steps: int = static()
+
+    chunk = 1
+    is_nonsmooth = True
+
+    def __init__(
+        self,
+        *,
+        line_search: bool = True,
+        neighbourhood: ArrayLike = 0.1,
+        step_atoms: int = 128,
+        inner_steps: int = 64,
+    ) -> None:
+        self.line_search = bool(line_search)
+        self.neighbourhood = as_scalar("neighbourhood", neighbourhood)
+        self.step_atoms, self.inner_steps = (
+            as_size("step_atoms", step_atoms),
+            as_size("inner_steps", inner_steps),
+        )
+
+    @property
+    def patience(self) -> int | None:  # type: ignore[override]
+        return 50 if self.line_search else None
+
+    def specialise(self, problem: Problem) -> Method:
+        dtype = as_saddle(problem, self).frame.unit.dtype
+        return self.replace(neighbourhood=self.neighbourhood.astype(dtype))
+
+    def is_valid(self) -> Array:
+        return self.neighbourhood >= 0
+
+    def init(self, problem: Saddle, start: ActiveSet, memory: Any) -> State:
+        domain = problem.domain
+        probe = problem.probe(domain.combine(start.atoms, start.weights))
+        atom = domain.best_atom(problem.slope(probe.point, probe.gradient))
+        spread = largest(problem.image(domain.vertex(atom)) - problem.image(probe.point))
+        spread, one = jnp.where(spread > 0, spread, 1), jnp.ones_like(spread)
+        capacity = min(
+            self.step_atoms, probe.point.size + 1, domain.num_vertices or self.step_atoms
+        )
+        subproblem = _subproblem(problem, probe.point, spread, spread, probe.gradient)
+        inner = Corrective().init(subproblem, ActiveSet.of(atom, capacity, spread.dtype), None)
+        return State(
+            start if problem.needs_atoms else None,
+            probe,
+            memory=_Memory(0 * one, spread, one, inner, probe.gradient),
+        )
+
+    def step(self, problem: Saddle, state: State, active: Array) -> State:
+        x, memory = state.probe.point, state.memory
+        length = 2 / (memory.steps + 2)
+        radius = self.neighbourhood * memory.spread * jnp.sqrt(length) * memory.shrink
+        subproblem = _subproblem(problem, x, radius, memory.spread, memory.centre)
+        inner, dual, floor = self._solve(subproblem, memory.inner, active)
+        goal, image = inner.probe.point, subproblem.image
+        goal_image = problem.image(goal)
+        shrink = memory.shrink
+        if self.line_search:
+            length = _bisect(problem, x, goal, image, goal_image)
+            # The gap at this dual point is the descent on offer plus the slack of its subgradients.
+            slack = problem.objective.outer(image) - dot(dual, image)
+            shrink = jnp.where(
+                slack > -floor,
+                shrink / 2,
+                jnp.where(length < 1e-3, jnp.minimum(2 * shrink, 1), shrink),
+            )
+
+        atoms, fits = state.active, active
+        if atoms is not None:
+            atoms, fits = _blend(atoms, inner.active, length, active)
+        point = (1 - length) * x + length * goal
+        probe = problem.certify(
+            point, problem.image(point), dual, problem.slope(point, dual), state.probe
+        )
+        memory = _Memory(memory.steps + 1, memory.spread, shrink, inner, dual)
+        return State(
+            atoms, select(fits, probe, state.probe), first_status((~fits, Status.MAX_ATOMS)), memory
+        )
+
+    def _solve(
+        self, subproblem: _Subproblem, inner: State, active: Array
+    ) -> tuple[State, Array, Array]:
+        """The subproblem's answer and dual point, and a lower bound on its value."""
+
+        def examine(inner: State, centre: Array) -> tuple[State, Array, Array, Array]:
+            tied = subproblem.replace(centre=centre)
+            probe = tied.probe(inner.probe.point)
+            dual, payoff = tied.reply(probe.point, tied.stiffness)
+            ceiling = tied.reply(probe.point, tied.stiffness / epsilon(payoff) ** 0.5)[1]
+            return inner._replace(probe=probe), dual, payoff - probe.gap, ceiling
+
+        def advance(carry: Any, wanted: Array) -> Any:
+            (inner, dual, floor, ceiling), centre = carry
+            centre = jnp.where(wanted & (inner.probe.gap <= (ceiling - floor) / 2), dual, centre)
+            tied = subproblem.replace(centre=centre)
+            inner = Corrective(newton_steps=2).step(
+                tied, inner._replace(probe=tied.probe(inner.probe.point)), wanted
+            )
+            return examine(inner, centre), centre
+
+        def unsolved(carry: Any) -> Array:
+            _, _, floor, ceiling = carry[0]
+            return active & (ceiling - floor > 0.2 * -floor + 0.02 * subproblem.radius)
+
+        start = examine(inner, subproblem.centre), subproblem.centre
+        return repeat(unsolved, advance, start, self.inner_steps)[0][:3]
+
+
+def _subproblem(
+    problem: Saddle, point: Array, radius: Array, spread: Array, centre: Array
+) -> _Subproblem:
+    stiffness = 8 / jnp.sqrt(spread) / jnp.sqrt(jnp.clip(radius, 1e-3 * spread, spread))
+    tilt = jax.grad(problem.smooth)(point)
+    return _Subproblem(
+        problem.domain,
+        problem.frame,
+        0,
+        problem,
+        point,
+        problem.image(point),
+        tilt,
+        radius,
+        stiffness,
+        centre,
+    )
+
+
+def _bisect(
+    problem: Saddle, start: Array, end: Array, start_image: Array, end_image: Array
+) -> Array:
+    """The best point of a segment, by bisection on the sign of a subgradient."""
+    along = lambda t: problem.value(
+        (1 - t) * start + t * end, (1 - t) * start_image + t * end_image
+    )
+
+    def halve(bracket: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:
+        middle = (bracket[0] + bracket[1]) / 2
+        rises = jax.jvp(along, (middle,), (jnp.ones_like(middle),))[1] > 0
+        return select(rises, (bracket[0], middle), (middle, bracket[1])), None
+
+    low, high = lax.scan(
+        halve, tuple(jnp.array([0, 1], start.dtype)), length=min(jnp.finfo(start.dtype).nmant, 40)
+    )[0]
+    return jnp.where(high == 1, high, low)
+
+
+def _blend(
+    atoms: ActiveSet, step: ActiveSet, length: Array, active: Array
+) -> tuple[ActiveSet, Array]:
+    """(1 − length)·atoms + length·step, and whether it fits. If not, the point stays."""
+
+    def add(carry: Any, wanted: Array) -> Any:
+        atoms, pending, fits = carry
+        slot = first(pending)
+        atoms, added = atoms.plus(step.atom(slot), length * step.weights[slot], wanted)
+        return atoms, pending & ~step.at(slot), fits & (added | ~wanted)
+
+    # The old weights stay positive until the end, so that a failure can restore them.
+    scaled = atoms.replace(weights=atoms.weights * jnp.maximum(1 - length, epsilon(length) ** 2))
+    carry = (scaled, step.occupied & active & (length > 0), active)
+    blended, _, fits = repeat(lambda carry: jnp.any(carry[1]), add, carry, step.capacity)
+    weights = jnp.where(length == 1, blended.weights - scaled.weights, blended.weights)
+    return blended.replace(weights=jnp.where(fits, weights, atoms.weights)), fits

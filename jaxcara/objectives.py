@@ -1,0 +1,231 @@
+"""Nonsmooth objectives, for `jc.minimize_nonsmooth`.
+
+Each has the form f(x) = max over y ∈ Y of ⟨y, image(x)⟩ + smooth(x), where `image` is affine and
+Y is a compact convex set. Any y in Y gives a linear minorant of the first term, which is where
+the solver's lower bounds come from.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxcara.core.checks import as_floats, as_per_item, cast
+from jaxcara.core.closure import Closure
+from jaxcara.core.module import Module
+from jaxcara.core.numerics import all_finite, clamp, divide, largest, norm
+from jaxcara.core.operators import as_matrix, times
+from jaxcara.primitives.permutahedron import onto_simplex
+
+__all__ = ["L1", "Distances", "LInf", "MaxAffine", "Objective"]
+
+
+class Objective(Module):
+    """The protocol. A subclass declares its fields, and implements the first three methods.
+
+    `objective + function` adds a smooth convex JAX function of x.
+
+    Example:
+        >>> class Hinge(jc.objectives.Objective):
+        ...     rows: jax.Array
+        ...     def image(self, x):
+        ...         return 1 - self.rows @ x
+        ...     def outer(self, z):
+        ...         return jnp.sum(jnp.maximum(z, 0))
+        ...     def project_dual(self, y, z, radius):
+        ...         return jnp.where(jnp.abs(z) > radius, z > 0, jnp.clip(y, 0, 1))
+        >>> print(jc.minimize_nonsmooth(Hinge(jnp.eye(2)), jc.domains.Simplex(2)).value)
+        1.0
+    """
+
+    def image(self, x: Array) -> Array:
+        """An affine function of x."""
+        raise NotImplementedError(f"{type(self).__name__} must implement `image(x)`.")
+
+    def outer(self, z: Array) -> Array:
+        """The greatest ⟨y, z⟩ over Y."""
+        raise NotImplementedError(f"{type(self).__name__} must implement `outer(z)`.")
+
+    def project_dual(self, y: Array, z: Array, radius: ArrayLike) -> Array:
+        """Projects y onto the hull of the subgradients of `outer` within `radius` of z.
+
+        The radius is in the max norm. If it is infinite, that hull must be all of Y.
+        """
+        raise NotImplementedError(f"{type(self).__name__} must implement `project_dual`.")
+
+    def smooth(self, x: Array) -> Array | None:
+        """The smooth term, if there is one."""
+        return None
+
+    def squared_diameter(self, widths: Array) -> Array:
+        """The term of the curvature bound, for an image whose entries span these widths."""
+        raise NotImplementedError(f"{type(self).__name__} has no curvature bound.")
+
+    def prepared(self, like: Array) -> "Objective":
+        """This objective, ready for points with the shape and dtype of `like`."""
+        return cast(self, like.dtype)
+
+    def is_valid(self) -> Array:
+        return all_finite(self)
+
+    def __call__(self, x: ArrayLike) -> Array:
+        """f(x)."""
+        x = as_floats("x", x)
+        smooth = self.smooth(x)
+        return self.outer(self.image(x)) + (0 if smooth is None else smooth)
+
+    def __add__(self, function: Callable[[Array], Array]) -> "Objective":
+        if isinstance(function, Objective) or not callable(function):
+            raise TypeError("Only a smooth function of x can be added to an objective.")
+        return _WithSmooth(self, jax.tree_util.Partial(function))
+
+    __radd__ = __add__
+
+
+class _WithSmooth(Objective):
+    base: Objective
+    function: Callable[[Array], Array]
+
+    def image(self, x: Array) -> Array:
+        return self.base.image(x)
+
+    def outer(self, z: Array) -> Array:
+        return self.base.outer(z)
+
+    def project_dual(self, y: Array, z: Array, radius: ArrayLike) -> Array:
+        return self.base.project_dual(y, z, radius)
+
+    def smooth(self, x: Array) -> Array:
+        earlier = self.base.smooth(x)
+        return jnp.asarray(self.function(x), x.dtype) + (0 if earlier is None else earlier)
+
+    def prepared(self, like: Array) -> Objective:
+        function = Closure(self.function, like)
+        if getattr(function.result, "shape", None) != ():
+            raise ValueError(
+                f"The smooth term must return a scalar, but returns {function.result}."
+            )
+        return _WithSmooth(self.base.prepared(like), function)
+
+    def is_valid(self) -> Array:
+        return self.base.is_valid()
+
+
+class _OfAffine(Objective):
+    matrix: Any
+    offset: Array
+
+    def __init__(self, A: Any, b: ArrayLike = 0.0) -> None:
+        self.matrix = jax.tree_util.Partial(A) if callable(A) else as_matrix("A", A)
+        self.offset = (
+            as_floats("b", b)
+            if callable(A)
+            else as_per_item("b", b, self.matrix.shape[0], "row of `A`")
+        )
+
+    def image(self, x: Array) -> Array:
+        linear = self.matrix(x) if callable(self.matrix) else times(self.matrix, x.ravel())
+        return (linear + self.offset).astype(x.dtype)
+
+    def prepared(self, like: Array) -> Objective:
+        if callable(self.matrix):
+            return self.replace(
+                matrix=Closure(self.matrix, like), offset=cast(self.offset, like.dtype)
+            )
+        if self.matrix.shape[1] != like.size or self.matrix.shape[0] == 0:
+            raise ValueError(
+                f"`A` has shape {self.matrix.shape}, but points have {like.size} entries."
+            )
+        return super().prepared(like)
+
+    def squared_diameter(self, widths: Array) -> Array:
+        return largest(widths) ** 2
+
+
+class MaxAffine(_OfAffine):
+    """The greatest entry of Ax + b.
+
+    Args:
+        A: A dense or sparse matrix, which acts on the flattened point, or a linear JAX function.
+        b: The offsets.
+    """
+
+    def outer(self, z: Array) -> Array:
+        return jnp.max(z)
+
+    def project_dual(self, y: Array, z: Array, radius: ArrayLike) -> Array:
+        near = z >= jnp.max(z) - 2 * radius
+        return onto_simplex(jnp.where(near, y, -jnp.inf).ravel()).reshape(y.shape)
+
+
+class LInf(_OfAffine):
+    """‖Ax + b‖∞. The arguments are those of `MaxAffine`."""
+
+    def outer(self, z: Array) -> Array:
+        return largest(z)
+
+    def project_dual(self, y: Array, z: Array, radius: ArrayLike) -> Array:
+        level = largest(z) - 2 * radius
+        up, down = jnp.where(z >= level, y, -jnp.inf), jnp.where(-z >= level, -y, -jnp.inf)
+        sizes = jnp.maximum(up, down)
+        # If some entry may take both signs, the hull holds zero and is solid.
+        clipped = jnp.where(sizes > 0, sizes, 0)
+        inside = jnp.any(jnp.abs(z) <= -level) & (jnp.sum(clipped) <= 1)
+        sizes = jnp.where(inside, clipped, onto_simplex(sizes.ravel()).reshape(y.shape))
+        return jnp.where(up >= down, sizes, -sizes)
+
+
+class L1(_OfAffine):
+    """‖Ax + b‖₁. The arguments are those of `MaxAffine`."""
+
+    def outer(self, z: Array) -> Array:
+        return jnp.sum(jnp.abs(z))
+
+    def project_dual(self, y: Array, z: Array, radius: ArrayLike) -> Array:
+        return jnp.where(jnp.abs(z) > radius, jnp.sign(z), clamp(y, -1, 1))
+
+    def squared_diameter(self, widths: Array) -> Array:
+        return jnp.sum(widths) ** 2
+
+
+class Distances(Objective):
+    """Σ weights[i]·‖x − points[i]‖₂. By default the weights are 1/n, which gives the mean."""
+
+    points: Array
+    weights: Array
+
+    def __init__(self, points: ArrayLike, weights: ArrayLike | None = None) -> None:
+        self.points = as_floats("points", points, ndim=2)
+        n = len(self.points)
+        self.weights = as_per_item(
+            "weights", 1 / max(n, 1) if weights is None else weights, n, "point"
+        )
+
+    def image(self, x: Array) -> Array:
+        return self.weights[:, None] * (x[None] - self.points)
+
+    def outer(self, z: Array) -> Array:
+        return jnp.sum(jax.vmap(norm)(z))
+
+    def project_dual(self, y: Array, z: Array, radius: ArrayLike) -> Array:
+        lengths = jax.vmap(norm)(z)[:, None]
+        far = lengths * jnp.max(self.weights) > radius * self.weights[:, None]
+        sizes = jax.vmap(norm)(y)[:, None]
+        return jnp.where(far, divide(z, lengths), y / jnp.where(sizes > 1, sizes, 1))
+
+    def squared_diameter(self, widths: Array) -> Array:
+        rows = jax.vmap(norm)(widths)
+        return jnp.sum(rows) * jnp.max(rows)
+
+    def prepared(self, like: Array) -> Objective:
+        if self.points.shape[1:] != like.shape:
+            raise ValueError(
+                f"`points` has rows of shape {self.points.shape[1:]}, but a point has {like.shape}."
+            )
+        return super().prepared(like)
+
+    def is_valid(self) -> Array:
+        return all_finite(self) & jnp.all(self.weights >= 0)
