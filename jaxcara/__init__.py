@@ -3,7 +3,17 @@
 A convex set is its linear oracle, and an answer is a few of its vertices, with a certificate.
 """
 
-from jaxcara import divergences, domains, methods, problems, submodular
+from jaxcara import (
+    divergences,
+    domains,
+    methods,
+    objectives,
+    online,
+    problems,
+    submodular,
+    svm,
+    toolkit,
+)
 from jaxcara.core.module import static
 from jaxcara.core.solution import History, Solution
 from jaxcara.core.status import SolverError, Status
@@ -11,8 +21,10 @@ from jaxcara.domains.base import Domain
 from jaxcara.primitives.native import backend_info
 from jaxcara.solvers.caratheodory import atom_bound, caratheodory
 from jaxcara.solvers.minimize import minimize
+from jaxcara.solvers.nonsmooth import convergence_bound, curvature_bound, minimize_nonsmooth
 from jaxcara.solvers.project import project
 from jaxcara.solvers.sorting import isotonic_regression, soft_rank, soft_sort, soft_top_k
+from jaxcara.solvers.submodular import minimize_submodular
 
 __version__ = "0.1.0"
 
@@ -25,11 +37,17 @@ __all__ = [
     "atom_bound",
     "backend_info",
     "caratheodory",
+    "convergence_bound",
+    "curvature_bound",
     "divergences",
     "domains",
     "isotonic_regression",
     "methods",
     "minimize",
+    "minimize_nonsmooth",
+    "minimize_submodular",
+    "objectives",
+    "online",
     "problems",
     "project",
     "soft_rank",
@@ -37,4 +55,6 @@ __all__ = [
     "soft_top_k",
     "static",
     "submodular",
+    "svm",
+    "toolkit",
 ]

@@ -1,0 +1,70 @@
+"""Online Frank-Wolfe, which needs one oracle call a round and no projection."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxcara.core.batching import when
+from jaxcara.core.checks import as_scalar, as_size
+from jaxcara.core.numerics import all_finite
+from jaxcara.domains.oracle import with_point
+from jaxcara.online.params import only_array, update_to
+
+
+class PerturbedState(NamedTuple):
+    """The state of `frank_wolfe`: the number of updates, and the sum of their gradients."""
+
+    rounds: Array
+    total: Array
+
+
+def frank_wolfe(
+    domain: Any, perturbation: ArrayLike, key: Array, *, block: int = 1
+) -> optax.GradientTransformation:
+    """Follows the perturbed leader, as a mean of `block` oracle calls every `block` rounds.
+
+    For linear losses, one call a round gives regret O(√T). For smooth convex losses, a block of
+    T^(1/3) gives O(T^(2/3)).
+
+    Args:
+        domain: Any domain.
+        perturbation: The radius of the ball from which noise is added to the summed gradients.
+            For T rounds in n dimensions with gradients of norm G, about G·√(n·T·block).
+        key: A JAX random key.
+        block: The number of rounds for which each point is played.
+
+    Reference:
+        Hazan and Minasyan, "Faster Projection-free Online Learning".
+    """
+    perturbation, block = as_scalar("perturbation", perturbation), as_size("block", block)
+
+    def init(params: Any) -> PerturbedState:
+        return PerturbedState(
+            jnp.int32(0),
+            jnp.zeros_like(with_point(domain, "params", only_array("params", params))[1]),
+        )
+
+    def update(
+        gradients: Any, state: PerturbedState, params: Any = None
+    ) -> tuple[Any, PerturbedState]:
+        space, x = with_point(domain, "params", only_array("params", params))
+        state = PerturbedState(
+            optax.safe_increment(state.rounds), state.total + only_array("gradients", gradients)
+        )
+
+        def leader(key: Array) -> Array:
+            noise = perturbation * jax.random.ball(key, x.size, dtype=x.dtype).reshape(x.shape)
+            return space.vertex(space.best_atom(state.total + noise.astype(x.dtype))).astype(
+                x.dtype
+            )
+
+        keys = jax.random.split(jax.random.fold_in(key, state.rounds), block)
+        point = when(state.rounds % block == 0, lambda: jnp.mean(jax.vmap(leader)(keys), axis=0), x)
+        valid = space.is_valid() & all_finite(state.total)
+        return update_to(jnp.where(valid, point, jnp.nan), params), state
+
+    return optax.GradientTransformation(init, update)

@@ -1,0 +1,127 @@
+"""Learners that project at every step, each time from the last projection."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import optax
+from jax import Array
+
+from jaxcara.core.checks import as_scalar
+from jaxcara.core.numerics import all_finite, dot
+from jaxcara.core.solution import Solution
+from jaxcara.core.status import Status, first_status
+from jaxcara.divergences import Divergence, as_divergence
+from jaxcara.domains.oracle import with_point
+from jaxcara.online.params import only_array, update_to
+from jaxcara.solvers.minimize import minimize
+from jaxcara.solvers.project import project
+
+
+class ProximalState(NamedTuple):
+    """The state of `mirror_descent`, `projected_gradient` and `fista`.
+
+    Attributes:
+        rounds: The number of updates so far.
+        point: The last projection.
+        params: What the last update made of the parameters, rounding included.
+        status: The `Status` of the last projection.
+        solution: That projection with its warm state, unless it is exact.
+    """
+
+    rounds: Array
+    point: Array
+    params: Array
+    status: Array
+    solution: Solution | None
+
+
+def mirror_descent(
+    domain: Any,
+    learning_rate: optax.ScalarOrSchedule,
+    *,
+    divergence: Divergence | None = None,
+    **options: Any,
+) -> optax.GradientTransformation:
+    """Online mirror descent: x moves to the minimiser of rate·⟨gradient, z⟩ + D(z, x).
+
+    Args:
+        domain: Any domain.
+        learning_rate: A number or an optax schedule.
+        divergence: `Euclidean()` by default.
+        **options: `method`, `tol` and the other options of `jc.project`.
+    """
+    return _proximal(domain, learning_rate, divergence, options, momentum=False)
+
+
+def projected_gradient(
+    domain: Any, learning_rate: optax.ScalarOrSchedule, **options: Any
+) -> optax.GradientTransformation:
+    """Projected gradient descent, which is `mirror_descent` in the Euclidean geometry."""
+    return _proximal(domain, learning_rate, None, options, momentum=False)
+
+
+def fista(
+    domain: Any, learning_rate: optax.ScalarOrSchedule, **options: Any
+) -> optax.GradientTransformation:
+    """Beck and Teboulle's accelerated projected gradient, for a rate of at most 1/smoothness.
+
+    `params` is the extrapolated point, where gradients are due, and may lie outside the domain.
+    The feasible iterate is `state.point`.
+    """
+    return _proximal(domain, learning_rate, None, options, momentum=True)
+
+
+def _proximal(
+    domain: Any, learning_rate: Any, divergence: Any, options: dict[str, Any], momentum: bool
+) -> optax.GradientTransformation:
+    if not callable(learning_rate):
+        learning_rate = optax.constant_schedule(as_scalar("learning_rate", learning_rate))
+
+    def move(x: Array, push: Array, warm: Solution | None) -> tuple[Array, Array, Solution | None]:
+        space, x = with_point(domain, "params", x)
+        phi, push = as_divergence(divergence, x), push.astype(x.dtype)
+        if options.get("method") is None and space.can_project(phi):
+            point = space.project(phi.mirror(x) - push, phi)
+            valid = space.is_valid() & all_finite((push, point))
+            status = first_status(
+                (~valid, Status.INVALID_INPUT),
+                (space.is_empty(), Status.INFEASIBLE),
+                otherwise=Status.SUCCESS,
+            )
+            return jnp.where(status == Status.SUCCESS, point, jnp.nan), status, None
+        if phi.is_euclidean:
+            solution = project(space, x - push, init=warm, **options)
+        else:
+            solution = minimize(_proximal_objective, space, (x, push, phi), init=warm, **options)
+        return solution.point, solution.status, solution
+
+    def init(params: Any) -> ProximalState:
+        x = only_array("params", params)
+        point, status, solution = move(x, jnp.zeros_like(x), None)
+        return ProximalState(jnp.int32(0), x.astype(point.dtype), x, status, solution)
+
+    def update(
+        gradients: Any, state: ProximalState, params: Any = None
+    ) -> tuple[Any, ProximalState]:
+        x = given = only_array("params", params)
+        if not momentum:
+            # Adding an update rounds a tiny coordinate to zero, from which KL never recovers.
+            x = jnp.where(given == state.params, state.point, given)
+        push = learning_rate(state.rounds) * only_array("gradients", gradients)
+        point, status, solution = move(x, push, state.solution)
+        ahead = (
+            point + state.rounds / (state.rounds + 3.0) * (point - state.point)
+            if momentum
+            else point
+        )
+        updates = update_to(ahead, params)
+        landed = given + only_array("params", updates)
+        return updates, ProximalState(
+            optax.safe_increment(state.rounds), point, landed, status, solution
+        )
+
+    return optax.GradientTransformation(init, update)
+
+
+def _proximal_objective(z: Array, x: Array, push: Array, divergence: Divergence) -> Array:
+    return dot(push, z) + divergence.nudged(z, divergence.interior(x))

@@ -1,0 +1,49 @@
+"""How much worse a sequence of points did than the best fixed one."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxcara.core.checks import as_floats
+from jaxcara.core.numerics import dot
+from jaxcara.domains.oracle import with_point
+from jaxcara.solvers.minimize import minimize
+
+
+def regret(
+    domain: Any, points: ArrayLike, data: Any, loss: Callable[[Array, Any], Array] | None = None
+) -> Array:
+    """The total loss of the points played, less that of the best fixed point in hindsight.
+
+    Args:
+        domain: The domain.
+        points: The point played in each round, stacked.
+        data: Each round's data, stacked. Without a `loss`, these are linear losses. Gradients
+            at the points then give an upper bound on the regret of any convex loss.
+        loss: A smooth convex function `loss(point, datum)`. The best point's total is taken at
+            its certified lower bound, so the regret is never understated.
+
+    Example:
+        >>> played, costs = jnp.array([[1.0, 0], [0, 1]]), jnp.array([[1.0, 0], [1, 3]])
+        >>> float(jc.online.regret(jc.domains.Simplex(2), played, costs))
+        2.0
+    """
+    points = as_floats("points", points)
+    if points.ndim == 0 or len(points) == 0:
+        raise ValueError("`points` must stack at least one round.")
+    domain, _ = with_point(domain, "points[0]", points[0])
+    if loss is None:
+        costs = as_floats("data", data)
+        if costs.shape != points.shape:
+            raise ValueError(
+                f"`data` has shape {costs.shape}, but `points` has shape {points.shape}."
+            )
+        best = domain.vertex(domain.best_atom(jnp.sum(costs, axis=0)))
+        return dot(costs, points - best[None])
+    total = lambda x, data: jnp.sum(jax.vmap(loss, (None, 0))(x, data))
+    hindsight = minimize(total, domain, (data,), init=jnp.mean(points, axis=0))
+    return jnp.sum(jax.vmap(loss)(points, data)) - (hindsight.value - hindsight.gap)

@@ -1,0 +1,89 @@
+"""Zero-sum games, and balanced development, which is one."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxcara.core.checks import as_floats, as_per_item
+from jaxcara.core.numerics import matmul
+from jaxcara.core.operators import as_matrix
+from jaxcara.core.solution import Solution
+from jaxcara.domains.symmetric import Simplex
+from jaxcara.objectives import MaxAffine
+from jaxcara.solvers.nonsmooth import minimize_nonsmooth
+
+
+class Game(NamedTuple):
+    """Mixed strategies. `columns` pays at most `value`, and `rows` earns at least `value - gap`."""
+
+    rows: Array
+    columns: Array
+    value: Array
+    gap: Array
+    solution: Solution
+
+
+def matrix_game(payoff: Any, **options: Any) -> Game:
+    """Sparse, nearly optimal strategies for a zero-sum game.
+
+    Args:
+        payoff: A dense or sparse matrix of what the column player pays the row player.
+        **options: `tol`, `method` and the other options of `jc.minimize_nonsmooth`.
+
+    Example:
+        >>> game = jc.problems.matrix_game([[3, 0], [0, 1]])
+        >>> print(game.rows.round(3), game.value.round(3))
+        [0.25 0.75] 0.75
+    """
+    payoff = as_matrix("payoff", payoff)
+    if 0 in payoff.shape:
+        raise ValueError(f"`payoff` has shape {payoff.shape}, so a player has no move.")
+    solution = minimize_nonsmooth(MaxAffine(payoff), Simplex(payoff.shape[1]), **options)
+    return Game(solution.dual, solution.point, solution.value, solution.gap, solution)
+
+
+class Development(NamedTuple):
+    """How to spend a budget of one.
+
+    Attributes:
+        allocation: The share of the budget for each product.
+        value: The least, over attributes, of the share of the requirement that this meets. Its
+            reciprocal is the cost of meeting them all.
+        binding: A mask of the attributes that limit the value.
+        solution: The dual solution, whose `point` prices the attributes and whose `value` is an
+            upper bound.
+    """
+
+    allocation: Array
+    value: Array
+    binding: Array
+    solution: Solution
+
+
+def balanced_development(
+    amounts: ArrayLike, requirements: ArrayLike, prices: ArrayLike = 1.0, **options: Any
+) -> Development:
+    """Spends a budget so that the worst-served attribute is served best.
+
+    Args:
+        amounts: A row for each product, with how much of each attribute one unit gives.
+        requirements: The positive amount of each attribute that is needed.
+        prices: The positive price of a unit of each product.
+        **options: The options of `jc.minimize_nonsmooth`. By default `rtol` is 1e-5.
+
+    Example:
+        >>> plan = jc.problems.balanced_development([[2, 0, 9], [0, 1, 9]], [1, 1, 1])
+        >>> print(plan.allocation.round(3), plan.binding)
+        [0.333 0.667] [ True  True False]
+    """
+    amounts = as_floats("amounts", amounts, ndim=2)
+    requirements = as_per_item("requirements", requirements, amounts.shape[1], "attribute")
+    scale = jnp.outer(as_per_item("prices", prices, len(amounts), "product"), requirements)
+    payoff = amounts / jnp.where((scale > 0) & (requirements > 0)[None], scale, jnp.nan)
+    game = matrix_game(payoff, **({} if "tol" in options else {"rtol": 1e-5}) | options)
+    served = matmul(game.rows, payoff)
+    # An attribute with a price cannot be served much beyond the value: the gap bounds the product.
+    binding = game.columns * (served - game.value) < 0.01 * game.columns * game.value
+    return Development(game.rows, jnp.min(served), binding, game.solution)

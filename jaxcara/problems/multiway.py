@@ -1,0 +1,154 @@
+"""Multiway cuts, by the relaxation of Călinescu, Karloff and Rabani."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jaxcara.core.checks import as_array, as_per_item, as_size, in_range, is_concrete, working_dtype
+from jaxcara.core.module import static
+from jaxcara.core.solution import Solution
+from jaxcara.divergences import Divergence
+from jaxcara.domains.base import CompactDomain
+from jaxcara.objectives import L1
+from jaxcara.primitives.graphs import as_edges
+from jaxcara.primitives.permutahedron import onto_simplex
+from jaxcara.primitives.rows import argmin
+from jaxcara.solvers.nonsmooth import minimize_nonsmooth
+
+
+class MultiwayCut(NamedTuple):
+    """A labelling, and how far from the best it can be.
+
+    Attributes:
+        labels: The label of each node, or −1 if the input was invalid.
+        value: The weight of the edges whose ends differ in label.
+        gap: `value - gap` is a lower bound on every multiway cut.
+        solution: The relaxation. Its `point` has a distribution over labels for each node, and
+            its `value` is on the scale of a cut.
+    """
+
+    labels: Array
+    value: Array
+    gap: Array
+    solution: Solution
+
+
+class _Labellings(CompactDomain):
+    """A simplex for each node, fixed for the seeds. An atom is a label for each node."""
+
+    seeds: Array
+    num_labels: int = static()
+
+    @property
+    def point_shape(self) -> tuple[int, ...]:
+        return (self.seeds.shape[-1], self.num_labels)
+
+    def is_valid(self) -> Array:
+        return in_range(self.seeds + 1, self.num_labels + 1)
+
+    def best_atom(self, direction: Array) -> Array:
+        return jnp.where(self.seeds < 0, jax.vmap(argmin)(direction), self.seeds)
+
+    def vertex(self, atom: Array) -> Array:
+        return jax.nn.one_hot(atom, self.num_labels)
+
+    def combine(self, atoms: Array, weights: Array) -> Array:
+        nodes = jnp.arange(len(self.seeds))[None]
+        return jnp.zeros(self.point_shape, weights.dtype).at[nodes, atoms].add(weights[:, None])
+
+    def inner(self, atoms: Array, used: Array, direction: Array) -> Array:
+        return jnp.sum(direction[jnp.arange(len(self.seeds))[None], atoms], axis=1)
+
+    def can_project(self, divergence: Divergence) -> bool:
+        return divergence.is_euclidean
+
+    def project(self, theta: Array, divergence: Divergence) -> Array:
+        return jnp.where(
+            self.seeds[:, None] < 0,
+            jax.vmap(onto_simplex)(theta),
+            self.vertex(self.seeds).astype(theta.dtype),
+        )
+
+
+def multiway_cut(
+    edges: Any,
+    weights: ArrayLike,
+    seeds: ArrayLike,
+    *,
+    num_labels: int | None = None,
+    **options: Any,
+) -> MultiwayCut:
+    """Labels the nodes of a graph so that seeds keep their labels and little weight is cut.
+
+    It solves the linear relaxation, and keeps the best of several roundings. One of them is
+    within 3/2 of the relaxation in expectation.
+
+    Args:
+        edges: A pair of nodes for each edge.
+        weights: A nonnegative weight for each edge, or one for all.
+        seeds: For each node, its label from 0, or −1 if it is free.
+        num_labels: The number of labels. It is needed only if `seeds` is traced.
+        **options: The options of `jc.minimize_nonsmooth`. By default `rtol` is 1e-3.
+
+    Example:
+        >>> cut = jc.problems.multiway_cut([(0, 1), (1, 2), (2, 3)], [3, 1, 2], [0, -1, -1, 1])
+        >>> print(cut.labels, cut.value)
+        [0 0 1 1] 1.0
+    """
+    seeds = as_array("seeds", seeds, ndim=1)
+    if not jnp.issubdtype(seeds.dtype, jnp.integer):
+        raise TypeError(f"`seeds` must hold integers, but has dtype {seeds.dtype}.")
+    if num_labels is None and not is_concrete(seeds):
+        raise TypeError("`num_labels` is needed when `seeds` is traced.")
+    count = as_size(
+        "num_labels",
+        int(np.max(np.asarray(seeds), initial=0)) + 1 if num_labels is None else num_labels,
+    )
+    edges = as_edges(edges, len(seeds))
+    weights = as_per_item("weights", weights, len(edges), "edge")
+    halves = jnp.where((weights >= 0) & in_range(edges, len(seeds)), weights / 2, jnp.nan)
+    # A cut edge moves two entries by one each, so half its weight puts the value on a cut's scale.
+    objective = L1(
+        lambda x: halves[:, None] * (x[edges[:, 0]] - x[edges[:, 1]]),
+        jnp.zeros((), working_dtype(weights)),
+    )
+    defaults: dict[str, Any] = (
+        {"rtol": 1e-3, "tol": 1e-6 * lax.stop_gradient(jnp.sum(weights))}
+        if "tol" not in options
+        else {}
+    )
+    solution = minimize_nonsmooth(
+        objective, _Labellings(jnp.asarray(seeds, jnp.int32), count), **defaults | options
+    )
+    labels, value = _round(lax.stop_gradient(solution.point), edges, weights)
+    invalid = jnp.isnan(solution.value)
+    value = jnp.where(invalid, jnp.nan, value)
+    return MultiwayCut(
+        jnp.where(invalid, -1, labels),
+        value,
+        jnp.maximum(value - (solution.value - solution.gap), 0),
+        solution,
+    )
+
+
+@jax.jit
+def _round(shares: Array, edges: Array, weights: Array) -> tuple[Array, Array]:
+    """Labels, in a random order, each claim the nodes whose share exceeds a common threshold."""
+    count, tries = shares.shape[1], 16
+
+    def by_threshold(index: Array) -> Array:
+        place = jax.random.permutation(jax.random.key(index), count)
+        claims = (shares > (index + 0.5) / tries) | (place == count - 1)[None]
+        return jax.vmap(argmin)(jnp.where(claims, place[None], count))
+
+    candidates = jnp.vstack([jax.vmap(argmin)(-shares), lax.map(by_threshold, jnp.arange(tries))])
+    values = jnp.sum(
+        jnp.where(candidates[:, edges[:, 0]] != candidates[:, edges[:, 1]], weights[None], 0),
+        axis=1,
+    )
+    best = argmin(values)
+    return candidates[best], values[best]

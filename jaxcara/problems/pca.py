@@ -1,0 +1,103 @@
+"""Sparse principal components, by a semidefinite relaxation."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jaxcara.core.checks import as_floats, as_per_item, as_scalar, as_size
+from jaxcara.core.numerics import dot, largest, matmul, norm
+from jaxcara.core.solution import Solution
+from jaxcara.domains.spectral import Spectraplex
+from jaxcara.objectives import L1
+from jaxcara.solvers.nonsmooth import minimize_nonsmooth
+
+
+class SparseComponents(NamedTuple):
+    """The components, stacked.
+
+    Attributes:
+        loadings: A unit row for each component. Entries below a hundredth of the largest are zero.
+        variances: The variance that each explains, beyond the components before it.
+        solution: The relaxations. Each `value` is minus the penalised variance.
+    """
+
+    loadings: Array
+    variances: Array
+    solution: Solution
+
+
+def sparse_pca(
+    covariance: ArrayLike,
+    penalty: ArrayLike,
+    *,
+    components: int = 1,
+    failure_rates: ArrayLike = 0.0,
+    reliability: ArrayLike = 1.0,
+    **options: Any,
+) -> SparseComponents:
+    """Directions of large variance that use few variables.
+
+    Each maximises ⟨covariance, U⟩ − Σ cᵢⱼ·|Uᵢⱼ| over the spectraplex, and is then projected out of
+    the covariance. On the diagonal c is `penalty`. Off it, cᵢⱼ also has the term
+    reliability·|log(1 − failure_rates[i])|, which steers components from unreliable sensors.
+
+    Args:
+        covariance: A symmetric matrix.
+        penalty: The weight of the ℓ1 norm. More gives sparser loadings.
+        components: How many to find.
+        failure_rates: For each variable, a probability in [0, 1).
+        reliability: The weight of their term.
+        **options: The options of `jc.minimize_nonsmooth`.
+
+    Derivatives:
+        `solution` is differentiable for the first component. The loadings are not.
+
+    Example:
+        >>> covariance = jnp.array([[2, 1, 0.1], [1, 2, 0.1], [0.1, 0.1, 1]])
+        >>> jc.problems.sparse_pca(covariance, 0.3).loadings.round(3)
+        Array([[0.707, 0.707, 0.   ]], dtype=float32)
+
+    Reference:
+        Ravi, Collins and Singh, "A Deterministic Nonsmooth Frank Wolfe Algorithm with Coreset
+        Guarantees", section 4.5.
+    """
+    covariance = as_floats("covariance", covariance, ndim=2)
+    n = len(covariance)
+    if covariance.shape != (n, n):
+        raise ValueError(f"`covariance` must be square, but has shape {covariance.shape}.")
+    rates = as_per_item("failure_rates", failure_rates, n, "variable")
+    risks = as_scalar("reliability", reliability) * -jnp.log1p(
+        -jnp.where(rates < 0, jnp.nan, rates)
+    )
+    costs = as_scalar("penalty", penalty) + risks[:, None] * (
+        1 - jnp.eye(n, dtype=covariance.dtype)
+    )
+    costs = jnp.where(costs < 0, jnp.nan, costs).astype(covariance.dtype)
+
+    def extract(rest: Array) -> tuple[Array, SparseComponents]:
+        objective = L1(lambda u: costs * u, jnp.zeros((), costs.dtype)) + (lambda u: -dot(rest, u))
+        solution = minimize_nonsmooth(objective, Spectraplex(n), **options)
+        rest, loading, variance = _deflate(*lax.stop_gradient((rest, solution.point)))
+        return rest, SparseComponents(loading, variance, solution)
+
+    found = []
+    for _ in range(as_size("components", components)):  # they all run one compiled solve
+        covariance, component = extract(covariance)
+        found.append(component)
+    return jax.tree.map(lambda *leaves: jnp.stack(leaves), *found)
+
+
+@jax.jit
+def _deflate(covariance: Array, relaxed: Array) -> tuple[Array, Array, Array]:
+    loading = Spectraplex(len(relaxed)).best_atom(-relaxed).astype(covariance.dtype)
+    loading = jnp.where(jnp.abs(loading) < largest(loading) / 100, 0, loading)
+    loading /= norm(loading)
+    away = jnp.eye(len(loading), dtype=loading.dtype) - jnp.outer(loading, loading)
+    return (
+        matmul(matmul(away, covariance), away),
+        loading,
+        dot(loading, matmul(covariance, loading)),
+    )

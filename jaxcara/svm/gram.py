@@ -1,0 +1,82 @@
+"""The kernel matrix: stored, computed in blocks, or factored."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxcara.core.batching import any_in_batch
+from jaxcara.core.blocks import map_blocks
+from jaxcara.core.module import Module
+from jaxcara.core.numerics import matmul
+from jaxcara.core.operators import Matrix, take_rows, times
+from jaxcara.primitives.sort import argsort
+from jaxcara.svm.kernels import Kernel
+
+_COLUMNS, _ROWS = 256, 4096  # a block of the kernel matrix
+
+
+class Gram(Module):
+    """What a method needs of the kernel matrix K."""
+
+    def times(self, z: Array, support: Array) -> Array:
+        """Kz, for a z that is zero outside the mask `support`."""
+        raise NotImplementedError
+
+    def block(self, indices: Array) -> Array:
+        """The submatrix of some distinct examples."""
+        raise NotImplementedError
+
+
+class Stored(Gram):
+    matrix: Array
+
+    def times(self, z: Array, support: Array) -> Array:
+        return matmul(self.matrix, z)
+
+    def block(self, indices: Array) -> Array:
+        return self.matrix[indices][:, indices]
+
+
+class Factored(Gram):
+    """The linear kernel's XXᵀ."""
+
+    examples: Matrix
+
+    def times(self, z: Array, support: Array) -> Array:
+        return times(self.examples, times(self.examples.T, z))
+
+    def block(self, indices: Array) -> Array:
+        rows = take_rows(self.examples, indices)
+        return matmul(rows, rows.T)
+
+
+class Lazy(Gram):
+    kernel: Kernel
+    examples: Array
+
+    def times(self, z: Array, support: Array) -> Array:
+        return kernel_times(self.kernel, self.examples, self.examples, z, support)
+
+    def block(self, indices: Array) -> Array:
+        return self.kernel(self.examples[indices], self.examples[indices])
+
+
+def kernel_times(kernel: Kernel, x: Array, examples: Array, z: Array, support: Array) -> Array:
+    """`kernel(x, examples) @ z` in small blocks, skipping the examples outside `support`."""
+    width = min(_COLUMNS, len(z))
+    order = argsort(~support)
+    extra = (0, -len(z) % width)
+    blocks = (
+        jnp.pad(a, extra).reshape(-1, width)
+        for a in (order, jnp.where(support, z, 0)[order], support[order])
+    )
+
+    @jax.checkpoint
+    def add(total: Array, block: tuple[Array, ...]) -> tuple[Array, None]:
+        indices, weights, used = block
+        part = lambda: map_blocks(
+            lambda rows: matmul(kernel(rows, examples[indices]), weights), x, _ROWS
+        )
+        return total + lax.cond(any_in_batch(used[0]), part, lambda: jnp.zeros_like(total)), None
+
+    return lax.scan(add, jnp.zeros(len(x), z.dtype), tuple(blocks))[0]

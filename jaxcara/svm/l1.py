@@ -1,0 +1,133 @@
+"""The ℓ1-regularised linear SVM."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxcara.core.checks import as_scalar, cast, working_dtype
+from jaxcara.core.numerics import detach, dot, epsilon, norm, opaque
+from jaxcara.core.operators import Matrix, Sparse, as_matrix, times
+from jaxcara.core.solution import Solution
+from jaxcara.domains.reduced_hulls import ReducedHulls
+from jaxcara.methods import Method
+from jaxcara.objectives import LInf
+from jaxcara.solvers.nonsmooth import minimize_nonsmooth
+from jaxcara.svm.labels import Classes, read_labels
+from jaxcara.svm.model import Classifier, require_features
+
+
+class L1Model(Classifier):
+    """A sparse linear classifier, with decision function ⟨weights, x⟩ + intercept.
+
+    Its `margin` is in the max norm.
+    """
+
+    weights: Array
+
+    def _score(self, x: Matrix) -> Array:
+        require_features(x, len(self.weights))
+        return times(x, self.weights) + self.intercept
+
+    def _infeasibility(self) -> str:
+        return (
+            "Either the classes' reduced hulls overlap, so that no hyperplane separates them and "
+            "`reduction` must be raised, or `reduction` exceeds the size of the smaller class."
+        )
+
+
+def l1_svm(
+    X: Any,
+    y: Any,
+    *,
+    reduction: ArrayLike = 1.0,
+    sample_weight: ArrayLike | None = None,
+    method: Method | None = None,
+    rtol: ArrayLike = 1e-3,
+    max_steps: int = 10_000,
+    history: bool = False,
+    progress: bool = False,
+) -> L1Model:
+    """Fits the separating hyperplane of least ℓ1 norm, which uses few features.
+
+    Its dual finds the nearest points, in the max norm, of the classes' reduced convex hulls.
+    `solution.value` is their distance. Scale the features first, as the ℓ1 norm compares them.
+
+    Args:
+        X: The examples, as dense or sparse rows.
+        y: Two distinct labels, of any type. The greater is the positive class.
+        reduction: The R of Ravi, Collins and Singh. No example takes more than 1/R of its class's
+            weight, so fewer than R of each class may violate the margin. One is the hard margin.
+            If the reduced hulls overlap, the status is `INFEASIBLE`.
+        sample_weight: How many times each example counts.
+        method: `PrimalDual()` by default. `ConditionalSubgradient()` is the paper's algorithm.
+        rtol: The relative duality gap to reach.
+        max_steps: The most steps.
+        history: Whether to record the value, gap and number of support examples of every step.
+        progress: Whether to show a progress bar. It needs tqdm.
+
+    Example:
+        >>> X, y = jnp.array([[0.0, 3], [0, -3], [2, 1], [2, -1]]), jnp.array([0, 0, 1, 1])
+        >>> model = jc.svm.l1_svm(X, y).check()
+        >>> print(model.weights.round(2) + 0, model.intercept.round(2))
+        [1. 0.] -1.0
+    """
+    examples = as_matrix("X", X)
+    classes, positive, weights = read_labels(y, sample_weight, examples.shape[0])
+    examples, caps = cast(
+        (examples, weights / as_scalar("reduction", reduction, strict=True)),
+        working_dtype(examples),
+    )
+    domain = ReducedHulls(jnp.asarray(positive), caps)
+    centre, centred, signed, floor = _prepare(examples, domain)
+    solution = minimize_nonsmooth(
+        LInf(signed.T),
+        domain,
+        method=method,
+        tol=floor,
+        rtol=rtol,
+        max_steps=max_steps,
+        max_atoms=0,
+        history=history,
+        progress=progress,
+    )
+    return _model(solution, classes, domain, centre, centred, floor)
+
+
+@jax.jit
+def _prepare(examples: Any, domain: ReducedHulls) -> tuple[Array, Matrix, Matrix, Array]:
+    """The centre, the centred examples, those with signs, and a distance that counts as zero."""
+    examples = opaque(examples)
+    if isinstance(examples, Sparse):
+        centre, entries = jnp.zeros(examples.shape[1], examples.dtype), examples.entries
+        signed = examples.replace(entries=entries * domain.signs[examples.rows])
+    else:
+        centre = detach(jnp.mean(examples, axis=0))
+        examples = entries = examples - centre[None]
+        signed = examples * domain.signs[:, None]
+    typical = norm(entries) / (examples.shape[0] * max(examples.shape[1], 1)) ** 0.5
+    return centre, examples, signed, detach(epsilon(centre) ** 0.7 * typical)
+
+
+@jax.jit
+def _model(
+    solution: Solution,
+    classes: Classes,
+    domain: ReducedHulls,
+    centre: Array,
+    centred: Matrix,
+    floor: Array,
+) -> L1Model:
+    solution = solution.voided(solution.success & (solution.value <= 4 * floor))
+    low, high = domain.thresholds(solution.point, domain.signs * times(centred, solution.dual))
+    half_width = (high + low) / 2
+    weights = solution.dual / half_width
+    return L1Model(
+        solution,
+        (low - high) / 2 / half_width - dot(weights, centre),
+        1 / norm(weights, 1),
+        classes,
+        weights,
+    )

@@ -1,0 +1,185 @@
+"""The ν-SVM's problem, and the methods that exploit its form."""
+
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxcara.core.checks import as_size
+from jaxcara.core.module import static
+from jaxcara.core.numerics import dot, epsilon, select
+from jaxcara.domains.reduced_hulls import ReducedHulls
+from jaxcara.methods.common.base import Method, State
+from jaxcara.methods.common.problem import Probe, Problem, Verdict
+from jaxcara.primitives.rows import argmin
+from jaxcara.primitives.sort import argsort, ranks
+from jaxcara.svm.gram import Gram, Stored
+
+
+class HullDistance(Problem):
+    """½ zᵀKz with z = signs · weights: half the squared distance between the two hulls' points.
+
+    Attributes:
+        rtol: The relative gap to reach.
+        noise: The gap that rounding alone can cause.
+    """
+
+    domain: ReducedHulls
+    gram: Gram
+    rtol: Array
+    noise: Array
+
+    def evaluate(self, point: Array) -> tuple[Array, Array]:
+        gradient = self.bend(point, point != 0)
+        return dot(point, gradient) / 2, gradient
+
+    def bend(self, change: Array, support: Array) -> Array:
+        """The change of the gradient for a change of the weights."""
+        return self.domain.signs * self.gram.times(self.domain.signs * change, support)
+
+    def probe_gradient(self, point: Array, gradient: Array) -> Probe:
+        return self.probe(point, (dot(point, gradient) / 2, gradient))
+
+    def judge(self, probe: Probe) -> Verdict:
+        gap = jnp.maximum(probe.gap, 0)
+        # It aims at half the tolerance, so that the final gap, computed afresh, meets it too.
+        return Verdict(probe.value, gap, gap <= (self.rtol * probe.value + self.noise) / 2)
+
+
+class _FromAVertex(Method):
+    keeps_atoms = False
+    chunk = 1
+    patience: ClassVar[int | None] = 16
+
+    def init(self, problem: HullDistance, start: Array, memory: Any) -> State:
+        return State(None, problem.probe(start))
+
+
+class SMO(_FromAVertex):
+    """Pairwise steps within a class, on the stored kernel matrix. This is libsvm's method.
+
+    Args:
+        sweep: The number of pairs in one step, after which the gap is measured.
+
+    Reference:
+        Fan, Chen and Lin, "Working Set Selection Using Second Order Information for Training
+        Support Vector Machines".
+    """
+
+    sweep: int = static()
+
+    def __init__(self, sweep: int = 128) -> None:
+        self.sweep = as_size("sweep", sweep)
+
+    def step(self, problem: HullDistance, state: State, active: Array) -> State:
+        assert isinstance(problem.gram, Stored)
+        probe = state.probe
+        moved = _exchange(
+            problem.gram.matrix, problem.domain, probe.point, probe.gradient, self.sweep
+        )
+        return state._replace(probe=select(active, problem.probe_gradient(*moved), probe))
+
+
+class WorkingSet(_FromAVertex):
+    """Runs `SMO` on the examples that most violate optimality, then updates the gradient.
+
+    It needs only blocks of the kernel matrix, so it is the default when that is too large.
+
+    Args:
+        size: The number of examples in a working set. Half are kept from one step to the next.
+
+    Reference:
+        Wen, Shi, Li, He and Chen, "ThunderSVM: A Fast SVM Library on GPUs and CPUs".
+    """
+
+    size: int = static()
+
+    def __init__(self, size: int = 1024) -> None:
+        self.size = as_size("size", size, minimum=8)
+
+    def init(self, problem: HullDistance, start: Array, memory: Any) -> State:
+        return super().init(problem, start, memory)._replace(memory=jnp.zeros(start.shape, bool))
+
+    def step(self, problem: HullDistance, state: State, active: Array) -> State:
+        domain, (weights, _, gradient, *_) = problem.domain, state.probe
+        size = min(self.size, len(weights))
+        # Four queues, taken in turn: in each class, the best to gain weight and to lose it.
+        place = ranks(gradient)
+        order, queue = argsort(place), jnp.full(len(weights), jnp.inf)
+        for side in (domain.positive, ~domain.positive):
+            gains, loses = (side & (weights < domain.caps))[order], (side & (weights > 0))[order]
+            queue = jnp.minimum(queue, jnp.where(gains, jnp.cumsum(gains), jnp.inf)[place])
+            queue = jnp.minimum(
+                queue, jnp.where(loses, jnp.cumsum(loses[::-1])[::-1], jnp.inf)[place]
+            )
+        chosen = argsort(jnp.where(state.memory, 0, queue))[:size]
+
+        local = ReducedHulls(domain.positive[chosen], domain.caps[chosen])
+        new, _ = _exchange(
+            problem.gram.block(chosen), local, weights[chosen], gradient[chosen], size
+        )
+        point = weights.at[chosen].set(jnp.where(active, new, weights[chosen]))
+        gradient += problem.bend(point - weights, point != weights)
+        # The free ones are the likeliest to move again.
+        keep = local.free(new)
+        keep &= jnp.cumsum(keep[::-1])[::-1] <= size // 2
+        kept = jnp.zeros_like(state.memory).at[chosen].set(keep)
+        return State(
+            None,
+            select(active, problem.probe_gradient(point, gradient), state.probe),
+            memory=kept,
+        )
+
+
+class KernelMirrorDescent(_FromAVertex):
+    """Mirror descent in the norm of K̃ = K + (ε/2)I, which `jc.methods.MirrorDescent()` selects.
+
+    The mirror map takes the sum z of the picks to K̃z/max(1, ‖z‖). The oracle ignores that scale,
+    so a step is one product with K. Here ε is the tolerance times the current value.
+    """
+
+    patience = None
+
+    def init(self, problem: HullDistance, start: Array, memory: Any) -> State:
+        return super().init(problem, start, memory)._replace(memory=jnp.ones((), start.dtype))
+
+    def step(self, problem: HullDistance, state: State, active: Array) -> State:
+        probe, picks = state.probe, state.memory + 1
+        vertex = problem.domain.best_atom(
+            probe.gradient + problem.rtol * probe.value / 2 * probe.point
+        )
+        point = probe.point + (vertex - probe.point) / picks
+        gradient = probe.gradient + (problem.bend(vertex, vertex != 0) - probe.gradient) / picks
+        return State(
+            None, select(active, problem.probe_gradient(point, gradient), probe), memory=picks
+        )
+
+
+def _exchange(
+    matrix: Array, domain: ReducedHulls, weights: Array, gradient: Array, pairs: int
+) -> tuple[Array, Array]:
+    """The weights and gradient after some exact pairwise steps, in each class by turns."""
+    diagonal, caps = jnp.diagonal(matrix), domain.caps
+    least = epsilon(diagonal) * jnp.max(jnp.abs(diagonal)) + jnp.finfo(diagonal.dtype).tiny
+
+    def exchange(carry: tuple[Array, Array], sign: Array) -> tuple[tuple[Array, Array], None]:
+        weights, outputs = carry  # the outputs are Kz
+        side, gradient = domain.signs == sign, sign * outputs
+        sink = argmin(jnp.where(side & (weights < caps), gradient, jnp.inf))
+        # Any source with a greater gradient helps. Take the one whose exact step gains most.
+        slopes = gradient - gradient[sink]
+        steps = slopes / jnp.maximum(diagonal + diagonal[sink] - 2 * matrix[sink], least)
+        source = argmin(jnp.where(side & (weights > 0) & (slopes > 0), -steps * slopes, 0))
+        room = caps[sink] - weights[sink]
+        amount = jnp.clip(steps[source], 0, jnp.minimum(room, weights[source]))
+        amount = jnp.where(side[source] & side[sink], amount, 0)
+        index = jnp.arange(len(weights))
+        filled = jnp.where(amount == room, caps, weights + amount)
+        weights = jnp.where(
+            index == sink, filled, jnp.where(index == source, weights - amount, weights)
+        )
+        return (weights, outputs + sign * amount * (matrix[sink] - matrix[source])), None
+
+    signs = jnp.where(jnp.arange(pairs + pairs % 2) % 2 == 0, 1, -1).astype(weights.dtype)
+    weights, outputs = lax.scan(exchange, (weights, domain.signs * gradient), signs)[0]
+    return weights, domain.signs * outputs

@@ -1,0 +1,144 @@
+"""Fitted classifiers."""
+
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcara.core.checks import cast
+from jaxcara.core.module import Module
+from jaxcara.core.operators import Matrix, as_matrix, dense, take_rows, times
+from jaxcara.core.solution import Solution
+from jaxcara.core.status import SolverError, Status
+from jaxcara.svm.gram import kernel_times
+from jaxcara.svm.kernels import Kernel, Linear, Precomputed
+from jaxcara.svm.labels import Classes
+
+
+class Classifier(Module):
+    """What both SVMs return. A batch of them, from `vmap`, works as one does.
+
+    Attributes:
+        solution: The dual solution. Its `point` weights the examples, and sums to one per class.
+        intercept: The constant of the decision function.
+        margin: The distance from the decision boundary to either margin.
+    """
+
+    solution: Solution
+    intercept: Array
+    margin: Array
+    labels: Classes
+
+    @property
+    def gap(self) -> Array:
+        """The duality gap."""
+        return self.solution.gap
+
+    @property
+    def classes(self) -> Any:
+        """The two labels. The second is the one with a positive decision value."""
+        return np.asarray(self.labels.names) if self.labels.numbers is None else self.labels.numbers
+
+    @property
+    def support(self) -> np.ndarray:
+        """The indices of the support examples. Their number varies, so read it outside `jit`."""
+        if self.solution.point.ndim != 1:
+            raise ValueError(
+                "A batch has no one support. Use `solution.point > 0`, or index the batch."
+            )
+        return np.flatnonzero(np.asarray(self.solution.point) > 0)
+
+    def decision_function(self, X: Any) -> Array:
+        """A score for each row of X: ±1 on the margins, and positive for the second class."""
+        return _decide(self, cast(as_matrix("X", X), self.margin.dtype))
+
+    def predict(self, X: Any) -> Any:
+        """A label for each row of X."""
+        return self.labels.pick(self.decision_function(X) > 0)
+
+    def check(self) -> Self:
+        """Returns the model if every member succeeded, else raises a `SolverError`."""
+        try:
+            self.solution.check()
+        except SolverError as error:
+            if not np.any(self.solution.status == Status.INFEASIBLE):
+                raise
+            raise SolverError(f"{error}\n{self._infeasibility()}") from None
+        return self
+
+    def _infeasibility(self) -> str:
+        raise NotImplementedError
+
+    def _score(self, x: Matrix) -> Array:
+        raise NotImplementedError
+
+
+@jax.jit
+def _decide(model: Classifier, x: Matrix) -> Array:
+    if model.margin.ndim:
+        return jax.vmap(_decide, (0, None))(model, x)
+    return model._score(x)
+
+
+def require_features(x: Matrix, count: int) -> None:
+    if x.shape[1] != count:
+        raise ValueError(f"`X` has {x.shape[1]} columns, but the model needs {count}.")
+
+
+class KernelModel(Classifier):
+    """A ν-SVM, whose decision function is Σ coefficients[i]·kernel(examples[i], x) + intercept.
+
+    Attributes:
+        coefficients: One for each training example, with libsvm's scale and sign.
+        kernel: The kernel, with any default parameters filled in.
+        examples: The training examples.
+        max_nu: The largest feasible ν for these labels.
+    """
+
+    coefficients: Array
+    kernel: Kernel
+    examples: Any
+    max_nu: Array
+    # The decision function on examples less `centre` has this constant. It stays accurate for
+    # data that is far from the origin.
+    centre: Array | None
+    centred_intercept: Array
+
+    @property
+    def support_vectors(self) -> Array:
+        """The support examples, as dense rows."""
+        if self.examples is None:
+            raise ValueError("A precomputed kernel has no examples. Use `support`.")
+        return take_rows(self.examples, jnp.asarray(self.support))
+
+    @property
+    def dual_coef(self) -> Array:
+        """The coefficients of the support examples."""
+        return self.coefficients[self.support]
+
+    def _score(self, x: Matrix) -> Array:
+        if isinstance(self.kernel, Precomputed):
+            require_features(x, len(self.coefficients))
+            return times(x, self.coefficients) + self.intercept
+        require_features(x, self.examples.shape[1])
+        examples = self.examples if self.centre is None else self.examples - self.centre[None]
+        if isinstance(self.kernel, Linear) and not (
+            self.centre is not None and isinstance(x, Array)
+        ):
+            return times(x, times(examples.T, self.coefficients)) + self.intercept
+        x = dense(x) if self.centre is None else dense(x) - self.centre[None]
+        if isinstance(self.kernel, Linear):
+            return times(x, times(examples.T, self.coefficients)) + self.centred_intercept
+        return (
+            kernel_times(self.kernel, x, examples, self.coefficients, self.coefficients != 0)
+            + self.centred_intercept
+        )
+
+    def _infeasibility(self) -> str:
+        return (
+            f"Either `nu` is above the largest feasible value, {np.min(self.max_nu):.6g}, or it is "
+            "so small that the classes' reduced hulls overlap, to within rounding. In that case "
+            "raise `nu`, scale the features, or compute in float64."
+        )
