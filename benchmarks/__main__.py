@@ -6,7 +6,7 @@ import os
 import subprocess
 import sys
 
-SUITES = ["caratheodory", "sorting", "frank_wolfe"]
+SUITES = ["caratheodory", "sorting", "frank_wolfe", "submodular", "svm", "nonsmooth", "stress"]
 
 
 def main():

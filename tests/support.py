@@ -34,7 +34,8 @@ def member(tree, index):
 
 def solve_cvxpy(objective, constraints):
     problem = cp.Problem(cp.Minimize(objective), constraints)
-    problem.solve(cp.HIGHS if problem.is_lp() else cp.CLARABEL)
+    with np.errstate(invalid="ignore"):  # cvxpy multiplies infinite bounds by zero
+        problem.solve(cp.HIGHS if problem.is_lp() else cp.CLARABEL)
     assert problem.status == cp.OPTIMAL
     return problem.value
 

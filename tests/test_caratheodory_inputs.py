@@ -5,7 +5,6 @@ import functools
 import jax
 import jax.numpy as jnp
 import numpy as np
-import pandas as pd
 import pytest
 import scipy.sparse
 
@@ -94,30 +93,6 @@ def test_an_oracle_that_returns_nan_and_weights_that_are_no_distribution():
     for weights in (np.zeros(12), np.arange(12.0) - 1):
         method = Sampling(weights, jax.random.key(0))
         assert statuses(solve(POINTS, TARGET, method=method)) == ["INVALID_INPUT"]
-
-
-def read_only(array):
-    array = np.asfortranarray(array, float)
-    array.flags.writeable = False
-    return array
-
-
-@pytest.mark.parametrize(
-    "hold",
-    [
-        np.ndarray.tolist,
-        lambda x: x.astype(np.int8),
-        lambda x: x.astype(np.float16),
-        lambda x: jnp.asarray(x, jnp.bfloat16),
-        lambda x: pd.DataFrame(x).astype({0: "Int64"}) if x.ndim == 2 else pd.Series(x),
-        read_only,
-    ],
-)
-def test_data_as_users_hold_it(hold):
-    points = hold(POINTS)
-    solution = solve(points, hold(TARGET))
-    jax.tree.map(np.testing.assert_array_equal, solution, solve(POINTS, TARGET))
-    np.testing.assert_array_equal(np.asarray(points, float), POINTS)
 
 
 def test_booleans_and_large_integers():

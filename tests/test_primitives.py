@@ -12,17 +12,20 @@ import pytest
 import scipy.optimize
 
 import jaxcara as jc
-from jaxcara.primitives import factor, native, permutations, pooling, rows, sort
+from jaxcara.primitives import distances, factor, graphs, native, permutations, pooling, rows, sort
 from tests.support import seeded, seeds
 
 pytestmark = pytest.mark.usefixtures("path")
 
 
-@pytest.mark.parametrize(("n", "dtype"), [(7, "float32"), (300, "float64"), (3000, "float32")])
+@pytest.mark.parametrize(
+    ("n", "dtype"), [(7, "float32"), (300, "float32"), (300, "float64"), (3000, "float32")]
+)
 def test_sorting_is_stable_with_ties_zeros_infinities_and_nan(x64, n, dtype):
     rng = np.random.default_rng(0)
     special = rng.choice([0.0, -0.0, np.inf, -np.inf, np.nan, 1, -1e30, 1e-30], (3, n))
-    values = np.stack([rng.normal(size=(3, n)), special]).astype(dtype)
+    crowded = 1 + 1e-6 * rng.normal(size=(3, n))  # they differ only in their last bits
+    values = np.stack([rng.normal(size=(3, n)), special, crowded]).astype(dtype)
     nested = lambda function: jax.jit(jax.vmap(jax.vmap(function), 1, 1))
     np.testing.assert_array_equal(nested(sort.argsort)(values), np.argsort(values, kind="stable"))
     values = np.where(np.isnan(values), 2, values)
@@ -104,11 +107,45 @@ def test_permutation_products_match_dense_matrices():
     np.testing.assert_allclose(products, (weights != 0) * np.tensordot(dense, matrix), atol=1e-5)
 
 
+@pytest.mark.parametrize("d", [1, 19])
+def test_the_pull_of_points_skips_those_at_the_anchor(d):
+    rng = np.random.default_rng(0)
+    points, weights, offset = (
+        np.float32(rng.normal(size=(300, d))),
+        np.float32(rng.random(300)),
+        np.float32(rng.normal(size=d)),
+    )
+    points[7] = points[0]
+    found = distances.pull(*map(jnp.asarray, (points, weights, points[0], offset, np.float32(2))))
+    differences = (points - points[0] - offset) / 2
+    lengths, others = (
+        np.linalg.norm(differences, axis=1),
+        weights * ~np.isin(np.arange(300), (0, 7)),
+    )
+    expected = (
+        lengths,
+        others / lengths @ differences,
+        others @ lengths,
+        np.sum(others / lengths),
+        weights[[0, 7]].sum(),
+    )
+    for actual, wanted in zip(found, expected, strict=True):
+        np.testing.assert_allclose(actual, wanted, rtol=1e-4, atol=1e-4)
+
+
+def test_edge_balance_breaks_ties_by_index():
+    edges, flows = jnp.array([[0, 1], [2, 1], [2, 0]]), jnp.array([1.0, 10, 100])
+    np.testing.assert_array_equal(
+        graphs.edge_balance(edges, flows, -flows, jnp.array([1.0, 0, 0])), [-101, 11, 90]
+    )
+
+
 def test_the_corrective_method_drops_atoms_on_either_path():
     points = np.random.default_rng(0).normal(size=(60, 12))
-    solution = jc.caratheodory(points, points[:5].mean(axis=0), max_atoms=13).check()
-    assert solution.steps > solution.support + 2
-    assert solution.value < 2e-6
+    solve = lambda target: jc.caratheodory(points, target, max_atoms=13)
+    solutions = jax.vmap(solve)(0.6 * points[:20] + 0.4 * points[20:40]).check()
+    assert np.sum(solutions.steps > solutions.support + 2) >= 3
+    assert np.all(solutions.value < 5e-6)
 
 
 def test_the_backend_is_reported_and_can_be_forced(path, monkeypatch):

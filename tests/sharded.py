@@ -1,0 +1,55 @@
+"""Solves sharded over four CPU devices. `test_devices.py` runs this in one process, and in two.
+
+Usage: python -m tests.sharded [coordinator address, process index]
+"""
+
+import re
+import sys
+
+import jax
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+import jaxcara as jc
+
+RNG = np.random.default_rng(0)
+POINTS, BATCH = np.float32(RNG.normal(size=(600, 9))), np.float32(RNG.normal(size=(12, 9)))
+LABELS = POINTS[:, 0] > POINTS[:, 1] ** 2 - 1
+
+BATCHED = {
+    "soft_rank": jax.grad(lambda x: (jc.soft_rank(x) ** 2).sum()),
+    "birkhoff": jax.vmap(lambda y: jc.project(jc.domains.Birkhoff(3), y.reshape(3, 3)).point),
+}
+BY_ROWS = {
+    "caratheodory": lambda x: jc.caratheodory(x, np.full(9, 2.0), max_atoms=10).point,
+    "median": lambda x: jc.problems.geometric_median(x).point,
+    "svm": lambda x: jc.svm.nu_svm(x, LABELS, method=jc.svm.WorkingSet(64), rtol=1e-5).margin,
+}
+
+
+def main(address=None, index=0):
+    jax.config.update("jax_disable_most_optimizations", True)
+    jax.config.update("jax_num_cpu_devices", 4 if address is None else 2)
+    if address is not None:
+        jax.distributed.initialize(address, 2, int(index), coordinator_bind_address=address)
+    sharding = NamedSharding(Mesh(np.array(jax.devices()), ("devices",)), PartitionSpec("devices"))
+    for name, solve in (BATCHED | BY_ROWS).items():
+        if address is not None and name not in ("soft_rank", "caratheodory"):
+            continue
+        whole = BATCH if name in BATCHED else POINTS
+        split = jax.make_array_from_callback(whole.shape, sharding, whole.__getitem__)
+        program = jax.jit(solve).lower(split).compile()
+        gathers = re.findall(r"= \(?\w+\[([\d,]*)\]\S* all-gather", text := program.as_text())
+        if name in BATCHED:
+            assert not gathers, (name, gathers)
+            assert "jaxcara_" in text or not jc.backend_info().native
+        else:
+            assert "600,9" not in gathers, name
+        expected = np.asarray(jax.jit(solve)(whole))
+        for shard in program(split).addressable_shards:
+            np.testing.assert_allclose(shard.data, expected[shard.index], atol=2e-4)
+    print("All match.")
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])

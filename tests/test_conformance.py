@@ -1,0 +1,112 @@
+"""What every public solver promises under JAX's transformations."""
+
+import re
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxcara as jc
+from docs import make_reference
+from jaxcara import domains, problems
+from tests.support import no_compilation
+
+RNG = np.random.default_rng(0)
+POINTS, LABELS = RNG.normal(size=(8, 4)), np.arange(8) % 2
+PATH = [(0, 1), (1, 2), (2, 3), (0, 2)]
+
+
+def data(x):
+    return POINTS.astype(x.dtype) + LABELS[:, None].astype(x.dtype) * 3 * x[None]
+
+
+# Each maps a positive vector of length four to a float array.
+SOLVERS = {
+    "caratheodory": lambda x: jc.caratheodory(POINTS.astype(x.dtype), x, max_atoms=3).point,
+    "minimize": lambda x: (
+        jc.minimize(lambda z, x: jnp.sum(jnp.exp(z - x)), domains.Simplex(4), (x,)).point
+    ),
+    "minimize_nonsmooth": lambda x: (
+        jc.minimize_nonsmooth(jc.objectives.LInf(jnp.diag(x)), domains.Simplex(4)).value
+    ),
+    "project": lambda x: jc.project(domains.Birkhoff(2), x.reshape(2, 2)).point,
+    "project exactly": lambda x: (
+        jc.project(domains.Simplex(4), x, divergence=jc.divergences.KL()).point
+    ),
+    "minimize_submodular": lambda x: (
+        jc.minimize_submodular(jc.submodular.Cut(PATH, x, x * np.int8([-9, 0, 1, 9]))).value
+    ),
+    "isotonic_regression": jc.isotonic_regression,
+    "soft": lambda x: jc.soft_sort(x) * jc.soft_rank(x) * jc.soft_top_k(x, 2),
+    "nu_svm": lambda x: jc.svm.nu_svm(data(x), LABELS).decision_function(POINTS),
+    "l1_svm": lambda x: jc.svm.l1_svm(data(x), LABELS, rtol=1e-5).solution.value,
+    "geometric_median": lambda x: problems.geometric_median(data(x), coreset=False).point,
+    "multiway_cut": lambda x: problems.multiway_cut(PATH, x, [0, -1, -1, 1]).value,
+    "balanced_development": lambda x: problems.balanced_development(jnp.diag(x), 1).solution.value,
+    "sparse_pca": lambda x: problems.sparse_pca(jnp.outer(x, x), 0.01).solution.value,
+}
+
+
+@pytest.mark.parametrize("name", SOLVERS)
+def test_transformations(x64, name):
+    solver = SOLVERS[name]
+    batch, tangent = RNG.uniform(0.5, 1, (2, 2, 4)), RNG.normal(size=4)
+    batch[0, 1] = batch[0, 0] + 1e-3 * tangent
+    batch[1, 0] = batch[0, 0] - 1e-3 * tangent
+    batch[1, 1, 2] = np.nan
+
+    # Float32 stays float32, under nested vmap, and one NaN member stays alone.
+    nested = jax.jit(jax.vmap(jax.vmap(solver)))
+    single = np.asarray(nested(np.float32(batch)))
+    assert single.dtype == np.float32
+    assert np.all(np.isnan(single[1, 1]))
+    with no_compilation():
+        clean = np.asarray(nested(np.float32(np.nan_to_num(batch, nan=0.7))))
+    np.testing.assert_array_equal(single.reshape(4, -1)[:3], clean.reshape(4, -1)[:3])
+
+    # Float64 agrees with it, and so do both modes of differentiation.
+    def derivatives(x):
+        value, forward = jax.linearize(solver, x)
+        return value, forward(tangent), jax.linear_transpose(forward, x)(jnp.ones_like(value))[0]
+
+    value, forward, backward = jax.jit(derivatives)(batch[0, 0])
+    assert value.dtype == np.float64
+    np.testing.assert_allclose(value, single[0, 0], atol=2e-3)
+    np.testing.assert_allclose(forward, (single[0, 1] - single[1, 0]) / 2e-3, atol=5e-2, rtol=5e-2)
+    np.testing.assert_allclose(backward @ tangent, forward.sum(), rtol=1e-6, atol=1e-9)
+
+
+@pytest.mark.parametrize("name", SOLVERS)
+def test_it_lowers_for_accelerators_with_no_host_work_and_no_tf32(name):
+    exported = jax.export.export(jax.jit(jax.vmap(SOLVERS[name])), platforms=["cuda", "tpu"])
+    module = exported(jax.ShapeDtypeStruct((2, 4), jnp.float32)).mlir_module()
+    assert not re.search(r"custom_call @(jaxcara|lapack|\w*callback)", module)
+    products = re.findall(r"stablehlo.dot_general.*", module)
+    assert all("HIGHEST" in product for product in products)
+
+
+def test_the_progress_bar_shows_only_when_asked_for(capsys):
+    solve = lambda progress: jax.jit(
+        jax.vmap(
+            lambda u: jc.caratheodory(
+                POINTS, u, max_atoms=40, method=jc.methods.MirrorDescent(), progress=progress
+            )
+        )
+    )
+    assert "callback" not in solve(False).lower(POINTS / 2).as_text()
+    jax.block_until_ready(solve(True)(POINTS / 2))
+    jax.effects_barrier()
+    assert "40/40" in capsys.readouterr().err
+
+
+def public_signatures():
+    for module in make_reference.public_modules():
+        for name, value in make_reference.public_callables(module):
+            yield f"{module.__name__}.{name}{make_reference.signature(value)}\n"
+
+
+def test_the_public_names_and_signatures_are_pinned():
+    """A released line may gain optional keywords, but must never lose or change anything."""
+    assert "".join(public_signatures()) == Path(__file__).with_name("public_api.txt").read_text()

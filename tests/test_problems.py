@@ -1,0 +1,171 @@
+"""The applications of the nonsmooth solver, against cvxpy, HiGHS and published optima."""
+
+import itertools
+
+import cvxpy as cp
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+
+import jaxcara as jc
+from jaxcara import problems
+from tests.support import (
+    assert_decomposes,
+    assert_derivatives,
+    data_file,
+    member,
+    solve_cvxpy,
+    statuses,
+)
+
+
+def standardised(name):
+    table = np.loadtxt(data_file(f"{name}.csv"), delimiter=",", dtype=str)
+    X = table[:, :-1].astype(float)
+    return X / np.where(X.std(axis=0) > 0, X.std(axis=0), 1), table[:, -1]
+
+
+@pytest.mark.parametrize(
+    ("name", "reduction", "optimum"),
+    [("ionosphere", 50, 0.0874745), ("colon_cancer", 10, 0.492721), ("leukemia", 1, 1.066247)],
+)
+def test_the_l1_svm_reaches_highs_optimum_with_few_features(name, reduction, optimum):
+    X, y = standardised(name)
+    model = jc.svm.l1_svm(X, y, reduction=reduction).check()
+    assert model.solution.value == pytest.approx(optimum, rel=1e-3)
+    assert np.count_nonzero(model.weights) < min(X.shape)
+    margins = np.where(y == model.classes[1], 1, -1) * model.decision_function(X)
+    assert np.sum(margins < 0.99) <= 2 * (reduction - 1)
+    if name == "ionosphere":
+        with pytest.raises(jc.SolverError, match=r"(?s)INFEASIBLE.*no hyperplane separates"):
+            jc.svm.l1_svm(X, y, reduction=1).check()
+
+
+def test_the_hard_margin_has_the_least_l1_norm():
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(30, 20)) + 100
+    signs, w, b = np.sign(X[:, 0] - X[:, 1]), cp.Variable(20), cp.Variable()
+    solve_cvxpy(cp.norm1(w), [cp.multiply(signs, X @ w + b) >= 1])
+    model = jc.svm.l1_svm(X, signs, rtol=1e-4).check()
+    np.testing.assert_allclose(model.weights, w.value, atol=2e-2)
+    np.testing.assert_allclose(model.decision_function(X), X @ w.value + b.value, atol=5e-2)
+    np.testing.assert_array_equal(model.predict(X), signs)
+
+
+def test_medians_of_awkward_point_sets():
+    rng = np.random.default_rng(0)
+    cloud, weights = rng.normal(size=(200, 3)).round(2), rng.uniform(0, 1, 200)
+    line = np.outer(rng.normal(size=200), [1, 2, 0])
+    heavy, twins = np.r_[60, weights[1:]], cloud[np.r_[[0] * 90, 90:200]]
+    cases = [
+        (cloud, weights),
+        (cloud, heavy),
+        (twins, weights),
+        (line, weights),
+        (cloud[[0] * 200], weights),
+        (np.exp(3 * cloud), weights),
+    ]
+    for points, shares in cases:
+        x = cp.Variable((1, 3))
+        best = solve_cvxpy(
+            shares @ cp.norm(points - np.ones((200, 1)) @ x, axis=1) / shares.sum(), []
+        )
+        solution = problems.geometric_median(points, shares).check()
+        assert solution.value == pytest.approx(best, rel=1e-5, abs=1e-7)
+        assert_decomposes(solution, lambda i, points=points: points[i], atol=1e-3)
+    np.testing.assert_array_equal(
+        problems.geometric_median(twins, weights).point, np.float32(cloud[0])
+    )
+    plain = problems.geometric_median(grid := 100 * cloud, weights)
+    for scale, shift in [(1e-25, 0), (1e25, 0), (1, 1e6)]:
+        moved = problems.geometric_median(grid * scale + shift, weights).check()
+        assert float(moved.value) / scale == pytest.approx(float(plain.value), rel=1e-5)
+    assert (
+        statuses(problems.geometric_median(cloud, weights - 0.5))
+        == statuses(problems.geometric_median(cloud * np.nan, weights))
+        == ["INVALID_INPUT"]
+    )
+    paper = problems.geometric_median(
+        grid, weights, method=jc.methods.ConditionalSubgradient(), rtol=1e-3
+    ).check()
+    assert paper.value - paper.gap <= plain.value <= paper.value * (1 + 1e-6)
+    assert len(paper.coreset) < 30
+
+
+def test_the_median_is_differentiable_off_and_on_a_data_point(x64):
+    def solve(points, weights):
+        solutions = jax.vmap(
+            lambda w: problems.geometric_median(points, w, rtol=1e-13, coreset=False)
+        )(weights)
+        return solutions.point, solutions.value
+
+    assert_derivatives(
+        solve,
+        np.random.default_rng(0).normal(size=(6, 3)),
+        np.array([[1] * 6, [9] + [1] * 5]),
+        step=1e-5,
+    )
+
+
+def test_multiway_cuts_against_the_linear_program_and_brute_force():
+    seeds = np.array([0, 1, 2, -1, -1, -1, -1, -1])
+    edges = np.array([(u, v) for u, v in itertools.combinations(range(8), 2) if v > 2])
+    labellings = np.array([(0, 1, 2, *rest) for rest in itertools.product(range(3), repeat=5)])
+    for weights in np.random.default_rng(0).exponential(size=(4, len(edges))) * np.where(
+        edges[:, 0] < 3, 2, 1
+    ):
+        cut, x = problems.multiway_cut(edges, weights, seeds), cp.Variable((8, 3), nonneg=True)
+        relaxed = solve_cvxpy(
+            cp.sum(weights @ cp.abs(x[edges[:, 0]] - x[edges[:, 1]])) / 2,
+            [cp.sum(x, axis=1) == 1, x[:3] == np.eye(3)],
+        )
+        best = np.min((labellings[:, edges[:, 0]] != labellings[:, edges[:, 1]]) @ weights)
+        assert cut.solution.check().value == pytest.approx(relaxed, rel=1.1e-3)
+        assert cut.value == pytest.approx(
+            (cut.labels[edges[:, 0]] != cut.labels[edges[:, 1]]) @ weights
+        )
+        assert cut.labels[:3].tolist() == [0, 1, 2]
+        assert cut.value - cut.gap - 1e-4 <= best <= cut.value + 1e-4 <= 1.5 * relaxed
+    assert statuses(problems.multiway_cut(edges, -weights, seeds).solution) == ["INVALID_INPUT"]
+
+
+def test_stiglers_diet():
+    amounts = pd.read_csv(data_file("stigler_foods.csv")).to_numpy()[:, -9:].astype(float)
+    needs = pd.read_csv(data_file("stigler_requirements.csv")).to_numpy()[0, -9:].astype(float)
+    plan = problems.balanced_development(amounts, needs)
+    plan.solution.check()
+    assert plan.value == pytest.approx(1 / 0.1086622782, rel=2e-5)
+    assert np.sum(plan.allocation > 1e-4) == 5
+    np.testing.assert_array_equal(
+        plan.binding, plan.allocation @ amounts / needs < 1.001 * plan.value
+    )
+    assert plan.binding.sum() == 5
+
+
+def test_game_strategies_are_sparse_and_guarantee_the_value():
+    payoff = np.random.default_rng(0).normal(size=(8, 200))
+    game, x = problems.matrix_game(payoff, tol=1e-4), cp.Variable(200, nonneg=True)
+    value = solve_cvxpy(cp.max(payoff @ x), [cp.sum(x) == 1])
+    assert (
+        value - 1e-4 <= np.min(game.rows @ payoff) <= np.max(payoff @ game.columns) <= value + 1e-4
+    )
+    assert np.count_nonzero(game.columns) <= 10
+
+
+def test_sparse_components_of_pitprops_match_cvxpy():
+    covariance = np.genfromtxt(data_file("pitprops.csv"), delimiter=",", skip_header=1)[:, -13:]
+    rates = np.linspace(0, 0.2, 13)
+    found = problems.sparse_pca(covariance, 0.2, components=2, failure_rates=rates, reliability=0.5)
+    costs = 0.2 - 0.5 * np.log(1 - rates[:, None] * (1 - np.eye(13)))
+    for index, loading in enumerate(np.asarray(found.loadings, float)):
+        u = cp.Variable((13, 13), PSD=True)
+        best = solve_cvxpy(
+            cp.sum(cp.multiply(costs, cp.abs(u))) - cp.trace(covariance @ u), [cp.trace(u) == 1]
+        )
+        assert member(found.solution, index).check().value == pytest.approx(best, abs=2e-4)
+        assert abs(loading @ np.linalg.eigh(u.value)[1][:, -1]) > 0.999
+        assert np.count_nonzero(loading) <= 7
+        assert found.variances[index] == pytest.approx(loading @ covariance @ loading, rel=1e-5)
+        away = np.eye(13) - np.outer(loading, loading)
+        covariance = away @ covariance @ away

@@ -1,0 +1,60 @@
+"""The scikit-learn estimators."""
+
+import pickle
+
+import jax
+import numpy as np
+import pytest
+import sklearn.svm
+from sklearn.datasets import load_iris
+from sklearn.model_selection import GridSearchCV
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+from sklearn.utils.estimator_checks import parametrize_with_checks
+
+from jaxcara.sklearn import L1SVC, NuSVC
+
+
+def expected_failures(estimator):
+    inexact = "They agree to the solver's tolerance, and the check asks for 1e-7."
+    scale = " Also, gamma='scale' ignores the weights, as scikit-learn's does."
+    reason = inexact + scale * isinstance(estimator, NuSVC)
+    equal_classes = {"check_class_weight_classifiers": "Both classes get the same total weight."}
+    return {
+        "check_sample_weight_equivalence_on_dense_data": reason,
+        "check_sample_weight_equivalence_on_sparse_data": reason,
+    } | (equal_classes if isinstance(estimator, NuSVC) else {})
+
+
+@pytest.mark.filterwarnings("ignore:Two classes' reduced hulls overlap")  # on random labels
+@parametrize_with_checks([NuSVC(), L1SVC()], expected_failed_checks=expected_failures)
+def test_estimator_checks(estimator, check):
+    check(estimator)
+
+
+@pytest.mark.parametrize("kernel", ["rbf", "linear"])
+def test_three_classes_have_libsvms_attributes(kernel):
+    X, y = load_iris(return_X_y=True)
+    X = X + 1e-2 * np.random.default_rng(0).normal(size=X.shape)
+    for shape in ("ovo", "ovr"):
+        ours, theirs = (
+            cls(kernel=kernel, tol=1e-9, decision_function_shape=shape).fit(X, y)
+            for cls in (NuSVC, sklearn.svm.NuSVC)
+        )
+        np.testing.assert_allclose(
+            ours.decision_function(X), theirs.decision_function(X), atol=1e-3
+        )
+    for name in ["support_", "n_support_", "support_vectors_", "dual_coef_", "intercept_"] + [
+        "coef_"
+    ] * (kernel == "linear"):
+        np.testing.assert_allclose(getattr(ours, name), getattr(theirs, name), atol=1e-2)
+    assert not jax.config.jax_enable_x64
+
+
+def test_a_grid_search_over_a_pipeline_on_a_data_frame_pickles():
+    data = load_iris(as_frame=True)
+    labels = data.target_names[data.target]
+    search = GridSearchCV(
+        make_pipeline(StandardScaler(), NuSVC()), {"nusvc__nu": [0.2, 0.9]}, cv=3
+    ).fit(data.data, labels)
+    assert pickle.loads(pickle.dumps(search)).score(data.data, labels) > 0.95

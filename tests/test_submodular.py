@@ -1,0 +1,182 @@
+"""Set functions and their minimisation, against brute force and max-flow."""
+
+import itertools
+
+import hypothesis
+import jax
+import jax.numpy as jnp
+import networkx as nx
+import numpy as np
+import pytest
+
+import jaxcara as jc
+from jaxcara import submodular
+from tests.support import seeded, seeds, statuses
+
+N = 7
+MASKS = np.array(list(itertools.product([False, True], repeat=N)))
+RNG = np.random.default_rng(0)
+EDGES = [(0, 1), (1, 2), (2, 0), (2, 3), (3, 4), (4, 4), (1, 0)]
+WEIGHTS, TABLE, ROOT = RNG.uniform(0, 2, N), RNG.uniform(0, 1, (N, 5)), RNG.normal(size=(N, N))
+MATRIX, UNARY = ROOT @ ROOT.T + np.eye(N), RNG.normal(size=N)
+
+
+def rank(mask):
+    graph = nx.MultiGraph([edge for edge, used in zip(EDGES, mask, strict=True) if used])
+    return len(graph) - nx.number_connected_components(graph)
+
+
+def cut(mask, directed):
+    tails, heads = mask[np.transpose(EDGES)]
+    return WEIGHTS @ (tails & ~heads if directed else tails != heads) + UNARY @ mask
+
+
+FUNCTIONS = {
+    "cardinality": (
+        lambda: submodular.Cardinality(lambda k: 3 + k * (4 - k), N),
+        lambda m: 3 + m.sum() * (4 - m.sum()),
+    ),
+    "coverage": (
+        lambda: submodular.Coverage(TABLE > 0.6, WEIGHTS[:5]),
+        lambda m: WEIGHTS[:5] @ (TABLE[m] > 0.6).any(0),
+    ),
+    "cut": (lambda: submodular.Cut(EDGES, WEIGHTS, UNARY), lambda m: cut(m, False)),
+    "directed": (
+        lambda: submodular.Cut(EDGES, WEIGHTS, UNARY, directed=True),
+        lambda m: cut(m, True),
+    ),
+    "graphic": (lambda: submodular.GraphicRank(EDGES, 5), rank),
+    "forest": (lambda: submodular.KForest(EDGES, 5, 2), lambda m: min(rank(m), 2)),
+    "partition": (
+        lambda: submodular.PartitionRank([0, 1] * 3 + [0], [2, 1]),
+        lambda m: min(m[::2].sum(), 2) + m[1::2].any(),
+    ),
+    "matroid": (
+        lambda: submodular.MatroidRank(lambda m: m.sum() <= 3, N),
+        lambda m: min(m.sum(), 3),
+    ),
+    "facility": (
+        lambda: submodular.FacilityLocation(TABLE),
+        lambda m: TABLE[m].max(0, initial=0).sum(),
+    ),
+    "logdet": (lambda: submodular.LogDet(MATRIX), lambda m: np.linalg.slogdet(MATRIX[m][:, m])[1]),
+    "own sum": (
+        lambda: (
+            np.float32(2) * submodular.Function(lambda m: jnp.sqrt(1 + m @ WEIGHTS), N)
+            + submodular.Modular(UNARY)
+        ),
+        lambda m: 2 * np.sqrt(1 + m @ WEIGHTS) + m @ UNARY,
+    ),
+}
+
+
+@pytest.mark.parametrize("name", FUNCTIONS)
+def test_values_greedy_vertices_and_the_lovasz_extension(name):
+    f, reference = FUNCTIONS[name][0](), FUNCTIONS[name][1]
+    costs = np.float32([*RNG.normal(size=(5, N)), *RNG.integers(0, 2, (5, N))])
+    everything = jax.jit(
+        lambda f: (
+            jax.vmap(f)(MASKS),
+            jax.vmap(f.greedy)(costs),
+            jax.vmap(f.lovasz)(1.0 * MASKS)[0],
+            f.is_valid(),
+        )
+    )
+    values, vertices, extension, valid = everything(f)
+    assert valid
+    np.testing.assert_allclose(
+        [values, extension], [[reference(mask) for mask in MASKS]] * 2, atol=1e-4
+    )
+    for cost, vertex in zip(costs, np.asarray(vertices), strict=True):
+        order = np.argsort(cost, kind="stable")
+        prefixes = [reference(np.isin(np.arange(N), order[:k])) for k in range(N + 1)]
+        np.testing.assert_allclose(vertex[order], np.diff(prefixes), atol=1e-4)
+
+
+def test_the_randomised_check_tells_submodular_from_not():
+    submodular.check_submodular(FUNCTIONS["own sum"][0](), jax.random.key(0))
+    almost = submodular.Function(lambda m: jnp.sqrt(m.sum()) + 0.2 * (m[2] & m[5]), N)
+    with pytest.raises(ValueError, match=r"adding [25] to the set .* once [25] has been added"):
+        submodular.check_submodular(almost, jax.random.key(0))
+
+
+def random_function(seed, scale=1):
+    rng = np.random.default_rng(seed)
+    graph = submodular.Cut(
+        rng.integers(0, N, (9, 2)),
+        scale * rng.integers(0, 3, 9),
+        scale * rng.integers(-3, 3, N),
+        directed=True,
+    )
+    return graph + submodular.Cardinality(scale * (5 + np.minimum(np.arange(N + 1), 2)))
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"minimizer": "minimal"},
+        {"minimizer": "maximal"},
+        {"method": jc.methods.MirrorDescent()},
+        {"max_atoms": 3},
+    ],
+    ids=["any", "minimal", "maximal", "mirror", "merging"],
+)
+def test_integer_functions_are_minimised_exactly(options):
+    @seeded
+    @hypothesis.given(seeds)
+    def check(seed):
+        f = random_function(seed)
+        values, solution = (
+            np.asarray(jax.vmap(f)(MASKS)),
+            jc.minimize_submodular(f, **options).check(),
+        )
+        assert (solution.value, solution.gap, f(solution.point)) == (values.min(), 0, values.min())
+        best = MASKS[values == values.min()]
+        expected = {"minimal": best.all(axis=0), "maximal": best.any(axis=0)}
+        np.testing.assert_array_equal(
+            solution.point, expected.get(options.get("minimizer"), solution.point)
+        )
+
+    check()
+
+
+@pytest.mark.parametrize("scale", [1e-10, 0.37, 1e10])
+def test_other_functions_are_minimised_to_rounding_at_any_scale(scale):
+    for seed in range(10):
+        solution = jc.minimize_submodular(random_function(seed, scale)).check()
+        least = float(jax.vmap(random_function(seed))(MASKS).min())
+        assert float(solution.value) / scale == pytest.approx(least, abs=1e-4)
+        assert solution.gap / scale < 1e-3
+
+
+def test_a_grid_matches_max_flow_and_a_tolerance_saves_steps():
+    grid = nx.convert_node_labels_to_integers(nx.grid_2d_graph(12, 12))
+    weights, unary = RNG.integers(1, 20, len(grid.edges)), RNG.integers(-25, 26, 144)
+    network = nx.Graph(
+        [(u, v, {"capacity": w}) for (u, v), w in zip(grid.edges, weights, strict=True)]
+    )
+    network.add_edges_from(
+        (node, "s" if term < 0 else "t", {"capacity": abs(term)}) for node, term in enumerate(unary)
+    )
+    least = nx.maximum_flow_value(network, "s", "t") + np.minimum(unary, 0).sum()
+    solve = lambda tol: jc.minimize_submodular(
+        submodular.Cut(grid.edges, weights, unary), tol=tol
+    ).check()
+    exact, rough = solve(0), solve(50)
+    assert exact.value == least
+    assert rough.value - rough.gap <= least <= rough.value <= least + 50
+    assert rough.steps < exact.steps
+
+
+def test_bad_members_and_the_gradient():
+    solve = lambda weights: jc.minimize_submodular(
+        submodular.Cut([(0, 1), (1, 2)], weights, [-5, 0, 2])
+    )
+    solutions = jax.vmap(solve)(np.array([[3, 1], [np.nan, 1], [-1, 1]]))
+    assert statuses(solutions) == ["SUCCESS", "INVALID_INPUT", "INVALID_INPUT"]
+    np.testing.assert_array_equal(solutions.value, [-4, np.nan, np.nan])
+    np.testing.assert_array_equal(jax.grad(lambda w: solve(w).value)(jnp.array([3.0, 1.0])), [0, 1])
+    assert jc.minimize_submodular(submodular.Cardinality([2.0])).check().value == 2
+    with pytest.raises(TypeError, match=r"`f` must be .*Function"):
+        jc.minimize_submodular(jnp.sum)
