@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test lint bench clean
+.PHONY: demo test lint sanitize bench reference clean
 
 demo: $(VENV)/examples.stamp
 	$(BIN)/python examples/digits.py
@@ -19,6 +19,20 @@ lint: $(VENV)/test.stamp
 
 bench: $(VENV)/bench.stamp
 	$(BIN)/python -m benchmarks
+
+reference: $(VENV)/test.stamp
+	$(BIN)/python docs/make_reference.py
+
+# The sanitised library goes into a copy of the package, which leaves the installed one alone.
+SANITIZE = -fsanitize=address,undefined -fno-sanitize-recover=undefined
+sanitize: $(VENV)/test.stamp
+	rm -rf build/sanitize && mkdir -p build/sanitize
+	cp -r jaxcara kernels tests conftest.py pyproject.toml build/sanitize
+	cd build/sanitize && rm -f jaxcara/primitives/_kernels.* && \
+	$(CXX) -std=c++17 -O1 -g -shared -fPIC -fopenmp-simd $(SANITIZE) kernels/*.cc -o jaxcara/primitives/_kernels.so \
+		-isystem "$$($(abspath $(BIN))/python -c 'import jax; print(jax.ffi.include_dir())')" && \
+	CI=1 ASAN_OPTIONS=detect_leaks=0 LD_PRELOAD="$$($(CXX) -print-file-name=libasan.so) $$($(CXX) -print-file-name=libstdc++.so)" \
+		$(abspath $(BIN))/python -m pytest -q -s -k 'native and not derivatives' tests/test_primitives.py tests/test_exact_projections.py
 
 clean:
 	rm -rf $(VENV) build out jaxcara.egg-info jaxcara/primitives/_kernels.*
