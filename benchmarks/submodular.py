@@ -253,14 +253,14 @@ def table(build, n, seeds):
 
 
 def table_4():
-    """the permutahedron, n = 100, in float64, with UAFW scaled to 1000; mean of 2 seeds"""
+    """the permutahedron, n = 100, in float64, with UAFW scaled to 1000; one seed"""
     with jax.enable_x64():
-        table(lambda seed: jc.domains.Permutahedron(np.arange(1.0, 101)), 100, 2)
+        table(lambda seed: jc.domains.Permutahedron(np.arange(1.0, 101)), 100, 1)
 
 
 def table_5():
-    """coverage, n = 50, with UAFW scaled to 1000; mean of 3 seeds"""
-    table(lambda seed: jc.domains.BasePolytope(coverage(seed)), 50, 3)
+    """coverage, n = 50, with UAFW scaled to 1000; one seed"""
+    table(lambda seed: jc.domains.BasePolytope(coverage(seed)), 50, 1)
 
 
 def numpy_play(incidence, costs, rate):

@@ -68,6 +68,12 @@ struct Projection {
   int32_t* labels;
 
   void Write(int32_t i, int32_t start, double x) const {
+#if defined(__GNUC__)
+    if (n > 1 << 16 && i + 16 < n) {  // these writes land all over arrays that outgrow the cache
+      __builtin_prefetch(point + keys[i + 16].index, 1);
+      __builtin_prefetch(labels + keys[i + 16].index, 1);
+    }
+#endif
     point[keys[i].index] = T(x);
     labels[keys[i].index] = start;
   }

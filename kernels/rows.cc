@@ -107,17 +107,25 @@ ffi::Error RowProducts(ffi::ThreadPool pool, Floats matrix, Ints indices, Flags 
   });
 }
 
-// Two passes vectorise, where one that tracks the index does not. NaNs are passed over.
+// Tracking an index does not vectorise. So this keeps the least of each of 64 interleaved lanes,
+// and then searches only the lanes that hold the overall least. NaNs are passed over.
 template <typename T>
 JAXCARA_VECTORISED int32_t FirstLeast(const T* values, int32_t n) {
-  T least = std::numeric_limits<T>::infinity();
-#pragma omp simd reduction(min : least)
-  for (int32_t i = 0; i < n; ++i) least = values[i] < least ? values[i] : least;
-  int32_t first = n - 1;
-#pragma omp simd reduction(min : first)
-  for (int32_t i = 0; i < n; ++i) {
-    const int32_t candidate = values[i] == least ? i : n;
-    first = candidate < first ? candidate : first;
+  constexpr int32_t kLanes = 64;
+  T lanes[kLanes], least = std::numeric_limits<T>::infinity();
+  std::fill(lanes, lanes + kLanes, least);
+  const int32_t whole = n / kLanes * kLanes;
+  for (const T* block = values; block < values + whole; block += kLanes) {
+#pragma omp simd
+    for (int32_t k = 0; k < kLanes; ++k) lanes[k] = block[k] < lanes[k] ? block[k] : lanes[k];
+  }
+  for (int32_t k = 0; k < n - whole; ++k) lanes[k] = std::min(lanes[k], values[whole + k]);
+  for (int32_t k = 0; k < std::min(kLanes, n); ++k) least = std::min(least, lanes[k]);
+  int64_t first = n - 1;
+  for (int32_t k = 0; k < std::min(kLanes, n); ++k) {
+    for (int64_t i = k; i < first && lanes[k] == least; i += kLanes) {
+      if (values[i] == least) first = i;
+    }
   }
   return first;
 }
@@ -126,7 +134,7 @@ ffi::Error Argmin(ffi::ThreadPool pool, Floats values, ffi::Result<Ints> out) {
   const Batch batch(*out, 0);
   const int64_t n = Axis(values, 1);
   return WithFloatType(values, [&](auto zero) {
-    return ForRanges(pool, batch.size(), n, [&](int64_t begin, int64_t end) {
+    return ForRanges(pool, batch.size(), n / 4, [&](int64_t begin, int64_t end) {
       for (int64_t m = begin; m < end; ++m) {
         out->typed_data()[m] = FirstLeast(batch.Of<decltype(zero)>(values, m), n);
       }

@@ -54,14 +54,29 @@ class Sorter {
   const Item* Sort(const T* values, T sign) {
     Item* items = items_.data;
     for (int32_t i = 0; i < n_; ++i) items[i] = {ToKey(sign * values[i]), i};
-    if (n_ > 2048) return Radix<11, kKeyBits>(items, items + n_);
-    // The leading bits nearly sort a short array, and insertion usually finishes it cheaply.
-    Item* sorted = n_ > 32 ? Radix<8, sizeof(T) == 4 ? 24 : 32>(items, items + n_) : items;
-    if (Insert(sorted, n_ > 32 ? n_ : n_ * n_)) return sorted;
-    return Radix<8, kKeyBits>(sorted, sorted == items ? items + n_ : items);
+    if (n_ <= 1 << 16) return SortInCache(items, items + n_, n_);
+    // Split by the leading bits first, so that the other passes work on parts that fit in cache.
+    Item* sorted = Radix<11, 11>(items, items + n_, n_);
+    Item* spare = sorted == items ? items + n_ : items;
+    for (Item* part = sorted; part < sorted + n_;) {
+      const Key last = part->key | ~Key{0} >> 11;
+      Item* end = std::partition_point(part, sorted + n_, [&](Item x) { return x.key <= last; });
+      if (SortInCache(part, spare, end - part) != part) std::copy_n(spare, end - part, part);
+      part = end;
+    }
+    return sorted;
   }
 
  private:
+  // Returns whichever of the two buffers holds the result.
+  static Item* SortInCache(Item* items, Item* spare, int32_t n) {
+    if (n > 2048) return Radix<11, kKeyBits>(items, spare, n);
+    // The leading bits nearly sort a short array, and insertion usually finishes it cheaply.
+    Item* sorted = n > 32 ? Radix<8, sizeof(T) == 4 ? 24 : 32>(items, spare, n) : items;
+    if (Insert(sorted, n, n > 32 ? n : n * n)) return sorted;
+    return Radix<8, kKeyBits>(sorted, sorted == items ? spare : items, n);
+  }
+
   // An unsigned integer that orders as the float does.
   static Key ToKey(T value) {
     value += T{0};  // -0 becomes +0
@@ -71,8 +86,8 @@ class Sorter {
   }
 
   // Insertion sort, which gives up after `budget` moves.
-  bool Insert(Item* items, int64_t budget) const {
-    for (int32_t i = 1; i < n_ && budget >= 0; ++i) {
+  static bool Insert(Item* items, int32_t n, int64_t budget) {
+    for (int32_t i = 1; i < n && budget >= 0; ++i) {
       if (items[i - 1].key <= items[i].key) continue;
       const Item item = items[i];
       int32_t j = i;
@@ -84,10 +99,9 @@ class Sorter {
 
   // Sorts by the leading kUsed bits, kBits at a time.
   template <int kBits, int kUsed>
-  Item* Radix(Item* from, Item* to) const {
+  static Item* Radix(Item* from, Item* to, int32_t n) {
     constexpr int kPasses = (kUsed + kBits - 1) / kBits, kMask = (1 << kBits) - 1;
     constexpr int kLow = kKeyBits - kUsed;
-    const int32_t n = n_;
     uint32_t counts[kPasses][kMask + 1] = {};
     for (int32_t i = 0; i < n; ++i) {
       const Key key = from[i].key >> kLow;

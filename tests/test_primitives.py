@@ -19,7 +19,7 @@ pytestmark = pytest.mark.usefixtures("path")
 
 
 @pytest.mark.parametrize(
-    ("n", "dtype"), [(7, "float32"), (300, "float32"), (300, "float64"), (3000, "float32")]
+    ("n", "dtype"), [(7, "float32"), (300, "float32"), (300, "float64"), (70_000, "float32")]
 )
 def test_sorting_is_stable_with_ties_zeros_infinities_and_nan(x64, n, dtype):
     rng = np.random.default_rng(0)

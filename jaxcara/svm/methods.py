@@ -164,19 +164,25 @@ def _exchange(
 
     def exchange(carry: tuple[Array, Array], sign: Array) -> tuple[tuple[Array, Array], None]:
         weights, outputs = carry  # the outputs are Kz
-        side, gradient = domain.signs == sign, sign * outputs
-        sink = argmin(jnp.where(side & (weights < caps), gradient, jnp.inf))
+        side = domain.signs == sign
+        sink = argmin(jnp.where(side & (weights < caps), sign * outputs, jnp.inf))
+
+        def descent(at: Any) -> tuple[Array, Array]:
+            """The slope of a shift of weight from these examples to the sink, and its curvature."""
+            curvature = diagonal[at] + diagonal[sink] - 2 * matrix[sink, at]
+            return jnp.maximum(sign * (outputs[at] - outputs[sink]), 0), jnp.maximum(
+                curvature, least
+            )
+
         # Any source with a greater gradient helps. Take the one whose exact step gains most.
-        slopes = gradient - gradient[sink]
-        steps = slopes / jnp.maximum(diagonal + diagonal[sink] - 2 * matrix[sink], least)
-        source = argmin(jnp.where(side & (weights > 0) & (slopes > 0), -steps * slopes, 0))
+        slopes, curvatures = descent(slice(None))
+        source = argmin(jnp.where(side & (weights > 0), -slopes * (slopes / curvatures), 0))
         room = caps[sink] - weights[sink]
-        amount = jnp.clip(steps[source], 0, jnp.minimum(room, weights[source]))
+        amount = jnp.minimum(jnp.divide(*descent(source)), jnp.minimum(room, weights[source]))
         amount = jnp.where(side[source] & side[sink], amount, 0)
-        index = jnp.arange(len(weights))
-        filled = jnp.where(amount == room, caps, weights + amount)
-        weights = jnp.where(
-            index == sink, filled, jnp.where(index == source, weights - amount, weights)
+        filled = jnp.where(amount == room, caps[sink], weights[sink] + amount)
+        weights = weights.at[jnp.stack([source, sink])].set(
+            jnp.stack([weights[source] - amount, filled])
         )
         return (weights, outputs + sign * amount * (matrix[sink] - matrix[source])), None
 
