@@ -5,6 +5,12 @@ import subprocess
 import sys
 from pathlib import Path
 
+import jax
+import numpy as np
+import pytest
+
+import jaxcara as jc
+
 
 def run(*argument_lists):
     options = {
@@ -35,3 +41,10 @@ def test_two_processes_on_loopback_match_one_device():
         address = f"127.0.0.1:{probe.getsockname()[1]}"
     for output in run([address, "0"], [address, "1"]):
         assert "All match." in output, output
+
+
+def test_a_mesh_with_explicit_axes_is_refused_by_name():
+    mesh = jax.make_mesh((1,), ("batch",), axis_types=(jax.sharding.AxisType.Explicit,))
+    scores = jax.device_put(np.ones((2, 3)), jax.NamedSharding(mesh, jax.P("batch")))
+    with pytest.raises(TypeError, match="`x` lives on a mesh with explicit axes"):
+        jax.vmap(jc.soft_rank)(scores)

@@ -61,6 +61,7 @@ def test_isotonic_regression_with_awkward_weights_and_values():
         1e6 + np.array([1, 1, 1, 4.5, 4.5]),
     ]
     np.testing.assert_array_equal(jc.isotonic_regression(y, weights), expected)
+    assert jc.project(Permutahedron([]), []).check().value == 0
     assert jc.isotonic_regression([]).shape == jc.soft_rank([]).shape == (0,)
     with pytest.raises(ValueError, match="`weights` has shape"):
         jc.isotonic_regression(y, [1, 2])

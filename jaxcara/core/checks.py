@@ -20,6 +20,11 @@ def as_array(name: str, value: Any, ndim: int | None = None) -> Array | np.ndarr
         raise TypeError(f"`{name}` is sparse, but must be dense here. Pass `{name}.todense()`.")
     if np.ma.is_masked(value):
         raise TypeError(f"`{name}` has masked entries. Fill them or leave them out.")
+    if isinstance(value, Array) and jax.typeof(value).sharding.mesh.explicit_axes:
+        raise TypeError(
+            f"`{name}` lives on a mesh with explicit axes, and jaxcara needs automatic ones. "
+            "Build the mesh with `jax.sharding.Mesh`, or with `axis_types` of `AxisType.Auto`."
+        )
     if not isinstance(value, Array):
         try:
             value = np.asarray(value) if is_concrete(value) else jnp.asarray(value)

@@ -20,7 +20,7 @@ class Module:
     them with placeholders that no check would accept.
     """
 
-    _generated: ClassVar[bool] = True
+    _writes_init: ClassVar[bool] = False
 
     if TYPE_CHECKING:  # stands for the generated ones
 
@@ -28,11 +28,11 @@ class Module:
 
     def __init_subclass__(cls) -> None:
         # A class gets a generated `__init__` unless it, or a base, has a hand-written one.
-        generated = "__init__" not in vars(cls) and all(
-            getattr(base, "_generated", True) for base in cls.__mro__[1:]
-        )
-        cls._generated = generated
-        dataclasses.dataclass(cls, eq=False, init=generated, repr=False)
+        authors = [base for base in cls.__mro__ if vars(base).get("_writes_init")]
+        cls._writes_init = "__init__" in vars(cls)
+        if authors and not cls._writes_init:
+            cls.__init__ = authors[0].__init__  # type: ignore[method-assign, misc]
+        dataclasses.dataclass(cls, eq=False, init="__init__" not in vars(cls), repr=False)
         fields = dataclasses.fields(cls)  # type: ignore[arg-type]
         fixed = [field.name for field in fields if field.metadata.get("static")]
         traced = [field.name for field in fields if field.name not in fixed]

@@ -33,6 +33,8 @@ class Symmetric(Domain):
         return True
 
     def project(self, theta: Array, divergence: Divergence) -> Array:
+        if theta.size == 0:
+            return theta
         values = self.descending(theta.dtype)
         point = divergence.onto_permutahedron(theta, values, jnp.ones((), theta.dtype))
         if divergence.is_euclidean:
