@@ -82,7 +82,7 @@ def l1_svm():
 
 
 def convergence():
-    """the relative gap of the paper's methods after 40 and 200 steps, drawn in out/l1_svm.png"""
+    """the relative gap (and coreset size) after 40 steps, drawn in out/l1_svm.png"""
     from matplotlib.figure import Figure
 
     methods = {
@@ -93,7 +93,7 @@ def convergence():
     figure = Figure(figsize=(13, 6), layout="constrained")
     header("data", *methods)
     for name, (top, bottom) in zip(REDUCTIONS, figure.subplots(2, 4, sharex=True).T, strict=True):
-        (X, y), cells, steps = scaled(name), [], 40 if name == "w8a" else 200
+        (X, y), cells, steps = scaled(name), [], 40
         for label, method in methods.items():
             solution = jc.svm.l1_svm(
                 X, y, reduction=REDUCTIONS[name], method=method, max_steps=steps, history=True
@@ -101,7 +101,7 @@ def convergence():
             value, gap, support = (np.asarray(x)[: solution.steps] for x in solution.history)
             top.semilogy(gap / value, label=label)
             bottom.plot(support)
-            cells.append(", ".join(f"{(gap / value)[:k][-1]:.2g}" for k in sorted({40, steps})))
+            cells.append(f"{gap[-1] / value[-1]:.2g} ({support[-1]})")
         top.set(title=name, ylabel="relative gap")
         bottom.set(xlabel="step", ylabel="coreset size")
         row(name, *cells)

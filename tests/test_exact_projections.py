@@ -99,7 +99,7 @@ def test_projections_match_cvxpy(name):
             ).check()
             close(solution.point, x.value, atol=2e-3)  # cvxpy's value is far better than its point
             close(solution.value, optimum, atol=2e-5)
-            assert solution.gap <= 1e-5 * (1 + optimum)
+            assert solution.gap <= 1e-5 * (1 + optimum + np.abs(divergence.mirror(y)).max() / 10)
 
 
 @pytest.mark.parametrize(

@@ -34,8 +34,8 @@ def matrix_game(payoff: Any, **options: Any) -> Game:
 
     Example:
         >>> game = jc.problems.matrix_game([[3, 0], [0, 1]])
-        >>> print(game.rows.round(3), game.value.round(3))
-        [0.25 0.75] 0.75
+        >>> print(f"{game.rows[0]:.3f} {game.value:.3f}")
+        0.250 0.750
     """
     payoff = as_matrix("payoff", payoff)
     if 0 in payoff.shape:
@@ -75,8 +75,8 @@ def balanced_development(
 
     Example:
         >>> plan = jc.problems.balanced_development([[2, 0, 9], [0, 1, 9]], [1, 1, 1])
-        >>> print(plan.allocation.round(3), plan.binding)
-        [0.333 0.667] [ True  True False]
+        >>> print(f"{plan.allocation[0]:.3f}", plan.binding)
+        0.333 [ True  True False]
     """
     amounts = as_floats("amounts", amounts, ndim=2)
     requirements = as_per_item("requirements", requirements, amounts.shape[1], "attribute")

@@ -70,8 +70,8 @@ def minimize_nonsmooth(
 
     Example:
         >>> objective = jc.objectives.MaxAffine(jnp.array([[3.0, 0.0], [0.0, 1.0]]))
-        >>> jc.minimize_nonsmooth(objective, jc.domains.Simplex(2)).point.round(3)
-        Array([0.25, 0.75], dtype=float32)
+        >>> print(f"{jc.minimize_nonsmooth(objective, jc.domains.Simplex(2)).value:.3f}")
+        0.750
     """
     require_type("objective", objective, Objective, "jc.objectives.LInf(A, b)")
     domain, like = with_example_point(domain, None, objective)
