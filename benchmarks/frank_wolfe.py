@@ -10,7 +10,7 @@ import numpy as np
 import scipy.optimize
 
 import jaxcara as jc
-from benchmarks.harness import compiled, duration, header, one_thread, race, row, seconds
+from benchmarks.harness import compiled, duration, header, one_thread, race, row
 from benchmarks.numpy_wolfe import Wolfe
 
 
@@ -43,13 +43,17 @@ def numpy_birkhoff(matrix, tol):
     return wolfe.size
 
 
-def greedy_count(matrix, tol):
-    """How many of the `birkhoff` package's permutations it takes to come within `tol`."""
+def greedy_error(matrix, count):
+    """The relative error of the `birkhoff` package's first permutations."""
+    import networkx
+
+    # The package uses two names that have since been removed.
+    networkx.from_numpy_matrix, np.float = networkx.from_numpy_array, float  # noqa: NPY001
     import birkhoff
 
-    rest, count = matrix.astype(float), 0
+    rest = matrix.astype(float)
     # Its loop, with its own helpers, stopped early: run to the end it needs about n² matchings.
-    while np.linalg.norm(rest) > tol:
+    for _ in range(count):
         graph = birkhoff.from_numpy_matrix(
             birkhoff.to_bipartite_matrix(birkhoff.to_pattern_matrix(rest))
         )
@@ -58,8 +62,8 @@ def greedy_count(matrix, tol):
             {u: v % len(rest) for u, v in matching.items() if u < len(rest)}
         )
         rest -= rest[chosen > 0].min() * chosen
-        rest[np.abs(rest) < birkhoff.TOLERANCE], count = 0, count + 1
-    return count
+        rest[np.abs(rest) < birkhoff.TOLERANCE] = 0
+    return np.linalg.norm(rest) / np.linalg.norm(matrix)
 
 
 def dense_doubly_stochastic():
@@ -93,10 +97,9 @@ def birkhoff_speed():
 
 
 def birkhoff_greedy():
-    """permutations that the greedy method of the package `birkhoff` needs for the same error"""
-    elapsed, count = seconds(lambda: greedy_count(*dense_doubly_stochastic()))
-    header("permutations", "time")
-    row(count, duration(elapsed))
+    """the error that the greedy method of the package `birkhoff` leaves on that matrix"""
+    header("permutations", "relative error")
+    row(500, greedy_error(dense_doubly_stochastic()[0], 500))
 
 
 def assignment():

@@ -90,9 +90,11 @@ def convergence():
         "2/(k + 2)": jc.methods.ConditionalSubgradient(line_search=False),
         "randomised smoothing": jc.methods.RandomizedSmoothing(jax.random.key(0), max_samples=32),
     }
-    figure = Figure(figsize=(13, 6), layout="constrained")
+    figure = Figure(figsize=(11, 6), layout="constrained")
     header("data", *methods)
-    for name, (top, bottom) in zip(REDUCTIONS, figure.subplots(2, 4, sharex=True).T, strict=True):
+    for name, (top, bottom) in zip(
+        list(REDUCTIONS)[:3], figure.subplots(2, 3, sharex=True).T, strict=True
+    ):
         (X, y), cells, steps = scaled(name), [], 40
         for label, method in methods.items():
             solution = jc.svm.l1_svm(
