@@ -90,10 +90,10 @@ def convergence():
         "2/(k + 2)": jc.methods.ConditionalSubgradient(line_search=False),
         "randomised smoothing": jc.methods.RandomizedSmoothing(jax.random.key(0), max_samples=32),
     }
-    figure = Figure(figsize=(11, 6), layout="constrained")
+    figure = Figure(figsize=(9, 6), layout="constrained")
     header("data", *methods)
     for name, (top, bottom) in zip(
-        list(REDUCTIONS)[:3], figure.subplots(2, 3, sharex=True).T, strict=True
+        list(REDUCTIONS)[:2], figure.subplots(2, 2, sharex=True).T, strict=True
     ):
         (X, y), cells, steps = scaled(name), [], 40
         for label, method in methods.items():

@@ -316,7 +316,7 @@ def warm_projections():
             float(learning_rate(domain, costs)),
         )
         (mine, result), (away, _), (theirs, _), (batch, _) = race(
-            solve, compiled(cold, domain, costs)[0], one_thread(peer), many, rounds=2
+            solve, compiled(cold, domain, costs)[0], one_thread(peer), many, rounds=1
         )
         assert result[2] == 0
         row(
