@@ -25,7 +25,7 @@ def kernels():
     else:
         # No -march and no -ffast-math: the wheel must run on other CPUs, and must see NaNs.
         flags = ["-std=c++17", "-O3", "-g0", "-fopenmp-simd", "-fvisibility=hidden"]
-        flags += ["-isystem", str(headers)]
+        flags += ["-fno-math-errno", "-fno-trapping-math", "-isystem", str(headers)]
     return [
         Extension(
             "jaxcara.primitives._kernels",

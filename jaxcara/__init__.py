@@ -19,9 +19,10 @@ from jaxcara.core.solution import History, Solution
 from jaxcara.core.status import SolverError, Status
 from jaxcara.domains.base import Domain
 from jaxcara.primitives.native import backend_info
-from jaxcara.solvers.caratheodory import atom_bound, caratheodory
+from jaxcara.solvers.bounds import atom_bound, convergence_bound, curvature_bound
+from jaxcara.solvers.caratheodory import caratheodory
 from jaxcara.solvers.minimize import minimize
-from jaxcara.solvers.nonsmooth import convergence_bound, curvature_bound, minimize_nonsmooth
+from jaxcara.solvers.nonsmooth import minimize_nonsmooth
 from jaxcara.solvers.project import project
 from jaxcara.solvers.sorting import isotonic_regression, soft_rank, soft_sort, soft_top_k
 from jaxcara.solvers.submodular import minimize_submodular

@@ -16,9 +16,10 @@ from jax.typing import ArrayLike
 from jaxcara.core.checks import as_floats, as_per_item, cast
 from jaxcara.core.closure import Closure
 from jaxcara.core.module import Module
-from jaxcara.core.numerics import all_finite, clamp, divide, largest, norm
+from jaxcara.core.numerics import clamp, divide, largest, norm
 from jaxcara.core.operators import as_matrix, times
 from jaxcara.primitives.permutahedron import onto_simplex
+from jaxcara.primitives.reductions import all_finite
 
 __all__ = ["L1", "Distances", "LInf", "MaxAffine", "Objective"]
 

@@ -14,9 +14,19 @@
 
 // Compiles a function once per instruction set. The loader picks the best that the CPU has.
 #if defined(__x86_64__) && defined(__GLIBC__) && defined(__GNUC__) && !defined(__clang__)
+#define JAXCARA_CHOOSES_INSTRUCTIONS
 #define JAXCARA_VECTORISED __attribute__((target_clones("avx512f", "avx2", "default")))
 #else
 #define JAXCARA_VECTORISED
+#endif
+
+// An inlined function takes on the instruction set of its caller.
+#if defined(__GNUC__)
+#define JAXCARA_INLINE inline __attribute__((always_inline))
+#define JAXCARA_PREFETCH(address) __builtin_prefetch(address)
+#else
+#define JAXCARA_INLINE inline
+#define JAXCARA_PREFETCH(address)
 #endif
 
 #if defined(_WIN32)

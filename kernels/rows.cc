@@ -1,10 +1,33 @@
-// Products with chosen rows of a matrix, and the index of the least entry of a vector.
-#include <limits>
-
+// Products with chosen rows of a matrix. An empty list of indices stands for all the rows.
 #include "vectors.h"
 
 namespace jaxcara {
 namespace {
+
+// The rows that one batch member has chosen.
+template <typename T>
+struct Rows {
+  const T* matrix;
+  const int32_t* indices;
+  int64_t n, width;
+
+  Rows(const Batch& batch, int64_t member, const Floats& all, const Ints& chosen)
+      : matrix(batch.Of<T>(all, member)),
+        indices(Axis(chosen, 1) > 0 ? batch.Of<int32_t>(chosen, member) : nullptr),
+        n(Axis(all, 2)), width(Axis(all, 1)) {}
+
+  const T* operator[](int64_t i) const {
+    return matrix + std::clamp<int64_t>(indices ? indices[i] : i, 0, n - 1) * width;
+  }
+};
+
+// How many of the first member's entries are set, which tells whether threads would pay.
+template <typename T, typename Buffer>
+int64_t InUse(const Buffer& buffer) {
+  const T* first = static_cast<const T*>(buffer.untyped_data());
+  if (buffer.element_count() == 0) return 0;
+  return Axis(buffer, 1) - std::count(first, first + Axis(buffer, 1), T{0});
+}
 
 template <typename T>
 struct Term {
@@ -44,7 +67,7 @@ void SumRows(const std::vector<Term<T>>& terms, int64_t left, int64_t right, T* 
 ffi::Error CombineRows(ffi::ThreadPool pool, Floats matrix, Ints indices, Floats weights,
                        ffi::Result<Floats> out) {
   const Batch batch(*out, 1);
-  const int64_t n = Axis(matrix, 2), width = Axis(matrix, 1), count = Axis(indices, 1);
+  const int64_t n = Axis(matrix, 2), width = Axis(matrix, 1), count = Axis(weights, 1);
   return WithFloatType(matrix, [&](auto zero) {
     using T = decltype(zero);
     // A batch that shares the matrix works through one panel at a time, which stays in cache.
@@ -52,16 +75,17 @@ ffi::Error CombineRows(ffi::ThreadPool pool, Floats matrix, Ints indices, Floats
     const int64_t panel = shared ? 2 * kStrip : 8 * kStrip, panels = (width + panel - 1) / panel;
     const auto combine = [&](int64_t begin, int64_t end) {
       std::vector<Term<T>> terms;
+      int64_t listed = -1;  // the member whose terms those are
       for (int64_t task = begin; task < end; ++task) {
         const int64_t m = task % batch.size();
-        const T *rows = batch.Of<T>(matrix, m), *weight = batch.Of<T>(weights, m);
-        const int32_t* index = batch.Of<int32_t>(indices, m);
-        terms.resize(count);
-        int64_t used = 0;
-        for (int64_t i = 0; i < count; used += weight[i++] != 0) {
-          terms[used] = {rows + std::clamp<int64_t>(index[i], 0, n - 1) * width, weight[i]};
+        if (m != std::exchange(listed, m)) {
+          const Rows<T> rows(batch, m, matrix, indices);
+          const T* weight = batch.Of<T>(weights, m);
+          terms.resize(count);
+          int64_t used = 0;
+          for (int64_t i = 0; i < count; used += weight[i++] != 0) terms[used] = {rows[i], weight[i]};
+          terms.resize(used);
         }
-        terms.resize(used);
         int64_t left = task / batch.size() * panel;
         const int64_t right = std::min(left + panel, width);
         T* sum = batch.Of<T>(*out, m);
@@ -69,7 +93,8 @@ ffi::Error CombineRows(ffi::ThreadPool pool, Floats matrix, Ints indices, Floats
         if (left < right) SumRows(terms, left, right, sum);
       }
     };
-    return ForRanges(pool, panels * batch.size(), count * std::min(panel, width) / 2, combine);
+    const int64_t cost = count + InUse<T>(weights) * std::min(panel, width) / 2;
+    return ForRanges(pool, panels * batch.size(), cost, combine);
   });
 }
 
@@ -77,7 +102,7 @@ ffi::Error CombineRows(ffi::ThreadPool pool, Floats matrix, Ints indices, Floats
 ffi::Error RowProducts(ffi::ThreadPool pool, Floats matrix, Ints indices, Flags used, Floats vector,
                        ffi::Result<Floats> out) {
   const Batch batch(*out, 1);
-  const int64_t n = Axis(matrix, 2), width = Axis(matrix, 1), count = Axis(indices, 1);
+  const int64_t width = Axis(matrix, 1), count = Axis(used, 1);
   constexpr int64_t kBlock = 32;
   const int64_t blocks = (count + kBlock - 1) / kBlock;
   return WithFloatType(matrix, [&](auto zero) {
@@ -86,59 +111,22 @@ ffi::Error RowProducts(ffi::ThreadPool pool, Floats matrix, Ints indices, Flags 
       for (int64_t task = begin; task < end; ++task) {
         const int64_t m = task / blocks, first = task % blocks * kBlock;
         const int64_t last = std::min(first + kBlock, count);
-        const T *all = batch.Of<T>(matrix, m), *v = batch.Of<T>(vector, m);
-        const int32_t* index = batch.Of<int32_t>(indices, m);
+        const Rows<T> all(batch, m, matrix, indices);
+        const T* v = batch.Of<T>(vector, m);
         const bool* wanted = batch.Of<bool>(used, m);
         T* result = batch.Of<T>(*out, m);
         std::fill(result + first, result + last, T{0});
         const auto visit = [&](const int64_t* group, int size) {
-          const T* rows[4];
+          const T* rows[4] = {all[group[0]], all[group[1]], all[group[2]], all[group[3]]};
           T products[4];
-          for (int k = 0; k < 4; ++k) {
-            rows[k] = all + std::clamp<int64_t>(index[group[k]], 0, n - 1) * width;
-          }
           FourDots(rows, v, width, products);
           for (int k = 0; k < size; ++k) result[group[k]] = products[k];
         };
         InFours(first, last, [&](int64_t i) { return wanted[i]; }, visit);
       }
     };
-    return ForRanges(pool, blocks * batch.size(), std::min(kBlock, count) * width / 2, multiply);
-  });
-}
-
-// Tracking an index does not vectorise. So this keeps the least of each of 64 interleaved lanes,
-// and then searches only the lanes that hold the overall least. NaNs are passed over.
-template <typename T>
-JAXCARA_VECTORISED int32_t FirstLeast(const T* values, int32_t n) {
-  constexpr int32_t kLanes = 64;
-  T lanes[kLanes], least = std::numeric_limits<T>::infinity();
-  std::fill(lanes, lanes + kLanes, least);
-  const int32_t whole = n / kLanes * kLanes;
-  for (const T* block = values; block < values + whole; block += kLanes) {
-#pragma omp simd
-    for (int32_t k = 0; k < kLanes; ++k) lanes[k] = block[k] < lanes[k] ? block[k] : lanes[k];
-  }
-  for (int32_t k = 0; k < n - whole; ++k) lanes[k] = std::min(lanes[k], values[whole + k]);
-  for (int32_t k = 0; k < std::min(kLanes, n); ++k) least = std::min(least, lanes[k]);
-  int64_t first = n - 1;
-  for (int32_t k = 0; k < std::min(kLanes, n); ++k) {
-    for (int64_t i = k; i < first && lanes[k] == least; i += kLanes) {
-      if (values[i] == least) first = i;
-    }
-  }
-  return first;
-}
-
-ffi::Error Argmin(ffi::ThreadPool pool, Floats values, ffi::Result<Ints> out) {
-  const Batch batch(*out, 0);
-  const int64_t n = Axis(values, 1);
-  return WithFloatType(values, [&](auto zero) {
-    return ForRanges(pool, batch.size(), n / 4, [&](int64_t begin, int64_t end) {
-      for (int64_t m = begin; m < end; ++m) {
-        out->typed_data()[m] = FirstLeast(batch.Of<decltype(zero)>(values, m), n);
-      }
-    });
+    const int64_t cost = kBlock + InUse<bool>(used) * width / (2 * blocks);
+    return ForRanges(pool, blocks * batch.size(), cost, multiply);
   });
 }
 
@@ -147,6 +135,5 @@ ffi::Error Argmin(ffi::ThreadPool pool, Floats values, ffi::Result<Ints> out) {
 JAXCARA_KERNEL(combine_rows, CombineRows, .Arg<Floats>().Arg<Ints>().Arg<Floats>().Ret<Floats>());
 JAXCARA_KERNEL(row_products, RowProducts,
                .Arg<Floats>().Arg<Ints>().Arg<Flags>().Arg<Floats>().Ret<Floats>());
-JAXCARA_KERNEL(argmin, Argmin, .Arg<Floats>().Ret<Ints>());
 
 }  // namespace jaxcara

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax import export
 
 import jaxcara as jc
 from docs import make_reference
@@ -80,7 +81,7 @@ def test_transformations(x64, name):
 
 @pytest.mark.parametrize("name", SOLVERS)
 def test_it_lowers_for_accelerators_with_no_host_work_and_no_tf32(name):
-    exported = jax.export.export(jax.jit(jax.vmap(SOLVERS[name])), platforms=["cuda", "tpu"])
+    exported = export.export(jax.jit(jax.vmap(SOLVERS[name])), platforms=["cuda", "tpu"])
     module = exported(jax.ShapeDtypeStruct((2, 4), jnp.float32)).mlir_module()
     assert not re.search(r"custom_call @(jaxcara|lapack|\w*callback)", module)
     products = re.findall(r"stablehlo.dot_general.*", module)

@@ -12,8 +12,18 @@ import pytest
 import scipy.optimize
 
 import jaxcara as jc
-from jaxcara.primitives import distances, factor, graphs, native, permutations, pooling, rows, sort
-from tests.support import seeded, seeds
+from jaxcara.primitives import (
+    distances,
+    graphs,
+    native,
+    permutations,
+    pooling,
+    reductions,
+    rows,
+    sort,
+)
+from jaxcara.primitives.factor import Factor
+from tests.support import member, seeded, seeds
 
 pytestmark = pytest.mark.usefixtures("path")
 
@@ -29,7 +39,7 @@ def test_sorting_is_stable_with_ties_zeros_infinities_and_nan(x64, n, dtype):
     nested = lambda function: jax.jit(jax.vmap(jax.vmap(function), 1, 1))
     np.testing.assert_array_equal(nested(sort.argsort)(values), np.argsort(values, kind="stable"))
     values = np.where(np.isnan(values), 2, values)
-    np.testing.assert_array_equal(nested(rows.argmin)(values), np.argmin(values, axis=-1))
+    np.testing.assert_array_equal(nested(reductions.argmin)(values), np.argmin(values, axis=-1))
 
 
 @pytest.mark.parametrize(("batch", "count", "width"), [(2, 3, 700), (9, 50, 203)])
@@ -51,18 +61,96 @@ def test_row_products_read_only_the_rows_in_use(batch, count, width):
     )
 
 
-def test_factor_products_and_updates():
-    rng = np.random.default_rng(0)
-    widths = np.int32([1, 2, 0, 19, 5, 6, 0] * 3)
-    w = np.float32(rng.normal(size=(21, 21)) * (np.arange(21)[None] < widths[:, None]))
-    vectors = np.float32(rng.normal(size=(2, 21)))
-    np.testing.assert_allclose(
-        factor.factor_solve(w, widths, vectors), vectors @ w.T @ w, atol=1e-4
+@pytest.mark.parametrize(
+    ("batch", "n", "width", "dtype"),
+    [(3, 301, 70, "float32"), (83, 1201, 19, "float32"), (40, 5, 1, "float64")],
+)
+def test_the_best_row_is_the_first_of_least_product(x64, batch, n, width, dtype):
+    rng = np.random.default_rng(0)  # whole numbers, so that ties are exact
+    matrices = rng.integers(-2, 3, (2, n, width)).astype(dtype)
+    directions = rng.integers(-1, 2, (batch, width)).astype(dtype)
+    expected = np.argmin(matrices @ directions.T, axis=1)
+    shared = jax.vmap(rows.best_row, (None, 0))
+    np.testing.assert_array_equal(jax.jit(shared)(matrices[0], directions), expected[0])
+    both = jax.jit(jax.vmap(shared, (0, None)))
+    np.testing.assert_array_equal(both(matrices, directions), expected)
+
+
+def test_reductions_match_numpy_at_any_scale_and_see_nan():
+    x = np.random.default_rng(0).normal(size=(5, 2500))
+    x = np.float32(x * [[1], [1e-30], [1e30], [0], [1]])
+    x[4, 1234], y, wide = np.nan, x[0].copy(), x.astype(float)
+    reduce = lambda x: (
+        reductions.dot(x, y),
+        reductions.total(x),
+        reductions.running_total(x)[1500],
+        reductions.largest(x),
+        reductions.norm(x),
+        reductions.all_finite((x, 1.0, [2])),
     )
-    shared = jnp.asarray(w)
-    updated = jax.vmap(lambda v: factor.factor_update(shared, v, vectors[0]))(vectors)
-    np.testing.assert_allclose(updated, w + vectors[:, :, None] * vectors[0], atol=1e-6)
-    np.testing.assert_array_equal(shared, w)
+    expected = (
+        wide @ y,
+        wide.sum(axis=1),
+        wide[:, :1501].sum(axis=1),
+        np.abs(wide).max(axis=1),
+        np.linalg.norm(wide, axis=1),
+        [True] * 4 + [False],
+    )
+    for actual, wanted in zip(jax.jit(jax.vmap(reduce))(x), expected, strict=True):
+        np.testing.assert_allclose(actual, wanted, rtol=1e-4)
+
+
+@jax.jit
+def factor_of(vectors, slots):
+    def append(factor, slot):
+        products = factor.members * (vectors @ vectors[slot])
+        shadow, square = factor.solve(products), vectors[slot] @ vectors[slot]
+        return factor.append(slot, shadow, square - products @ shadow, square, slot >= 0), None
+
+    blank = jnp.zeros(len(vectors))
+    empty = Factor(jnp.outer(blank, blank), blank.astype(jnp.int32), blank, blank)
+    return jax.lax.scan(append, empty, slots)[0]
+
+
+def test_the_factor_inverts_the_gram_matrix_as_vectors_come_and_go(x64):
+    rng = np.random.default_rng(0)
+    vectors, slots = rng.normal(size=(21, 30)), np.array([3, 0, -1, 19, 7, 8, 12])
+    factor = factor_of(vectors, slots)
+    shrunk = jax.vmap(factor.drop)(np.array([19, 0, 7]), np.array([True, True, False]))
+    for index, gone in enumerate([19, 0, None]):
+        kept = [slot for slot in slots if slot not in (-1, gone)]
+        inverse = np.zeros((21, 21))
+        inverse[np.ix_(kept, kept)] = np.linalg.inv(vectors[kept] @ vectors[kept].T)
+        one, v = member(shrunk, index), rng.normal(size=21)
+        np.testing.assert_allclose(one.solve(v), inverse @ v, atol=1e-12)
+        np.testing.assert_allclose(one.ones, inverse.sum(axis=1), atol=1e-12)
+        balanced = inverse @ (v - (inverse @ v).sum() / inverse.sum())
+        np.testing.assert_allclose(one.project(v), balanced, atol=1e-12)
+    assert factor.members.sum() == 6
+
+
+def test_minor_cycles_end_at_the_nearest_point_of_the_members_that_remain(x64):
+    rng = np.random.default_rng(0)
+    points, targets = rng.normal(size=(12, 15)), rng.normal(size=(30, 15))
+    factor = factor_of(np.c_[points, np.ones(12)], np.arange(12))
+    weights = np.full(12, 1 / 12)
+    descend = lambda target: factor.descend(weights, points @ (weights @ points - target), True)
+    factors, moves = jax.jit(jax.vmap(descend))(targets)
+    assert factors.members.sum(axis=1).min() <= 4
+    for target, kept, new in zip(targets, np.array(factors.members), weights + moves, strict=True):
+        assert np.array_equal(new > 0, kept)
+        assert new.sum() == pytest.approx(1)
+        assert np.ptp(points[kept] @ (new @ points - target)) < 1e-12
+        assert np.linalg.norm(new @ points - target) < np.linalg.norm(weights @ points - target)
+
+
+def test_the_cheapest_row_takes_each_column():
+    rng = np.random.default_rng(0)
+    incidence, weights = rng.random((9, 70)) < 0.2, np.float32(rng.random(70))
+    costs = np.float32([2, np.inf, 0, 1, 0, 2, -np.inf, 1, np.inf])
+    order = np.argsort(costs, kind="stable")
+    expected = np.bincount(order[incidence[order].argmax(0)], weights * incidence.any(0), 9)
+    np.testing.assert_allclose(graphs.cheapest_cover(incidence, weights, costs), expected, 1e-6)
 
 
 def test_block_means_are_their_own_transpose():
@@ -110,24 +198,20 @@ def test_permutation_products_match_dense_matrices():
 @pytest.mark.parametrize("d", [1, 19])
 def test_the_pull_of_points_skips_those_at_the_anchor(d):
     rng = np.random.default_rng(0)
-    points, weights, offset = (
-        np.float32(rng.normal(size=(300, d))),
-        np.float32(rng.random(300)),
-        np.float32(rng.normal(size=d)),
-    )
-    points[7] = points[0]
+    points, offset = np.float32(rng.normal(size=(2100, d))), np.float32(rng.normal(size=d))
+    weights = np.float32(rng.random(2100) * (rng.random(2100) < 0.5))
+    points[7], weights[[0, 7]] = points[0], 0.5
     found = distances.pull(*map(jnp.asarray, (points, weights, points[0], offset, np.float32(2))))
     differences = (points - points[0] - offset) / 2
-    lengths, others = (
-        np.linalg.norm(differences, axis=1),
-        weights * ~np.isin(np.arange(300), (0, 7)),
-    )
-    expected = (
-        lengths,
-        others / lengths @ differences,
-        others @ lengths,
-        np.sum(others / lengths),
-        weights[[0, 7]].sum(),
+    lengths = np.linalg.norm(differences, axis=1)
+    others = weights * ~np.isin(np.arange(2100), (0, 7))
+    expected = distances.Pull(
+        force=others / lengths @ differences,
+        total=others @ lengths,
+        firmness=np.sum(others / lengths),
+        held=1,
+        farthest=lengths.max(),
+        nearest=np.argmin(np.where(weights > 0, lengths, np.inf)),
     )
     for actual, wanted in zip(found, expected, strict=True):
         np.testing.assert_allclose(actual, wanted, rtol=1e-4, atol=1e-4)

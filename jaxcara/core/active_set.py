@@ -98,10 +98,7 @@ class ActiveSet(Module):
 
     def packing_order(self) -> Array:
         """The permutation of slots that puts the occupied ones first, keeping their order."""
-        before = jnp.cumsum(self.occupied, dtype=jnp.int32)
-        slots = jnp.arange(self.capacity, dtype=jnp.int32)
-        place = jnp.where(self.occupied, before - 1, before[-1] + slots - before)
-        return jnp.zeros_like(slots).at[place].set(slots, unique_indices=True)
+        return jnp.argsort(~self.occupied).astype(jnp.int32)
 
     def packed(self) -> Self:
         """The same set, with the occupied slots first and zeros in the others."""
@@ -113,6 +110,35 @@ class ActiveSet(Module):
         """The same set, with free slots added up to `capacity`."""
         extra = (0, capacity - self.capacity)
         return jax.tree.map(lambda leaf: jnp.pad(leaf, [extra] + [(0, 0)] * (leaf.ndim - 1)), self)
+
+
+class Directory(NamedTuple):
+    """The slot of every vertex, for a packed set of row indices that only grows.
+
+    With it, adding an atom takes a few single reads and writes, and no search through the slots.
+    """
+
+    slots: Array  # or the capacity, for a vertex that has none
+    size: Array
+
+    @classmethod
+    def of(cls, active: ActiveSet, num_vertices: int) -> "Directory":
+        held = jnp.where(active.occupied, active.atoms, num_vertices)
+        blank = jnp.full(num_vertices, active.capacity, jnp.int32)
+        slots = blank.at[held].set(jnp.arange(active.capacity, dtype=jnp.int32), mode="drop")
+        return cls(slots, active.size)
+
+    def tally(self, active: ActiveSet, atom: Array, wanted: Array) -> tuple["Directory", ActiveSet, Array]:
+        """Does `active.plus(atom, 1, wanted)`, and returns the new directory before its results."""
+        slot = jnp.minimum(self.slots[atom], self.size)
+        done = wanted & (slot < active.capacity)
+        place = jnp.where(done, slot, active.capacity)
+        counted = ActiveSet(
+            active.atoms.at[place].set(atom, mode="drop"),
+            active.weights.at[place].add(1, mode="drop"),
+        )
+        slots = self.slots.at[atom].min(place)
+        return Directory(slots, self.size + (done & (slot == self.size))), counted, done
 
 
 def first(mask: Array) -> Array:

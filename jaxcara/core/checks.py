@@ -112,8 +112,8 @@ def as_shape(name: str, value: Any) -> tuple[int, ...]:
     return tuple(as_size(name, size, minimum=0) for size in sizes)
 
 
-def as_exponent(name: str, value: Any, minimum: float) -> float:
-    """Reads the p of an ℓp norm."""
+def as_constant(name: str, value: Any, minimum: float) -> float:
+    """Reads a number that is part of the compiled program, such as the p of an ℓp norm."""
     _require_static(name, value)
     value = float(as_array(name, value, ndim=0))
     if not value >= minimum:
@@ -133,6 +133,14 @@ def as_scalar(
         bounds = f"{'(' if strict else '['}{minimum:g}, {maximum:g}]"
         raise ValueError(f"`{name}` must lie in {bounds}, but is {value}.")
     return as_floats(name, value, ndim=0)
+
+
+def as_key(name: str, value: Any) -> Array:
+    """Reads a JAX random key, typed or raw."""
+    dtype = getattr(value, "dtype", None)
+    if dtype is None or not (jnp.issubdtype(dtype, jax.dtypes.prng_key) or dtype == jnp.uint32):
+        raise TypeError(f"`{name}` must be a JAX key such as jax.random.key(0), but is {value!r}.")
+    return value
 
 
 def require_type(name: str, value: Any, kind: type, example: str) -> None:

@@ -70,19 +70,6 @@ def norm(x: Array, p: float = 2.0) -> Array:
     return scale * jnp.where(scale == 0, 1, total) ** (1 / p)
 
 
-def dual_direction(x: Array, p: float) -> Array:
-    """sign(x)·|x|^(p − 1), scaled so that its largest entry is one. It is zero at zero."""
-    x = x * divide(1, lax.stop_gradient(largest(x)))
-    return x * power(jnp.abs(x), p - 2) if p >= 2 else jnp.sign(x) * power(jnp.abs(x), p - 1)
-
-
-def norm_gradient(x: Array, p: float) -> Array:
-    """The y of unit dual norm with ⟨y, x⟩ = ‖x‖ₚ, for 1 < p < ∞. It is zero at zero."""
-    y = dual_direction(x, p)
-    total = divide(dot(x, y), lax.stop_gradient(largest(x)), 1)
-    return y / total ** (1 - 1 / p)
-
-
 def dual_exponent(p: float) -> float:
     """The q with 1/p + 1/q = 1."""
     if p == 1:
@@ -95,12 +82,6 @@ def is_float(leaf: Any) -> bool:
     return isinstance(leaf, float) or (
         hasattr(leaf, "dtype") and jnp.issubdtype(leaf.dtype, jnp.floating)
     )
-
-
-def all_finite(tree: Any) -> Array:
-    """Whether a pytree is free of NaN and infinity."""
-    flags = [jnp.all(jnp.isfinite(leaf)) for leaf in jax.tree.leaves(tree) if is_float(leaf)]
-    return jnp.all(jnp.array(flags, dtype=bool))
 
 
 def map_floats(function: Any, tree: Any) -> Any:

@@ -23,6 +23,10 @@ class History(NamedTuple):
     gap: Array
     support: Array
 
+    def scaled(self, unit: Array) -> "History":
+        """The same history, with its values and gaps multiplied by `unit`."""
+        return self._replace(value=unit * self.value, gap=unit * self.gap)
+
 
 class Solution(Module):
     """An answer with its certificate. Under `vmap`, every field gains the batch axes.
@@ -102,7 +106,7 @@ class Solution(Module):
         slots = draw(key, weights, shape)
         return jax.tree.map(lambda atoms: jnp.asarray(atoms)[slots], self.atoms)
 
-    def voided(self, empty: Array) -> Self:
+    def voided(self, empty: Array | bool = False) -> Self:
         """Replaces the answer by NaN if the input was invalid, or the domain is `empty`."""
         void = empty | (self.status == Status.INVALID_INPUT)
         answer = {

@@ -7,12 +7,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxcara.core.checks import as_exponent, as_floats, as_scalar, as_size
+from jaxcara.core.checks import as_constant, as_floats, as_scalar, as_size
 from jaxcara.core.module import static
-from jaxcara.core.numerics import clamp, divide, dual_exponent, norm, norm_gradient, power
+from jaxcara.core.numerics import clamp, divide, dual_exponent, norm, power
 from jaxcara.divergences import Divergence, Euclidean
 from jaxcara.domains.base import CompactDomain, Domain
-from jaxcara.primitives.rows import argmin
+from jaxcara.primitives.reductions import argmin, norm_gradient
 from jaxcara.primitives.sort import arrange
 
 
@@ -45,15 +45,12 @@ class LpBall(_Ball):
     p: float = static()
 
     def __new__(cls, n: int = 0, p: float = 2.0, radius: Any = None) -> Self:
-        kind: Any = _L1Ball if as_exponent("p", p, 1) == 1 else cls
+        kind: Any = _L1Ball if as_constant("p", p, 1) == 1 else cls
         return object.__new__(kind)
 
     def __init__(self, n: int, p: float = 2.0, radius: ArrayLike = 1.0) -> None:
-        self.n, self.p, self.radius = (
-            as_size("n", n),
-            as_exponent("p", p, 1),
-            as_scalar("radius", radius),
-        )
+        self.n, self.p = as_size("n", n), as_constant("p", p, 1)
+        self.radius = as_scalar("radius", radius)
 
     def oracle(self, direction: Array) -> Array:
         direction = as_floats("direction", direction)

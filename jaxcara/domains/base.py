@@ -9,8 +9,9 @@ from jax import Array
 from jaxcara.core.active_set import ActiveSet
 from jaxcara.core.checks import cast
 from jaxcara.core.module import Module
-from jaxcara.core.numerics import all_finite, dot, largest, power_of_two
+from jaxcara.core.numerics import power_of_two
 from jaxcara.divergences import Divergence, Euclidean
+from jaxcara.primitives.reductions import all_finite, dot, largest
 from jaxcara.primitives.rows import combine_rows, row_products
 
 

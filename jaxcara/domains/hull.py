@@ -7,9 +7,10 @@ from jax.typing import ArrayLike
 from jaxcara.core.active_set import ActiveSet
 from jaxcara.core.blocks import map_blocks, take_row
 from jaxcara.core.checks import as_floats
-from jaxcara.core.numerics import largest, matmul, power_of_two
+from jaxcara.core.numerics import matmul, power_of_two
 from jaxcara.domains.base import CompactDomain, Frame
-from jaxcara.primitives.rows import argmin, combine_rows, row_products
+from jaxcara.primitives.reductions import argmin, largest
+from jaxcara.primitives.rows import best_row, combine_rows, row_products
 
 
 class ConvexHull(CompactDomain):
@@ -37,7 +38,7 @@ class ConvexHull(CompactDomain):
         return self.points.shape[-2]
 
     def best_atom(self, direction: Array) -> Array:
-        return argmin(matmul(self.points, direction))
+        return best_row(self.points, direction)
 
     def nearest_atom(self, point: Array) -> Array:
         block = 1 + 2**21 // (1 + point.size)

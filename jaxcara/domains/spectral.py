@@ -16,7 +16,7 @@ from jaxcara.divergences import Divergence
 from jaxcara.domains.balls import shrink
 from jaxcara.domains.base import CompactDomain
 from jaxcara.primitives.permutahedron import onto_simplex
-from jaxcara.primitives.rows import argmin
+from jaxcara.primitives.reductions import argmin
 
 
 class Spectraplex(CompactDomain):

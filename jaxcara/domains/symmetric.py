@@ -14,7 +14,7 @@ from jaxcara.core.module import static
 from jaxcara.core.numerics import epsilon
 from jaxcara.divergences import Divergence
 from jaxcara.domains.base import CompactDomain, Domain
-from jaxcara.primitives.rows import argmin
+from jaxcara.primitives.reductions import argmin
 from jaxcara.primitives.sort import argsort, arrange
 
 

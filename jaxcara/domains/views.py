@@ -13,8 +13,9 @@ from jax import Array
 from jaxcara.core.active_set import Noted
 from jaxcara.core.implicit import with_derivative
 from jaxcara.core.module import static
-from jaxcara.core.numerics import dot, is_float
+from jaxcara.core.numerics import is_float
 from jaxcara.domains.base import CompactDomain, Domain, Frame
+from jaxcara.primitives.reductions import dot, total
 
 
 class View(CompactDomain):
@@ -42,7 +43,7 @@ class View(CompactDomain):
 
     def combine(self, atoms: Any, weights: Array) -> Array:
         origin, unit = self.coordinates
-        return (self.domain.combine(atoms, weights) - jnp.sum(weights) * origin) / unit
+        return (self.domain.combine(atoms, weights) - total(weights) * origin) / unit
 
     def inner(self, atoms: Any, used: Array, direction: Array) -> Array:
         origin, unit = self.coordinates

@@ -2,22 +2,24 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
 from jaxcara.core.active_set import ActiveSet
 from jaxcara.core.batching import when
-from jaxcara.core.checks import as_scalar
+from jaxcara.core.checks import as_scalar, cast
 from jaxcara.core.module import static
-from jaxcara.core.numerics import dot, epsilon, norm, select, square
+from jaxcara.core.numerics import epsilon, select
 from jaxcara.domains.base_polytope import BasePolytope
 from jaxcara.domains.symmetric import Symmetric
-from jaxcara.domains.views import DenseView, View
+from jaxcara.domains.views import View
 from jaxcara.methods.away_step import AwayStep
 from jaxcara.methods.common.base import Method, State
 from jaxcara.methods.common.decompose import nearest_in_hull
-from jaxcara.methods.common.problem import Distance, Problem
+from jaxcara.methods.common.problem import Distance, Probe, Problem
+from jaxcara.primitives.reductions import dot, norm, square, total
 from jaxcara.submodular import chains
 from jaxcara.submodular.base import is_whole
 
@@ -119,38 +121,32 @@ class AdaptiveAwayStep(Method):
                 "`method` is AdaptiveAwayStep, which needs a base polytope. Use AwayStep()."
             )
         tools, dtype = self.tools, problem.frame.unit.dtype
-        if problem.is_euclidean:
-            constants = (jnp.ones((), dtype),) * 2
-        else:
-            tools -= {"infer_previous", "relax", "round"} | (
-                {"infer"} if self.constants is None else set()
-            )
-            constants = self.constants and tuple(
-                problem.curvature_in_frame(c.astype(dtype)) for c in self.constants
-            )  # type: ignore[assignment]
+        constants: Any = (jnp.ones((), dtype),) * 2
+        if not problem.is_euclidean:
+            tools -= {"infer_previous", "relax", "round"}
+            constants = jax.tree.map(problem.curvature_in_frame, cast(self.constants, dtype))
         return self.replace(away=self.away.specialise(problem), constants=constants, tools=tools)
 
     def is_valid(self) -> Array:
-        return (
-            jnp.array(True)
-            if self.constants is None
-            else (self.constants[0] >= self.constants[1]) & (self.constants[1] > 0)
-        )
+        if self.constants is None:
+            return jnp.array(True)
+        smoothness, strong_convexity = self.constants
+        return (smoothness >= strong_convexity) & (strong_convexity > 0)
 
     def init(self, problem: Any, start: ActiveSet, memory: Any) -> State:
         origin = jnp.zeros_like(problem.frame.origin)
         levels = jnp.zeros(origin.shape, jnp.int32)
         if "infer_previous" in self.tools and isinstance(memory, _Previous):
-            levels = chains.infer_from_projection(
-                memory.target, memory.point, problem.target, memory.gap
-            )
+            y, x, gap = memory
+            levels = chains.infer_from_projection(y, x, problem.target, gap)
         face = self._on_face(problem, levels)
         atom = face.domain.best_atom(-problem.target if isinstance(problem, Distance) else origin)
         if "reuse" not in self.tools:
             start = ActiveSet.of(atom, start.capacity, origin.dtype)
-        return self._enter(
-            face, levels, self._keep_on_face(face, levels, start, atom, jnp.array(True))
-        )
+        start = self._keep_on_face(face, levels, start, atom, jnp.array(True))
+        state = self.away.init(face, start, None)
+        state = state._replace(memory=_Memory(state.memory, levels, jnp.int32(0)))
+        return self._certify(problem, state, jnp.array(True))
 
     def step(self, problem: Problem, state: State, active: Array) -> State:
         away, known, age = state.memory
@@ -159,9 +155,8 @@ class AdaptiveAwayStep(Method):
         age = jnp.where(grown, 0, age)
         atoms = state.active
         if "restrict" in self.tools:
-            atom = when(
-                grown, lambda: face.domain.best_atom(state.probe.gradient), state.probe.atom
-            )
+            probe = state.probe
+            atom = when(grown, lambda: face.domain.best_atom(probe.gradient), probe.atom)
             atoms = self._keep_on_face(face, levels, atoms, atom, grown)
         changed = grown
         if "relax" in self.tools:
@@ -177,9 +172,8 @@ class AdaptiveAwayStep(Method):
 
         probe, away = when(changed, restart, (state.probe, away))
         state = self.away.step(face, State(atoms, probe, state.status, away), active)
-        return self._certify(
-            problem, state._replace(memory=_Memory(state.memory, levels, age + 1)), active
-        )
+        state = state._replace(memory=_Memory(state.memory, levels, age + 1))
+        return self._certify(problem, state, active)
 
     def finish(self, problem: Any, state: State) -> State:
         probe = problem.probe(state.probe.point, (state.probe.value, state.probe.gradient))
@@ -193,46 +187,28 @@ class AdaptiveAwayStep(Method):
             return problem
         return problem.replace(domain=_Face(problem.domain, problem.frame, levels))
 
-    def _enter(self, face: Problem, levels: Array, atoms: ActiveSet) -> State:
-        state = self.away.init(face, atoms, None)
-        state = state._replace(memory=_Memory(state.memory, levels, jnp.int32(0)))
-        whole = face.replace(domain=face.domain.domain) if isinstance(face.domain, _Face) else face
-        return self._certify(whole, state, jnp.array(True))
-
     def _certify(self, problem: Problem, state: State, active: Array) -> State:
         """Before stopping, asks the oracle of the whole polytope."""
         if "restrict" not in self.tools:
             return state
         probe = state.probe
-        gap = lambda: problem.probe(probe.point, (probe.value, probe.gradient)).gap
-        return state._replace(
-            probe=probe._replace(gap=when(active & problem.judge(probe).solved, gap, probe.gap))
-        )
+        whole = lambda: problem.probe(probe.point, (probe.value, probe.gradient)).gap
+        gap = when(active & problem.judge(probe).solved, whole, probe.gap)
+        return state._replace(probe=probe._replace(gap=gap))
 
     def _infer(self, problem: Any, state: State, levels: Array) -> Array:
         probe = state.probe
         if "infer" in self.tools and self.constants is not None:
-            constants: Any = dict(
-                zip(("smoothness", "strong_convexity"), self.constants, strict=True)
-            )
             levels = chains.infer_from_iterate(
-                probe.point, probe.gradient, probe.gap, levels=levels, **constants
+                probe.point,
+                probe.gradient,
+                probe.gap,
+                smoothness=self.constants[0],
+                strong_convexity=self.constants[1],
+                levels=levels,
             )
-        if (
-            "round" in self.tools
-            and isinstance(problem.domain, DenseView)
-            and isinstance(problem.domain.domain, BasePolytope)
-        ):
-            frame, spacing = problem.frame, 1 / probe.point.size**2
-            x, y = frame.leave(probe.point), frame.leave(problem.target)
-            gap = probe.gap + 4 * epsilon(x) * norm(probe.point) * norm(probe.gradient)
-            near = (
-                frame.unit * jnp.sqrt(2 * gap) + 4 * epsilon(x) * (norm(x) + norm(y)) < spacing / 2
-            )
-            exact = lambda: chains.split_at_jumps(chains.round_integer(x) - y, spacing / 2, levels)
-            levels = when(
-                near & problem.domain.domain.function.is_integer() & is_whole(y), exact, levels
-            )
+        if "round" in self.tools and isinstance(problem.domain.domain, BasePolytope):
+            levels = _round(problem, probe, levels)
         return levels
 
     def _keep_on_face(
@@ -243,16 +219,25 @@ class AdaptiveAwayStep(Method):
             return atoms
         # The face is where the product with the levels is least.
         heights, vertex = levels.astype(atoms.weights.dtype), face.domain.vertex(atom)
-        excess = face.domain.inner(atoms.atoms, atoms.occupied & wanted, heights) - dot(
-            vertex, heights
-        )
+        products = face.domain.inner(atoms.atoms, atoms.occupied & wanted, heights)
+        excess = products - dot(vertex, heights)
         off = wanted & (excess > 4 * epsilon(heights) * dot(jnp.abs(vertex), heights))
         kept = jnp.where(off, 0, atoms.weights)
-        empty = jnp.all(kept == 0)
-        weights = jnp.where(empty, atoms.at(jnp.int32(0)), kept / jnp.sum(kept))
-        return atoms.store(jnp.int32(0), atom, empty).replace(
-            weights=jnp.where(wanted, weights, atoms.weights)
-        )
+        empty = total(kept) == 0
+        weights = jnp.where(empty, atoms.at(jnp.int32(0)), kept / total(kept))
+        weights = jnp.where(wanted, weights, atoms.weights)
+        return atoms.store(jnp.int32(0), atom, empty).replace(weights=weights)
+
+
+def _round(problem: Any, probe: Probe, levels: Array) -> Array:
+    """The exact chain, if the data are whole and the point is near enough to be rounded."""
+    frame, spacing = problem.frame, 1 / probe.point.size**2
+    x, y = frame.leave(probe.point), frame.leave(problem.target)
+    gap = probe.gap + 4 * epsilon(x) * norm(probe.point) * norm(probe.gradient)
+    error = frame.unit * jnp.sqrt(2 * gap) + 4 * epsilon(x) * (norm(x) + norm(y))
+    whole = problem.domain.domain.function.is_integer() & is_whole(y)
+    exact = lambda: chains.split_at_jumps(chains.round_integer(x) - y, spacing / 2, levels)
+    return when(whole & (error < spacing / 2), exact, levels)
 
 
 def _relax(

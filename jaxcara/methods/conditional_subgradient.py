@@ -45,9 +45,8 @@ class _Subproblem(Problem):
 
     def evaluate(self, point: Array) -> tuple[Array, Array]:
         dual, payoff = self.reply(point, self.stiffness)
-        return payoff - square(dual - self.centre) / (2 * self.stiffness), self.saddle.slope(
-            self.point, dual
-        )
+        tie = square(dual - self.centre) / (2 * self.stiffness)
+        return payoff - tie, self.saddle.slope(self.point, dual)
 
 
 class _Memory(NamedTuple):
@@ -95,10 +94,8 @@ class ConditionalSubgradient(Method):
     ) -> None:
         self.line_search = bool(line_search)
         self.neighbourhood = as_scalar("neighbourhood", neighbourhood)
-        self.step_atoms, self.inner_steps = (
-            as_size("step_atoms", step_atoms),
-            as_size("inner_steps", inner_steps),
-        )
+        self.step_atoms = as_size("step_atoms", step_atoms)
+        self.inner_steps = as_size("inner_steps", inner_steps)
 
     @property
     def patience(self) -> int | None:  # type: ignore[override]
@@ -113,20 +110,17 @@ class ConditionalSubgradient(Method):
 
     def init(self, problem: Saddle, start: ActiveSet, memory: Any) -> State:
         domain = problem.domain
-        probe = problem.probe(domain.combine(start.atoms, start.weights))
-        atom = domain.best_atom(problem.slope(probe.point, probe.gradient))
+        probe = problem.examine(domain.combine(start.atoms, start.weights))
+        atom = domain.best_atom(problem.slope(probe.point, probe.dual))
         spread = largest(problem.image(domain.vertex(atom)) - problem.image(probe.point))
         spread, one = jnp.where(spread > 0, spread, 1), jnp.ones_like(spread)
         capacity = min(
             self.step_atoms, probe.point.size + 1, domain.num_vertices or self.step_atoms
         )
-        subproblem = _subproblem(problem, probe.point, spread, spread, probe.gradient)
+        subproblem = _subproblem(problem, probe.point, spread, spread, probe.dual)
         inner = Corrective().init(subproblem, ActiveSet.of(atom, capacity, spread.dtype), None)
-        return State(
-            start if problem.needs_atoms else None,
-            probe,
-            memory=_Memory(0 * one, spread, one, inner, probe.gradient),
-        )
+        memory = _Memory(0 * one, spread, one, inner, probe.dual)
+        return State(start if problem.needs_atoms else None, probe, memory=memory)
 
     def step(self, problem: Saddle, state: State, active: Array) -> State:
         x, memory = state.probe.point, state.memory
@@ -141,23 +135,16 @@ class ConditionalSubgradient(Method):
             length = _bisect(problem, x, goal, image, goal_image)
             # The gap at this dual point is the descent on offer plus the slack of its subgradients.
             slack = problem.objective.outer(image) - dot(dual, image)
-            shrink = jnp.where(
-                slack > -floor,
-                shrink / 2,
-                jnp.where(length < 1e-3, jnp.minimum(2 * shrink, 1), shrink),
-            )
+            widened = jnp.where(length < 1e-3, jnp.minimum(2 * shrink, 1), shrink)
+            shrink = jnp.where(slack > -floor, shrink / 2, widened)
 
         atoms, fits = state.active, active
         if atoms is not None:
             atoms, fits = _blend(atoms, inner.active, length, active)
-        point = (1 - length) * x + length * goal
-        probe = problem.certify(
-            point, problem.image(point), dual, problem.slope(point, dual), state.probe
-        )
+        probe = problem.examine((1 - length) * x + length * goal, dual, state.probe)
         memory = _Memory(memory.steps + 1, memory.spread, shrink, inner, dual)
-        return State(
-            atoms, select(fits, probe, state.probe), first_status((~fits, Status.MAX_ATOMS)), memory
-        )
+        status = first_status((~fits, Status.MAX_ATOMS))
+        return State(atoms, select(fits, probe, state.probe), status, memory)
 
     def _solve(
         self, subproblem: _Subproblem, inner: State, active: Array
@@ -192,18 +179,9 @@ def _subproblem(
     problem: Saddle, point: Array, radius: Array, spread: Array, centre: Array
 ) -> _Subproblem:
     stiffness = 8 / jnp.sqrt(spread) / jnp.sqrt(jnp.clip(radius, 1e-3 * spread, spread))
-    tilt = jax.grad(problem.smooth)(point)
+    linearised = (point, problem.image(point), jax.grad(problem.smooth)(point))
     return _Subproblem(
-        problem.domain,
-        problem.frame,
-        0,
-        problem,
-        point,
-        problem.image(point),
-        tilt,
-        radius,
-        stiffness,
-        centre,
+        problem.domain, problem.frame, 0, problem, *linearised, radius, stiffness, centre
     )
 
 
@@ -220,9 +198,8 @@ def _bisect(
         rises = jax.jvp(along, (middle,), (jnp.ones_like(middle),))[1] > 0
         return select(rises, (bracket[0], middle), (middle, bracket[1])), None
 
-    low, high = lax.scan(
-        halve, tuple(jnp.array([0, 1], start.dtype)), length=min(jnp.finfo(start.dtype).nmant, 40)
-    )[0]
+    whole, halvings = tuple(jnp.array([0, 1], start.dtype)), min(jnp.finfo(start.dtype).nmant, 40)
+    (low, high), _ = lax.scan(halve, whole, length=halvings)
     return jnp.where(high == 1, high, low)
 
 

@@ -5,17 +5,19 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcara.core.active_set import ActiveSet, first
+from jaxcara.core.active_set import ActiveSet
 from jaxcara.core.batching import repeat
+from jaxcara.core.checks import as_size
 from jaxcara.core.linear import conjugate_gradient
 from jaxcara.core.module import static
-from jaxcara.core.numerics import divide, dot, epsilon, largest, select, square
+from jaxcara.core.numerics import divide, epsilon, select
 from jaxcara.core.status import Status, first_status
 from jaxcara.methods.common.base import Method, State
 from jaxcara.methods.common.corral import Corral, positive
 from jaxcara.methods.common.line_search import Secant, Segment
 from jaxcara.methods.common.problem import Probe, Problem
 from jaxcara.methods.wolfe import Wolfe
+from jaxcara.primitives.reductions import argmin, dot, largest, square
 
 
 class _Correction(NamedTuple):
@@ -41,12 +43,15 @@ class Corrective(Method):
         newton_steps: The most Newton steps after each call of the oracle.
     """
 
-    newton_steps: int = static(default=16)
+    newton_steps: int = static()
 
     chunk = 1
     patience = 8
     uses_gram = True
     independent_atoms = True
+
+    def __init__(self, newton_steps: int = 16) -> None:
+        self.newton_steps = as_size("newton_steps", newton_steps, minimum=0)
 
     def specialise(self, problem: Problem) -> Method:
         return Wolfe() if problem.is_euclidean else self
@@ -76,17 +81,14 @@ class Corrective(Method):
         newton = lambda now, wanted: _newton_step(problem, atoms, now, wanted)
         now = repeat(unfinished, newton, now, self.newton_steps)
         # An atom that came and was given no weight leaves again.
-        corral, _ = now.corral.drop(slot, jnp.any(now.corral.members & (now.weights == 0)))
+        corral = now.corral.drop(slot, jnp.any(now.corral.members & (now.weights == 0)))
 
         atoms = atoms.replace(weights=now.weights).normalised()
         new = problem.probe(domain.combine(atoms.atoms, atoms.weights))
         weights, new = select(active, (atoms.weights, new), (state.active.weights, probe))
-        blocked = problem.is_short_of_atoms(atoms.capacity) & (
-            atoms.slot_for(new.atom) == atoms.capacity
-        )
-        return State(
-            atoms.replace(weights=weights), new, first_status((blocked, Status.MAX_ATOMS)), corral
-        )
+        full = atoms.slot_for(new.atom) == atoms.capacity
+        status = first_status((full & problem.is_short_of_atoms(atoms.capacity), Status.MAX_ATOMS))
+        return State(atoms.replace(weights=weights), new, status, corral)
 
     def finish(self, problem: Problem, state: State) -> State:
         corral = state.memory.permuted(state.active.packing_order())
@@ -100,12 +102,13 @@ def _newton_step(
     domain, corral, weights = problem.domain, now.corral, now.weights
     hessian = problem.hessian(now.probe.point)
     scale = divide(1, largest(now.products))  # keeps the products below from underflowing
+
+    def bend(change: Array) -> Array:
+        image = scale * hessian(domain.combine(atoms.atoms, change))
+        return corral.centre(domain.inner(atoms.atoms, corral.members, image))
+
     move = conjugate_gradient(
-        lambda v: corral.centre(
-            domain.inner(
-                atoms.atoms, corral.members, scale * hessian(domain.combine(atoms.atoms, v))
-            )
-        ),
+        bend,
         -scale * now.products,
         precondition=lambda residual: corral.project(residual, wanted),
         rtol=0.1,
@@ -117,15 +120,16 @@ def _newton_step(
     move = jnp.where(descends, move, -corral.project(scale * now.products, wanted & ~descends))
 
     limits = jnp.where(corral.members & (move < 0), divide(weights, -move), jnp.inf)
-    longest = jnp.where(jnp.any(move < 0), jnp.min(limits), 0)
-    slot = first(limits == longest)
-    final = jnp.where(atoms.at(slot), 0, jnp.maximum(weights + longest * move, 0))
+    slot = argmin(limits)
+    bounded = limits[slot] < jnp.inf
+    longest = jnp.where(bounded, limits[slot], 0)
+    final = jnp.where(atoms.at(slot) & bounded, 0, jnp.maximum(weights + longest * move, 0))
     direction, end = domain.combine(atoms.atoms, move), domain.combine(atoms.atoms, final)
     segment = Segment.leaving(now.probe, direction, longest, end)
     trial = Secant(0.1).from_guess(problem, segment, jnp.where(descends, 1, longest), wanted)
 
-    blocked = wanted & (trial.length == longest) & (slot < atoms.capacity)
-    corral, _ = corral.drop(slot, blocked)
+    blocked = wanted & (trial.length == longest) & bounded
+    corral = corral.drop(slot, blocked)
     weights = jnp.where(blocked, final, weights + trial.length * move)
     weights = jnp.where(corral.members & (now.weights > 0), positive(weights), weights)
     probe = now.probe._replace(point=trial.point, value=trial.value, gradient=trial.gradient)

@@ -5,19 +5,19 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcara.core.active_set import ActiveSet
-from jaxcara.core.numerics import dual_direction
+from jaxcara.core.active_set import ActiveSet, Directory
 from jaxcara.core.status import Status, first_status
 from jaxcara.methods.common.base import Method, State
 from jaxcara.methods.common.problem import Distance, Probe, Problem, as_distance
 from jaxcara.methods.primal_mirror_descent import PrimalMirrorDescent
-from jaxcara.primitives.rows import argmin
+from jaxcara.primitives.reductions import argmin, dual_direction
 
 
 class _Sums(NamedTuple):
     picks: Array
     offsets: Array  # Σ (vertex − target) over the picks so far
     scores: Array | None  # the product of every vertex with `offsets`, kept up from Gram rows
+    directory: Directory | None
 
 
 class MirrorDescent(Method):
@@ -55,16 +55,22 @@ class MirrorDescent(Method):
         # A warm start counts as one pick.
         offsets = problem.domain.combine(start.atoms, start.weights) - problem.target
         scores = None if problem.gram is None else problem.scores(start.atoms, start.weights)
-        sums = _Sums(jnp.ones((), offsets.dtype), offsets, scores)
+        table, directory = problem.domain.vertex_table(), None
+        if problem.needs_atoms and table is not None and len(table) <= 16 * start.capacity:
+            directory = Directory.of(start, len(table))
+        sums = _Sums(jnp.ones((), offsets.dtype), offsets, scores, directory)
         status = first_status((jnp.all(offsets == 0), Status.STALLED))
         return State(start if problem.needs_atoms else None, _reply(problem, sums), status, sums)
 
     def step(self, problem: Distance, state: State, active: Array) -> State:
         atom, sums = state.probe.atom, state.memory
-        counts, added = (
-            state.active.plus(atom, 1, active) if problem.needs_atoms else (None, active)
-        )
+        directory, counts, added = sums.directory, state.active, active
+        if directory is not None:
+            directory, counts, added = directory.tally(counts, atom, active)
+        elif counts is not None:
+            counts, added = counts.plus(atom, 1, active)
         sums = sums._replace(
+            directory=directory,
             picks=sums.picks + added,
             offsets=sums.offsets + jnp.where(added, problem.offset(atom), 0),
         )

@@ -9,7 +9,7 @@ from jax.typing import ArrayLike
 
 from jaxcara.core.active_set import ActiveSet
 from jaxcara.core.batching import repeat
-from jaxcara.core.checks import as_scalar, as_size
+from jaxcara.core.checks import as_key, as_scalar, as_size
 from jaxcara.core.module import static
 from jaxcara.core.numerics import norm, select
 from jaxcara.core.status import Status, first_status
@@ -42,7 +42,7 @@ class RandomizedSmoothing(Method):
     is_nonsmooth = True
 
     def __init__(self, key: Array, *, spread: ArrayLike = 1.0, max_samples: int = 256) -> None:
-        self.key, self.spread = key, as_scalar("spread", spread)
+        self.key, self.spread = as_key("key", key), as_scalar("spread", spread)
         self.max_samples = as_size("max_samples", max_samples)
 
     def specialise(self, problem: Problem) -> Method:
@@ -50,41 +50,33 @@ class RandomizedSmoothing(Method):
 
     def init(self, problem: Saddle, start: ActiveSet, memory: Any) -> State:
         domain = problem.domain
-        probe = problem.probe(domain.combine(start.atoms, start.weights))
-        way = (
-            domain.vertex(domain.best_atom(problem.slope(probe.point, probe.gradient)))
-            - probe.point
-        )
-        memory = (jnp.int32(1), self.spread * norm(way) * way.size**0.25, probe.gradient)
+        probe = problem.examine(domain.combine(start.atoms, start.weights))
+        way = domain.vertex(domain.best_atom(problem.slope(probe.point, probe.dual))) - probe.point
+        memory = (jnp.int32(1), self.spread * norm(way) * way.size**0.25, probe.dual)
         return State(start if problem.needs_atoms else None, probe, memory=memory)
 
     def step(self, problem: Saddle, state: State, active: Array) -> State:
         x, (k, reach, mean_dual) = state.probe.point, state.memory
         samples, key = jnp.minimum(k, self.max_samples), jax.random.fold_in(self.key, k)
+        radius = reach / jnp.sqrt(k.astype(x.dtype))
 
         def sample(carry: tuple[Array, Array], _: Array) -> tuple[Array, Array]:
             # Dropping two coordinates of a point on a sphere leaves it uniform in a ball.
             normal = jax.random.normal(jax.random.fold_in(key, carry[0]), (x.size + 2,), x.dtype)
-            noise = (
-                reach / jnp.sqrt(k.astype(x.dtype)) * (normal[2:] / norm(normal)).reshape(x.shape)
-            )
+            noise = radius * (normal[2:] / norm(normal)).reshape(x.shape)
             return carry[0] + 1, carry[1] + problem.subgradient(problem.image(x + noise))
 
         start = (jnp.int32(0), jnp.zeros_like(mean_dual))
-        dual = (
-            repeat(lambda carry: carry[0] < samples, sample, start, self.max_samples)[1] / samples
-        )
-        atom, length = problem.domain.best_atom(problem.slope(x, dual)), 2 / (k + 1).astype(x.dtype)
+        _, summed = repeat(lambda carry: carry[0] < samples, sample, start, self.max_samples)
+        dual, length = summed / samples, 2 / (k + 1).astype(x.dtype)
+        atom = problem.domain.best_atom(problem.slope(x, dual))
         atoms, fits = state.active, active
         if atoms is not None:
-            blended, fits = atoms.replace(weights=(1 - length) * atoms.weights).plus(
-                atom, length, active
-            )
+            shrunk = atoms.replace(weights=(1 - length) * atoms.weights)
+            blended, fits = shrunk.plus(atom, length, active)
             atoms = blended.replace(weights=jnp.where(fits, blended.weights, atoms.weights))
         point = (1 - length) * x + length * problem.domain.vertex(atom)
         mean_dual = (1 - length) * mean_dual + length * dual
-        probe = problem.certify(
-            point, problem.image(point), mean_dual, problem.slope(point, mean_dual), state.probe
-        )
+        probe = problem.examine(point, mean_dual, state.probe)
         status = first_status((~fits, Status.MAX_ATOMS))
         return State(atoms, select(fits, probe, state.probe), status, (k + 1, reach, mean_dual))

@@ -8,7 +8,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxcara.core.active_set import ActiveSet, draw
-from jaxcara.core.checks import as_floats
+from jaxcara.core.checks import as_floats, as_key
 from jaxcara.core.numerics import divide, largest
 from jaxcara.core.status import Status, first_status
 from jaxcara.domains.views import adopt
@@ -45,9 +45,7 @@ class Sampling(Method):
 
     def __init__(self, weights: ArrayLike, key: Array, atoms: Any = None) -> None:
         self.weights = as_floats("weights", weights, ndim=1)
-        if not hasattr(key, "dtype"):
-            raise TypeError(f"`key` must be a JAX key such as jax.random.key(0), but is {key!r}.")
-        self.key = key
+        self.key = as_key("key", key)
         self.atoms = jax.tree.map(jnp.asarray, atoms)
 
     def specialise(self, problem: Problem) -> Method:

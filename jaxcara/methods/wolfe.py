@@ -7,12 +7,12 @@ from jax import Array
 
 from jaxcara.core.active_set import ActiveSet, Noted
 from jaxcara.core.batching import repeat, when
-from jaxcara.core.numerics import divide, dot, epsilon, largest, select, square
+from jaxcara.core.numerics import epsilon, select
 from jaxcara.core.status import Status, first_status
 from jaxcara.methods.common.base import Method, State
 from jaxcara.methods.common.corral import Corral, positive
 from jaxcara.methods.common.problem import Distance, Probe
-from jaxcara.primitives.rows import argmin
+from jaxcara.primitives.reductions import argmin, dot, largest, square
 
 
 class _Look(NamedTuple):
@@ -53,20 +53,16 @@ class Wolfe(Method):
         domain = problem.domain
         residual = domain.combine(start.atoms, start.weights) - problem.target
         if memory is None:
-            look = _Look(
-                problem.probe_residual(residual), jnp.zeros_like(start.weights), jnp.array(True)
-            )
-            reach = jnp.minimum(
-                square(residual), square(domain.vertex(look.probe.atom) - look.probe.point)
-            )
+            probe = problem.probe_residual(residual)
+            look = _Look(probe, jnp.zeros_like(start.weights), jnp.array(True))
+            reach = jnp.minimum(square(residual), square(domain.vertex(probe.atom) - probe.point))
             corral, atoms = Corral.of(domain, start, reach, None)
         else:
             # The target has moved, so settle on the old atoms before asking for a new one.
             corral, atoms = Corral.of(domain, start, jnp.minimum(square(residual), 1), memory)
-            goal = -corral.project(domain.inner(atoms.atoms, corral.members, residual))
-            corral, atoms, move = _descend(
-                corral, atoms, goal, _size(atoms, corral), jnp.array(True)
-            )
+            products = domain.inner(atoms.atoms, corral.members, residual)
+            corral, move = corral.descend(atoms.weights, products, jnp.array(True))
+            atoms = atoms.replace(weights=atoms.weights + move)
             look = _measure(problem, atoms, residual + domain.combine(atoms.atoms, move))
         return _state(problem, atoms, corral, look, jnp.int32(0), square(problem.target))
 
@@ -74,15 +70,15 @@ class Wolfe(Method):
         if not problem.needs_atoms and problem.is_short_of_atoms(state.active.capacity):
             state = _make_room(problem, state, active)
         atoms, probe, memory = state.active, state.probe, state.memory
-        slot = atoms.free_slot()
-        wanted = active & (slot < atoms.capacity) & memory.improves
+        slot = argmin(atoms.weights)  # the first free one, if there is any
+        wanted = active & ~atoms.occupied[slot] & memory.improves
         gram_row = None if problem.gram is None else problem.gram[probe.atom][atoms.atoms]
         atoms = atoms.store(slot, probe.atom, wanted)
+        corral = memory.corral
+        corral, _ = corral.add(problem.domain, atoms.atoms, probe.atom, slot, wanted, gram_row)
         products = jnp.where(atoms.at(slot), -probe.gap, memory.products)
-        corral, solved = memory.corral.add(
-            problem.domain, atoms.atoms, probe.atom, slot, wanted, gram_row, rider=products
-        )
-        corral, moved, move = _descend(corral, atoms, -corral.balance(solved), memory.size, active)
+        corral, move = corral.descend(atoms.weights, products, active)
+        moved = atoms.replace(weights=atoms.weights + move)
 
         def measure() -> _Look:
             # Updating the residual keeps it normal to the face, however short it gets. Computing
@@ -105,9 +101,8 @@ class Wolfe(Method):
         weights, look = select(accepted, (moved.weights, look), (atoms.weights, before))
         gained = wanted & corral.members[slot]
         idle = jnp.where(accepted, jnp.where(gained, 0, memory.idle + 1), _PATIENCE)
-        return _state(
-            problem, atoms.replace(weights=weights), corral, look, idle, memory.target_square
-        )
+        atoms = atoms.replace(weights=weights)
+        return _state(problem, atoms, corral, look, idle, memory.target_square)
 
     def finish(self, problem: Distance, state: State) -> State:
         """Refines the weights against the true residual, which the updates have drifted from."""
@@ -115,47 +110,15 @@ class Wolfe(Method):
         residual = domain.combine(atoms.atoms, atoms.weights) - problem.target
         move = -corral.project(domain.inner(atoms.atoms, corral.members, residual))
         normal = residual + domain.combine(atoms.atoms, move)
-        usable = jnp.all(
-            (corral.members == atoms.occupied) & (atoms.weights + move > -32 * epsilon(move))
-        )
+        feasible = atoms.weights + move > -32 * epsilon(move)
+        usable = jnp.all(feasible & (corral.members == atoms.occupied))
         usable &= square(normal) <= square(residual) * (1 + 8 * epsilon(move))
         weights = jnp.where(usable & atoms.occupied, positive(atoms.weights + move), atoms.weights)
         probe = state.probe._replace(gradient=jnp.where(usable, normal, residual))
-        packed = atoms.replace(weights=weights).packed()
-        return State(packed, probe, state.status, corral.permuted(atoms.packing_order()))
-
-
-def _descend(
-    corral: Corral, atoms: ActiveSet, goal: Array, size: Array, active: Array
-) -> tuple[Corral, ActiveSet, Array]:
-    """Wolfe's minor cycles: heads for `weights + goal`, dropping each atom that reaches zero.
-
-    The move is kept apart from the weights, where a small one would be rounded away.
-    """
-    weights = atoms.weights
-    dust = divide(epsilon(size) * size, corral.lengths)  # less moves the point by only rounding
-    Carry = tuple[Corral, Array, Array]
-
-    def blocking(carry: Carry) -> Array:
-        corral, _, goal = carry
-        return active & corral.members & (weights + goal <= dust)
-
-    def drop_first(carry: Carry, wanted: Array) -> Carry:
-        corral, move, goal = carry
-        fractions = jnp.where(
-            blocking(carry), divide(weights + move, jnp.abs(move - goal)), jnp.inf
-        )
-        slot = argmin(fractions)
-        corral, escape = corral.drop(slot, wanted)
-        new_move = move + jnp.clip(fractions[slot], 0, 1) * (goal - move)
-        new_goal = goal - escape * divide((weights + goal)[slot], escape[slot])
-        settled = tuple(jnp.where(corral.members, part, -weights) for part in (new_move, new_goal))
-        move, goal = select(wanted, settled, (move, goal))
-        return corral, move, goal
-
-    carry = (corral, jnp.zeros_like(goal), jnp.where(active, goal, 0))
-    corral, _, move = repeat(lambda carry: jnp.any(blocking(carry)), drop_first, carry, len(goal))
-    return corral, atoms.replace(weights=weights + move), move
+        atoms = atoms.replace(weights=weights)
+        if not problem.needs_atoms:
+            return State(atoms, probe, state.status)
+        return State(atoms.packed(), probe, state.status, corral.permuted(atoms.packing_order()))
 
 
 def _make_room(problem: Distance, state: State, active: Array) -> State:
@@ -168,18 +131,16 @@ def _make_room(problem: Distance, state: State, active: Array) -> State:
         pair = jnp.where(atoms.at(kept) | atoms.at(freed), atoms.weights, 0)
         atom = Noted(problem.domain.combine(atoms.atoms, pair / jnp.sum(pair)), None)
         weights = atoms.weights - pair + atoms.at(kept) * jnp.sum(pair)
-        atoms = atoms.store(kept, atom, wanted).replace(
-            weights=jnp.where(wanted, weights, atoms.weights)
-        )
-        corral = corral.drop(kept, wanted)[0].drop(freed, wanted)[0]
+        weights = jnp.where(wanted, weights, atoms.weights)
+        atoms = atoms.store(kept, atom, wanted).replace(weights=weights)
+        corral = corral.drop(kept, wanted).drop(freed, wanted)
         return atoms, corral.add(problem.domain, atoms.atoms, atom, kept, wanted)[0]
 
-    full = lambda carry: active & jnp.all(carry[0].occupied)
+    full = lambda carry: active & carry[0].occupied[argmin(carry[0].weights)]
     atoms, corral = repeat(full, merge, (state.active, state.memory.corral), 1)
     products = jnp.where(corral.members, state.memory.products, 0)
-    return state._replace(
-        active=atoms, memory=state.memory._replace(corral=corral, products=products)
-    )
+    memory = state.memory._replace(corral=corral, products=products)
+    return state._replace(active=atoms, memory=memory)
 
 
 def _measure(problem: Distance, atoms: ActiveSet, residual: Array) -> _Look:
@@ -203,10 +164,6 @@ def _estimate(
     return _Look(probe, jnp.where(atoms.occupied, products - level, 0), jnp.array(False)), trusted
 
 
-def _size(atoms: ActiveSet, corral: Corral) -> Array:
-    return dot(atoms.weights, corral.lengths)
-
-
 def _state(
     problem: Distance,
     atoms: ActiveSet,
@@ -215,15 +172,13 @@ def _state(
     idle: Array,
     target_square: Array,
 ) -> State:
-    size, distance = _size(atoms, corral), jnp.sqrt(2 * look.probe.value)
+    size, distance = dot(atoms.weights, corral.lengths), jnp.sqrt(2 * look.probe.value)
     rounding = epsilon(size) * size
-    improves = look.probe.gap > 2 * largest(look.products) + rounding * distance
-    blocked = (
-        improves
-        & (atoms.free_slot() == atoms.capacity)
-        & (problem.needs_atoms and problem.is_short_of_atoms(atoms.capacity))
-    )
-    clean = look.measured & (largest(look.products) <= 4 * rounding * distance)
+    drift = largest(look.products)  # they would all be zero, but for rounding
+    improves = look.probe.gap > 2 * drift + rounding * distance
+    can_fill = problem.needs_atoms and problem.is_short_of_atoms(atoms.capacity)
+    blocked = improves & can_fill & atoms.occupied[argmin(atoms.weights)]
+    clean = look.measured & (drift <= 4 * rounding * distance)
     stalled = (distance <= rounding / 2) | (clean & ~improves) | (idle >= _PATIENCE)
     status = first_status((stalled, Status.STALLED), (blocked, Status.MAX_ATOMS))
     memory = _Memory(corral, look.products, look.measured, size, improves, idle, target_square)

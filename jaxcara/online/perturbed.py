@@ -10,9 +10,9 @@ from jax.typing import ArrayLike
 
 from jaxcara.core.batching import when
 from jaxcara.core.checks import as_scalar, as_size
-from jaxcara.core.numerics import all_finite
 from jaxcara.domains.oracle import with_point
 from jaxcara.online.params import only_array, update_to
+from jaxcara.primitives.reductions import all_finite
 
 
 class PerturbedState(NamedTuple):

@@ -7,12 +7,13 @@ import optax
 from jax import Array
 
 from jaxcara.core.checks import as_scalar
-from jaxcara.core.numerics import all_finite, dot
+from jaxcara.core.numerics import dot
 from jaxcara.core.solution import Solution
 from jaxcara.core.status import Status, first_status
 from jaxcara.divergences import Divergence, as_divergence
 from jaxcara.domains.oracle import with_point
 from jaxcara.online.params import only_array, update_to
+from jaxcara.primitives.reductions import all_finite
 from jaxcara.solvers.minimize import minimize
 from jaxcara.solvers.project import project
 

@@ -4,22 +4,21 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxcara.core.numerics import divide, dot, matmul
 from jaxcara.primitives.native import dispatch, kernel
 
-_ROWS = 256  # for each partial sum of the kernel
-
 
 class Pull(NamedTuple):
-    """How weighted points act on a position. All but `distances` and `held` skip the anchor."""
+    """How weighted points act on a position. The first three leave out those at the anchor."""
 
-    distances: Array
     force: Array  # Σ weight · unit vector towards the point
     total: Array  # Σ weight · distance
     firmness: Array  # Σ weight / distance
     held: Array  # the weight of the points that equal the anchor
+    farthest: Array  # the greatest distance
+    nearest: Array  # the row of a nearest point that has some weight
 
 
 def pull(points: Array, weights: Array, anchor: Array, offset: Array, unit: Array) -> Pull:
@@ -31,19 +30,17 @@ def pull(points: Array, weights: Array, anchor: Array, offset: Array, unit: Arra
         others = jnp.where(jnp.all(points == anchor[None], axis=1), 0, weights)
         scales = divide(others, distances)
         return Pull(
-            distances,
-            matmul(scales, differences),
-            dot(others, distances),
-            jnp.sum(scales),
-            jnp.sum(weights - others),
+            force=matmul(scales, differences),
+            total=dot(others, distances),
+            firmness=jnp.sum(scales),
+            held=jnp.sum(weights - others),
+            farthest=jnp.max(distances),
+            nearest=lax.argmin(jnp.where(weights > 0, distances, jnp.inf), 0, jnp.int32),
         )
 
     def native(*operands: Array) -> Pull:
-        partial = jax.ShapeDtypeStruct(
-            (-(-len(points) // _ROWS), points.shape[1] + 3), points.dtype
-        )
-        distances, sums = kernel("pull", (weights, partial))(*operands)
-        sums = jnp.sum(sums, axis=0)
-        return Pull(distances, sums[:-3], sums[-3], sums[-2], sums[-1])
+        sums, row = jax.ShapeDtypeStruct((4,), points.dtype), jax.ShapeDtypeStruct((), jnp.int32)
+        force, sums, row = kernel("pull", (anchor, sums, row))(*operands)
+        return Pull._make([force, *sums, row])
 
     return dispatch(native, xla, points, weights, anchor, offset, unit, splits_rows=True)

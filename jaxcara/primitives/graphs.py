@@ -32,13 +32,27 @@ def edge_balance(edges: Array, forward: Array, backward: Array, costs: Array) ->
 
     def xla(edges: Array, forward: Array, backward: Array, costs: Array) -> Array:
         tails, heads = edges[:, 0], edges[:, 1]
-        tail_first = (costs[tails] < costs[heads]) | (costs[tails] == costs[heads]) & (
-            tails < heads
-        )
+        start, end = costs[tails], costs[heads]
+        tail_first = jnp.where(tails < heads, start <= end, start < end)
         flow = jnp.where(tail_first, forward, backward)
         return jnp.zeros_like(costs).at[tails].add(flow).at[heads].add(-flow)
 
     return dispatch(kernel("edge_balance", costs), xla, edges, forward, backward, costs)
+
+
+def cheapest_cover(incidence: Array, weights: Array, costs: Array) -> Array:
+    """Each row's total, if every column gives its weight to the cheapest row that is set there.
+
+    Ties in cost go by index.
+    """
+
+    def xla(incidence: Array, weights: Array, costs: Array) -> Array:
+        offers, rows = jnp.where(incidence, costs[:, None], jnp.inf), jnp.arange(len(costs))
+        cheapest = incidence & (offers == jnp.min(offers, axis=0, keepdims=True, initial=jnp.inf))
+        owners = jnp.min(jnp.where(cheapest, rows[:, None], len(rows)), axis=0, initial=len(rows))
+        return jnp.zeros_like(costs).at[owners].add(weights, mode="drop")
+
+    return dispatch(kernel("cheapest_cover", costs), xla, incidence, weights, costs)
 
 
 def spanning_forest(
@@ -60,9 +74,8 @@ def spanning_forest(
         chosen, roots = forest
         ends = roots[edges]
         offers = jnp.broadcast_to(jnp.where(crossing(forest), rank, m)[:, None], ends.shape)
-        taken = (offers < m) & (
-            jnp.full(num_nodes, m, jnp.int32).at[ends].min(offers)[ends] == offers
-        )
+        cheapest = jnp.full(num_nodes, m, jnp.int32).at[ends].min(offers)
+        taken = (offers < m) & (cheapest[ends] == offers)
         parents = nodes.at[jnp.where(taken, ends, num_nodes)].set(ends[:, ::-1], mode="drop")
         # Two trees that chose the same edge point at each other, and the lower becomes the root.
         parents = jnp.where(parents[parents] == nodes, jnp.minimum(parents, nodes), parents)

@@ -21,17 +21,27 @@ _KERNELS = (
     "argmin",
     "argsort",
     "assignment",
+    "best_row",
     "block_means",
+    "cheapest_cover",
     "combine_permutations",
     "combine_rows",
+    "dot",
     "edge_balance",
+    "factor_append",
+    "factor_descend",
+    "factor_drop",
+    "factor_project",
     "factor_solve",
-    "factor_update",
     "isotonic",
+    "largest",
+    "norm",
     "permutation_products",
     "project",
     "pull",
     "row_products",
+    "running_total",
+    "total",
 )
 
 
@@ -71,18 +81,18 @@ def backend_info() -> BackendInfo:
     return BackendInfo(True, "the kernels are loaded")
 
 
-def kernel(name: str, results: Any, *, in_place: bool = False) -> Callable[..., Any]:
+def kernel(name: str, results: Any, *, in_place: int = 0) -> Callable[..., Any]:
     """A C++ kernel as a JAX function, whose outputs are shaped like `results`.
 
-    Every kernel treats leading axes as a batch, which makes nested `vmap` one call. One that
-    works `in_place` overwrites its first operand, so that cannot be shared across the batch.
+    Every kernel treats leading axes as a batch, which makes nested `vmap` one call. The first
+    `in_place` results overwrite the first operands, which then cannot be shared across the batch.
     """
 
     def call(batch: tuple[int, ...], *operands: Array) -> Any:
         shapes = jax.tree.map(
             lambda like: jax.ShapeDtypeStruct(batch + like.shape, like.dtype), results
         )
-        aliases = {0: 0} if in_place else None
+        aliases = {i: i for i in range(in_place)}
         return jax.ffi.ffi_call(f"jaxcara_{name}", shapes, input_output_aliases=aliases)(*operands)
 
     return over_batches(call, share=not in_place)

@@ -1,4 +1,4 @@
-"""Products with chosen rows of a matrix, and the index of the least entry of a vector.
+"""Products with chosen rows of a matrix.
 
 An active set has a fixed number of slots, and XLA must compute with all of them. The kernels
 read only the rows that are in use, and read them in place.
@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcara.core.numerics import matmul
+from jaxcara.core.numerics import detach, matmul
 from jaxcara.primitives.native import dispatch, kernel
 
 
@@ -24,7 +24,7 @@ def combine_rows(matrix: Array, indices: Array | None, weights: Array) -> Array:
 
     def native(matrix: Array, indices: Array | None, weights: Array) -> Array:
         result = jax.ShapeDtypeStruct(matrix.shape[1:], matrix.dtype)
-        return kernel("combine_rows", result)(matrix, _explicit(matrix, indices), weights)
+        return kernel("combine_rows", result)(matrix, _explicit(indices), weights)
 
     dtype = jnp.result_type(matrix, weights)
     return dispatch(
@@ -43,7 +43,7 @@ def row_products(matrix: Array, indices: Array | None, used: Array, vector: Arra
 
     def native(matrix: Array, indices: Array | None, used: Array, vector: Array) -> Array:
         result = jax.ShapeDtypeStruct(used.shape, matrix.dtype)
-        return kernel("row_products", result)(matrix, _explicit(matrix, indices), used, vector)
+        return kernel("row_products", result)(matrix, _explicit(indices), used, vector)
 
     dtype = jnp.result_type(matrix, vector)
     return dispatch(
@@ -51,18 +51,16 @@ def row_products(matrix: Array, indices: Array | None, used: Array, vector: Arra
     )
 
 
-def total(values: Array) -> Array:
-    """The sum of a vector. For a few thousand entries, XLA's wakes threads and takes far longer."""
-    return row_products(values[None], None, jnp.ones(1, bool), jnp.ones_like(values))[0]
+def best_row(matrix: Array, direction: Array) -> Array:
+    """The index of the first row whose product with `direction` is least.
 
-
-def argmin(values: Array) -> Array:
-    """The index of the first least entry of a vector. It is in range even if there are NaNs."""
-    values = lax.stop_gradient(values).astype(jnp.promote_types(values.dtype, jnp.float32))
-    native = kernel("argmin", jax.ShapeDtypeStruct((), jnp.int32))
-    return dispatch(
-        native, lambda values: lax.argmin(values, 0, jnp.int32), values, splits_rows=True
-    )
+    The kernel never stores the products, which for a batch would take more room than the matrix.
+    """
+    dtype = jnp.result_type(matrix, direction)
+    xla = lambda matrix, direction: lax.argmin(matmul(matrix, direction), 0, jnp.int32)
+    native = kernel("best_row", jax.ShapeDtypeStruct((), jnp.int32))
+    operands = detach((matrix.astype(dtype), direction.astype(dtype)))
+    return dispatch(native, xla, *operands, splits_rows=True)
 
 
 def _gathers(matrix: Array, indices: Array) -> bool:
@@ -70,7 +68,6 @@ def _gathers(matrix: Array, indices: Array) -> bool:
     return 8 * len(indices) < len(matrix)
 
 
-def _explicit(matrix: Array, indices: Array | None) -> Array:
-    return (
-        jnp.arange(len(matrix), dtype=jnp.int32) if indices is None else indices.astype(jnp.int32)
-    )
+def _explicit(indices: Array | None) -> Array:
+    """The kernels read an empty list of indices as all the rows."""
+    return jnp.zeros(0, jnp.int32) if indices is None else indices.astype(jnp.int32)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import scipy.linalg
 from jax import Array
 
-from jaxcara.core.checks import as_exponent, as_size
+from jaxcara.core.checks import as_constant, as_size
 from jaxcara.core.numerics import matmul, norm
 
 
@@ -46,7 +46,7 @@ def random_signs(key: Array, n: int, p: float = 2.0) -> Instance:
 
 def gaussian(key: Array, n: int = 1000, dim: int = 1000, p: float = 2.0) -> Instance:
     """The paper's experiment: n Gaussian points, and a random convex combination of them."""
-    n, dim, p = as_size("n", n), as_size("dim", dim), as_exponent("p", p, 1)
+    n, dim, p = as_size("n", n), as_size("dim", dim), as_constant("p", p, 1)
     point_key, weight_key = jax.random.split(key)
     points = jax.random.normal(point_key, (n, dim))
     points /= jnp.max(jax.vmap(lambda point: norm(point, p))(points))
@@ -57,5 +57,5 @@ def gaussian(key: Array, n: int = 1000, dim: int = 1000, p: float = 2.0) -> Inst
 
 def _with_mean(signs: Array, p: float) -> Instance:
     n = len(signs)
-    points = signs / n ** (1 / as_exponent("p", p, 1))
+    points = signs / n ** (1 / as_constant("p", p, 1))
     return Instance(points, jnp.mean(points, axis=0), jnp.full(n, 1 / n))

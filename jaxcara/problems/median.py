@@ -1,7 +1,6 @@
 """The geometric median."""
 
 import functools
-from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,30 +10,22 @@ from jax.typing import ArrayLike
 
 from jaxcara.core.active_set import ActiveSet
 from jaxcara.core.batching import when
-from jaxcara.core.checks import as_scalar, as_size, cast, working_dtype
+from jaxcara.core.checks import cast, working_dtype
 from jaxcara.core.implicit import minimiser, with_derivative
-from jaxcara.core.numerics import (
-    detach,
-    divide,
-    epsilon,
-    largest,
-    matmul,
-    norm,
-    opaque,
-    power_of_two,
-    select,
-)
+from jaxcara.core.numerics import detach, divide, epsilon, matmul, opaque, power_of_two
 from jaxcara.core.solution import Solution
 from jaxcara.core.status import final_status
 from jaxcara.domains.base import Frame
 from jaxcara.domains.hull import ConvexHull
-from jaxcara.methods.common.base import Method, State, iterate
+from jaxcara.methods.common.base import Method, iterate
 from jaxcara.methods.common.decompose import decompose
-from jaxcara.methods.common.problem import Probe, Problem, Verdict
+from jaxcara.methods.common.problem import Tolerance
 from jaxcara.objectives import Distances
-from jaxcara.primitives.distances import Pull, pull
-from jaxcara.primitives.rows import argmin
+from jaxcara.primitives.reductions import argmin, largest, norm, total
+from jaxcara.primitives.rows import combine_rows
+from jaxcara.problems.weiszfeld import MeanDistance, Weiszfeld
 from jaxcara.solvers.derivative import finite
+from jaxcara.solvers.driver import Options
 from jaxcara.solvers.nonsmooth import minimize_nonsmooth
 
 
@@ -43,6 +34,7 @@ def geometric_median(
     weights: ArrayLike | None = None,
     *,
     method: Method | None = None,
+    tol: ArrayLike | None = None,
     rtol: ArrayLike = 1e-6,
     max_steps: int = 10_000,
     coreset: bool = True,
@@ -56,7 +48,8 @@ def geometric_median(
         weights: A nonnegative weight for each. They are scaled to sum to one.
         method: By default Weiszfeld's iteration, with the nearest data point treated exactly so
             that it lands on a median that is one. `ConditionalSubgradient()` is the paper's.
-        rtol: The relative gap to reach.
+        tol: Stop once gap ≤ tol + rtol·value.
+        rtol: See `tol`.
         max_steps: The most steps.
         coreset: Whether to write the median over at most d + 1 rows, in `atoms` and `weights`.
         history: Whether to record the value and gap of every step.
@@ -72,133 +65,59 @@ def geometric_median(
     """
     objective = Distances(points, weights)
     hull = ConvexHull(objective.points)
-    objective, rtol = cast((objective, as_scalar("rtol", rtol)), working_dtype(objective))
-    if method is not None:
-        objective = objective.replace(weights=_normalised(objective.weights))
-        return minimize_nonsmooth(
-            objective,
-            hull,
-            method=method,
-            rtol=rtol,
-            max_steps=max_steps,
-            history=history,
-            progress=progress,
+    objective = cast(objective, working_dtype(objective))
+    if method is None:
+        tolerance = Tolerance.of(tol, rtol, objective.weights)
+        return _median(
+            objective, tolerance, Options.read(max_steps, history, progress), bool(coreset)
         )
-    return _median(
-        objective.points,
-        objective.weights,
-        rtol,
-        as_size("max_steps", max_steps),
-        bool(coreset),
-        bool(history),
-        bool(progress),
+    return minimize_nonsmooth(
+        objective.replace(weights=_normalised(objective.weights)),
+        hull,
+        method=method,
+        tol=tol,
+        rtol=rtol,
+        max_steps=max_steps,
+        history=history,
+        progress=progress,
     )
 
 
 def _normalised(weights: Array) -> Array:
-    return jnp.where(weights < 0, jnp.nan, weights) / jnp.sum(weights)
+    return jnp.where(weights < 0, jnp.nan, weights) / total(weights)
 
 
-class _Position(NamedTuple):
-    """The point `points[index] + offset`, and the pull on it."""
-
-    row: Array
-    offset: Array
-    pull: Pull
-
-
-class _Median(Problem):
-    domain: ConvexHull
-    weights: Array
-    rtol: Array
-
-    def judge(self, probe: Probe) -> Verdict:
-        return Verdict(probe.value, probe.gap, probe.gap <= self.rtol * probe.value)
-
-    def state(self, row: Array, offset: Array) -> State:
-        anchor = self.domain.vertex(row)
-        forces, reach = (
-            pull(self.domain.points, self.weights, anchor, offset, self.frame.unit),
-            norm(offset),
-        )
-        value = self.frame.unit * forces.total + forces.held * reach
-        # At the anchor, its weight can cancel that much force in any direction.
-        at_anchor = jnp.maximum(norm(forces.force) - forces.held, 0)
-        slope = jnp.where(
-            reach > 0, norm(forces.held * divide(offset, reach) - forces.force), at_anchor
-        )
-        # The median is in the hull, and by the triangle inequality within twice the value.
-        gap = slope * jnp.minimum(self.frame.unit * jnp.max(forces.distances), 2 * value)
-        return State(
-            None,
-            Probe(anchor + offset, value, offset, row, gap),
-            memory=_Position(row, offset, forces),
-        )
-
-
-class _Weiszfeld(Method):
-    """Bounds each distance by a quadratic, except the anchor's, and minimises the sum exactly."""
-
-    keeps_atoms = False
-    chunk = 1
-    patience = 8
-
-    def init(self, problem: _Median, start: Array, memory: Any) -> State:
-        row = argmin(-problem.weights)
-        return problem.state(row, start - problem.domain.vertex(row))
-
-    def step(self, problem: _Median, state: State, active: Array) -> State:
-        row, offset, forces = state.memory
-        forces = forces._replace(firmness=forces.firmness / problem.frame.unit)
-        aim = offset + divide(forces.force, forces.firmness)
-        offset = aim * jnp.maximum(
-            1 - divide(divide(forces.held, forces.firmness, jnp.inf), norm(aim), 1), 0
-        )
-        # Anchor at the nearest point, which may be the median. The distances are a step old.
-        other = argmin(jnp.where(problem.weights > 0, forces.distances, jnp.inf))
-        from_other = offset + (problem.domain.vertex(row) - problem.domain.vertex(other))
-        position = select(norm(from_other) < norm(offset), (other, from_other), (row, offset))
-        return select(active, problem.state(*position), state)
-
-
-@functools.partial(jax.jit, static_argnums=(3, 4, 5, 6))
+@functools.partial(jax.jit, static_argnames=("options", "coreset"))
 def _median(
-    points: Array,
-    weights: Array,
-    rtol: Array,
-    max_steps: int,
-    coreset: bool,
-    history: bool,
-    progress: bool,
+    objective: Distances, tolerance: Tolerance, options: Options, coreset: bool
 ) -> Solution:
-    points, weights = opaque((points, weights))
+    points, weights = opaque((objective.points, objective.weights))
     weights = _normalised(weights)
-    plain, shares = detach((points, weights))
-    solution, row = _solve(plain, shares, detach(rtol), max_steps, history, progress)
+    solution, row = _solve(detach(points), detach(weights), detach(tolerance), options)
     if coreset:
-        active = _coreset(plain, solution.point, row, ~jnp.isnan(solution.value))
+        active = _coreset(detach(points), solution.point, row, ~jnp.isnan(solution.value))
         solution = solution.replace(atoms=active.atoms, weights=active.weights)
     point, value = with_derivative(
         (solution.point, solution.value), _model, points, weights, solution.point
     )
-    return solution.replace(point=point, value=value).voided(jnp.array(False))
+    return solution.replace(point=point, value=value).voided()
 
 
 def _solve(
-    points: Array, weights: Array, rtol: Array, max_steps: int, history: bool, progress: bool
+    points: Array, weights: Array, tolerance: Tolerance, options: Options
 ) -> tuple[Solution, Array]:
+    """The median, and a row near it."""
     # A sample gives the start and the scale, which saves a pass over all the points.
     rows = jnp.append(argmin(-weights), _spread_out(len(points), 2048))
     sample = points[rows] - points[rows[:1]]
-    start = points[rows[:1]][0] + matmul(weights[rows] / jnp.sum(weights[rows]), sample)
+    start = points[rows[:1]][0] + combine_rows(sample, None, weights[rows] / total(weights[rows]))
     frame = Frame(jnp.zeros_like(start), power_of_two(largest(sample)))
-    problem = _Median(ConvexHull(points), frame, max_steps, weights, rtol)
-    state, stop, steps, log = iterate(
-        _Weiszfeld(), problem, start, valid=rtol >= 0, history=history, progress=progress
-    )
+    problem = MeanDistance(ConvexHull(points), frame, options.max_steps, weights, tolerance)
+    valid = tolerance.is_valid()
+    state, stop, steps, log = iterate(Weiszfeld(), problem, start, valid=valid, **options.watching)
     value, gap, solved = problem.judge(state.probe)
-    status = final_status((rtol >= 0) & jnp.isfinite(value + gap), solved, stop)
-    return Solution(state.probe.point, value, gap, None, None, status, steps, log), state.probe.atom
+    status = final_status(valid & jnp.isfinite(value + gap), solved, stop)
+    return Solution(state.probe.point, value, gap, None, None, status, steps, log), state.probe.row
 
 
 def _spread_out(n: int, count: int) -> Array:

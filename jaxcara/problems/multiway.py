@@ -16,7 +16,7 @@ from jaxcara.domains.base import CompactDomain
 from jaxcara.objectives import L1
 from jaxcara.primitives.graphs import as_edges
 from jaxcara.primitives.permutahedron import onto_simplex
-from jaxcara.primitives.rows import argmin
+from jaxcara.primitives.reductions import argmin
 from jaxcara.solvers.nonsmooth import minimize_nonsmooth
 
 

@@ -11,20 +11,10 @@ from jax.typing import ArrayLike
 
 from jaxcara.core.active_set import ActiveSet
 from jaxcara.core.batching import when, with_batch_sizes
-from jaxcara.core.checks import as_exponent, as_scalar, as_size, require_type
+from jaxcara.core.checks import as_constant, as_scalar, as_size, require_type
 from jaxcara.core.implicit import with_derivative
 from jaxcara.core.module import Module, static
-from jaxcara.core.numerics import (
-    all_finite,
-    detach,
-    divide,
-    dot,
-    dual_direction,
-    dual_exponent,
-    epsilon,
-    norm,
-    opaque,
-)
+from jaxcara.core.numerics import detach, divide, dual_exponent, epsilon, opaque
 from jaxcara.core.solution import Solution
 from jaxcara.core.status import Status, first_status
 from jaxcara.domains.base import Domain, Frame
@@ -33,7 +23,10 @@ from jaxcara.domains.views import export, track, view_of
 from jaxcara.methods.common.base import Method, iterate
 from jaxcara.methods.common.problem import Distance, Probe, Verdict
 from jaxcara.methods.corrective import Corrective
+from jaxcara.primitives.reductions import all_finite, dot, dual_direction, norm
+from jaxcara.solvers.bounds import finite_exponent
 from jaxcara.solvers.derivative import finite, on_atoms, on_face
+from jaxcara.solvers.driver import Options
 from jaxcara.solvers.sizing import capacity_for, gram_pays, gram_terms, require_room
 
 
@@ -99,50 +92,17 @@ def caratheodory(
     if max_steps is None:
         usable = capacity_for(method, domain, target, max_atoms)
         max_steps = max_atoms if method.averages and tol is None else 10 * usable + 1000
-    options = _Options(
-        max_atoms,
-        as_size("max_steps", max_steps),
-        as_exponent("p", p, 2),
-        bool(history),
-        bool(progress),
-    )
+    options, p = Options.read(max_steps, history, progress), as_constant("p", p, 2)
+    capacity = capacity_for(method, domain, target, max_atoms, options.max_steps)
     tol = None if tol is None else as_scalar("tol", tol).astype(target.dtype)
-    return _caratheodory(domain, target, tol, method, options)
+    request = _Request(max_atoms, p, options._replace(capacity=capacity))
+    return _caratheodory(domain, target, tol, method, request)
 
 
-def atom_bound(error: float, p: float = 2.0, radius: float = 1.0, *, dim: int | None = None) -> int:
-    """The number of picks, ⌈4(p − 1)·radius²/error²⌉, after which mirror descent meets `error`.
-
-    It holds for any target in the hull of points whose ℓp norms are at most `radius`, in any
-    dimension. Only `p=inf` needs the dimension `dim`.
-
-    Example:
-        >>> jc.atom_bound(0.1, p=2)
-        400
-    """
-    p = as_exponent("p", p, 2)
-    for name, value in (("error", error), ("radius", radius)):
-        if not 0 < value < math.inf:
-            raise ValueError(f"`{name}` must be positive and finite, but is {value}.")
-    if p == math.inf:
-        if dim is None:
-            raise ValueError("`dim` is needed for p=inf, where the bound grows as log(dim).")
-        p = _finite_exponent(p, as_size("dim", dim))
-        radius *= dim ** (1 / p)
-    return max(1, math.ceil(4 * (p - 1) * (radius / error) ** 2 * (1 - 1e-12)))
-
-
-def _finite_exponent(p: float, dim: int) -> float:
-    """An ℓp norm exceeds the max norm by at most dim^(1/p), which this keeps below √e."""
-    return p if p < math.inf else 2.0 * math.ceil(max(8, math.log(max(dim, 1))))
-
-
-class _Options(NamedTuple):
+class _Request(NamedTuple):
     max_atoms: int
-    max_steps: int
     p: float
-    history: bool
-    progress: bool
+    options: Options
 
 
 class _Approximation(Distance):
@@ -161,10 +121,8 @@ class _Approximation(Distance):
     def lower_bound(self, direction: Array, p: float) -> Array:
         """The ℓp distance from the target to the half-space that supports the domain."""
         vertex = self.domain.vertex(self.domain.best_atom(direction))
-        rounding = (
-            4 * epsilon(vertex) * dot(jnp.abs(direction), jnp.abs(vertex) + jnp.abs(self.target))
-        )
-        height = jnp.maximum(dot(direction, vertex - self.target) - rounding, 0)
+        terms = dot(jnp.abs(direction), jnp.abs(vertex) + jnp.abs(self.target))
+        height = jnp.maximum(dot(direction, vertex - self.target) - 4 * epsilon(terms) * terms, 0)
         return divide(height, norm(direction, dual_exponent(p)))
 
 
@@ -180,84 +138,77 @@ class _Found(Module):
     optimal_weights: bool = static()
 
 
-@functools.partial(jax.jit, static_argnames="options")
+@functools.partial(jax.jit, static_argnames="request")
 def _caratheodory(
-    domain: Domain, target: Array, tol: Array | None, method: Method, options: _Options
+    domain: Domain, target: Array, tol: Array | None, method: Method, request: _Request
 ) -> Solution:
-    domain, target = opaque((domain, target))
+    (domain, target), options = opaque((domain, target)), request.options
 
     def plan(domain: Domain, own: Any, copies: int, members: int) -> tuple[Solution, _Found]:
         target, _, method = own
-        capacity = capacity_for(method, domain, target, options.max_atoms, options.max_steps)
-        require_room(method, domain, target, capacity, members)
-        steps = options.max_steps if method.averages and tol is None else capacity
-        use_gram = options.p == 2 and gram_pays(method, domain, target, steps, copies, members)
-        return _solve(domain, *own, options, capacity, use_gram)
+        require_room(method, domain, target, options.capacity, members)
+        steps = options.max_steps if method.averages and tol is None else options.capacity
+        use_gram = request.p == 2 and gram_pays(method, domain, target, steps, copies, members)
+        return _solve(domain, *own, request, use_gram)
 
     solution, found = with_batch_sizes(plan, *detach((domain, (target, tol, method))))
     answer = (solution.point, solution.value, found.active.weights)
     point, value, weights = with_derivative(answer, _model, domain, target, found)
-    active = ActiveSet(solution.atoms, weights).padded(options.max_atoms)
+    active = ActiveSet(solution.atoms, weights).padded(request.max_atoms)
     solution = solution.replace(
         point=point, value=value, atoms=active.atoms, weights=active.weights
     )
     return solution.voided(domain.is_empty() & domain.is_valid())
 
 
-@functools.partial(jax.jit, static_argnums=(4, 5, 6))
+@functools.partial(jax.jit, static_argnums=(4, 5))
 def _solve(
     domain: Domain,
     target: Array,
     tol: Array | None,
     method: Method,
-    options: _Options,
-    capacity: int,
+    request: _Request,
     use_gram: bool,
 ) -> tuple[Solution, _Found]:
+    max_atoms, p, options = request
     valid = domain.is_valid() & all_finite(target) & method.is_valid() & (tol is None or tol >= 0)
     frame = domain.frame(target)
-    view, target = view_of(domain, frame), frame.enter(target)
-    tol = None if tol is None else tol / frame.unit
+    view, target, unit = view_of(domain, frame), frame.enter(target), frame.unit
+    tol = None if tol is None else tol / unit
     # The margin lets the final certificate, which is computed afresh, agree with the loop.
-    goal = 0 if tol is None else jnp.maximum(tol - 2 * epsilon(tol) * norm(target, options.p), 0)
+    goal = 0 if tol is None else jnp.maximum(tol - 2 * epsilon(tol) * norm(target, p), 0)
     problem = _Approximation(
         view,
         frame,
         options.max_steps,
-        target=target,
-        p=_finite_exponent(options.p, target.size),
+        target,
+        p=finite_exponent(p, target.size),
         **gram_terms(view, target, use_gram),
-        user_p=options.p,
+        user_p=p,
         goal=jnp.asarray(goal, target.dtype),
     )
     state, stop, steps, log = iterate(
         method.specialise(problem),
         problem,
-        ActiveSet.of(view.nearest_atom(problem.target), capacity, target.dtype),
+        ActiveSet.of(view.nearest_atom(target), options.capacity, target.dtype),
         valid=valid & ~domain.is_empty(),
         stops_early=not (method.averages and tol is None),
-        history=options.history,
-        progress=options.progress,
+        **options.watching,
     )
 
     # The certificate owes nothing to the method but a direction, and any direction gives a bound.
     point = view.combine(state.active.atoms, state.active.weights)
-    residual = point - problem.target
+    residual = point - target
     offered = state.probe.gradient if problem.is_euclidean and not method.averages else residual
-    direction = dual_direction(offered, problem.p)
-    value = norm(residual, options.p)
-    lower = jnp.minimum(problem.lower_bound(direction, options.p), value)
+    direction, value = dual_direction(offered, problem.p), norm(residual, p)
+    lower = jnp.minimum(problem.lower_bound(direction, p), value)
+    excess = value - lower  # in the norm that the method worked with
+    if p != problem.p:
+        excess = norm(residual, problem.p) - problem.lower_bound(direction, problem.p)
 
     eps, size = epsilon(value), 1 + norm(target)
-    own_lower = lower if options.p == problem.p else problem.lower_bound(direction, problem.p)
-    excess = norm(residual, problem.p) - own_lower
-    if tol is None:
-        spent = (stop == Status.MAX_ATOMS) | (steps >= options.max_atoms) & (
-            stop == Status.MAX_STEPS
-        )
-        solved = spent | (excess <= math.sqrt(eps) * size)
-    else:
-        solved = value <= tol
+    spent = (stop == Status.MAX_ATOMS) | (stop == Status.MAX_STEPS) & (steps >= max_atoms)
+    solved = spent | (excess <= math.sqrt(eps) * size) if tol is None else value <= tol
     status = first_status(
         (~valid | ~jnp.isfinite(value + lower), Status.INVALID_INPUT),
         (solved, Status.SUCCESS),
@@ -265,18 +216,11 @@ def _solve(
         ((stop == Status.MAX_STEPS) | (stop == Status.MAX_ATOMS), stop),
         otherwise=Status.STALLED,
     )
-    if log is not None:
-        log = log._replace(value=log.value * frame.unit, gap=log.gap * frame.unit)
     atoms, _ = export(state.active.atoms, frame, state.active.occupied)
-    gap = (value - lower) * frame.unit
-    solution = Solution(
-        frame.leave(point), value * frame.unit, gap, atoms, None, status, steps, log
-    )
+    answer = (frame.leave(point), unit * value, unit * (value - lower), atoms, None)
     exact, nearest = value <= 8 * eps * size, excess <= eps ** (2 / 3) * size
-    found = _Found(
-        frame, state.active, state.memory, exact, nearest, options.p, method.optimises_weights
-    )
-    return solution, found
+    found = _Found(frame, state.active, state.memory, exact, nearest, p, method.optimises_weights)
+    return Solution(*answer, status, steps, log and log.scaled(unit)), found
 
 
 def _model(domain: Domain, target: Array, found: _Found) -> tuple[Array, Array, Array]:
@@ -285,12 +229,11 @@ def _model(domain: Domain, target: Array, found: _Found) -> tuple[Array, Array, 
     frame, active = found.frame.usable(), found.active
     view, target = view_of(domain, frame), frame.enter(target)
     if found.optimal_weights:
-        loss = _Loss(target, found.exact, _finite_exponent(found.p, target.size))
+        loss = _Loss(target, found.exact, finite_exponent(found.p, target.size))
         free = active.occupied | active.at(jnp.int32(0))
         weights, spanned, _ = on_atoms(view, loss, active, free, found.corral)
-        whole = lambda: on_face(
-            domain, frame, loss, active, detach(spanned), 1 + norm(detach(target)) ** 2
-        )[0]
+        scale = 1 + norm(detach(target)) ** 2
+        whole = lambda: on_face(domain, frame, loss, active, detach(spanned), scale)[0]
         point = when(found.nearest, whole, spanned)
     else:
         weights = active.weights
@@ -311,6 +254,5 @@ class _Loss(Module):
         euclidean = dot(residual, residual) / 2
         if self.p == 2:
             return euclidean
-        return jnp.where(
-            self.exact, euclidean, norm(jnp.where(self.exact, 1, residual), self.p) ** 2 / 2
-        )
+        general = norm(jnp.where(self.exact, 1, residual), self.p) ** 2 / 2
+        return jnp.where(self.exact, euclidean, general)

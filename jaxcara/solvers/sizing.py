@@ -55,6 +55,8 @@ def active_set_bytes(method: Method, domain: Domain, like: Array, capacity: int)
 
 def require_room(method: Method, domain: Domain, like: Array, capacity: int, members: int) -> None:
     """Refuses an active set that cannot fit."""
+    if capacity == 0:
+        return
     require_memory(
         members * active_set_bytes(method, domain, like, capacity),
         f"{members:,} active set(s) of {capacity:,} atoms",
@@ -80,9 +82,9 @@ def gram_pays(
     return fits and cheaper_steps and n < steps * max(4, members // copies)
 
 
-def gram_terms(view: Domain, target: Array, wanted: bool) -> dict[str, Array | None]:
+def gram_terms(view: Domain, target: Array, wanted: bool) -> dict[str, Array]:
     """The `gram` and `target_scores` of a `Distance`."""
     table = view.vertex_table() if wanted else None
     if table is None:
-        return {"gram": None, "target_scores": None}
+        return {}
     return {"gram": matmul(table, table.T), "target_scores": matmul(table, target)}

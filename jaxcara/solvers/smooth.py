@@ -1,26 +1,26 @@
 """Runs a method on a smooth objective. `minimize` and `project` both come here."""
 
 import functools
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.tree_util import Partial
 
-from jaxcara.core.batching import with_batch_sizes
-from jaxcara.core.checks import as_size, require_type
-from jaxcara.core.implicit import with_derivative
+from jaxcara.core.checks import require_type
 from jaxcara.core.module import Module
-from jaxcara.core.numerics import all_finite, detach, dot, epsilon, norm, opaque, square
+from jaxcara.core.numerics import dot, epsilon, norm
 from jaxcara.core.solution import Solution
 from jaxcara.core.status import final_status
 from jaxcara.domains.base import Domain, Frame, descent
 from jaxcara.domains.views import view_of
-from jaxcara.methods.common.base import Method, iterate
+from jaxcara.methods.common.base import Method, State, iterate
 from jaxcara.methods.common.problem import Distance, Probe, Problem, Tolerance, Verdict
+from jaxcara.primitives.reductions import all_finite, square
 from jaxcara.solvers.derivative import finite, on_face
-from jaxcara.solvers.sizing import default_capacity, require_room
+from jaxcara.solvers.driver import Options, solve_differentiably
+from jaxcara.solvers.sizing import default_capacity
 from jaxcara.solvers.start import as_start, cold_start, remember, warm_start
 
 
@@ -45,12 +45,9 @@ class Objective(Module):
         """A typical gap, and the size of the terms whose rounding limits the gap."""
         probe = problem.probe(start)
         half = (problem.domain.vertex(probe.atom).astype(like.dtype) - start) / 2
-        bend = jnp.nan_to_num(
-            4 * dot(problem.evaluate(start + half)[1] - probe.gradient, half), posinf=0
-        )
-        return probe.gap, jnp.abs(bend) + dot(
-            jnp.abs(probe.gradient), jnp.abs(start) + jnp.abs(half)
-        )
+        bend = 4 * dot(problem.evaluate(start + half)[1] - probe.gradient, half)
+        slope = dot(jnp.abs(probe.gradient), jnp.abs(start) + jnp.abs(half))
+        return probe.gap, jnp.abs(jnp.nan_to_num(bend, posinf=0)) + slope
 
 
 class Target(Objective):
@@ -63,9 +60,7 @@ class Target(Objective):
         return frame.unit**2
 
     def problem(self, view: Domain, frame: Frame, max_steps: int, tolerance: Any) -> Problem:
-        return _Projection(
-            view, frame, max_steps, frame.enter(self.arguments), 2.0, None, None, tolerance
-        )
+        return _Projection(view, frame, max_steps, frame.enter(self.arguments), tolerance=tolerance)
 
     def scales(self, problem: Problem, like: Array, start: Array) -> tuple[Array, Array]:
         size = 1 + norm(start)
@@ -91,13 +86,6 @@ class _Projection(Distance):
         return self.tolerance.judge(probe)
 
 
-class Options(NamedTuple):
-    max_steps: int
-    capacity: int
-    history: bool
-    progress: bool
-
-
 def solve(
     objective: Objective,
     domain: Domain,
@@ -114,48 +102,24 @@ def solve(
 ) -> Solution:
     """Checks the options that `minimize` and `project` share, and solves."""
     require_type("method", method, Method, "jc.methods.AwayStep()")
-    max_steps = as_size("max_steps", max_steps)
-    start = as_start(init, domain, like, method)
-    capacity = default_capacity(method, domain, like, max_steps, max_atoms, start)
-    tolerance = Tolerance.read(tol, rtol, like)
-    options = Options(max_steps, capacity, bool(history), bool(progress))
-    return _differentiable(objective, domain, like, method, tolerance, start, options)
-
-
-@functools.partial(jax.jit, static_argnames="options")
-def _differentiable(
-    objective: Objective,
-    domain: Domain,
-    like: Array,
-    method: Method,
-    tolerance: Any,
-    start: Any,
-    options: Options,
-) -> Solution:
-    objective, domain = opaque((objective, domain))
-
-    def plan(domain: Domain, own: Any, copies: int, members: int) -> Any:
-        if method.keeps_atoms:
-            require_room(method, domain, own[1], options.capacity, members)
-        return _run(domain, *own, options)
-
-    own = (objective, jnp.zeros_like(like), method, tolerance, start)
-    solution, found = with_batch_sizes(plan, *detach((domain, own)))
-    point, value = with_derivative(
-        (solution.point, solution.value), _model, objective, domain, found
+    options, start = (
+        Options.read(max_steps, history, progress),
+        as_start(init, domain, like, method),
     )
-    return solution.replace(point=point, value=value).voided(domain.is_empty() & domain.is_valid())
+    capacity = default_capacity(method, domain, like, options.max_steps, max_atoms, start)
+    inputs = (objective, domain, like, method, Tolerance.read(tol, rtol, like), start)
+    return solve_differentiably(_run, _model, options._replace(capacity=capacity), *inputs)
 
 
 @functools.partial(jax.jit, static_argnames="options")
 def _run(
-    domain: Domain,
+    options: Options,
     objective: Objective,
+    domain: Domain,
     like: Array,
     method: Method,
     tolerance: Any,
     start: Any,
-    options: Options,
 ) -> tuple[Solution, Any]:
     frame = domain.frame(like) if method.keeps_atoms else Frame.identity(like)
     view = view_of(domain, frame, notes=not domain.has_faces) if method.keeps_atoms else domain
@@ -177,50 +141,41 @@ def _run(
         enough = tolerance._replace(absolute=tolerance.absolute / unit)
         aim = enough.tightened()
     problem = problem.replace(tolerance=aim)
-    first, memory = (
-        (cold, None) if start is None else warm_start(start, domain, problem, method, cold)
-    )
+    first, memory = cold, None
+    if start is not None:
+        first, memory = warm_start(start, domain, problem, method, cold)
+    runs = valid & ~domain.is_empty()
     state, stop, steps, log = iterate(
-        method,
-        problem,
-        first,
-        memory,
-        valid=valid & ~domain.is_empty(),
-        history=options.history,
-        progress=options.progress,
+        method, problem, first, memory, valid=runs, **options.watching
     )
 
-    probe = state.probe
-    if problem.is_euclidean and (method.is_finite or method.averages):
-        # These methods track the residual and not the point. Any direction g gives the lower bound
-        # min ⟨g, v − y⟩ − ½‖g‖², so take theirs, and measure everything else afresh.
-        point = view.combine(state.active.atoms, state.active.weights)
-        value, residual = problem.evaluate(point)
-        gap = descent(view, point, probe.gradient, view.best_atom(probe.gradient))
-        probe = probe._replace(
-            point=point, value=value, gap=gap + square(residual - probe.gradient) / 2
-        )
+    tracks_residual = problem.is_euclidean and (method.is_finite or method.averages)
+    probe = _remeasured(problem, state) if tracks_residual else state.probe
     value, gap, solved = enough.judge(probe)
     status = final_status(valid & jnp.isfinite(value + gap), solved, stop)
-    log = log and log._replace(value=unit * log.value, gap=unit * log.gap)
+    log = log and log.scaled(unit)
     atoms, weights, memory = remember(domain, frame, state)
-    solution = Solution(
-        frame.leave(probe.point),
-        unit * value,
-        unit * gap,
-        atoms,
-        weights,
-        status,
-        steps,
-        log,
-        memory,
-    )
+    point, value, gap = frame.leave(probe.point), unit * value, unit * gap
+    solution = Solution(point, value, gap, atoms, weights, status, steps, log, memory)
     return solution, (frame, state.active, probe.point, terms)
 
 
-def _model(objective: Objective, domain: Domain, found: Any) -> tuple[Array, Array]:
+def _remeasured(problem: Problem, state: State) -> Probe:
+    """The probe of a projection whose method tracked the residual, and not the point.
+
+    Any direction g gives the lower bound min ⟨g, v − y⟩ − ½‖g‖². So this takes the method's, and
+    measures everything else afresh.
+    """
+    view, direction = problem.domain, state.probe.gradient
+    point = view.combine(state.active.atoms, state.active.weights)
+    (value, residual), atom = problem.evaluate(point), view.best_atom(direction)
+    gap = descent(view, point, direction, atom) + square(residual - direction) / 2
+    return Probe(point, value, direction, atom, gap)
+
+
+def _model(objective: Objective, domain: Domain, found: Any) -> tuple[Array, Array, None]:
     objective, domain, (frame, active, point, scale) = finite((objective, domain, found))
     frame = frame.usable()
     framed = Partial(type(objective).framed, objective, frame)
     point, value = on_face(domain, frame, framed, active, point, scale)
-    return frame.leave(point), objective.unit(frame) * value
+    return frame.leave(point), objective.unit(frame) * value, None

@@ -12,7 +12,8 @@ from jaxcara.core.blocks import map_blocks
 from jaxcara.core.checks import as_array, as_floats, as_scalar, as_size, working_dtype
 from jaxcara.core.closure import Closure
 from jaxcara.core.module import Module, static
-from jaxcara.core.numerics import all_finite, dot, is_float
+from jaxcara.core.numerics import dot, is_float
+from jaxcara.primitives.reductions import all_finite
 from jaxcara.primitives.sort import ranks
 
 

@@ -8,7 +8,8 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxcara.core.checks import as_floats, as_size
-from jaxcara.core.numerics import all_finite, epsilon, largest
+from jaxcara.core.numerics import epsilon, largest
+from jaxcara.primitives.reductions import all_finite
 from jaxcara.primitives.sort import argsort, arrange
 from jaxcara.submodular.base import SetFunction, is_whole
 

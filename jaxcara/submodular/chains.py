@@ -11,8 +11,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxcara.core.numerics import epsilon, largest, norm
+from jaxcara.core.numerics import epsilon
 from jaxcara.primitives.pooling import block_means, labels_of
+from jaxcara.primitives.reductions import largest, norm
 from jaxcara.primitives.sort import argsort, unsort
 from jaxcara.submodular.base import SetFunction
 
@@ -25,9 +26,8 @@ def tight_sets(levels: Array) -> Array:
 def split_at_jumps(gradient: Array, jump: ArrayLike, levels: Array | None = None) -> Array:
     """Splits each link of a chain wherever its sorted gradient rises by more than `jump`."""
     order, levels = _order_within(gradient, levels)
-    rises = jnp.diff(gradient[order], prepend=-jnp.inf) > jump + 4 * epsilon(gradient) * largest(
-        gradient
-    )
+    rounding = 4 * epsilon(gradient) * largest(gradient)
+    rises = jnp.diff(gradient[order], prepend=-jnp.inf) > jump + rounding
     return unsort(order, labels_of(rises | (levels[order] != jnp.roll(levels[order], 1))))
 
 
@@ -86,12 +86,12 @@ def round_integer(x: Array) -> Array:
     If f and y are integer and x is within 1/(2n²) of the projection of y, this is that projection.
     """
     whole = jnp.round(x)
+    rest = x - whole
 
     def try_denominator(best: Array, denominator: Array) -> tuple[Array, None]:
-        candidate = jnp.round((x - whole) * denominator) / denominator
-        return jnp.where(
-            jnp.abs(candidate - (x - whole)) < jnp.abs(best - (x - whole)), candidate, best
-        ), None
+        candidate = jnp.round(rest * denominator) / denominator
+        nearer = jnp.abs(candidate - rest) < jnp.abs(best - rest)
+        return jnp.where(nearer, candidate, best), None
 
     denominators = jnp.arange(2, len(x) + 1, dtype=x.dtype)
     return whole + lax.scan(try_denominator, jnp.zeros_like(x), denominators)[0]

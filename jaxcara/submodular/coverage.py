@@ -5,8 +5,9 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxcara.core.checks import as_array, as_floats, as_per_item
-from jaxcara.core.numerics import all_finite, epsilon, largest
-from jaxcara.primitives.graphs import components
+from jaxcara.core.numerics import epsilon, largest
+from jaxcara.primitives.graphs import cheapest_cover, components
+from jaxcara.primitives.reductions import all_finite
 from jaxcara.primitives.sort import argsort, unsort
 from jaxcara.submodular.base import SetFunction, is_whole
 
@@ -41,27 +42,19 @@ class Coverage(SetFunction):
 
     def greedy(self, costs: Array) -> Array:
         # No sort is needed: an item's weight goes to its cheapest coverer.
-        offers = jnp.where(self.incidence, costs[:, None], jnp.inf)
-        owners = self._first(self.incidence & (offers == jnp.min(offers, axis=0, keepdims=True)))
-        return jnp.zeros_like(costs).at[owners].add(self.weights.astype(costs.dtype), mode="drop")
+        return cheapest_cover(self.incidence, self.weights.astype(costs.dtype), costs)
 
     def parts(self) -> Array:
-        pairs = jnp.broadcast_arrays(
-            jnp.arange(self.size)[:, None], self._first(self.incidence)[None]
-        )
-        shared = self.incidence & (self.weights > 0)[None]
-        return components(
-            jnp.stack(pairs, -1).reshape(-1, 2).astype(jnp.int32), self.size, shared.ravel()
-        )
+        elements = jnp.arange(self.size, dtype=jnp.int32)[:, None]
+        leaders = jnp.min(jnp.where(self.incidence, elements, self.size), axis=0, keepdims=True)
+        links = jnp.stack(jnp.broadcast_arrays(elements, leaders), axis=-1).reshape(-1, 2)
+        return components(links, self.size, (self.incidence & (self.weights > 0)[None]).ravel())
 
     def is_valid(self) -> Array:
         return all_finite(self) & jnp.all(self.weights >= 0)
 
     def is_integer(self) -> Array:
         return is_whole(self.weights)
-
-    def _first(self, flags: Array) -> Array:
-        return jnp.min(jnp.where(flags, jnp.arange(self.size)[:, None], self.size), axis=0)
 
 
 class FacilityLocation(SetFunction):

@@ -8,8 +8,8 @@ from jax.typing import ArrayLike
 
 from jaxcara.core.checks import as_floats, as_per_item, in_range
 from jaxcara.core.module import static
-from jaxcara.core.numerics import all_finite
 from jaxcara.primitives.graphs import as_edges, components, edge_balance
+from jaxcara.primitives.reductions import all_finite
 from jaxcara.submodular.base import SetFunction, is_whole
 
 
@@ -52,9 +52,8 @@ class Cut(SetFunction):
 
     def greedy(self, costs: Array) -> Array:
         # No sort is needed: the end that joins first cuts the edge, and the other mends it.
-        weights = jnp.where(self.edges[:, 0] == self.edges[:, 1], 0, self.weights).astype(
-            costs.dtype
-        )
+        loops = self.edges[:, 0] == self.edges[:, 1]
+        weights = jnp.where(loops, 0, self.weights.astype(costs.dtype))
         backward = jnp.zeros_like(weights) if self.directed else -weights
         return self.unary.astype(costs.dtype) + edge_balance(self.edges, weights, backward, costs)
 

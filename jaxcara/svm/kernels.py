@@ -11,7 +11,8 @@ from jax.typing import ArrayLike
 from jaxcara.core.checks import as_floats, as_scalar, as_size, cast
 from jaxcara.core.closure import Closure
 from jaxcara.core.module import Module, static
-from jaxcara.core.numerics import all_finite, divide, matmul
+from jaxcara.core.numerics import divide, matmul
+from jaxcara.primitives.reductions import all_finite
 
 
 class Kernel(Module):

@@ -45,6 +45,7 @@ def l1_svm(
     reduction: ArrayLike = 1.0,
     sample_weight: ArrayLike | None = None,
     method: Method | None = None,
+    tol: ArrayLike | None = None,
     rtol: ArrayLike = 1e-3,
     max_steps: int = 10_000,
     history: bool = False,
@@ -63,10 +64,15 @@ def l1_svm(
             If the reduced hulls overlap, the status is `INFEASIBLE`.
         sample_weight: How many times each example counts.
         method: `PrimalDual()` by default. `ConditionalSubgradient()` is the paper's algorithm.
-        rtol: The relative duality gap to reach.
+        tol: Stop once gap ≤ tol + rtol·value, beyond what rounding causes.
+        rtol: See `tol`.
         max_steps: The most steps.
         history: Whether to record the value, gap and number of support examples of every step.
         progress: Whether to show a progress bar. It needs tqdm.
+
+    Derivatives:
+        The model is differentiable in `X`, `reduction` and the weights, as `jc.minimize_nonsmooth`
+        describes. The hyperplane's derivative needs a small `rtol`.
 
     Example:
         >>> X, y = jnp.array([[0.0, 3], [0, -3], [2, 1], [2, -1]]), jnp.array([0, 0, 1, 1])
@@ -76,17 +82,15 @@ def l1_svm(
     """
     examples = as_matrix("X", X)
     classes, positive, weights = read_labels(y, sample_weight, examples.shape[0])
-    examples, caps = cast(
-        (examples, weights / as_scalar("reduction", reduction, strict=True)),
-        working_dtype(examples),
-    )
+    caps = weights / as_scalar("reduction", reduction, strict=True)
+    examples, caps = cast((examples, caps), working_dtype(examples))
     domain = ReducedHulls(jnp.asarray(positive), caps)
     centre, centred, signed, floor = _prepare(examples, domain)
     solution = minimize_nonsmooth(
         LInf(signed.T),
         domain,
         method=method,
-        tol=floor,
+        tol=floor if tol is None else _plus(as_scalar("tol", tol), floor),
         rtol=rtol,
         max_steps=max_steps,
         max_atoms=0,
@@ -94,6 +98,10 @@ def l1_svm(
         progress=progress,
     )
     return _model(solution, classes, domain, centre, centred, floor)
+
+
+def _plus(tol: Array, floor: Array) -> Array:
+    return jnp.where(tol < 0, tol, tol + floor)  # a negative one must stay invalid
 
 
 @jax.jit
@@ -124,10 +132,5 @@ def _model(
     low, high = domain.thresholds(solution.point, domain.signs * times(centred, solution.dual))
     half_width = (high + low) / 2
     weights = solution.dual / half_width
-    return L1Model(
-        solution,
-        (low - high) / 2 / half_width - dot(weights, centre),
-        1 / norm(weights, 1),
-        classes,
-        weights,
-    )
+    intercept = (low - high) / 2 / half_width - dot(weights, centre)
+    return L1Model(solution, intercept, 1 / norm(weights, 1), classes, weights)

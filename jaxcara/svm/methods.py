@@ -10,24 +10,18 @@ from jaxcara.core.module import static
 from jaxcara.core.numerics import dot, epsilon, select
 from jaxcara.domains.reduced_hulls import ReducedHulls
 from jaxcara.methods.common.base import Method, State
-from jaxcara.methods.common.problem import Probe, Problem, Verdict
-from jaxcara.primitives.rows import argmin
+from jaxcara.methods.common.problem import Probe, Problem, Tolerance, Verdict
+from jaxcara.primitives.reductions import argmin
 from jaxcara.primitives.sort import argsort, ranks
 from jaxcara.svm.gram import Gram, Stored
 
 
 class HullDistance(Problem):
-    """½ zᵀKz with z = signs · weights: half the squared distance between the two hulls' points.
-
-    Attributes:
-        rtol: The relative gap to reach.
-        noise: The gap that rounding alone can cause.
-    """
+    """½ zᵀKz with z = signs · weights: half the squared distance between the hulls' points."""
 
     domain: ReducedHulls
     gram: Gram
-    rtol: Array
-    noise: Array
+    tolerance: Tolerance
 
     def evaluate(self, point: Array) -> tuple[Array, Array]:
         gradient = self.bend(point, point != 0)
@@ -43,7 +37,7 @@ class HullDistance(Problem):
     def judge(self, probe: Probe) -> Verdict:
         gap = jnp.maximum(probe.gap, 0)
         # It aims at half the tolerance, so that the final gap, computed afresh, meets it too.
-        return Verdict(probe.value, gap, gap <= (self.rtol * probe.value + self.noise) / 2)
+        return Verdict(probe.value, gap, gap <= self.tolerance.allowance(probe.value) / 2)
 
 
 class _FromAVertex(Method):
@@ -108,10 +102,8 @@ class WorkingSet(_FromAVertex):
         order, queue = argsort(place), jnp.full(len(weights), jnp.inf)
         for side in (domain.positive, ~domain.positive):
             gains, loses = (side & (weights < domain.caps))[order], (side & (weights > 0))[order]
-            queue = jnp.minimum(queue, jnp.where(gains, jnp.cumsum(gains), jnp.inf)[place])
-            queue = jnp.minimum(
-                queue, jnp.where(loses, jnp.cumsum(loses[::-1])[::-1], jnp.inf)[place]
-            )
+            for able, turn in [(gains, jnp.cumsum(gains)), (loses, jnp.cumsum(loses[::-1])[::-1])]:
+                queue = jnp.minimum(queue, jnp.where(able, turn, jnp.inf)[place])
         chosen = argsort(jnp.where(state.memory, 0, queue))[:size]
 
         local = ReducedHulls(domain.positive[chosen], domain.caps[chosen])
@@ -124,11 +116,8 @@ class WorkingSet(_FromAVertex):
         keep = local.free(new)
         keep &= jnp.cumsum(keep[::-1])[::-1] <= size // 2
         kept = jnp.zeros_like(state.memory).at[chosen].set(keep)
-        return State(
-            None,
-            select(active, problem.probe_gradient(point, gradient), state.probe),
-            memory=kept,
-        )
+        probe = select(active, problem.probe_gradient(point, gradient), state.probe)
+        return State(None, probe, memory=kept)
 
 
 class KernelMirrorDescent(_FromAVertex):
@@ -145,14 +134,12 @@ class KernelMirrorDescent(_FromAVertex):
 
     def step(self, problem: HullDistance, state: State, active: Array) -> State:
         probe, picks = state.probe, state.memory + 1
-        vertex = problem.domain.best_atom(
-            probe.gradient + problem.rtol * probe.value / 2 * probe.point
-        )
+        ridge = problem.tolerance.relative * probe.value / 2
+        vertex = problem.domain.best_atom(probe.gradient + ridge * probe.point)
         point = probe.point + (vertex - probe.point) / picks
         gradient = probe.gradient + (problem.bend(vertex, vertex != 0) - probe.gradient) / picks
-        return State(
-            None, select(active, problem.probe_gradient(point, gradient), probe), memory=picks
-        )
+        probe = select(active, problem.probe_gradient(point, gradient), probe)
+        return State(None, probe, memory=picks)
 
 
 def _exchange(
@@ -169,10 +156,9 @@ def _exchange(
 
         def descent(at: Any) -> tuple[Array, Array]:
             """The slope of a shift of weight from these examples to the sink, and its curvature."""
+            slope = sign * (outputs[at] - outputs[sink])
             curvature = diagonal[at] + diagonal[sink] - 2 * matrix[sink, at]
-            return jnp.maximum(sign * (outputs[at] - outputs[sink]), 0), jnp.maximum(
-                curvature, least
-            )
+            return jnp.maximum(slope, 0), jnp.maximum(curvature, least)
 
         # Any source with a greater gradient helps. Take the one whose exact step gains most.
         slopes, curvatures = descent(slice(None))
@@ -181,9 +167,8 @@ def _exchange(
         amount = jnp.minimum(jnp.divide(*descent(source)), jnp.minimum(room, weights[source]))
         amount = jnp.where(side[source] & side[sink], amount, 0)
         filled = jnp.where(amount == room, caps[sink], weights[sink] + amount)
-        weights = weights.at[jnp.stack([source, sink])].set(
-            jnp.stack([weights[source] - amount, filled])
-        )
+        pair = jnp.stack([weights[source] - amount, filled])
+        weights = weights.at[jnp.stack([source, sink])].set(pair)
         return (weights, outputs + sign * amount * (matrix[sink] - matrix[source])), None
 
     signs = jnp.where(jnp.arange(pairs + pairs % 2) % 2 == 0, 1, -1).astype(weights.dtype)

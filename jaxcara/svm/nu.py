@@ -1,7 +1,7 @@
 """The kernel ν-SVM."""
 
 import functools
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +13,6 @@ from jax.typing import ArrayLike
 from jaxcara.core.batching import with_batch_sizes
 from jaxcara.core.checks import (
     as_scalar,
-    as_size,
     cast,
     is_concrete,
     require_memory,
@@ -21,7 +20,7 @@ from jaxcara.core.checks import (
     working_dtype,
 )
 from jaxcara.core.implicit import minimiser, with_derivative
-from jaxcara.core.numerics import all_finite, detach, dot, epsilon, largest, opaque
+from jaxcara.core.numerics import detach, dot, epsilon, largest, opaque
 from jaxcara.core.operators import Matrix, Sparse, as_matrix, dense, times
 from jaxcara.core.solution import Solution
 from jaxcara.core.status import Status, final_status
@@ -29,7 +28,10 @@ from jaxcara.domains.base import Frame
 from jaxcara.domains.reduced_hulls import ReducedHulls
 from jaxcara.methods import AcceleratedGradient, Method, MirrorDescent, Pairwise
 from jaxcara.methods.common.base import iterate
+from jaxcara.methods.common.problem import Tolerance
+from jaxcara.primitives.reductions import all_finite
 from jaxcara.solvers.derivative import finite
+from jaxcara.solvers.driver import Options
 from jaxcara.svm.gram import Factored, Gram, Lazy, Stored
 from jaxcara.svm.kernels import Kernel, Linear, Precomputed, as_kernel
 from jaxcara.svm.labels import Classes, read_labels
@@ -48,6 +50,7 @@ def nu_svm(
     kernel: Any = None,
     sample_weight: ArrayLike | None = None,
     method: Method | None = None,
+    tol: ArrayLike | None = None,
     rtol: ArrayLike = 1e-4,
     max_steps: int = 10_000,
     history: bool = False,
@@ -70,7 +73,8 @@ def nu_svm(
         method: By default `SMO()` if the kernel matrix takes at most 512 MiB, and otherwise
             `WorkingSet()`, which never stores it. `jc.methods.MirrorDescent()` is the algorithm of
             Mirrokni et al. Methods that project, such as `AcceleratedGradient()`, work too.
-        rtol: The relative duality gap to reach, beyond what rounding causes.
+        tol: Stop once gap ≤ tol + rtol·value, beyond what rounding causes.
+        rtol: See `tol`.
         max_steps: The most steps. One step of the default methods is many pairwise updates.
         history: Whether to record the value and gap of every step.
         progress: Whether to show a progress bar. It needs tqdm.
@@ -94,41 +98,36 @@ def nu_svm(
         )
     classes, positive, weights = read_labels(y, sample_weight, n)
     if isinstance(nu, int | float) and is_concrete((positive, sample_weight)):
-        share = np.average(
-            positive,
-            weights=np.broadcast_to(1 if sample_weight is None else sample_weight, n) + 1e-300,
-        )
-        if nu > (most := 2 * min(share, 1 - share)) * (1 + 1e-9) > 0:
-            raise ValueError(
-                f"`nu` is {nu}, but the largest feasible value for these labels is {most:.6g}."
-            )
-    if method is not None:
-        require_type("method", method, Method, "jc.svm.SMO()")
-        method = {MirrorDescent: KernelMirrorDescent(), Pairwise: SMO()}.get(type(method), method)
-        if method.keeps_atoms:
-            raise TypeError(
-                f"`method` is {type(method).__name__}, which `nu_svm` does not take. Use SMO()."
-            )
-    numbers = (examples, weights, as_scalar("nu", nu, 0, 1, strict=True), as_scalar("rtol", rtol))
-    examples, weights, nu, rtol = cast(numbers, working_dtype(examples))
-    options = _Options(as_size("max_steps", max_steps), bool(history), bool(progress))
-    return _fit(
-        kernel.prepared(examples),
-        examples,
-        classes,
-        jnp.asarray(positive),
-        weights,
-        nu,
-        rtol,
-        method,
-        options,
+        _require_feasible(nu, positive, sample_weight)
+    numbers = (examples, weights, as_scalar("nu", nu, 0, 1, strict=True))
+    examples, weights, nu = cast(numbers, working_dtype(examples))
+    data = (kernel.prepared(examples), examples, classes, jnp.asarray(positive), weights, nu)
+    options = Options.read(max_steps, history, progress)
+    return _fit(*data, Tolerance.of(tol, rtol, nu), _as_method(method), options)
+
+
+def _require_feasible(nu: float, positive: Any, sample_weight: Any) -> None:
+    weights = np.ones(len(positive)) * np.asarray(
+        1 if sample_weight is None else sample_weight, float
     )
+    sums = [weights[side].sum() for side in (positive, ~positive)]
+    usable = np.all(np.isfinite(weights) & (weights >= 0)) and min(sums) > 0
+    if usable and nu > (most := 2 * min(sums) / sum(sums)) * (1 + 1e-9):
+        raise ValueError(
+            f"`nu` is {nu}, but the largest feasible value for these labels is {most:.6g}."
+        )
 
 
-class _Options(NamedTuple):
-    max_steps: int
-    history: bool
-    progress: bool
+def _as_method(method: Method | None) -> Method | None:
+    if method is None:
+        return None
+    require_type("method", method, Method, "jc.svm.SMO()")
+    method = {MirrorDescent: KernelMirrorDescent(), Pairwise: SMO()}.get(type(method), method)
+    if method.keeps_atoms:
+        raise TypeError(
+            f"`method` is {type(method).__name__}, which `nu_svm` does not take. Use SMO()."
+        )
+    return method
 
 
 @functools.partial(jax.jit, static_argnames="options")
@@ -139,9 +138,9 @@ def _fit(
     positive: Array,
     weights: Array,
     nu: Array,
-    rtol: Array,
+    tolerance: Tolerance,
     method: Method | None,
-    options: _Options,
+    options: Options,
 ) -> KernelModel:
     examples = opaque(examples)
     centre, centred = None, examples
@@ -152,21 +151,14 @@ def _fit(
 
     def plan(shared: Any, own: Any, copies: int, members: int) -> tuple[Solution, Array]:
         size = copies * len(positive) ** 2 * nu.dtype.itemsize
-        stored = isinstance(method, SMO) or (
-            size <= _STORED_BYTES and not isinstance(kernel, Linear)
-        )
+        fits = size <= _STORED_BYTES and not isinstance(kernel, Linear)
+        stored = isinstance(method, SMO) or (fits and not isinstance(method, WorkingSet))
         if stored and not isinstance(kernel, Precomputed):
             require_memory(2 * size, "The kernel matrix", "Use method=jc.svm.WorkingSet().")
-        return _solve(
-            *shared,
-            *own,
-            options,
-            stored and not (isinstance(method, WorkingSet) and not isinstance(kernel, Precomputed)),
-        )
+        return _solve(*shared, *own, options, stored)
 
-    solution, gradient = with_batch_sizes(
-        plan, *detach(((kernel, centred), (domain, rtol, method)))
-    )
+    inputs = detach(((kernel, centred), (domain, tolerance, method)))
+    solution, gradient = with_batch_sizes(plan, *inputs)
     found = (solution.point, solution.value, gradient)
     point, value, gradient = with_derivative(found, _model, kernel, centred, domain, solution.point)
     solution = solution.replace(point=point, value=value)
@@ -176,26 +168,21 @@ def _fit(
     void = jnp.isnan(solution.value)
     low, high = jnp.where(void, 1, finite(domain).thresholds(point, finite(gradient)))
     half_width, spoil = (high + low) / 2, lambda x: jnp.where(void, jnp.nan, x)
-    coefficients, intercept = (
-        spoil(domain.signs * finite(point) / half_width),
-        spoil((low - high) / 2 / half_width),
-    )
-    shift = (
-        dot(times(centred.T, coefficients), centre)
-        if centre is not None and isinstance(kernel, Linear)
-        else 0
-    )
+    coefficients = spoil(domain.signs * finite(point) / half_width)
+    intercept, shift = spoil((low - high) / 2 / half_width), jnp.zeros_like(half_width)
+    if centre is not None and isinstance(kernel, Linear):
+        shift = dot(times(centred.T, coefficients), centre)
     return KernelModel(
-        solution,
-        intercept - shift,
-        spoil(half_width / jnp.sqrt(2 * jnp.where(void, 1, value))),
-        classes,
-        coefficients,
-        kernel,
-        None if isinstance(kernel, Precomputed) else examples,
-        2 * jnp.min(domain.class_sums(weights)) / jnp.sum(weights),
-        centre,
-        intercept,
+        solution=solution,
+        intercept=intercept - shift,
+        margin=spoil(half_width / jnp.sqrt(2 * jnp.where(void, 1, value))),
+        labels=classes,
+        coefficients=coefficients,
+        kernel=kernel,
+        examples=None if isinstance(kernel, Precomputed) else examples,
+        max_nu=2 * jnp.min(domain.class_sums(weights)) / jnp.sum(weights),
+        centre=centre,
+        centred_intercept=intercept,
     )
 
 
@@ -212,40 +199,32 @@ def _solve(
     kernel: Kernel,
     examples: Matrix,
     domain: ReducedHulls,
-    rtol: Array,
+    tolerance: Tolerance,
     method: Method | None,
-    options: _Options,
+    options: Options,
     stored: bool,
 ) -> tuple[Solution, Array]:
     gram, like = _gram(kernel, examples, stored), jnp.zeros_like(domain.caps)
     wide = isinstance(examples, Sparse) and examples.shape[1] > _DENSE_FEATURES
-    method = method or (
-        SMO() if isinstance(gram, Stored) else AcceleratedGradient() if wide else WorkingSet()
-    )
-    problem = HullDistance(
-        domain, Frame.identity(like), options.max_steps, gram, rtol, jnp.zeros_like(rtol)
-    )
-    # Start from the examples that lie furthest towards the other class, if that is cheap to find.
-    heading = problem.evaluate(domain.centre(like))[1] if not isinstance(gram, Lazy) else like
-    start = domain.best_atom(heading)
+    if method is None:
+        matrix_free = AcceleratedGradient() if wide else WorkingSet()
+        method = SMO() if isinstance(gram, Stored) else matrix_free
+    valid = all_finite(examples) & kernel.is_valid() & domain.is_valid() & tolerance.is_valid()
+    # A sample of the kernel matrix gives the gap that rounding alone can cause.
     sample = gram.block(jnp.arange(0, len(like), 1 + len(like) // (2 if wide else 64)))
-    problem = problem.replace(noise=8 * epsilon(like) * largest(sample))
-    valid = all_finite(examples) & kernel.is_valid() & domain.is_valid() & (rtol >= 0)
-    state, stop, steps, log = iterate(
-        method.specialise(problem),
-        problem,
-        start,
-        valid=valid & ~domain.is_empty(),
-        history=options.history,
-        progress=options.progress,
-    )
+    noise = 8 * epsilon(like) * largest(sample)
+    tolerance = tolerance._replace(absolute=tolerance.absolute + noise)
+    problem = HullDistance(domain, Frame.identity(like), options.max_steps, gram, tolerance)
+    # Start from the examples that lie furthest towards the other class, if that is cheap to find.
+    heading = like if isinstance(gram, Lazy) else problem.evaluate(domain.centre(like))[1]
+    start, runs = domain.best_atom(heading), valid & ~domain.is_empty()
+    method = method.specialise(problem)
+    state, stop, steps, log = iterate(method, problem, start, valid=runs, **options.watching)
 
     probe = problem.probe(state.probe.point)
-    value, gap = probe.value, jnp.maximum(probe.gap, 0)
-    status = final_status(
-        valid & jnp.isfinite(value + gap), gap <= rtol * value + problem.noise, stop
-    )
-    overlap = (value <= 2 * problem.noise) & (status != Status.INVALID_INPUT)
+    value, gap, solved = tolerance.judge(probe)
+    status = final_status(valid & jnp.isfinite(value + gap), solved, stop)
+    overlap = (value <= 2 * noise) & (status != Status.INVALID_INPUT)
     status = jnp.where(overlap | valid & domain.is_empty(), jnp.int32(Status.INFEASIBLE), status)
     return Solution(probe.point, value, gap, None, None, status, steps, log), probe.gradient
 
@@ -255,12 +234,8 @@ def _model(
 ) -> tuple[Array, Array, Array]:
     """The weights, value and gradient, as smooth functions of the input near an answer."""
     kernel, examples, domain, point = finite((kernel, examples, domain, point))
-    gram = _gram(
-        kernel,
-        examples,
-        stored=len(point) ** 2 * point.dtype.itemsize <= _STORED_BYTES // 8
-        and not isinstance(kernel, Linear),
-    )
+    small = len(point) ** 2 * point.dtype.itemsize <= _STORED_BYTES // 8
+    gram = _gram(kernel, examples, stored=small and not isinstance(kernel, Linear))
     bend = Partial(_bend, gram, domain.signs, point > 0)
     point, value = minimiser(
         point, Partial(_half_square, bend), Partial(ReducedHulls.project_locally, domain), None

@@ -10,7 +10,7 @@ from jaxcara.core.active_set import ActiveSet
 from jaxcara.core.module import Module
 from jaxcara.core.numerics import epsilon
 from jaxcara.core.status import RUNNING, Status, first_status
-from jaxcara.methods.common.problem import Probe, Problem
+from jaxcara.methods.common.problem import Problem
 
 
 class State(NamedTuple):
@@ -18,13 +18,14 @@ class State(NamedTuple):
 
     Attributes:
         active: The current point as a convex combination, or `None` if the method keeps none.
-        probe: The current point, examined.
+        probe: The current point, examined. For a smooth problem this is a `Probe`. The loop reads
+            only its `point`, `value` and `gap`.
         status: `RUNNING`, or the reason why the method can go no further.
         memory: Whatever else the method carries from step to step.
     """
 
     active: Any
-    probe: Probe
+    probe: Any
     status: Any = RUNNING
     memory: Any = None
 
@@ -116,19 +117,13 @@ def iterate(
     def report(carry: tuple[State, _Record]) -> loop.Report:
         state, record = carry
         value, gap, solved = problem.judge(state.probe)
-        support = (
-            state.active.size if state.active else jnp.sum(state.probe.point != 0, dtype=jnp.int32)
-        )
-        status = state.status
+        nonzeros = jnp.sum(state.probe.point != 0, dtype=jnp.int32)
+        support, status = state.active.size if state.active else nonzeros, state.status
         if stops_early:
             status = first_status(
                 (~jnp.isfinite(value) | jnp.isnan(gap), Status.INVALID_INPUT),
                 (solved, Status.SUCCESS),
-                (
-                    method.patience is not None
-                    and record.idle > method.patience + record.steps // 4,
-                    Status.STALLED,
-                ),
+                (record.is_stale(method.patience), Status.STALLED),
                 otherwise=status,
             )
         return loop.Report(value, gap, support, status)
@@ -159,12 +154,11 @@ class _Record(NamedTuple):
     steps: Array
     idle: Array
 
-    def after(self, probe: Probe) -> "_Record":
+    def after(self, probe: Any) -> "_Record":
         lower = probe.value < self.value - 8 * epsilon(probe.value) * jnp.abs(self.value)
         idle = jnp.where(lower | (probe.gap < self.gap), 0, self.idle + 1)
-        return _Record(
-            jnp.where(lower, probe.value, self.value),
-            jnp.minimum(probe.gap, self.gap),
-            self.steps + 1,
-            idle,
-        )
+        value, gap = jnp.where(lower, probe.value, self.value), jnp.minimum(probe.gap, self.gap)
+        return _Record(value, gap, self.steps + 1, idle)
+
+    def is_stale(self, patience: int | None) -> Array | bool:
+        return patience is not None and self.idle > patience + self.steps // 4

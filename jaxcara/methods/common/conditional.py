@@ -5,10 +5,10 @@ from typing import Any, ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcara.core.active_set import ActiveSet, first
+from jaxcara.core.active_set import ActiveSet
 from jaxcara.core.batching import when
 from jaxcara.core.module import static
-from jaxcara.core.numerics import divide, dot, epsilon, norm, select, square
+from jaxcara.core.numerics import divide, epsilon, select
 from jaxcara.core.status import Status, first_status
 from jaxcara.domains.base import Domain, descent
 from jaxcara.methods.common.base import Method, State
@@ -23,6 +23,7 @@ from jaxcara.methods.common.line_search import (
     as_step_rule,
 )
 from jaxcara.methods.common.problem import Probe, Problem
+from jaxcara.primitives.reductions import argmin, dot, norm, square, total
 
 
 class Move(NamedTuple):
@@ -69,7 +70,7 @@ class Options(NamedTuple):
     def away_from(self, slot: Array) -> Move:
         """Shifts weight from one atom to all the others."""
         others = jnp.where(self.active.at(slot), 0, self.active.weights)
-        rest = jnp.sum(others)  # more accurate than one minus the atom's weight
+        rest = total(others)  # more accurate than one minus the atom's weight
         longest = divide(self.active.weights[slot], rest)
         return Move(self.probe.point - self._vertex(slot), longest, divide(others, rest))
 
@@ -166,7 +167,7 @@ class ConditionalGradient(Method):
         products = jnp.where(
             atoms.occupied, problem.domain.inner(atoms.atoms, atoms.occupied, gradient), 0
         )
-        level = dot(atoms.weights, products) / jnp.sum(atoms.weights)
+        level = dot(atoms.weights, products) / total(atoms.weights)
         return jnp.where(atoms.occupied, level - products, 0)
 
     def _probe(
@@ -189,8 +190,7 @@ class ConditionalGradient(Method):
 
 
 def _best_slot(active: ActiveSet, gains: Array) -> Array:
-    gains = jnp.where(active.occupied, gains, -jnp.inf)
-    return first(gains == jnp.max(gains))
+    return argmin(jnp.where(active.occupied, -gains, jnp.inf))
 
 
 def _compress(

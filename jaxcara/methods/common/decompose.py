@@ -26,7 +26,7 @@ def decompose(
 ) -> ActiveSet:
     """The nearest point of a view to a point in its coordinates, as an active set."""
     size = min(capacity, point.size + 1)
-    problem = _Exact(view, frame, 10 * size + 100, point, 2.0, None, None)
+    problem = _Exact(view, frame, 10 * size + 100, point)
     start = ActiveSet.of(view.nearest_atom(point), size, point.dtype)
     return iterate(Wolfe(), problem, start, valid=jnp.asarray(wanted)).state.active.padded(capacity)
 

@@ -8,11 +8,12 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxcara.core.batching import repeat
-from jaxcara.core.checks import as_scalar
+from jaxcara.core.checks import as_constant, as_scalar
 from jaxcara.core.closure import Closure
 from jaxcara.core.module import Module, static
-from jaxcara.core.numerics import divide, dot, epsilon, select
+from jaxcara.core.numerics import divide, epsilon, select
 from jaxcara.methods.common.problem import Probe, Problem
+from jaxcara.primitives.reductions import dot
 
 
 class Trial(NamedTuple):
@@ -154,7 +155,10 @@ class Secant(StepRule):
         accuracy: It stops once the slope has shrunk by this factor.
     """
 
-    accuracy: float = static(default=1e-2)
+    accuracy: float = static()
+
+    def __init__(self, accuracy: float = 1e-2) -> None:
+        self.accuracy = as_constant("accuracy", accuracy, 0)
 
     def search(
         self, problem: Problem, segment: Segment, count: Array, curvature: Array, active: Array
@@ -189,9 +193,8 @@ class Secant(StepRule):
 
         zero = jnp.zeros_like(initial)
         done = ~(active & (initial < 0) & (segment.longest > 0))
-        start = _Bracket(
-            segment.start, zero, zero + jnp.inf, zero, initial, guess, jnp.int32(0), done
-        )
+        high = zero + jnp.inf
+        start = _Bracket(segment.start, zero, high, zero, initial, guess, jnp.int32(0), done)
         return repeat(lambda search: ~search.done, refine, start, 24).best
 
 

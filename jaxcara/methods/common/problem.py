@@ -1,6 +1,7 @@
 """What a method may ask about the problem it is solving."""
 
 from collections.abc import Callable
+from dataclasses import KW_ONLY
 from typing import Any, NamedTuple
 
 import jax
@@ -9,8 +10,8 @@ from jax import Array
 
 from jaxcara.core.checks import as_scalar
 from jaxcara.core.module import Module, static
-from jaxcara.core.numerics import dot, norm, norm_gradient
 from jaxcara.domains.base import Domain, Frame, descent
+from jaxcara.primitives.reductions import dot, norm, norm_gradient
 from jaxcara.primitives.rows import combine_rows
 
 
@@ -39,15 +40,16 @@ class Tolerance(NamedTuple):
     relative: Array
 
     @classmethod
+    def of(cls, tol: Any, rtol: Any, like: Array) -> "Tolerance":
+        """The user's `tol` and `rtol`, where `None` counts as zero."""
+        absolute = as_scalar("tol", 0 if tol is None else tol)
+        relative = as_scalar("rtol", 0 if rtol is None else rtol)
+        return cls(absolute.astype(like.dtype), relative.astype(like.dtype))
+
+    @classmethod
     def read(cls, tol: Any, rtol: Any, like: Array) -> "Tolerance | None":
-        """The user's `tol` and `rtol`, or `None` if neither is given."""
-        if tol is None and rtol is None:
-            return None
-        given = (
-            as_scalar("tol", 0 if tol is None else tol),
-            as_scalar("rtol", 0 if rtol is None else rtol),
-        )
-        return cls(*(part.astype(like.dtype) for part in given))
+        """The same, or `None` if neither is given and the solver must choose."""
+        return None if tol is None and rtol is None else cls.of(tol, rtol, like)
 
     def is_valid(self) -> Array:
         return (self.absolute >= 0) & (self.relative >= 0)
@@ -56,11 +58,13 @@ class Tolerance(NamedTuple):
         """A goal for the loop, a little lower so that a certificate computed afresh agrees."""
         return Tolerance(0.95 * self.absolute, 0.95 * self.relative)
 
-    def judge(self, probe: Probe) -> Verdict:
+    def allowance(self, value: Array) -> Array:
+        """The greatest gap that meets the goal."""
+        return self.absolute + self.relative * jnp.abs(value)
+
+    def judge(self, probe: Any) -> Verdict:
         gap = jnp.maximum(probe.gap, 0)
-        return Verdict(
-            probe.value, gap, gap <= self.absolute + self.relative * jnp.abs(probe.value)
-        )
+        return Verdict(probe.value, gap, gap <= self.allowance(probe.value))
 
 
 class Problem(Module):
@@ -85,7 +89,7 @@ class Problem(Module):
         """The value and the gradient."""
         raise NotImplementedError
 
-    def judge(self, probe: Probe) -> Verdict:
+    def judge(self, probe: Any) -> Verdict:
         """Whether the probe answers the question, and with what certificate."""
         raise NotImplementedError
 
@@ -127,9 +131,10 @@ class Distance(Problem):
     """
 
     target: Array
-    p: float = static()
-    gram: Array | None
-    target_scores: Array | None
+    _: KW_ONLY
+    p: float = static(default=2.0)
+    gram: Array | None = None
+    target_scores: Array | None = None
 
     @property
     def is_euclidean(self) -> bool:

@@ -1,6 +1,6 @@
 """A nonsmooth problem as a game between the point and a dual point."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,16 +9,29 @@ from jax import Array
 from jaxcara.core.module import static
 from jaxcara.core.numerics import dot, select
 from jaxcara.domains.base import descent
-from jaxcara.methods.common.problem import Probe, Problem, Tolerance, Verdict
+from jaxcara.methods.common.problem import Problem, Tolerance, Verdict
 from jaxcara.objectives import Objective
 
 
-class Saddle(Problem):
-    """min over x, max over y of ⟨y, image(x)⟩ + smooth(x).
+class Bracket(NamedTuple):
+    """A point with its value, and a dual point with the lower bound that it proves."""
 
-    Its probes hold the best dual point so far in place of a gradient, and its lower bound in place
-    of an atom.
-    """
+    point: Array
+    value: Array
+    dual: Array
+    bound: Array
+
+    @property
+    def gap(self) -> Array:
+        return self.value - self.bound
+
+    def with_better_bound(self, other: "Bracket") -> "Bracket":
+        dual, bound = select(self.bound > other.bound, self[2:], other[2:])
+        return self._replace(dual=dual, bound=bound)
+
+
+class Saddle(Problem):
+    """min over x, max over y of ⟨y, image(x)⟩ + smooth(x). Its probes are brackets."""
 
     objective: Objective
     tolerance: Tolerance
@@ -28,7 +41,7 @@ class Saddle(Problem):
     def needs_atoms(self) -> bool:
         return self.capacity > 0
 
-    def judge(self, probe: Probe) -> Verdict:
+    def judge(self, probe: Bracket) -> Verdict:
         return self.tolerance.judge(probe)
 
     def image(self, point: Array) -> Array:
@@ -59,19 +72,23 @@ class Saddle(Problem):
         return dot(dual, image) + self.smooth(point) - drop
 
     def certify(
-        self, point: Array, image: Array, dual: Array, slope: Array, last: Probe | None = None
-    ) -> Probe:
-        """A probe with the better of this dual point's bound and that of the `last` probe."""
-        bound = dual, self.lower_bound(point, image, dual, slope)
-        if last is not None:
-            bound = select(bound[1] > last.atom, bound, (last.gradient, last.atom))
-        value = self.value(point, image)
-        return Probe(point, value, *bound, value - bound[1])
+        self, point: Array, image: Array, dual: Array, slope: Array, last: Bracket | None = None
+    ) -> Bracket:
+        """The point's bracket, with this dual point or with the `last` one if that is better."""
+        bound = self.lower_bound(point, image, dual, slope)
+        bracket = Bracket(point, self.value(point, image), dual, bound)
+        return bracket if last is None else bracket.with_better_bound(last)
 
-    def probe(self, point: Array, evaluation: Any = None) -> Probe:
+    def examine(
+        self, point: Array, dual: Array | None = None, last: Bracket | None = None
+    ) -> Bracket:
+        """The same from scratch. The dual point is by default a best reply."""
         image = self.image(point)
-        dual = self.subgradient(image)
-        return self.certify(point, image, dual, self.slope(point, dual))
+        dual = self.subgradient(image) if dual is None else dual
+        return self.certify(point, image, dual, self.slope(point, dual), last)
+
+    def probe(self, point: Array, evaluation: Any = None) -> Any:
+        return self.examine(point)
 
 
 def as_saddle(problem: Problem, method: object) -> Saddle:

@@ -1,0 +1,84 @@
+"""Weiszfeld's iteration for the geometric median."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcara.core.numerics import divide, select
+from jaxcara.domains.hull import ConvexHull
+from jaxcara.methods.common.base import Method, State
+from jaxcara.methods.common.problem import Problem, Tolerance, Verdict
+from jaxcara.primitives.distances import Pull, pull
+from jaxcara.primitives.reductions import argmin, dot, norm, square
+
+
+class Position(NamedTuple):
+    """A point, examined. It is held as an offset from one row, which may be the median."""
+
+    point: Array
+    value: Array
+    gap: Array
+    row: Array
+    offset: Array
+    pull: Pull
+    descent: Array  # minus the shortest subgradient
+
+
+class MeanDistance(Problem):
+    """The weighted mean distance to the rows of the domain."""
+
+    domain: ConvexHull
+    weights: Array
+    tolerance: Tolerance
+
+    def judge(self, probe: Position) -> Verdict:
+        return self.tolerance.judge(probe)
+
+    def examine(self, row: Array, offset: Array) -> Position:
+        anchor, unit, reach = self.domain.vertex(row), self.frame.unit, norm(offset)
+        forces = pull(self.domain.points, self.weights, anchor, offset, unit)
+        value = unit * forces.total + forces.held * reach
+        # At the anchor, its weight can cancel that much force in any direction.
+        left = jnp.maximum(1 - divide(forces.held, norm(forces.force)), 0)
+        descent = jnp.where(
+            reach > 0, forces.force - forces.held * divide(offset, reach), left * forces.force
+        )
+        # The median is in the hull, and by the triangle inequality within twice the value.
+        gap = norm(descent) * jnp.minimum(unit * forces.farthest, 2 * value)
+        return Position(anchor + offset, value, gap, row, offset, forces, descent)
+
+
+class Weiszfeld(Method):
+    """Bounds each distance by a quadratic, except the anchor's, and minimises the sum.
+
+    A distance does not bend along its own direction, so the bound is too curved: by d/(d − 1) for
+    a round cloud in d dimensions. The step is stretched to match the bend that the last one met.
+    Any stretch below two still lowers the bound, and so the value. The memory is that stretch.
+    """
+
+    keeps_atoms = False
+    chunk = 1
+    patience = 8
+
+    def init(self, problem: MeanDistance, start: Array, memory: Any) -> State:
+        row, stretch = argmin(-problem.weights), 1 + 1 / max(start.size - 1, 2)
+        position = problem.examine(row, start - problem.domain.vertex(row))
+        return State(None, position, memory=jnp.asarray(stretch, start.dtype))
+
+    def step(self, problem: MeanDistance, state: State, active: Array) -> State:
+        old, unit = state.probe, problem.frame.unit
+        rate = divide(state.memory * unit, old.pull.firmness)
+        aim = old.offset + rate * old.pull.force
+        hold = jnp.where(rate > 0, rate * old.pull.held, jnp.inf)
+        offset = aim * jnp.maximum(1 - divide(hold, norm(aim), 1), 0)
+
+        # Anchor at the nearest point, which is a step out of date.
+        other = old.pull.nearest
+        from_other = offset + (problem.domain.vertex(old.row) - problem.domain.vertex(other))
+        nearer = norm(from_other) < norm(offset)
+        new = problem.examine(*select(nearer, (other, from_other), (old.row, offset)))
+
+        move = (offset - old.offset) / unit
+        stretch = divide(new.pull.firmness * square(move), dot(move, old.descent - new.descent))
+        return State(None, select(active, new, old), memory=jnp.clip(stretch, 1, 1.75))

@@ -1,0 +1,76 @@
+"""What the iterative solvers share: their static options, and the way from input to solution."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcara.core.batching import with_batch_sizes
+from jaxcara.core.checks import as_size
+from jaxcara.core.implicit import with_derivative
+from jaxcara.core.numerics import detach, opaque
+from jaxcara.core.solution import Solution
+from jaxcara.domains.base import Domain
+from jaxcara.methods.common.base import Method
+from jaxcara.solvers.sizing import require_room
+
+
+class Options(NamedTuple):
+    """The options that are part of the compiled program. `capacity` counts slots for atoms."""
+
+    max_steps: int
+    history: bool
+    progress: bool
+    capacity: int = 0
+
+    @classmethod
+    def read(cls, max_steps: Any, history: Any, progress: Any) -> "Options":
+        return cls(as_size("max_steps", max_steps), bool(history), bool(progress))
+
+    @property
+    def watching(self) -> dict[str, Any]:
+        """The keywords that `iterate` takes from here."""
+        return {"history": self.history, "progress": self.progress}
+
+
+@functools.partial(jax.jit, static_argnames=("run", "model", "options"))
+def solve_differentiably(
+    run: Callable[..., tuple[Solution, Any]],
+    model: Callable[..., tuple[Array, Array, Any]],
+    options: Options,
+    objective: Any,
+    domain: Domain,
+    like: Array,
+    method: Method,
+    *more: Any,
+) -> Solution:
+    """Solves with no derivative in sight, then attaches one to the answer.
+
+    Args:
+        run: Takes the arguments from `options` on. Returns a solution, and whatever `model` must
+            know about it.
+        model: Maps `(objective, domain, that)` to the point, the value and the dual point, as
+            smooth functions of the first two near the answer.
+        options: The static options.
+        objective: A pytree.
+        domain: The domain.
+        like: An array with the shape and dtype of a point.
+        method: The method.
+        *more: More arguments for `run`.
+    """
+    objective, domain = opaque((objective, domain))
+
+    def plan(domain: Domain, own: Any, copies: int, members: int) -> tuple[Solution, Any]:
+        objective, like, method, *more = own
+        require_room(method, domain, like, options.capacity, members)
+        return run(options, objective, domain, like, method, *more)
+
+    own = (objective, jnp.zeros_like(like), method, *more)
+    solution, found = with_batch_sizes(plan, *detach((domain, own)))
+    answer = (solution.point, solution.value, solution.dual)
+    point, value, dual = with_derivative(answer, model, objective, domain, found)
+    solution = solution.replace(point=point, value=value, dual=dual)
+    return solution.voided(domain.is_empty() & domain.is_valid())
