@@ -1,5 +1,6 @@
 """Settings for the tests and for the examples in docstrings."""
 
+import gc
 import os
 
 import jax
@@ -13,10 +14,12 @@ from jaxcara.primitives import native
 jax.config.update("jax_numpy_rank_promotion", "raise")
 # The tests are small, so nearly all their time is compilation.
 jax.config.update("jax_disable_most_optimizations", True)
-if jaxlib.__version__.startswith("0.10."):  # XLA aborts on a flag that it does not know
+if jaxlib.__version__.startswith(("0.7.", "0.10.")):  # XLA aborts on a flag that it does not know
     os.environ.setdefault(
         "XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
     )
+# Tracing makes millions of small objects, and by default Python spends a fifth of its time on them.
+gc.set_threshold(200_000, 50, 50)
 
 
 @pytest.fixture(autouse=True)

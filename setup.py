@@ -1,7 +1,9 @@
 """Builds the CPU kernels. Without a C++ compiler the package installs without them."""
 
 import importlib.util
+import os
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 from setuptools import Extension, setup
@@ -13,6 +15,19 @@ class BuildKernels(build_ext):
 
     def get_export_symbols(self, ext):
         return []
+
+    def build_extension(self, ext):
+        # Each file spends seconds on the FFI headers, and setuptools would take them in turn.
+        compile_all = self.compiler.compile
+
+        def compile_each(sources, **options):
+            with ThreadPoolExecutor(os.cpu_count()) as pool:
+                objects = pool.map(lambda source: compile_all([source], **options), sources)
+                return [path for paths in objects for path in paths]
+
+        if sys.platform != "win32":  # where the compiler is set up on first use
+            self.compiler.compile = compile_each
+        super().build_extension(ext)
 
 
 def kernels():

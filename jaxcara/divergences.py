@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.special import xlogy
 
-from jaxcara.core.checks import cast, require_type
+from jaxcara.core.checks import as_floats, cast, require_type
 from jaxcara.core.closure import Closure
 from jaxcara.core.module import Module
 from jaxcara.core.numerics import detach, divide, select
@@ -70,11 +70,13 @@ class Divergence(Module):
 
     def __call__(self, x: Array, y: Array) -> Array:
         """D(x, y)."""
-        return jnp.sum(self.terms(jnp.asarray(x), jnp.asarray(y)))
+        x, y = as_floats("x", x), as_floats("y", y)
+        absent = (x == 0) & (self.mirror(detach(y)) == -jnp.inf)  # a mask, respected
+        return jnp.sum(self.terms(jnp.where(absent, 0.5, x), jnp.where(absent, 0.5, y)))
 
     def nudged(self, x: Array, y: Array) -> Array:
         """D(x, y), with a finite gradient at the bounds where the mirror map has none."""
-        return self(x + detach(self.interior(x) - x), y)
+        return jnp.sum(self.terms(x + detach(self.interior(x) - x), y))
 
     def prepared(self, like: Array) -> "Divergence":
         """This divergence, ready for points with the dtype of `like`."""

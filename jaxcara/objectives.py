@@ -121,25 +121,26 @@ class _OfAffine(Objective):
 
     def __init__(self, A: Any, b: ArrayLike = 0.0) -> None:
         self.matrix = jax.tree_util.Partial(A) if callable(A) else as_matrix("A", A)
-        self.offset = (
-            as_floats("b", b)
-            if callable(A)
-            else as_per_item("b", b, self.matrix.shape[0], "row of `A`")
-        )
+        if callable(A):
+            self.offset = as_floats("b", b)
+        else:
+            self.offset = as_per_item("b", b, self.matrix.shape[0], "row of `A`")
 
     def image(self, x: Array) -> Array:
-        linear = self.matrix(x) if callable(self.matrix) else times(self.matrix, x.ravel())
-        return (linear + self.offset).astype(x.dtype)
+        if callable(self.matrix):
+            return (self.matrix(x) + self.offset).astype(x.dtype)
+        if self.matrix.shape[1] != x.size:
+            raise ValueError(
+                f"`A` has shape {self.matrix.shape}, but points have {x.size} entries."
+            )
+        return (times(self.matrix, x.ravel()) + self.offset).astype(x.dtype)
 
     def prepared(self, like: Array) -> Objective:
         if callable(self.matrix):
-            return self.replace(
-                matrix=Closure(self.matrix, like), offset=cast(self.offset, like.dtype)
-            )
-        if self.matrix.shape[1] != like.size or self.matrix.shape[0] == 0:
-            raise ValueError(
-                f"`A` has shape {self.matrix.shape}, but points have {like.size} entries."
-            )
+            offset = cast(self.offset, like.dtype)
+            return self.replace(matrix=Closure(self.matrix, like), offset=offset)
+        if self.matrix.shape[0] == 0:
+            raise ValueError("`A` has no rows.")
         return super().prepared(like)
 
     def squared_diameter(self, widths: Array) -> Array:
@@ -201,9 +202,8 @@ class Distances(Objective):
     def __init__(self, points: ArrayLike, weights: ArrayLike | None = None) -> None:
         self.points = as_floats("points", points, ndim=2)
         n = len(self.points)
-        self.weights = as_per_item(
-            "weights", 1 / max(n, 1) if weights is None else weights, n, "point"
-        )
+        weights = 1 / max(n, 1) if weights is None else weights
+        self.weights = as_per_item("weights", weights, n, "point")
 
     def image(self, x: Array) -> Array:
         return self.weights[:, None] * (x[None] - self.points)
@@ -213,7 +213,7 @@ class Distances(Objective):
 
     def project_dual(self, y: Array, z: Array, radius: ArrayLike) -> Array:
         lengths = jax.vmap(norm)(z)[:, None]
-        far = lengths * jnp.max(self.weights) > radius * self.weights[:, None]
+        far = lengths * jnp.max(self.weights, initial=0) > radius * self.weights[:, None]
         sizes = jax.vmap(norm)(y)[:, None]
         return jnp.where(far, divide(z, lengths), y / jnp.where(sizes > 1, sizes, 1))
 

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcara.core.active_set import ActiveSet
+from jaxcara.core.checks import as_floats, as_shaped
 from jaxcara.core.numerics import epsilon, norm
 from jaxcara.core.solution import Solution
 from jaxcara.domains.oracle import with_point
@@ -21,6 +22,7 @@ from jaxcara.primitives.sort import argsort
 from jaxcara.solvers.project import project
 from jaxcara.submodular import SetFunction
 from jaxcara.submodular.chains import (
+    as_levels,
     greedy_on_face,
     infer_from_iterate,
     infer_from_projection,
@@ -50,6 +52,8 @@ def reuse_active_set(domain: Any, solution: Solution, y: Array) -> tuple[Array, 
     starts from this point.
     """
     domain, y = with_point(domain, "y", y)
+    if solution.weights is None:
+        raise ValueError("`solution` has no atoms. Project with `method=jc.methods.Corrective()`.")
     active = ActiveSet(solution.atoms, solution.weights)
     point = domain.combine(active.atoms, nearest_in_hull(domain, active, y, jnp.array(True))[0])
     return point, jnp.sum((point - y) * (point - domain.vertex(domain.best_atom(point - y))))
@@ -61,10 +65,11 @@ def relax(f: SetFunction, y: Array, levels: Array, vertices: Array) -> tuple[Arr
     If they do, and the chain is tight at the projection of y, this point is that projection.
     """
     domain, y = with_point(f, "y", y)
+    levels, vertices = as_levels(levels, len(y)), as_floats("vertices", vertices, ndim=2)
+    if len(vertices) == 0 or vertices.shape[1] != len(y):
+        raise ValueError(f"`vertices` must be rows of length {len(y)}, but is {vertices.shape}.")
     point = onto_affine_hull(y, domain.best_atom(levels.astype(y.dtype)), levels)
-    active = ActiveSet(
-        jnp.asarray(vertices, y.dtype), jnp.full(len(vertices), 1 / len(vertices), y.dtype)
-    )
+    active = ActiveSet(vertices.astype(y.dtype), jnp.ones(len(vertices), y.dtype)).normalised()
     return point, nearest_in_hull(domain, active, point, jnp.array(True))[1]
 
 
@@ -76,7 +81,8 @@ def same_face(f: SetFunction, x: Array, levels: Array, new_y: Array) -> tuple[Ar
     the verdict. Deciding the first condition takes a projection of its own.
     """
     domain, new_y = with_point(f, "new_y", new_y)
-    point = onto_affine_hull(new_y, x, levels)
+    levels = as_levels(levels, len(new_y))
+    point = onto_affine_hull(new_y, as_shaped("x", x, new_y.shape), levels)
     rounding = 32 * epsilon(point) * (norm(point) + norm(new_y))
     in_cone = jnp.all(jnp.diff((point - new_y)[argsort(levels)]) >= -rounding)
     return point, in_cone & (norm(project(domain, point).point - point) <= rounding)

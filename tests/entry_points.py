@@ -64,7 +64,7 @@ def mean_distance(table):
 
 
 def covariance(table):
-    return table.T @ table
+    return jnp.matmul(table.T, table) if table.dtype == np.float32 else table.T @ table
 
 
 def penalised_variance(table):
@@ -129,7 +129,11 @@ ENTRIES = {
         True,
     ),
     "l1_svm": Entry(
-        lambda a: jc.svm.l1_svm(a, SIDES).solution, lambda a: class_distance(a, "inf"), 1, True, 2e-3
+        lambda a: jc.svm.l1_svm(a, SIDES).solution,
+        lambda a: class_distance(a, "inf"),
+        1,
+        True,
+        2e-3,
     ),
     "geometric_median": Entry(problems.geometric_median, mean_distance, 1, True),
     "matrix_game": Entry(lambda a: problems.matrix_game(a).solution, least_over_simplex(cp.max), 1),
@@ -145,7 +149,7 @@ ENTRIES = {
         rtol=2e-3,
     ),
     "sparse_pca": Entry(
-        lambda a: problems.sparse_pca(covariance(a), np.trace(covariance(a)) / 50).solution,
+        lambda a: problems.sparse_pca(covariance(a), covariance(a).trace() / 50).solution,
         penalised_variance,
         2,
     ),

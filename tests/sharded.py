@@ -8,7 +8,7 @@ import sys
 
 import jax
 import numpy as np
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
 import jaxcara as jc
 
@@ -27,27 +27,34 @@ BY_ROWS = {
 }
 
 
+def compare(name, mesh):
+    solve, whole = (BATCHED[name], BATCH) if name in BATCHED else (BY_ROWS[name], POINTS)
+    sharding = NamedSharding(mesh, PartitionSpec("devices"))
+    split = jax.make_array_from_callback(whole.shape, sharding, whole.__getitem__)
+    program = jax.jit(solve).lower(split).compile()
+    gathers = re.findall(r"= \(?\w+\[([\d,]*)\]\S* all-gather", text := program.as_text())
+    if name in BATCHED:
+        assert not gathers, (name, gathers)
+        assert "jaxcara_" in text or not jc.backend_info().native
+    else:
+        assert "600,9" not in gathers, name
+    expected = np.asarray(jax.jit(solve)(whole))
+    for shard in program(split).addressable_shards:
+        np.testing.assert_allclose(shard.data, expected[shard.index], atol=2e-4)
+
+
 def main(address=None, index=0):
     jax.config.update("jax_disable_most_optimizations", True)
     jax.config.update("jax_num_cpu_devices", 4 if address is None else 2)
     if address is not None:
         jax.distributed.initialize(address, 2, int(index), coordinator_bind_address=address)
-    sharding = NamedSharding(Mesh(np.array(jax.devices()), ("devices",)), PartitionSpec("devices"))
-    for name, solve in (BATCHED | BY_ROWS).items():
-        if address is not None and name not in ("soft_rank", "caratheodory"):
-            continue
-        whole = BATCH if name in BATCHED else POINTS
-        split = jax.make_array_from_callback(whole.shape, sharding, whole.__getitem__)
-        program = jax.jit(solve).lower(split).compile()
-        gathers = re.findall(r"= \(?\w+\[([\d,]*)\]\S* all-gather", text := program.as_text())
-        if name in BATCHED:
-            assert not gathers, (name, gathers)
-            assert "jaxcara_" in text or not jc.backend_info().native
-        else:
-            assert "600,9" not in gathers, name
-        expected = np.asarray(jax.jit(solve)(whole))
-        for shard in program(split).addressable_shards:
-            np.testing.assert_allclose(shard.data, expected[shard.index], atol=2e-4)
+    automatic = Mesh(np.array(jax.devices()), ("devices",))
+    explicit = jax.make_mesh((4,), ("devices",), axis_types=(AxisType.Explicit,))
+    for name in BATCHED | BY_ROWS if address is None else ("soft_rank", "caratheodory"):
+        compare(name, automatic)
+    if address is None:
+        compare("soft_rank", explicit)
+        compare("caratheodory", explicit)
     print("All match.")
 
 

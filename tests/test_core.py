@@ -36,7 +36,7 @@ def test_each_member_of_a_batch_stops_at_its_own_step():
 def test_a_function_learns_how_it_is_batched():
     sizes = lambda shared, own: with_batch_sizes(lambda a, b, *n: jnp.array(n), shared, own)
     nested = jax.vmap(jax.vmap(sizes, (None, 0)), (0, None))
-    assert sizes(0.0, 0.0).tolist() == [1, 1]
+    assert np.asarray(sizes(0.0, 0.0)).tolist() == [1, 1]
     assert jax.jit(nested)(jnp.zeros(3), jnp.zeros(5))[0, 0].tolist() == [3, 15]
 
 

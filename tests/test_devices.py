@@ -10,6 +10,9 @@ import numpy as np
 import pytest
 
 import jaxcara as jc
+from tests.test_conformance import SOLVERS
+
+EXPLICIT = jax.make_mesh((1,), ("batch",), axis_types=(jax.sharding.AxisType.Explicit,))
 
 
 def run(*argument_lists):
@@ -43,8 +46,14 @@ def test_two_processes_on_loopback_match_one_device():
         assert "All match." in output, output
 
 
-def test_a_mesh_with_explicit_axes_is_refused_by_name():
-    mesh = jax.make_mesh((1,), ("batch",), axis_types=(jax.sharding.AxisType.Explicit,))
-    scores = jax.device_put(np.ones((2, 3)), jax.NamedSharding(mesh, jax.P("batch")))
-    with pytest.raises(TypeError, match="`x` lives on a mesh with explicit axes"):
-        jax.vmap(jc.soft_rank)(scores)
+@pytest.mark.parametrize("name", SOLVERS)
+def test_a_batch_on_explicit_axes_keeps_its_sharding(name):
+    batch = jax.device_put(np.ones((2, 4), np.float32), jax.NamedSharding(EXPLICIT, jax.P("batch")))
+    (result,) = jax.make_jaxpr(jax.vmap(SOLVERS[name]))(batch).out_avals
+    assert result.sharding.spec[0] == "batch"
+
+
+def test_a_closure_over_explicit_axes_is_refused_by_name():
+    y = jax.device_put(np.ones(2, np.float32), jax.NamedSharding(EXPLICIT, jax.P()))
+    with pytest.raises(TypeError, match="closes over an array on a mesh with explicit axes"):
+        jc.project(lambda direction: y * (direction < 0), y)

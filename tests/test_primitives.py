@@ -79,7 +79,8 @@ def test_the_best_row_is_the_first_of_least_product(x64, batch, n, width, dtype)
 def test_reductions_match_numpy_at_any_scale_and_see_nan():
     x = np.random.default_rng(0).normal(size=(5, 2500))
     x = np.float32(x * [[1], [1e-30], [1e30], [0], [1]])
-    x[4, 1234], y, wide = np.nan, x[0].copy(), x.astype(float)
+    x[4, 1234] = np.nan
+    y, wide = x[0], x.astype(float)
     reduce = lambda x: (
         reductions.dot(x, y),
         reductions.total(x),
@@ -137,7 +138,8 @@ def test_minor_cycles_end_at_the_nearest_point_of_the_members_that_remain(x64):
     descend = lambda target: factor.descend(weights, points @ (weights @ points - target), True)
     factors, moves = jax.jit(jax.vmap(descend))(targets)
     assert factors.members.sum(axis=1).min() <= 4
-    for target, kept, new in zip(targets, np.array(factors.members), weights + moves, strict=True):
+    for target, kept, move in zip(targets, *map(np.array, (factors.members, moves)), strict=True):
+        new = weights + move
         assert np.array_equal(new > 0, kept)
         assert new.sum() == pytest.approx(1)
         assert np.ptp(points[kept] @ (new @ points - target)) < 1e-12
@@ -151,6 +153,13 @@ def test_the_cheapest_row_takes_each_column():
     order = np.argsort(costs, kind="stable")
     expected = np.bincount(order[incidence[order].argmax(0)], weights * incidence.any(0), 9)
     np.testing.assert_allclose(graphs.cheapest_cover(incidence, weights, costs), expected, 1e-6)
+
+
+def test_no_primitive_reads_past_an_operand_of_the_wrong_shape():
+    with pytest.raises((TypeError, ValueError), match="shape"):
+        rows.best_row(jnp.ones((3, 4)), jnp.ones(2))
+    with pytest.raises((TypeError, ValueError), match="shape"):
+        graphs.cheapest_cover(jnp.ones((3, 4), bool), jnp.ones(4), jnp.ones(2))
 
 
 def test_block_means_are_their_own_transpose():

@@ -128,7 +128,9 @@ class Directory(NamedTuple):
         slots = blank.at[held].set(jnp.arange(active.capacity, dtype=jnp.int32), mode="drop")
         return cls(slots, active.size)
 
-    def tally(self, active: ActiveSet, atom: Array, wanted: Array) -> tuple["Directory", ActiveSet, Array]:
+    def tally(
+        self, active: ActiveSet, atom: Array, wanted: Array
+    ) -> tuple["Directory", ActiveSet, Array]:
         """Does `active.plus(atom, 1, wanted)`, and returns the new directory before its results."""
         slot = jnp.minimum(self.slots[atom], self.size)
         done = wanted & (slot < active.capacity)

@@ -20,11 +20,6 @@ def as_array(name: str, value: Any, ndim: int | None = None) -> Array | np.ndarr
         raise TypeError(f"`{name}` is sparse, but must be dense here. Pass `{name}.todense()`.")
     if np.ma.is_masked(value):
         raise TypeError(f"`{name}` has masked entries. Fill them or leave them out.")
-    if isinstance(value, Array) and jax.typeof(value).sharding.mesh.explicit_axes:
-        raise TypeError(
-            f"`{name}` lives on a mesh with explicit axes, and jaxcara needs automatic ones. "
-            "Build the mesh with `jax.sharding.Mesh`, or with `axis_types` of `AxisType.Auto`."
-        )
     if not isinstance(value, Array):
         try:
             value = np.asarray(value) if is_concrete(value) else jnp.asarray(value)
@@ -53,6 +48,14 @@ def as_floats(name: str, value: Any, ndim: int | None = None) -> Array:
     if array.dtype.itemsize not in (4, 8):
         array = array.astype(np.float32 if array.dtype.itemsize < 4 else np.float64)
     return jnp.asarray(array)
+
+
+def as_shaped(name: str, value: Any, shape: tuple[int, ...] | None) -> Array:
+    """Reads real numbers in a given shape, or in any if that is `None`."""
+    array = as_floats(name, value)
+    if shape not in (None, array.shape):
+        raise ValueError(f"`{name}` must have shape {shape}, but has shape {array.shape}.")
+    return array
 
 
 def as_per_item(name: str, value: Any, count: int, item: str) -> Array:

@@ -10,6 +10,11 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
 from jaxcara.core.module import Module, static
 
+_EXPLICIT_MESH = (
+    "A function of yours closes over an array on a mesh with explicit axes. Pass the array in "
+    "`args`, or as a field of a `jc.Domain`, or build the mesh with `jax.sharding.Mesh`."
+)
+
 
 class Closure(Module):
     """A function, traced for arguments like the examples given.
@@ -23,8 +28,18 @@ class Closure(Module):
 
     def __init__(self, function: Callable[..., Any], *examples: Any) -> None:
         # The lambda is new each time, which keeps JAX from reusing an earlier trace.
-        with jax.default_matmul_precision("highest"):
-            traced, result = jax.make_jaxpr(lambda *a: function(*a), return_shape=True)(*examples)
+        trace = jax.make_jaxpr(lambda *a: function(*a), return_shape=True)
+        try:
+            with jax.default_matmul_precision("highest"):
+                traced, result = trace(*examples)
+        except ValueError as error:
+            if "aval mesh" in str(error):
+                raise TypeError(_EXPLICIT_MESH) from error
+            raise
+        # The entry points make the axes of their arguments automatic, but cannot reach these.
+        explicit = [x for x in traced.consts if jax.typeof(x).sharding.mesh.explicit_axes]
+        if explicit and jax.sharding.get_abstract_mesh().auto_axes:
+            raise TypeError(_EXPLICIT_MESH)
         self.arrays = list(traced.consts)
         self.program = _Program(function, traced.jaxpr, result)
 

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcara.core.batching import any_in_batch
+from jaxcara.core.checks import require_memory
 from jaxcara.core.progress import Bar
 from jaxcara.core.solution import History
 from jaxcara.core.status import RUNNING, Status, first_status
@@ -85,6 +86,7 @@ def run(
 
     log = None
     if history:
+        require_memory(12 * max_steps, "The history", "Lower `max_steps`.")
         blank = jnp.full(max_steps, jnp.nan, report(state).value.dtype)
         log = History(blank, blank, jnp.zeros(max_steps, jnp.int32))
     start = record(Outcome(state, jnp.int32(Status.INVALID_INPUT), jnp.int32(0), log), state, valid)

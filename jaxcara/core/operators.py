@@ -35,17 +35,11 @@ class Sparse(Module):
     def take_rows(self, indices: Array) -> Array:
         """Some distinct rows, as a dense matrix."""
         count = len(indices)
-        require_memory(
-            count * self.shape[1] * self.dtype.itemsize,
-            "Dense rows of a sparse matrix",
-            "Use fewer features.",
-        )
+        size = count * self.shape[1] * self.dtype.itemsize
+        require_memory(size, "Dense rows of a sparse matrix", "Use `Linear()`, or fewer features.")
         place = jnp.full(self.shape[0], count).at[indices].set(jnp.arange(count))[self.rows]
-        return (
-            jnp.zeros((count, self.shape[1]), self.dtype)
-            .at[place, self.columns]
-            .add(self.entries, mode="drop")
-        )
+        blank = jnp.zeros((count, self.shape[1]), self.dtype)
+        return blank.at[place, self.columns].add(self.entries, mode="drop")
 
 
 Matrix = Array | Sparse
@@ -63,9 +57,7 @@ def as_matrix(name: str, value: Any) -> Matrix:
     if hasattr(value, "n_sparse"):
         if (value.ndim, value.n_sparse) != (2, 2):
             raise ValueError(f"`{name}` must be a matrix that is sparse along both axes.")
-        return Sparse(
-            value.indices[:, 0], value.indices[:, 1], as_floats(name, value.data), value.shape
-        )
+        return Sparse(*value.indices.T, as_floats(name, value.data), value.shape)
     return as_floats(name, value, ndim=2)
 
 

@@ -28,20 +28,17 @@ class Bar:
         steps = max_in_batch(steps)
         due = any_in_batch(active) & ((steps < 64) | (steps % 32 == 0))
         worst = max_in_batch(jnp.nan_to_num(gap))
-        lax.cond(
-            due, lambda: jax.debug.callback(self._show, steps, worst, ordered=True), lambda: None
-        )
+        # Ordered callbacks would rule out several devices.
+        lax.cond(due, lambda: jax.debug.callback(self._show, steps, worst), lambda: None)
 
     def close(self, steps: Array, gap: Array) -> None:
-        jax.debug.callback(
-            self._close, max_in_batch(steps), max_in_batch(jnp.nan_to_num(gap)), ordered=True
-        )
+        jax.debug.callback(self._close, max_in_batch(steps), max_in_batch(jnp.nan_to_num(gap)))
 
     def _show(self, steps: np.ndarray, gap: np.ndarray) -> None:
         if self._bar is None:
             self._bar = self._open()
         self._bar.set_postfix(gap=f"{float(gap):.2e}", refresh=False)
-        self._bar.update(int(steps) - self._bar.n)
+        self._bar.update(max(int(steps) - self._bar.n, 0))
 
     def _close(self, steps: np.ndarray, gap: np.ndarray) -> None:
         self._show(steps, gap)

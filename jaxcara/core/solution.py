@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxcara.core.active_set import draw
+from jaxcara.core.meshes import on_any_mesh
 from jaxcara.core.module import Module
 from jaxcara.core.numerics import map_floats
 from jaxcara.core.status import SolverError, Status
@@ -93,6 +94,7 @@ class Solution(Module):
             raise SolverError("\n".join(lines))
         return self
 
+    @on_any_mesh
     def sample(self, key: Array, shape: tuple[int, ...] = ()) -> Any:
         """Draws atoms by their weights, so that the mean of their vertices is `point`.
 

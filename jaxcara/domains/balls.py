@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxcara.core.checks import as_constant, as_floats, as_scalar, as_size
+from jaxcara.core.checks import as_constant, as_scalar, as_shaped, as_size
 from jaxcara.core.module import static
 from jaxcara.core.numerics import clamp, divide, dual_exponent, norm, power
 from jaxcara.divergences import Divergence, Euclidean
@@ -53,7 +53,7 @@ class LpBall(_Ball):
         self.radius = as_scalar("radius", radius)
 
     def oracle(self, direction: Array) -> Array:
-        direction = as_floats("direction", direction)
+        direction = as_shaped("direction", direction, self.point_shape)
         if self.p == jnp.inf:
             return jnp.where(direction < 0, self.radius, -self.radius)
         direction = jnp.where(jnp.any(direction != 0), direction, 1)
@@ -117,7 +117,7 @@ class KSparse(_Ball):
         self.n, self.k, self.radius = as_size("n", n), as_size("k", k), as_scalar("radius", radius)
 
     def oracle(self, direction: Array) -> Array:
-        direction = as_floats("direction", direction)
+        direction = as_shaped("direction", direction, self.point_shape)
         sizes = arrange(-jnp.abs(direction), jnp.where(jnp.arange(self.n) < self.k, self.radius, 0))
         return jnp.where(direction < 0, sizes, -sizes) + 0.0
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcara.core.active_set import ActiveSet
-from jaxcara.core.checks import cast
+from jaxcara.core.checks import as_shaped, cast
 from jaxcara.core.module import Module
 from jaxcara.core.numerics import power_of_two
 from jaxcara.divergences import Divergence, Euclidean
@@ -141,6 +141,18 @@ class Domain(Module):
         """Where methods that project start from. It should be well inside."""
         return self.project(jnp.zeros_like(like), Euclidean())
 
+    # Masks.
+
+    @property
+    def takes_masks(self) -> bool:
+        """Whether `best_atom` reads a cost of +inf as "make this coordinate least first"."""
+        return False
+
+    def can_avoid(self, masked: Array, like: Array) -> Array:
+        """Whether making the masked coordinates least makes them zero. It needs `takes_masks`."""
+        vertex = self.vertex(self.best_atom(jnp.where(masked, jnp.inf, jnp.zeros_like(like))))
+        return largest(jnp.where(masked, vertex, 0)) == 0
+
     # Faces, for derivatives.
 
     @property
@@ -175,7 +187,7 @@ class CompactDomain(Domain):
     """
 
     def oracle(self, direction: Array) -> Array:
-        return self.vertex(self.best_atom(jnp.asarray(direction)))
+        return self.vertex(self.best_atom(as_shaped("direction", direction, self.point_shape)))
 
     def best_atom(self, direction: Array) -> Any:
         raise NotImplementedError(f"{type(self).__name__} must implement `best_atom(direction)`.")

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
-from jaxcara.core.checks import as_floats, require_type
+from jaxcara.core.checks import as_shaped, require_type
 from jaxcara.divergences import Divergence
 from jaxcara.domains.symmetric import Symmetric
 from jaxcara.primitives.isotonic import isotonic
@@ -45,7 +45,7 @@ class BasePolytope(Symmetric):
         return self  # a user's function is traced for the types it has, and `greedy` converts
 
     def oracle(self, direction: Array) -> Array:
-        return self.function.greedy(as_floats("direction", direction))
+        return self.best_atom(as_shaped("direction", direction, self.point_shape))
 
     def best_atom(self, direction: Array) -> Array:
         return self.function.greedy(direction)
@@ -106,9 +106,8 @@ class SpanningTrees(BasePolytope):
         super().__init__(GraphicRank(edges, num_nodes))
 
     def is_empty(self) -> Array:
-        return (
-            self.function.evaluate(jnp.ones(self.function.size, bool)) < self.function.num_nodes - 1
-        )
+        forest = self.function.evaluate(jnp.ones(self.function.size, bool))
+        return forest < self.function.num_nodes - 1
 
 
 class Matroid(BasePolytope):

@@ -51,6 +51,10 @@ class Birkhoff(CompactDomain):
         return self.replace(dtype=frame.unit.dtype)
 
     @property
+    def takes_masks(self) -> bool:
+        return True
+
+    @property
     def has_faces(self) -> bool:
         return True
 

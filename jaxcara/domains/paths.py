@@ -9,7 +9,14 @@ import scipy.sparse.csgraph
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxcara.core.checks import as_array, as_floats, as_indices, as_size, in_range, is_concrete
+from jaxcara.core.checks import (
+    as_array,
+    as_indices,
+    as_shaped,
+    as_size,
+    in_range,
+    is_concrete,
+)
 from jaxcara.core.module import static
 from jaxcara.domains.base import Domain
 from jaxcara.primitives.graphs import as_edges, distances, project_circulation, shortest_path
@@ -54,11 +61,7 @@ class Paths(Domain):
         self.edges = as_edges(edges, self.num_nodes)
         self.source = as_indices("source", source, self.num_nodes, ndim=0)
         self.sink = as_indices("sink", sink, self.num_nodes, ndim=0)
-        mask = (
-            np.ones(len(edges), bool)
-            if allowed is None
-            else as_array("allowed", allowed, ndim=1) != 0
-        )
+        mask = as_array("allowed", np.ones(len(edges)) if allowed is None else allowed, ndim=1) != 0
         if len(mask) != len(edges) or len(edges) == 0:
             raise ValueError(
                 f"`edges` must not be empty, and `allowed` must match its length, {len(edges)}."
@@ -86,10 +89,18 @@ class Paths(Domain):
         return (self.source != self.sink) & ~jnp.any(self.oracle(jnp.ones(self.point_shape)) > 0)
 
     def oracle(self, direction: Array) -> Array:
-        costs = jnp.where(self.allowed, as_floats("direction", direction), jnp.inf)
-        return shortest_path(self.edges, self.num_nodes, costs, self.source, self.sink).astype(
-            costs.dtype
+        costs = jnp.where(
+            self.allowed, as_shaped("direction", direction, self.point_shape), jnp.inf
         )
+        path = shortest_path(self.edges, self.num_nodes, costs, self.source, self.sink)
+        return path.astype(costs.dtype)
+
+    @property
+    def takes_masks(self) -> bool:
+        return True
+
+    def can_avoid(self, masked: Array, like: Array) -> Array:
+        return ~self.replace(allowed=self.allowed & ~masked).is_empty()
 
     @property
     def has_faces(self) -> bool:

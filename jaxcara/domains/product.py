@@ -7,6 +7,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcara.core.checks import as_shaped
 from jaxcara.divergences import Divergence
 from jaxcara.domains.base import Domain
 from jaxcara.domains.oracle import as_domain
@@ -55,6 +56,7 @@ class Product(Domain):
         return self.replace(factors=tuple(f.prepared(x) for f, x in self._with_factors(like)))
 
     def oracle(self, direction: Array) -> Array:
+        direction = as_shaped("direction", direction, self.point_shape)
         return self.join(*(f.vertex(f.best_atom(x)) for f, x in self._with_factors(direction)))
 
     def centre(self, like: Array) -> Array:

@@ -9,7 +9,8 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
-from jaxcara.core.checks import as_floats, as_scalar, as_size, is_concrete
+from jaxcara.core.checks import as_floats, as_scalar, as_shaped, as_size, is_concrete
+from jaxcara.core.meshes import on_any_mesh
 from jaxcara.core.module import static
 from jaxcara.core.numerics import epsilon
 from jaxcara.divergences import Divergence
@@ -26,8 +27,12 @@ class Symmetric(Domain):
         raise NotImplementedError
 
     def oracle(self, direction: Array) -> Array:
-        direction = as_floats("direction", direction)
+        direction = as_shaped("direction", direction, self.point_shape)
         return arrange(direction, self.descending(direction.dtype))
+
+    @property
+    def takes_masks(self) -> bool:
+        return True
 
     def can_project(self, divergence: Divergence) -> bool:
         return True
@@ -55,12 +60,11 @@ class Permutahedron(Symmetric):
     def __init__(self, values: ArrayLike) -> None:
         array = as_floats("values", values, ndim=1)
         if is_concrete(values):  # sorts once, and not on every call of a compiled function
+            order = np.argsort(np.asarray(values, float))[::-1]
             with jax.ensure_compile_time_eval():
-                self.values = as_floats("values", values)[
-                    np.argsort(np.asarray(values, float))[::-1]
-                ]
+                self.values = as_floats("values", values)[order]
         else:
-            self.values = array[argsort(-array)]
+            self.values = on_any_mesh(lambda x: x[argsort(-x)])(array)
 
     @property
     def point_shape(self) -> tuple[int, ...]:

@@ -138,9 +138,11 @@ class AdaptiveAwayStep(Method):
         levels = jnp.zeros(origin.shape, jnp.int32)
         if "infer_previous" in self.tools and isinstance(memory, _Previous):
             y, x, gap = memory
-            levels = chains.infer_from_projection(y, x, problem.target, gap)
+            levels = _unless_masked(
+                problem, chains.infer_from_projection(y, x, problem.target, gap)
+            )
         face = self._on_face(problem, levels)
-        atom = face.domain.best_atom(-problem.target if isinstance(problem, Distance) else origin)
+        atom = face.best_atom(-problem.target if isinstance(problem, Distance) else origin)
         if "reuse" not in self.tools:
             start = ActiveSet.of(atom, start.capacity, origin.dtype)
         start = self._keep_on_face(face, levels, start, atom, jnp.array(True))
@@ -156,7 +158,7 @@ class AdaptiveAwayStep(Method):
         atoms = state.active
         if "restrict" in self.tools:
             probe = state.probe
-            atom = when(grown, lambda: face.domain.best_atom(probe.gradient), probe.atom)
+            atom = when(grown, lambda: face.best_atom(probe.gradient), probe.atom)
             atoms = self._keep_on_face(face, levels, atoms, atom, grown)
         changed = grown
         if "relax" in self.tools:
@@ -179,6 +181,8 @@ class AdaptiveAwayStep(Method):
         probe = problem.probe(state.probe.point, (state.probe.value, state.probe.gradient))
         rounding = 4 * epsilon(probe.gap) * norm(probe.point) * norm(probe.gradient)
         gap = jnp.maximum(probe.gap, 0) + rounding
+        if problem.masked is not None:  # an infinite gap infers nothing
+            gap = jnp.where(total(problem.masked) > 0, jnp.inf, gap)
         memory = _Previous(problem.target, probe.point, gap) if problem.is_euclidean else None
         return super().finish(problem, state)._replace(probe=probe, memory=memory)
 
@@ -209,7 +213,7 @@ class AdaptiveAwayStep(Method):
             )
         if "round" in self.tools and isinstance(problem.domain.domain, BasePolytope):
             levels = _round(problem, probe, levels)
-        return levels
+        return _unless_masked(problem, levels)
 
     def _keep_on_face(
         self, face: Problem, levels: Array, atoms: ActiveSet, atom: Any, wanted: Array
@@ -227,6 +231,11 @@ class AdaptiveAwayStep(Method):
         weights = jnp.where(empty, atoms.at(jnp.int32(0)), kept / total(kept))
         weights = jnp.where(wanted, weights, atoms.weights)
         return atoms.store(jnp.int32(0), atom, empty).replace(weights=weights)
+
+
+def _unless_masked(problem: Problem, levels: Array) -> Array:
+    """The theorems that infer a chain are about the whole polytope, so a mask voids them."""
+    return levels if problem.masked is None else jnp.where(total(problem.masked) > 0, 0, levels)
 
 
 def _round(problem: Any, probe: Probe, levels: Array) -> Array:

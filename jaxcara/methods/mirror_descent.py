@@ -85,5 +85,5 @@ def _reply(problem: Distance, sums: _Sums) -> Probe:
         atom = argmin(sums.scores)
     else:
         y = sums.offsets if problem.p == 2 else dual_direction(sums.offsets, problem.p)
-        atom = problem.domain.best_atom(y)
+        atom = problem.best_atom(y)
     return problem.probe_residual(sums.offsets / sums.picks, atom)

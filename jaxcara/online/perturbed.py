@@ -9,9 +9,10 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxcara.core.batching import when
-from jaxcara.core.checks import as_scalar, as_size
+from jaxcara.core.checks import as_key, as_scalar, as_size
+from jaxcara.core.meshes import on_any_mesh
 from jaxcara.domains.oracle import with_point
-from jaxcara.online.params import only_array, update_to
+from jaxcara.online.params import read_gradients, read_params, update_to
 from jaxcara.primitives.reductions import all_finite
 
 
@@ -41,30 +42,26 @@ def frank_wolfe(
         Hazan and Minasyan, "Faster Projection-free Online Learning".
     """
     perturbation, block = as_scalar("perturbation", perturbation), as_size("block", block)
+    key = as_key("key", key)
 
     def init(params: Any) -> PerturbedState:
-        return PerturbedState(
-            jnp.int32(0),
-            jnp.zeros_like(with_point(domain, "params", only_array("params", params))[1]),
-        )
+        _, x = with_point(domain, "params", read_params(params))
+        return PerturbedState(jnp.int32(0), jnp.zeros_like(x))
 
     def update(
         gradients: Any, state: PerturbedState, params: Any = None
     ) -> tuple[Any, PerturbedState]:
-        space, x = with_point(domain, "params", only_array("params", params))
-        state = PerturbedState(
-            optax.safe_increment(state.rounds), state.total + only_array("gradients", gradients)
-        )
+        space, x = with_point(domain, "params", read_params(params))
+        rounds = optax.safe_increment(state.rounds)
+        total = state.total + read_gradients(gradients, x).astype(state.total.dtype)
 
         def leader(key: Array) -> Array:
             noise = perturbation * jax.random.ball(key, x.size, dtype=x.dtype).reshape(x.shape)
-            return space.vertex(space.best_atom(state.total + noise.astype(x.dtype))).astype(
-                x.dtype
-            )
+            return space.vertex(space.best_atom(total + noise.astype(x.dtype))).astype(x.dtype)
 
-        keys = jax.random.split(jax.random.fold_in(key, state.rounds), block)
-        point = when(state.rounds % block == 0, lambda: jnp.mean(jax.vmap(leader)(keys), axis=0), x)
-        valid = space.is_valid() & all_finite(state.total)
-        return update_to(jnp.where(valid, point, jnp.nan), params), state
+        keys = jax.random.split(jax.random.fold_in(key, rounds), block)
+        point = when(rounds % block == 0, lambda: jnp.mean(jax.vmap(leader)(keys), axis=0), x)
+        valid = space.is_valid() & ~space.is_empty() & all_finite((total, perturbation))
+        return update_to(jnp.where(valid, point, jnp.nan), params), PerturbedState(rounds, total)
 
-    return optax.GradientTransformation(init, update)
+    return optax.GradientTransformation(on_any_mesh(init), on_any_mesh(update))

@@ -7,12 +7,13 @@ import optax
 from jax import Array
 
 from jaxcara.core.checks import as_scalar
+from jaxcara.core.meshes import on_any_mesh
 from jaxcara.core.numerics import dot
 from jaxcara.core.solution import Solution
 from jaxcara.core.status import Status, first_status
 from jaxcara.divergences import Divergence, as_divergence
 from jaxcara.domains.oracle import with_point
-from jaxcara.online.params import only_array, update_to
+from jaxcara.online.params import read_gradients, read_params, update_to
 from jaxcara.primitives.reductions import all_finite
 from jaxcara.solvers.minimize import minimize
 from jaxcara.solvers.project import project
@@ -97,31 +98,26 @@ def _proximal(
         return solution.point, solution.status, solution
 
     def init(params: Any) -> ProximalState:
-        x = only_array("params", params)
+        x = read_params(params)
         point, status, solution = move(x, jnp.zeros_like(x), None)
         return ProximalState(jnp.int32(0), x.astype(point.dtype), x, status, solution)
 
     def update(
         gradients: Any, state: ProximalState, params: Any = None
     ) -> tuple[Any, ProximalState]:
-        x = given = only_array("params", params)
+        x = given = read_params(params)
         if not momentum:
             # Adding an update rounds a tiny coordinate to zero, from which KL never recovers.
             x = jnp.where(given == state.params, state.point, given)
-        push = learning_rate(state.rounds) * only_array("gradients", gradients)
+        push = learning_rate(state.rounds) * read_gradients(gradients, x)
         point, status, solution = move(x, push, state.solution)
-        ahead = (
-            point + state.rounds / (state.rounds + 3.0) * (point - state.point)
-            if momentum
-            else point
-        )
-        updates = update_to(ahead, params)
-        landed = given + only_array("params", updates)
-        return updates, ProximalState(
-            optax.safe_increment(state.rounds), point, landed, status, solution
-        )
+        ahead = point
+        if momentum:
+            ahead += state.rounds / (state.rounds + 3.0) * (point - state.point)
+        updates, rounds = update_to(ahead, params), optax.safe_increment(state.rounds)
+        return updates, ProximalState(rounds, point, given + read_params(updates), status, solution)
 
-    return optax.GradientTransformation(init, update)
+    return optax.GradientTransformation(on_any_mesh(init), on_any_mesh(update))
 
 
 def _proximal_objective(z: Array, x: Array, push: Array, divergence: Divergence) -> Array:

@@ -8,12 +8,15 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxcara.core.checks import as_floats
+from jaxcara.core.checks import as_array, as_floats, as_shaped
+from jaxcara.core.meshes import on_any_mesh
 from jaxcara.core.numerics import dot
 from jaxcara.domains.oracle import with_point
+from jaxcara.primitives.reductions import all_finite
 from jaxcara.solvers.minimize import minimize
 
 
+@on_any_mesh
 def regret(
     domain: Any, points: ArrayLike, data: Any, loss: Callable[[Array, Any], Array] | None = None
 ) -> Array:
@@ -37,13 +40,14 @@ def regret(
         raise ValueError("`points` must stack at least one round.")
     domain, _ = with_point(domain, "points[0]", points[0])
     if loss is None:
-        costs = as_floats("data", data)
-        if costs.shape != points.shape:
-            raise ValueError(
-                f"`data` has shape {costs.shape}, but `points` has shape {points.shape}."
-            )
-        best = domain.vertex(domain.best_atom(jnp.sum(costs, axis=0)))
-        return dot(costs, points - best[None])
+        costs = as_shaped("data", data, points.shape)
+        summed = jnp.sum(costs, axis=0)
+        excess = dot(costs, points - domain.vertex(domain.best_atom(summed))[None])
+        valid = domain.is_valid() & ~domain.is_empty() & all_finite((summed, excess))
+        return jnp.where(valid, excess, jnp.nan)
+    if isinstance(data, list) and all(isinstance(x, int | float) for x in jax.tree.leaves(data)):
+        data = as_array("data", data)
+    data = jax.tree.map(jnp.asarray, data)
     total = lambda x, data: jnp.sum(jax.vmap(loss, (None, 0))(x, data))
     hindsight = minimize(total, domain, (data,), init=jnp.mean(points, axis=0))
     return jnp.sum(jax.vmap(loss)(points, data)) - (hindsight.value - hindsight.gap)

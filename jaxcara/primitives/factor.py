@@ -6,6 +6,7 @@ substitution, which suits an accelerator. XLA must pass over all of W, in every 
 kernels skip its zeros, and each does in one call what takes XLA dozens of small loops.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, Self
 
@@ -47,7 +48,7 @@ class Factor(Module):
 
     def solve(self, vector: Array, wanted: Array | bool = True) -> Array:
         """(AAᵀ)⁻¹ vector."""
-        return self._read("factor_solve", _solve, vector, wanted)
+        return _read("factor_solve", _solve, self._bare(), vector, wanted)
 
     def project(self, products: Array, wanted: Array | bool = True) -> Array:
         """The solution of AAᵀδ = products + λ whose entries sum to zero.
@@ -55,7 +56,7 @@ class Factor(Module):
         Given the products of the members with some vector, δ combines them into that vector's
         projection onto the directions of their affine hull.
         """
-        return self._read("factor_project", _project, products, wanted)
+        return _read("factor_project", _project, self._bare(), products, wanted)
 
     def append(
         self, slot: Array, shadow: Array, height: Array, square: Array, wanted: Array
@@ -70,12 +71,11 @@ class Factor(Module):
             wanted: Whether to add it.
         """
         operands = (jnp.int32(slot), shadow, height, square, wanted)
-        return self._update("factor_append", _append, (), *operands)[0]
+        return self._update("factor_append", _append, *operands)[0]
 
     def drop(self, slot: Array, wanted: Array) -> Self:
         """Frees a slot."""
-        xla = lambda factor, slot, wanted: _drop(factor, slot, wanted)[:1]
-        return self._update("factor_drop", xla, (), jnp.int32(slot), wanted)[0]
+        return self._update("factor_drop", _just_drop, jnp.int32(slot), wanted)[0]
 
     def descend(self, weights: Array, products: Array, wanted: Array) -> tuple[Self, Array]:
         """Wolfe's minor cycles, which find the nearest point to a target in the members' hull.
@@ -92,7 +92,7 @@ class Factor(Module):
             The new factor, and the change of weights. That is kept apart from the weights, where
             a small one would be rounded away.
         """
-        return self._update("factor_descend", _descend, (weights,), weights, products, wanted)
+        return self._update("factor_descend", _descend, weights, products, wanted)
 
     def permuted(self, order: Array) -> Self:
         """The factor of the same vectors, with slot i taking over from slot `order[i]`."""
@@ -107,20 +107,28 @@ class Factor(Module):
     def _bare(self) -> "Factor":
         return Factor(self.factor, self.widths, self.ones, self.lengths)
 
-    def _read(self, name: str, xla: Callable[..., Array], vector: Array, wanted: Any) -> Array:
-        native = lambda *operands: kernel(name, vector)(*jax.tree.leaves(operands))
-        return dispatch(native, xla, self._bare(), vector, jnp.asarray(wanted))
-
-    def _update(self, name: str, xla: Callable[..., Any], more: tuple, *operands: Any) -> Any:
-        """Runs a kernel that overwrites the factor's four arrays, and returns `more` after them."""
-
-        def native(factor: Factor, *operands: Array) -> tuple:
-            arrays = jax.tree.leaves(factor)
-            results = kernel(name, (*arrays, *more), in_place=len(arrays))(*arrays, *operands)
-            return Factor(*results[: len(arrays)]), *results[len(arrays) :]
-
-        factor, *rest = dispatch(native, xla, self._bare(), *map(jnp.asarray, operands))
+    def _update(self, name: str, xla: Callable[..., Any], *operands: Any) -> Any:
+        factor, *rest = _overwrite(name, xla, self._bare(), *operands)
         return self.replace(**vars(factor)), *rest
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _read(name: str, xla: Callable[..., Array], w: Factor, vector: Array, wanted: Any) -> Array:
+    native = lambda *operands: kernel(name, vector)(*jax.tree.leaves(operands))
+    return dispatch(native, xla, w, vector, wanted)
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _overwrite(name: str, xla: Callable[..., Any], w: Factor, *operands: Any) -> Any:
+    """Runs an operation whose first result is the new factor. The kernel works in place."""
+
+    def native(w: Factor, *operands: Array) -> Any:
+        arrays = jax.tree.leaves(w)
+        move = [w.ones] if xla is _descend else []
+        results = kernel(name, arrays + move, in_place=len(arrays))(*arrays, *operands)
+        return Factor(*results[: len(arrays)]), *results[len(arrays) :]
+
+    return dispatch(native, xla, w, *operands)
 
 
 def _solve(w: Factor, vector: Array, wanted: Array) -> Array:
@@ -168,6 +176,10 @@ def _drop(w: Factor, slot: Array, wanted: Array) -> tuple[Factor, Array]:
         jnp.where(here, 0, w.lengths),
     )
     return shrunk, _balance(w, solved)
+
+
+def _just_drop(w: Factor, slot: Array, wanted: Array) -> tuple[Factor]:
+    return _drop(w, slot, wanted)[:1]
 
 
 def _descend(w: Factor, weights: Array, products: Array, wanted: Array) -> tuple[Factor, Array]:

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcara.core.batching import repeat
-from jaxcara.core.checks import as_indices
+from jaxcara.core.checks import as_indices, require_memory
 from jaxcara.primitives.native import dispatch, kernel
 from jaxcara.primitives.sort import ranks
 
@@ -124,6 +124,8 @@ def shortest_path(edges: Array, num_nodes: int, costs: Array, source: Array, sin
 
 def project_circulation(edges: Array, num_nodes: int, usable: Array, flow: Array) -> Array:
     """The nearest flow on the usable edges that is conserved at every node."""
+    size, remedy = 3 * num_nodes**2 * flow.dtype.itemsize, "Pass `domain.oracle` as the domain."
+    require_memory(size, f"The derivative on a face of a graph of {num_nodes:,} nodes", remedy)
     tails, heads, weight = edges[:, 0], edges[:, 1], usable.astype(flow.dtype)
     half = jnp.zeros((num_nodes, num_nodes), flow.dtype).at[tails, heads].add(weight)
     adjacency = half + half.T

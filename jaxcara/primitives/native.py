@@ -17,32 +17,34 @@ from jaxcara.core.implicit import with_derivative
 from jaxcara.core.numerics import detach
 from jaxcara.primitives.partition import over_batches
 
-_KERNELS = (
-    "argmin",
-    "argsort",
-    "assignment",
-    "best_row",
-    "block_means",
-    "cheapest_cover",
-    "combine_permutations",
-    "combine_rows",
-    "dot",
-    "edge_balance",
-    "factor_append",
-    "factor_descend",
-    "factor_drop",
-    "factor_project",
-    "factor_solve",
-    "isotonic",
-    "largest",
-    "norm",
-    "permutation_products",
-    "project",
-    "pull",
-    "row_products",
-    "running_total",
-    "total",
-)
+# Each kernel with the axes of its operands. It trusts them, so `kernel` checks them first.
+_FACTOR = "kk,k,k,k"
+_KERNELS = {
+    "argmin": "n",
+    "argsort": "n",
+    "assignment": "nn",
+    "best_row": "nd,d",
+    "block_means": "n,n",
+    "cheapest_cover": "nm,m,n",
+    "combine_permutations": "kn,k",
+    "combine_rows": "nd,i,k",
+    "dot": "n,n",
+    "edge_balance": "mt,m,m,n",
+    "factor_append": f"{_FACTOR},,k,,,",
+    "factor_descend": f"{_FACTOR},k,k,",
+    "factor_drop": f"{_FACTOR},,",
+    "factor_project": f"{_FACTOR},k,",
+    "factor_solve": f"{_FACTOR},k,",
+    "isotonic": "n,n",
+    "largest": "n",
+    "norm": "n",
+    "permutation_products": "kn,k,nn",
+    "project": "n,n,,",
+    "pull": "nd,n,d,d,",
+    "row_products": "nd,i,k,d",
+    "running_total": "n",
+    "total": "n",
+}
 
 
 class BackendInfo(NamedTuple):
@@ -95,7 +97,16 @@ def kernel(name: str, results: Any, *, in_place: int = 0) -> Callable[..., Any]:
         aliases = {i: i for i in range(in_place)}
         return jax.ffi.ffi_call(f"jaxcara_{name}", shapes, input_output_aliases=aliases)(*operands)
 
-    return over_batches(call, share=not in_place)
+    def checked(*operands: Array) -> Any:
+        sizes: dict[str, int] = {}
+        for axes, x in zip(_KERNELS[name].split(","), operands, strict=True):
+            known = tuple(map(sizes.setdefault, axes, x.shape))
+            if x.ndim != len(axes) or x.shape != known:
+                shapes = ", ".join(str(x.shape) for x in operands)
+                raise ValueError(f"The shapes {shapes} do not fit together in `{name}`.")
+        return over_batches(call, share=not in_place)(*operands)
+
+    return checked
 
 
 def dispatch(

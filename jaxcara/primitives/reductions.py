@@ -18,6 +18,7 @@ from jaxcara.core.numerics import divide, is_float, power
 from jaxcara.primitives.native import dispatch, kernel
 
 
+@jax.jit
 def argmin(values: Array) -> Array:
     """The index of the first least entry of a vector. It is in range even if there are NaNs."""
     native = kernel("argmin", jax.ShapeDtypeStruct((), jnp.int32))
@@ -54,7 +55,7 @@ def largest(x: Array) -> Array:
 def all_finite(tree: Any) -> Array:
     """Whether a pytree is free of NaN and infinity."""
     floats = [lax.stop_gradient(jnp.asarray(x)) for x in jax.tree.leaves(tree) if is_float(x)]
-    flags = [jnp.isfinite(largest(x) if x.ndim else x) for x in floats]
+    flags = [_is_finite(x) if x.ndim else jnp.isfinite(x) for x in floats]
     return functools.reduce(jnp.logical_and, flags, jnp.array(True))
 
 
@@ -75,11 +76,20 @@ def norm_gradient(x: Array, p: float) -> Array:
     return y / divide(dot(x, y), largest(lax.stop_gradient(x)), 1) ** (1 - 1 / p)
 
 
+@functools.partial(jax.jit, static_argnums=(0, 1))
 def _reduce(name: str, xla: Callable[..., Array], *arrays: Array) -> Array:
     def native(*arrays: Array) -> Array:
         return kernel(name, jax.ShapeDtypeStruct((), arrays[0].dtype))(*map(jnp.ravel, arrays))
 
     return dispatch(native, xla, *_floats(*arrays), splits_rows=True)
+
+
+@jax.jit
+def _is_finite(x: Array) -> Array:
+    def native(x: Array) -> Array:
+        return jnp.isfinite(kernel("largest", jax.ShapeDtypeStruct((), x.dtype))(x.ravel()))
+
+    return dispatch(native, lambda x: jnp.all(jnp.isfinite(x)), *_floats(x), splits_rows=True)
 
 
 def _floats(*arrays: Array) -> list[Array]:

@@ -12,6 +12,7 @@ from jaxcara.core.numerics import detach, matmul
 from jaxcara.primitives.native import dispatch, kernel
 
 
+@jax.jit
 def combine_rows(matrix: Array, indices: Array | None, weights: Array) -> Array:
     """`weights @ matrix[indices]`. With `None` for the indices, that is all the rows in order."""
 
@@ -24,7 +25,7 @@ def combine_rows(matrix: Array, indices: Array | None, weights: Array) -> Array:
 
     def native(matrix: Array, indices: Array | None, weights: Array) -> Array:
         result = jax.ShapeDtypeStruct(matrix.shape[1:], matrix.dtype)
-        return kernel("combine_rows", result)(matrix, _explicit(indices), weights)
+        return kernel("combine_rows", result)(matrix, _explicit(indices, weights), weights)
 
     dtype = jnp.result_type(matrix, weights)
     return dispatch(
@@ -32,6 +33,7 @@ def combine_rows(matrix: Array, indices: Array | None, weights: Array) -> Array:
     )
 
 
+@jax.jit
 def row_products(matrix: Array, indices: Array | None, used: Array, vector: Array) -> Array:
     """`matrix[indices] @ vector` where `used`, and zero elsewhere."""
 
@@ -43,7 +45,7 @@ def row_products(matrix: Array, indices: Array | None, used: Array, vector: Arra
 
     def native(matrix: Array, indices: Array | None, used: Array, vector: Array) -> Array:
         result = jax.ShapeDtypeStruct(used.shape, matrix.dtype)
-        return kernel("row_products", result)(matrix, _explicit(indices), used, vector)
+        return kernel("row_products", result)(matrix, _explicit(indices, used), used, vector)
 
     dtype = jnp.result_type(matrix, vector)
     return dispatch(
@@ -51,6 +53,7 @@ def row_products(matrix: Array, indices: Array | None, used: Array, vector: Arra
     )
 
 
+@jax.jit
 def best_row(matrix: Array, direction: Array) -> Array:
     """The index of the first row whose product with `direction` is least.
 
@@ -68,6 +71,8 @@ def _gathers(matrix: Array, indices: Array) -> bool:
     return 8 * len(indices) < len(matrix)
 
 
-def _explicit(indices: Array | None) -> Array:
+def _explicit(indices: Array | None, slots: Array) -> Array:
     """The kernels read an empty list of indices as all the rows."""
-    return jnp.zeros(0, jnp.int32) if indices is None else indices.astype(jnp.int32)
+    if indices is None:
+        return jnp.zeros(0, jnp.int32)
+    return jnp.broadcast_to(indices, slots.shape).astype(jnp.int32)

@@ -7,6 +7,7 @@ from jax import Array, lax
 from jaxcara.primitives.native import dispatch, kernel
 
 
+@jax.jit
 def argsort(values: Array) -> Array:
     """The indices that sort a vector: ascending, with NaNs last and ties by index."""
     values = lax.stop_gradient(values).astype(jnp.promote_types(values.dtype, jnp.float32))

@@ -2,15 +2,18 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
 from jaxcara.core.checks import as_floats, as_per_item
-from jaxcara.core.numerics import matmul
-from jaxcara.core.operators import as_matrix
+from jaxcara.core.meshes import on_any_mesh
+from jaxcara.core.numerics import detach, matmul
+from jaxcara.core.operators import Matrix, Sparse, as_matrix
 from jaxcara.core.solution import Solution
 from jaxcara.domains.symmetric import Simplex
+from jaxcara.methods.common.problem import Tolerance
 from jaxcara.objectives import MaxAffine
 from jaxcara.solvers.nonsmooth import minimize_nonsmooth
 
@@ -25,6 +28,7 @@ class Game(NamedTuple):
     solution: Solution
 
 
+@on_any_mesh
 def matrix_game(payoff: Any, **options: Any) -> Game:
     """Sparse, nearly optimal strategies for a zero-sum game.
 
@@ -40,8 +44,25 @@ def matrix_game(payoff: Any, **options: Any) -> Game:
     payoff = as_matrix("payoff", payoff)
     if 0 in payoff.shape:
         raise ValueError(f"`payoff` has shape {payoff.shape}, so a player has no move.")
+    payoff, fee = _without_fee(payoff)
+    if options.get("rtol") is not None:  # the fee is part of the value that it is relative to
+        tolerance = Tolerance.of(options.get("tol"), options["rtol"], fee)
+        options["tol"] = jnp.where(tolerance.is_valid(), tolerance.allowance(fee), -1)
     solution = minimize_nonsmooth(MaxAffine(payoff), Simplex(payoff.shape[1]), **options)
+    log = solution.history and solution.history._replace(value=solution.history.value + fee)
+    solution = solution.replace(value=solution.value + fee, history=log)
     return Game(solution.dual, solution.point, solution.value, solution.gap, solution)
+
+
+@jax.jit
+def _without_fee(payoff: Matrix) -> tuple[Matrix, Array]:
+    """Splits off a large sum that changes hands whatever is played, and would drown the rest."""
+    if isinstance(payoff, Sparse):
+        return payoff, jnp.zeros((), payoff.dtype)
+    low, high = detach((jnp.min(payoff), jnp.max(payoff)))
+    nearest = jnp.clip(0, low, high)
+    fee = jnp.where(jnp.abs(nearest) > 8 * (high - low), nearest, 0)
+    return payoff - fee, fee
 
 
 class Development(NamedTuple):
@@ -62,6 +83,7 @@ class Development(NamedTuple):
     solution: Solution
 
 
+@on_any_mesh
 def balanced_development(
     amounts: ArrayLike, requirements: ArrayLike, prices: ArrayLike = 1.0, **options: Any
 ) -> Development:
@@ -79,11 +101,13 @@ def balanced_development(
         0.333 [ True  True False]
     """
     amounts = as_floats("amounts", amounts, ndim=2)
+    if amounts.size == 0:
+        raise ValueError(f"`amounts` needs a product and an attribute, but is {amounts.shape}.")
     requirements = as_per_item("requirements", requirements, amounts.shape[1], "attribute")
     scale = jnp.outer(as_per_item("prices", prices, len(amounts), "product"), requirements)
     payoff = amounts / jnp.where((scale > 0) & (requirements > 0)[None], scale, jnp.nan)
     game = matrix_game(payoff, **({} if "tol" in options else {"rtol": 1e-5}) | options)
     served = matmul(game.rows, payoff)
     # An attribute with a price cannot be served much beyond the value: the gap bounds the product.
-    binding = game.columns * (served - game.value) < 0.01 * game.columns * game.value
+    binding = (game.columns > 0) & (served - game.value <= 0.01 * game.value)
     return Development(game.rows, jnp.min(served), binding, game.solution)

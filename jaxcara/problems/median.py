@@ -10,8 +10,9 @@ from jax.typing import ArrayLike
 
 from jaxcara.core.active_set import ActiveSet
 from jaxcara.core.batching import when
-from jaxcara.core.checks import cast, working_dtype
+from jaxcara.core.checks import cast, require_memory, working_dtype
 from jaxcara.core.implicit import minimiser, with_derivative
+from jaxcara.core.meshes import on_any_mesh
 from jaxcara.core.numerics import detach, divide, epsilon, matmul, opaque, power_of_two
 from jaxcara.core.solution import Solution
 from jaxcara.core.status import final_status
@@ -29,6 +30,7 @@ from jaxcara.solvers.driver import Options
 from jaxcara.solvers.nonsmooth import minimize_nonsmooth
 
 
+@on_any_mesh
 def geometric_median(
     points: ArrayLike,
     weights: ArrayLike | None = None,
@@ -84,6 +86,7 @@ def geometric_median(
 
 
 def _normalised(weights: Array) -> Array:
+    weights /= power_of_two(largest(weights))  # their sum could overflow
     return jnp.where(weights < 0, jnp.nan, weights) / total(weights)
 
 
@@ -127,6 +130,8 @@ def _spread_out(n: int, count: int) -> Array:
 def _coreset(points: Array, median: Array, nearest: Array, valid: Array) -> ActiveSet:
     """The median lies deep in the hull, so a few rows nearly always enclose it. If not, all do."""
     capacity = min(len(points), median.size + 1)
+    size = 2 * capacity**2 * points.dtype.itemsize
+    require_memory(size, f"A coreset of {capacity:,} points", "Pass `coreset=False`.")
 
     def over(rows: Array, wanted: Array) -> tuple[ActiveSet, Array]:
         hull = ConvexHull(rows)

@@ -9,6 +9,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxcara.core.checks import as_array, as_per_item, as_size, in_range, is_concrete, working_dtype
+from jaxcara.core.meshes import on_any_mesh
 from jaxcara.core.module import static
 from jaxcara.core.solution import Solution
 from jaxcara.divergences import Divergence
@@ -67,13 +68,11 @@ class _Labellings(CompactDomain):
         return divergence.is_euclidean
 
     def project(self, theta: Array, divergence: Divergence) -> Array:
-        return jnp.where(
-            self.seeds[:, None] < 0,
-            jax.vmap(onto_simplex)(theta),
-            self.vertex(self.seeds).astype(theta.dtype),
-        )
+        fixed = self.vertex(self.seeds).astype(theta.dtype)
+        return jnp.where(self.seeds[:, None] < 0, jax.vmap(onto_simplex)(theta), fixed)
 
 
+@on_any_mesh
 def multiway_cut(
     edges: Any,
     weights: ArrayLike,
@@ -104,35 +103,23 @@ def multiway_cut(
         raise TypeError(f"`seeds` must hold integers, but has dtype {seeds.dtype}.")
     if num_labels is None and not is_concrete(seeds):
         raise TypeError("`num_labels` is needed when `seeds` is traced.")
-    count = as_size(
-        "num_labels",
-        int(np.max(np.asarray(seeds), initial=0)) + 1 if num_labels is None else num_labels,
-    )
+    if num_labels is None:
+        num_labels = int(np.max(np.asarray(seeds), initial=0)) + 1
+    domain = _Labellings(jnp.asarray(seeds, jnp.int32), as_size("num_labels", num_labels))
     edges = as_edges(edges, len(seeds))
     weights = as_per_item("weights", weights, len(edges), "edge")
     halves = jnp.where((weights >= 0) & in_range(edges, len(seeds)), weights / 2, jnp.nan)
     # A cut edge moves two entries by one each, so half its weight puts the value on a cut's scale.
-    objective = L1(
-        lambda x: halves[:, None] * (x[edges[:, 0]] - x[edges[:, 1]]),
-        jnp.zeros((), working_dtype(weights)),
-    )
-    defaults: dict[str, Any] = (
-        {"rtol": 1e-3, "tol": 1e-6 * lax.stop_gradient(jnp.sum(weights))}
-        if "tol" not in options
-        else {}
-    )
-    solution = minimize_nonsmooth(
-        objective, _Labellings(jnp.asarray(seeds, jnp.int32), count), **defaults | options
-    )
+    differences = lambda x: halves[:, None] * (x[edges[:, 0]] - x[edges[:, 1]])
+    objective = L1(differences, jnp.zeros((), working_dtype(weights)))
+    if "tol" not in options:
+        options = {"rtol": 1e-3, "tol": 1e-6 * lax.stop_gradient(jnp.sum(weights))} | options
+    solution = minimize_nonsmooth(objective, domain, **options)
     labels, value = _round(lax.stop_gradient(solution.point), edges, weights)
     invalid = jnp.isnan(solution.value)
-    value = jnp.where(invalid, jnp.nan, value)
-    return MultiwayCut(
-        jnp.where(invalid, -1, labels),
-        value,
-        jnp.maximum(value - (solution.value - solution.gap), 0),
-        solution,
-    )
+    labels, value = jnp.where(invalid, -1, labels), jnp.where(invalid, jnp.nan, value)
+    gap = jnp.maximum(value - (solution.value - solution.gap), 0)
+    return MultiwayCut(labels, value, gap, solution)
 
 
 @jax.jit
@@ -146,9 +133,7 @@ def _round(shares: Array, edges: Array, weights: Array) -> tuple[Array, Array]:
         return jax.vmap(argmin)(jnp.where(claims, place[None], count))
 
     candidates = jnp.vstack([jax.vmap(argmin)(-shares), lax.map(by_threshold, jnp.arange(tries))])
-    values = jnp.sum(
-        jnp.where(candidates[:, edges[:, 0]] != candidates[:, edges[:, 1]], weights[None], 0),
-        axis=1,
-    )
+    cut = candidates[:, edges[:, 0]] != candidates[:, edges[:, 1]]
+    values = jnp.sum(jnp.where(cut, weights[None], 0), axis=1)
     best = argmin(values)
     return candidates[best], values[best]

@@ -8,6 +8,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxcara.core.checks import as_floats, as_per_item, as_scalar, as_size
+from jaxcara.core.meshes import on_any_mesh
 from jaxcara.core.numerics import dot, largest, matmul, norm
 from jaxcara.core.solution import Solution
 from jaxcara.domains.spectral import Spectraplex
@@ -29,6 +30,7 @@ class SparseComponents(NamedTuple):
     solution: Solution
 
 
+@on_any_mesh
 def sparse_pca(
     covariance: ArrayLike,
     penalty: ArrayLike,
@@ -66,15 +68,16 @@ def sparse_pca(
     """
     covariance = as_floats("covariance", covariance, ndim=2)
     n = len(covariance)
-    if covariance.shape != (n, n):
-        raise ValueError(f"`covariance` must be square, but has shape {covariance.shape}.")
+    if covariance.shape != (n, n) or n == 0:
+        raise ValueError(
+            f"`covariance` must be square and not empty, but has shape {covariance.shape}."
+        )
     rates = as_per_item("failure_rates", failure_rates, n, "variable")
-    risks = as_scalar("reliability", reliability) * -jnp.log1p(
-        -jnp.where(rates < 0, jnp.nan, rates)
+    risks = -jnp.log1p(-jnp.where(rates < 0, jnp.nan, rates)) * as_scalar(
+        "reliability", reliability
     )
-    costs = as_scalar("penalty", penalty) + risks[:, None] * (
-        1 - jnp.eye(n, dtype=covariance.dtype)
-    )
+    off_diagonal = 1 - jnp.eye(n, dtype=covariance.dtype)
+    costs = as_scalar("penalty", penalty) + risks[:, None] * off_diagonal
     costs = jnp.where(costs < 0, jnp.nan, costs).astype(covariance.dtype)
 
     def extract(rest: Array) -> tuple[Array, SparseComponents]:
@@ -96,8 +99,5 @@ def _deflate(covariance: Array, relaxed: Array) -> tuple[Array, Array, Array]:
     loading = jnp.where(jnp.abs(loading) < largest(loading) / 100, 0, loading)
     loading /= norm(loading)
     away = jnp.eye(len(loading), dtype=loading.dtype) - jnp.outer(loading, loading)
-    return (
-        matmul(matmul(away, covariance), away),
-        loading,
-        dot(loading, matmul(covariance, loading)),
-    )
+    variance = dot(loading, matmul(covariance, loading))
+    return matmul(matmul(away, covariance), away), loading, variance

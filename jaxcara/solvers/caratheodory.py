@@ -13,6 +13,7 @@ from jaxcara.core.active_set import ActiveSet
 from jaxcara.core.batching import when, with_batch_sizes
 from jaxcara.core.checks import as_constant, as_scalar, as_size, require_type
 from jaxcara.core.implicit import with_derivative
+from jaxcara.core.meshes import on_any_mesh
 from jaxcara.core.module import Module, static
 from jaxcara.core.numerics import detach, divide, dual_exponent, epsilon, opaque
 from jaxcara.core.solution import Solution
@@ -30,6 +31,7 @@ from jaxcara.solvers.driver import Options
 from jaxcara.solvers.sizing import capacity_for, gram_pays, gram_terms, require_room
 
 
+@on_any_mesh
 def caratheodory(
     domain: Any,
     target: ArrayLike,
@@ -147,6 +149,7 @@ def _caratheodory(
     def plan(domain: Domain, own: Any, copies: int, members: int) -> tuple[Solution, _Found]:
         target, _, method = own
         require_room(method, domain, target, options.capacity, members)
+        require_room(Method(), domain, target, request.max_atoms, members)  # the padded answer
         steps = options.max_steps if method.averages and tol is None else options.capacity
         use_gram = request.p == 2 and gram_pays(method, domain, target, steps, copies, members)
         return _solve(domain, *own, request, use_gram)

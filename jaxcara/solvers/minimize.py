@@ -6,11 +6,13 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import scipy.sparse
 from jax import Array
 from jax.typing import ArrayLike
 
 from jaxcara.core.checks import require_type
 from jaxcara.core.closure import Closure
+from jaxcara.core.meshes import on_any_mesh
 from jaxcara.core.numerics import is_float
 from jaxcara.core.solution import Solution
 from jaxcara.divergences import Euclidean
@@ -22,6 +24,7 @@ from jaxcara.methods.spectral_gradient import SpectralGradient
 from jaxcara.solvers.smooth import Objective, solve
 
 
+@on_any_mesh
 def minimize(
     fun: Callable[..., Array],
     domain: Any,
@@ -73,6 +76,11 @@ def minimize(
     if not callable(fun):
         raise TypeError(f"`fun` must be callable, but is {fun!r}.")
     leaves, structure = jax.tree.flatten(args if isinstance(args, tuple) else (args,))
+    if any(map(scipy.sparse.issparse, leaves)):
+        raise TypeError(
+            "`args` holds a SciPy sparse matrix, which JAX cannot compute with. "
+            "Convert it with `jax.experimental.sparse.BCOO.from_scipy_sparse`."
+        )
     # Arrays and floats become inputs of the compiled program. Anything else is part of it.
     arrays = {
         i: jnp.asarray(x) for i, x in enumerate(leaves) if is_float(x) or hasattr(x, "__array__")

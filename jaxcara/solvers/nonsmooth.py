@@ -11,6 +11,7 @@ from jax.typing import ArrayLike
 
 from jaxcara.core.checks import as_size, require_type
 from jaxcara.core.implicit import saddle_point
+from jaxcara.core.meshes import on_any_mesh
 from jaxcara.core.numerics import dot, epsilon
 from jaxcara.core.solution import Solution
 from jaxcara.core.status import final_status
@@ -32,6 +33,7 @@ from jaxcara.solvers.start import cold_start, remember
 _ATOMS = 4096  # by default; these methods never drop one
 
 
+@on_any_mesh
 def minimize_nonsmooth(
     objective: Objective,
     domain: Any,

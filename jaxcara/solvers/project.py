@@ -1,5 +1,6 @@
 """Bregman projections."""
 
+import functools
 from typing import Any
 
 import jax
@@ -8,6 +9,8 @@ from jax import Array
 from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
+from jaxcara.core.checks import require_type
+from jaxcara.core.meshes import on_any_mesh
 from jaxcara.core.numerics import detach
 from jaxcara.core.solution import Solution
 from jaxcara.core.status import Status
@@ -20,6 +23,7 @@ from jaxcara.solvers.minimize import smooth_method
 from jaxcara.solvers.smooth import Objective, Target, solve
 
 
+@on_any_mesh
 def project(
     domain: Any,
     y: ArrayLike,
@@ -37,12 +41,14 @@ def project(
     """The point x of the domain with the least divergence D(x, y), by default ½‖x − y‖².
 
     If the domain has an exact projection and no `method` is named, that is used. It takes one
-    step, keeps no atoms or history, and ignores the options. An entry of y whose mirror image is
-    −inf (that is −inf itself, or 0 under `KL`) is then a mask: it gets exactly zero, and the
-    status is `INFEASIBLE` if the domain does not allow that.
+    step, keeps no atoms or history, and ignores the options. Otherwise the default method is
+    `Corrective()`, and the options are those of `jc.minimize`. In a stream of nearby projections,
+    pass each solution as the next one's `init`.
 
-    Otherwise the default method is `Corrective()`. The options are those of `jc.minimize`. In a
-    stream of nearby projections, pass each solution as the next one's `init`.
+    An entry of y whose mirror image is −inf (that is −inf itself, or 0 under `KL`) is a mask. It
+    gets exactly zero, and the status is `INFEASIBLE` if the domain does not allow that. Exact
+    projections of vectors take masks. So do methods that keep atoms, on simplices, base polytopes,
+    `Birkhoff` and `Paths`. Elsewhere a mask is `INVALID_INPUT`.
 
     Derivatives:
         `point` and `value` are differentiable in y, the domain's arrays and the divergence's, to
@@ -58,17 +64,16 @@ def project(
     divergence = as_divergence(divergence, y)
     if method is None and domain.can_project(divergence):
         return _project_exactly(domain, y, divergence)
-    objective: Objective = Target(None, y)
     if not divergence.is_euclidean:
-        objective, method = (
-            Objective(Partial(_divergence), (divergence, y)),
-            smooth_method(method, domain, y),
-        )
+        method = smooth_method(method, domain, y)
+    method = Corrective() if method is None else method
+    require_type("method", method, Method, "jc.methods.AwayStep()")
+    objective = _objective(y, divergence, method.keeps_atoms and domain.takes_masks)
     return solve(
         objective,
         domain,
         y,
-        method=Corrective() if method is None else method,
+        method=method,
         tol=tol,
         rtol=rtol,
         max_steps=max_steps,
@@ -79,8 +84,19 @@ def project(
     )
 
 
-def _divergence(x: Array, arguments: tuple[Divergence, Array]) -> Array:
-    return arguments[0].nudged(x, arguments[1])
+@functools.partial(jax.jit, static_argnums=2)
+def _objective(y: Array, divergence: Divergence, takes_masks: bool) -> Objective:
+    masked = divergence.mirror(y) == -jnp.inf if takes_masks else None
+    if divergence.is_euclidean:
+        return Target(None, y if masked is None else jnp.where(masked, 0, y), masked)
+    return Objective(Partial(_divergence), (divergence, y, masked), masked)
+
+
+def _divergence(x: Array, arguments: tuple[Divergence, Array, Array | None]) -> Array:
+    divergence, y, masked = arguments
+    if masked is not None:
+        x, y = jnp.where(masked, 0.5, x), jnp.where(masked, 0.5, y)
+    return divergence.nudged(x, y)
 
 
 @jax.jit

@@ -10,14 +10,14 @@ from jax.tree_util import Partial
 
 from jaxcara.core.checks import require_type
 from jaxcara.core.module import Module
-from jaxcara.core.numerics import dot, epsilon, norm
+from jaxcara.core.numerics import detach, dot, epsilon, norm
 from jaxcara.core.solution import Solution
 from jaxcara.core.status import final_status
 from jaxcara.domains.base import Domain, Frame, descent
 from jaxcara.domains.views import view_of
 from jaxcara.methods.common.base import Method, State, iterate
 from jaxcara.methods.common.problem import Distance, Probe, Problem, Tolerance, Verdict
-from jaxcara.primitives.reductions import all_finite, square
+from jaxcara.primitives.reductions import all_finite, largest, square
 from jaxcara.solvers.derivative import finite, on_face
 from jaxcara.solvers.driver import Options, solve_differentiably
 from jaxcara.solvers.sizing import default_capacity
@@ -25,10 +25,11 @@ from jaxcara.solvers.start import as_start, cold_start, remember, warm_start
 
 
 class Objective(Module):
-    """A user's function with its arguments."""
+    """A user's function with its arguments, and the coordinates that must be zero, if any."""
 
     function: Any
     arguments: Any
+    masked: Array | None = None
 
     def framed(self, frame: Frame, point: Array) -> Array:
         """The objective at a point that is given in a frame's coordinates."""
@@ -39,7 +40,7 @@ class Objective(Module):
         return jnp.ones_like(frame.unit)
 
     def problem(self, view: Domain, frame: Frame, max_steps: int, tolerance: Any) -> Problem:
-        return _Minimisation(view, frame, max_steps, self, tolerance)
+        return _Minimisation(view, frame, max_steps, self, tolerance, masked=self.masked)
 
     def scales(self, problem: Problem, like: Array, start: Array) -> tuple[Array, Array]:
         """A typical gap, and the size of the terms whose rounding limits the gap."""
@@ -60,7 +61,8 @@ class Target(Objective):
         return frame.unit**2
 
     def problem(self, view: Domain, frame: Frame, max_steps: int, tolerance: Any) -> Problem:
-        return _Projection(view, frame, max_steps, frame.enter(self.arguments), tolerance=tolerance)
+        target = frame.enter(self.arguments)
+        return _Projection(view, frame, max_steps, target, tolerance, masked=self.masked)
 
     def scales(self, problem: Problem, like: Array, start: Array) -> tuple[Array, Array]:
         size = 1 + norm(start)
@@ -144,7 +146,8 @@ def _run(
     first, memory = cold, None
     if start is not None:
         first, memory = warm_start(start, domain, problem, method, cold)
-    runs = valid & ~domain.is_empty()
+    barred = objective.masked is not None and ~domain.can_avoid(objective.masked, like)
+    runs = valid & ~(domain.is_empty() | barred)
     state, stop, steps, log = iterate(
         method, problem, first, memory, valid=runs, **options.watching
     )
@@ -157,7 +160,7 @@ def _run(
     atoms, weights, memory = remember(domain, frame, state)
     point, value, gap = frame.leave(probe.point), unit * value, unit * gap
     solution = Solution(point, value, gap, atoms, weights, status, steps, log, memory)
-    return solution, (frame, state.active, probe.point, terms)
+    return solution.voided(valid & barred), (frame, state.active, probe.point, terms)
 
 
 def _remeasured(problem: Problem, state: State) -> Probe:
@@ -168,7 +171,7 @@ def _remeasured(problem: Problem, state: State) -> Probe:
     """
     view, direction = problem.domain, state.probe.gradient
     point = view.combine(state.active.atoms, state.active.weights)
-    (value, residual), atom = problem.evaluate(point), view.best_atom(direction)
+    (value, residual), atom = problem.evaluate(point), problem.best_atom(direction)
     gap = descent(view, point, direction, atom) + square(residual - direction) / 2
     return Probe(point, value, direction, atom, gap)
 
@@ -177,5 +180,14 @@ def _model(objective: Objective, domain: Domain, found: Any) -> tuple[Array, Arr
     objective, domain, (frame, active, point, scale) = finite((objective, domain, found))
     frame = frame.usable()
     framed = Partial(type(objective).framed, objective, frame)
+    if objective.masked is not None:
+        # A steep enough price on the masked coordinates has the same minimiser and face.
+        steepest = largest(jax.grad(detach(framed))(point))
+        prices = jnp.where(objective.masked, jnp.where(steepest > 0, 2 * steepest, 1), 0)
+        framed = Partial(_priced, framed, prices)
     point, value = on_face(domain, frame, framed, active, point, scale)
     return frame.leave(point), objective.unit(frame) * value, None
+
+
+def _priced(function: Any, prices: Array, point: Array) -> Array:
+    return function(point) + dot(prices, point)

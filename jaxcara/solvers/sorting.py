@@ -15,11 +15,13 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxcara.core.checks import as_floats, as_scalar, cast, working_dtype
+from jaxcara.core.meshes import on_any_mesh
 from jaxcara.divergences import Divergence, as_divergence
 from jaxcara.primitives.isotonic import isotonic
 from jaxcara.primitives.sort import argsort
 
 
+@on_any_mesh
 def isotonic_regression(
     y: ArrayLike, weights: ArrayLike | None = None, *, increasing: bool = True
 ) -> Array:
@@ -43,6 +45,7 @@ def isotonic_regression(
     return _isotonic(*cast((y, weights), working_dtype(y, weights)), increasing=bool(increasing))
 
 
+@on_any_mesh
 def soft_sort(
     x: ArrayLike, *, strength: ArrayLike = 1.0, divergence: Divergence | None = None
 ) -> Array:
@@ -58,6 +61,7 @@ def soft_sort(
     return _soft(_sort_row, *_read(x, strength, divergence))
 
 
+@on_any_mesh
 def soft_rank(
     x: ArrayLike, *, strength: ArrayLike = 1.0, divergence: Divergence | None = None
 ) -> Array:
@@ -73,6 +77,7 @@ def soft_rank(
     return _soft(_rank_row, *_read(x, strength, divergence))
 
 
+@on_any_mesh
 def soft_top_k(
     x: ArrayLike, k: ArrayLike, *, strength: ArrayLike = 1.0, divergence: Divergence | None = None
 ) -> Array:

@@ -16,6 +16,7 @@ from jaxcara.domains.views import adopt, export
 from jaxcara.methods.common.base import Method, State
 from jaxcara.methods.common.decompose import decompose
 from jaxcara.methods.common.problem import Distance, Problem
+from jaxcara.primitives.reductions import largest
 
 
 class Memory(NamedTuple):
@@ -60,7 +61,8 @@ def cold_start(problem: Problem, method: Method, like: Array, capacity: int) -> 
     domain = problem.domain
     if not method.keeps_atoms:
         return (centre := domain.centre(like)), centre
-    atom = domain.nearest_atom(problem.target if isinstance(problem, Distance) else like)
+    aim = problem.target if isinstance(problem, Distance) else like
+    atom = domain.nearest_atom(aim) if problem.masked is None else problem.best_atom(-aim)
     return ActiveSet.of(atom, capacity, like.dtype), domain.vertex(atom).astype(like.dtype)
 
 
@@ -70,20 +72,20 @@ def warm_start(
     """The active set or point to start from, and the method's memory."""
     if not method.keeps_atoms:
         return domain.project(start.point, Euclidean()), None
+    view, frame, memory, fresh = problem.domain, problem.frame, start.memory, jnp.array(True)
     if start.active is None:
-        return decompose(
-            problem.domain, problem.frame, problem.frame.enter(start.point), cold.capacity
-        ), ()
-    memory = start.memory
-    atoms = adopt(problem.domain, start.active.atoms, memory and memory.notes)
-    active = start.active.replace(atoms=atoms).padded(cold.capacity)
+        active = decompose(view, frame, frame.enter(start.point), cold.capacity)
+    else:
+        atoms = adopt(view, start.active.atoms, memory and memory.notes)
+        active = start.active.replace(atoms=atoms).padded(cold.capacity)
     if memory is not None and not isinstance(domain, CompactDomain):
         # The vertices of a domain whose arrays have since changed may lie outside it now.
-        blank = jax.tree.map(jnp.zeros_like, memory)
-        active, memory = select(
-            memory.fingerprint == _fingerprint(domain), (active, memory), (cold, blank)
-        )
-    return active, () if memory is None or memory.method is None else memory.method
+        fresh = memory.fingerprint == _fingerprint(domain)
+    if problem.masked is not None:
+        point = frame.leave(view.combine(active.atoms, active.weights))
+        fresh &= largest(jnp.where(problem.masked, point, 0)) == 0
+    kept = () if memory is None or memory.method is None else memory.method
+    return select(fresh, (active, kept), (cold, jax.tree.map(jnp.zeros_like, kept)))
 
 
 def remember(domain: Domain, frame: Frame, state: State) -> tuple[Any, Any, Memory | None]:
@@ -100,10 +102,9 @@ def _fingerprint(domain: Domain) -> Array:
     for leaf in map(jnp.asarray, jax.tree.leaves(domain)):
         if jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key):
             leaf = jax.random.key_data(leaf)
-        wide = leaf.dtype.itemsize >= 4
-        words = (
-            lax.bitcast_convert_type(leaf, jnp.uint32) if wide else leaf.astype(jnp.uint32)
-        ).ravel()
+        if leaf.dtype.itemsize >= 4:
+            leaf = lax.bitcast_convert_type(leaf, jnp.uint32)
+        words = leaf.astype(jnp.uint32).ravel()
         mixed = (words ^ (words >> 15)) * (2 * jnp.arange(words.size, dtype=jnp.uint32) + 1)
         total = total * jnp.uint32(0x9E3779B1) + jnp.sum(mixed ^ (mixed >> 13), dtype=jnp.uint32)
     return total

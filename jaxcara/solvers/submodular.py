@@ -11,6 +11,7 @@ from jax.typing import ArrayLike
 from jaxcara.core.active_set import ActiveSet
 from jaxcara.core.batching import when, with_batch_sizes
 from jaxcara.core.checks import as_size, require_type, working_dtype
+from jaxcara.core.meshes import on_any_mesh
 from jaxcara.core.module import static
 from jaxcara.core.numerics import detach, epsilon
 from jaxcara.core.solution import Solution
@@ -29,6 +30,7 @@ from jaxcara.submodular import SetFunction
 _BUNDLE = 256  # atoms by default; merging old ones costs fewer steps than carrying more saves
 
 
+@on_any_mesh
 def minimize_submodular(
     f: SetFunction,
     *,

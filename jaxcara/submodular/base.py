@@ -9,7 +9,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxcara.core.blocks import map_blocks
-from jaxcara.core.checks import as_array, as_floats, as_scalar, as_size, working_dtype
+from jaxcara.core.checks import as_array, as_scalar, as_shaped, as_size, working_dtype
 from jaxcara.core.closure import Closure
 from jaxcara.core.module import Module, static
 from jaxcara.core.numerics import dot, is_float
@@ -41,18 +41,19 @@ class SetFunction(Module):
         flags = as_array("mask", mask)
         if flags.shape != (self.size,):
             raise ValueError(f"`mask` must have shape ({self.size},), but has shape {flags.shape}.")
-        return self.evaluate(jnp.asarray(flags) != 0)
+        value = self.evaluate(jnp.asarray(flags) != 0)
+        return jnp.where(jnp.isnan(flags).any(), jnp.nan, value) if is_float(flags) else value
 
     def greedy(self, costs: Array) -> Array:
         """Each element's marginal value, when they join by ascending cost and ties by index.
 
         By Edmonds' theorem, this vertex of the base polytope minimises ⟨costs, x⟩.
         """
+        costs = as_shaped("costs", costs, (self.size,))
         rank = ranks(costs)
         prefixes = jax.vmap(lambda length: self.evaluate(rank < length))
-        values = map_blocks(
-            prefixes, jnp.arange(self.size + 1), 1 + 2**18 // (1 + self.size), splits_rows=False
-        )
+        lengths = jnp.arange(self.size + 1)
+        values = map_blocks(prefixes, lengths, 1 + 2**18 // len(lengths), splits_rows=False)
         return jnp.diff(values)[rank].astype(costs.dtype)
 
     def lovasz(self, x: ArrayLike) -> tuple[Array, Array]:
@@ -60,7 +61,7 @@ class SetFunction(Module):
 
         `jax.grad` of the value gives that same subgradient.
         """
-        x = as_floats("x", x, ndim=1)
+        x = as_shaped("x", x, (self.size,))
         empty = self(jnp.zeros_like(x))
         subgradient = self.greedy(-lax.stop_gradient(x))
         return empty + dot(x, subgradient), subgradient
@@ -109,6 +110,7 @@ class _Sum(SetFunction):
         return self.first.evaluate(mask) + self.second.evaluate(mask)
 
     def greedy(self, costs: Array) -> Array:
+        costs = as_shaped("costs", costs, (self.size,))
         return self.first.greedy(costs) + self.second.greedy(costs)
 
     def increments(self) -> Array | None:
@@ -134,6 +136,7 @@ class _Scaled(SetFunction):
         return self.factor * self.function.evaluate(mask)
 
     def greedy(self, costs: Array) -> Array:
+        costs = as_shaped("costs", costs, (self.size,))
         return (self.factor * self.function.greedy(costs)).astype(costs.dtype)
 
     def increments(self) -> Array | None:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxcara.core.checks import as_floats, as_size
+from jaxcara.core.checks import as_floats, as_shaped, as_size
 from jaxcara.core.numerics import epsilon, largest
 from jaxcara.primitives.reductions import all_finite
 from jaxcara.primitives.sort import argsort, arrange
@@ -46,6 +46,7 @@ class Cardinality(SetFunction):
         return self.values[jnp.sum(mask)]
 
     def greedy(self, costs: Array) -> Array:
+        costs = as_shaped("costs", costs, (self.size,))
         return arrange(costs, jnp.diff(self.values).astype(costs.dtype))
 
     def increments(self) -> Array:
@@ -76,6 +77,7 @@ class Modular(SetFunction):
         return jnp.sum(self.weights, where=mask)
 
     def greedy(self, costs: Array) -> Array:
+        costs = as_shaped("costs", costs, (self.size,))
         return self.weights.astype(costs.dtype)
 
     def parts(self) -> Array:

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jaxcara.core.checks import as_floats, as_indices, as_shaped
 from jaxcara.core.numerics import epsilon
 from jaxcara.primitives.pooling import block_means, labels_of
 from jaxcara.primitives.reductions import largest, norm
@@ -18,13 +19,23 @@ from jaxcara.primitives.sort import argsort, unsort
 from jaxcara.submodular.base import SetFunction
 
 
-def tight_sets(levels: Array) -> Array:
+def as_levels(levels: ArrayLike, size: int) -> Array:
+    """Reads a chain on `size` elements."""
+    chain = as_indices("levels", levels, 2**31, ndim=1)
+    if len(chain) != size:
+        raise ValueError(f"`levels` must have {size} entries, but has {len(chain)}.")
+    return chain
+
+
+def tight_sets(levels: ArrayLike) -> Array:
     """The chain as n masks, in order of size. A link of k elements repeats its set k times."""
-    return levels[None] <= jnp.arange(len(levels))[:, None]
+    chain = as_indices("levels", levels, 2**31, ndim=1)
+    return chain[None] <= jnp.arange(len(chain))[:, None]
 
 
 def split_at_jumps(gradient: Array, jump: ArrayLike, levels: Array | None = None) -> Array:
     """Splits each link of a chain wherever its sorted gradient rises by more than `jump`."""
+    gradient = as_floats("gradient", gradient, ndim=1)
     order, levels = _order_within(gradient, levels)
     rounding = 4 * epsilon(gradient) * largest(gradient)
     rises = jnp.diff(gradient[order], prepend=-jnp.inf) > jump + rounding
@@ -41,6 +52,8 @@ def infer_from_projection(y: Array, x: Array, new_y: Array, gap: ArrayLike = 0.0
         >>> jc.toolkit.infer_from_projection(y, x, y + 0.1)
         Array([0, 1, 1], dtype=int32)
     """
+    y = as_floats("y", y, ndim=1)
+    x, new_y = as_shaped("x", x, y.shape), as_shaped("new_y", new_y, y.shape)
     rounding = 4 * epsilon(x) * (largest(x) + largest(y))
     return split_at_jumps(x - y, 4 * norm(new_y - y) + 2 * jnp.sqrt(2 * gap) + rounding)
 
@@ -59,6 +72,8 @@ def infer_from_iterate(
     The constants are those of the objective, and their defaults suit ½‖x − y‖². `levels` is a
     chain of sets found earlier, which the result refines.
     """
+    point = as_floats("point", point, ndim=1)
+    gradient = as_shaped("gradient", gradient, point.shape)
     # The gap is a difference of products, and may have come out too small.
     gap = jnp.maximum(gap, 0) + 4 * epsilon(point) * norm(point) * norm(gradient)
     distance = jnp.sqrt(2 * gap / strong_convexity) + 2 * epsilon(point) * largest(point)
@@ -72,7 +87,7 @@ def face_costs(costs: Array, levels: Array) -> Array:
 
 def greedy_on_face(f: SetFunction, costs: Array, levels: Array) -> Array:
     """T4: the vertex that minimises ⟨costs, x⟩ among those where the chain is tight."""
-    return f.greedy(face_costs(costs, levels))
+    return f.greedy(face_costs(as_shaped("costs", costs, (f.size,)), levels))
 
 
 def onto_affine_hull(y: Array, on_face: Array, levels: Array) -> Array:
@@ -85,6 +100,7 @@ def round_integer(x: Array) -> Array:
 
     If f and y are integer and x is within 1/(2n²) of the projection of y, this is that projection.
     """
+    x = as_floats("x", x, ndim=1)
     whole = jnp.round(x)
     rest = x - whole
 
@@ -101,4 +117,5 @@ def _order_within(keys: Array, levels: Array | None) -> tuple[Array, Array]:
     order = argsort(keys)
     if levels is None:
         return order, jnp.zeros_like(order)
+    levels = as_levels(levels, len(keys))
     return order[argsort(levels[order])], levels

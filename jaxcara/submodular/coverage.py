@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxcara.core.checks import as_array, as_floats, as_per_item
+from jaxcara.core.checks import as_array, as_floats, as_per_item, as_shaped
 from jaxcara.core.numerics import epsilon, largest
 from jaxcara.primitives.graphs import cheapest_cover, components
 from jaxcara.primitives.reductions import all_finite
@@ -41,6 +41,7 @@ class Coverage(SetFunction):
         return jnp.sum(self.weights, where=jnp.any(self.incidence & mask[:, None], axis=0))
 
     def greedy(self, costs: Array) -> Array:
+        costs = as_shaped("costs", costs, (self.size,))
         # No sort is needed: an item's weight goes to its cheapest coverer.
         return cheapest_cover(self.incidence, self.weights.astype(costs.dtype), costs)
 
@@ -77,6 +78,7 @@ class FacilityLocation(SetFunction):
         return jnp.sum(jnp.max(self.benefits, axis=0, where=mask[:, None], initial=0))
 
     def greedy(self, costs: Array) -> Array:
+        costs = as_shaped("costs", costs, (self.size,))
         order = argsort(costs)
         best = jnp.pad(lax.cummax(self.benefits[order]), ((1, 0), (0, 0)))
         return unsort(order, jnp.sum(jnp.diff(best, axis=0), axis=1)).astype(costs.dtype)
@@ -107,6 +109,7 @@ class LogDet(SetFunction):
         return jnp.sum(_log_pivots(jnp.where(jnp.outer(mask, mask), self.matrix, identity)))
 
     def greedy(self, costs: Array) -> Array:
+        costs = as_shaped("costs", costs, (self.size,))
         order = argsort(costs)
         return unsort(order, _log_pivots(self.matrix[order][:, order])).astype(costs.dtype)
 

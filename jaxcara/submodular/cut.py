@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxcara.core.checks import as_floats, as_per_item, in_range
+from jaxcara.core.checks import as_floats, as_per_item, as_shaped, in_range
 from jaxcara.core.module import static
 from jaxcara.primitives.graphs import as_edges, components, edge_balance
 from jaxcara.primitives.reductions import all_finite
@@ -51,6 +51,7 @@ class Cut(SetFunction):
         return jnp.sum(self.weights, where=cut) + jnp.sum(self.unary, where=mask)
 
     def greedy(self, costs: Array) -> Array:
+        costs = as_shaped("costs", costs, (self.size,))
         # No sort is needed: the end that joins first cuts the edge, and the other mends it.
         loops = self.edges[:, 0] == self.edges[:, 1]
         weights = jnp.where(loops, 0, self.weights.astype(costs.dtype))

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxcara.core.checks import as_indices, as_size, in_range
+from jaxcara.core.checks import as_indices, as_shaped, as_size, in_range
 from jaxcara.core.closure import Closure
 from jaxcara.core.module import static
 from jaxcara.primitives.graphs import as_edges, components, spanning_forest
@@ -27,6 +27,7 @@ class _Rank(SetFunction):
         return jnp.sum(self.basis(jnp.zeros(self.size), mask), dtype=float)
 
     def greedy(self, costs: Array) -> Array:
+        costs = as_shaped("costs", costs, (self.size,))
         return self.basis(costs, jnp.ones(self.size, bool)).astype(costs.dtype)
 
     def is_integer(self) -> Array:

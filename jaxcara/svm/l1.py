@@ -8,6 +8,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxcara.core.checks import as_scalar, cast, working_dtype
+from jaxcara.core.meshes import on_any_mesh
 from jaxcara.core.numerics import detach, dot, epsilon, norm, opaque
 from jaxcara.core.operators import Matrix, Sparse, as_matrix, times
 from jaxcara.core.solution import Solution
@@ -38,6 +39,7 @@ class L1Model(Classifier):
         )
 
 
+@on_any_mesh
 def l1_svm(
     X: Any,
     y: Any,
@@ -81,6 +83,8 @@ def l1_svm(
         [1. 0.] -1.0
     """
     examples = as_matrix("X", X)
+    if examples.shape[1] == 0:
+        raise ValueError("`X` has no columns.")
     classes, positive, weights = read_labels(y, sample_weight, examples.shape[0])
     caps = weights / as_scalar("reduction", reduction, strict=True)
     examples, caps = cast((examples, caps), working_dtype(examples))

@@ -40,21 +40,18 @@ def read_labels(y: Any, sample_weight: Any, n: int) -> tuple[Classes, Any, Any]:
     )
     if not concrete:
         low, high = jnp.min(y), jnp.max(y)
-        return (
-            Classes(jnp.stack([low, high]), None),
-            y == high,
-            jnp.where((y == low) | (y == high), weights, jnp.nan),
-        )
-    labels = np.unique(y)
+        weights = jnp.where((y == low) | (y == high), weights, jnp.nan)
+        return Classes(jnp.stack([low, high]), None), y == high, weights
+    try:
+        labels = np.unique(y)
+    except TypeError:
+        raise TypeError("`y` has missing labels, or labels of several types.") from None
     if len(labels) != 2 or np.any(labels != labels):
         raise ValueError(
             f"`y` must hold two classes, but its labels are {labels[:5].tolist()}. "
             "For more than two, use jaxcara.sklearn."
         )
-    if (
-        labels.dtype.kind in "biuf"
-        and np.all(labels == labels.astype(np.float32))
-        and np.all(np.abs(1.0 * labels) < 2**31)
-    ):
+    exact = labels.dtype.kind in "biuf" and np.all(labels == labels.astype(np.float32))
+    if exact and np.all(np.abs(1.0 * labels) < 2**31):
         return Classes(jnp.asarray(labels), None), y == labels[1], weights
     return Classes(None, tuple(labels.tolist())), y == labels[1], weights

@@ -5,7 +5,7 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcara.core.checks import as_size
+from jaxcara.core.checks import as_size, require_memory
 from jaxcara.core.module import static
 from jaxcara.core.numerics import dot, epsilon, select
 from jaxcara.domains.reduced_hulls import ReducedHulls
@@ -44,6 +44,11 @@ class _FromAVertex(Method):
     keeps_atoms = False
     chunk = 1
     patience: ClassVar[int | None] = 16
+
+    def specialise(self, problem: Problem) -> Method:
+        if not isinstance(problem, HullDistance):
+            raise TypeError(f"`method` is {type(self).__name__}, which is for `jc.svm.nu_svm`.")
+        return self
 
     def init(self, problem: HullDistance, start: Array, memory: Any) -> State:
         return State(None, problem.probe(start))
@@ -97,6 +102,7 @@ class WorkingSet(_FromAVertex):
     def step(self, problem: HullDistance, state: State, active: Array) -> State:
         domain, (weights, _, gradient, *_) = problem.domain, state.probe
         size = min(self.size, len(weights))
+        require_memory(2 * size**2 * weights.dtype.itemsize, "The working set", "Lower its `size`.")
         # Four queues, taken in turn: in each class, the best to gain weight and to lose it.
         place = ranks(gradient)
         order, queue = argsort(place), jnp.full(len(weights), jnp.inf)

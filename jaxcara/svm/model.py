@@ -1,5 +1,6 @@
 """Fitted classifiers."""
 
+import warnings
 from typing import Any, Self
 
 import jax
@@ -7,9 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcara.core.checks import cast
+from jaxcara.core.checks import cast, is_concrete
+from jaxcara.core.meshes import on_any_mesh
 from jaxcara.core.module import Module
-from jaxcara.core.operators import Matrix, as_matrix, dense, take_rows, times
+from jaxcara.core.operators import Matrix, Sparse, as_matrix, dense, take_rows, times
 from jaxcara.core.solution import Solution
 from jaxcara.core.status import SolverError, Status
 from jaxcara.svm.gram import kernel_times
@@ -50,13 +52,18 @@ class Classifier(Module):
             )
         return np.flatnonzero(np.asarray(self.solution.point) > 0)
 
+    @on_any_mesh
     def decision_function(self, X: Any) -> Array:
         """A score for each row of X: ±1 on the margins, and positive for the second class."""
         return _decide(self, cast(as_matrix("X", X), self.margin.dtype))
 
     def predict(self, X: Any) -> Any:
-        """A label for each row of X."""
-        return self.labels.pick(self.decision_function(X) > 0)
+        """A label for each row of X. A score of NaN gets the first class, and a warning."""
+        scores = self.decision_function(X)
+        if is_concrete(scores) and (count := int(jnp.isnan(scores).sum())):
+            message = f"{count} labels mean nothing: rows of `X` are not finite, or the fit failed."
+            warnings.warn(message, RuntimeWarning, stacklevel=2)
+        return self.labels.pick(scores > 0)
 
     def check(self) -> Self:
         """Returns the model if every member succeeded, else raises a `SolverError`."""
@@ -124,17 +131,14 @@ class KernelModel(Classifier):
             return times(x, self.coefficients) + self.intercept
         require_features(x, self.examples.shape[1])
         examples = self.examples if self.centre is None else self.examples - self.centre[None]
-        if isinstance(self.kernel, Linear) and not (
-            self.centre is not None and isinstance(x, Array)
-        ):
-            return times(x, times(examples.T, self.coefficients)) + self.intercept
-        x = dense(x) if self.centre is None else dense(x) - self.centre[None]
-        if isinstance(self.kernel, Linear):
-            return times(x, times(examples.T, self.coefficients)) + self.centred_intercept
-        return (
-            kernel_times(self.kernel, x, examples, self.coefficients, self.coefficients != 0)
-            + self.centred_intercept
-        )
+        if not isinstance(self.kernel, Linear):
+            x = dense(x) if self.centre is None else dense(x) - self.centre[None]
+            sums = kernel_times(self.kernel, x, examples, self.coefficients, self.coefficients != 0)
+            return sums + self.centred_intercept
+        normal = times(examples.T, self.coefficients)
+        if self.centre is None or isinstance(x, Sparse):  # centring would fill a sparse matrix
+            return times(x, normal) + self.intercept
+        return times(x - self.centre[None], normal) + self.centred_intercept
 
     def _infeasibility(self) -> str:
         return (

@@ -20,6 +20,7 @@ from jaxcara.core.checks import (
     working_dtype,
 )
 from jaxcara.core.implicit import minimiser, with_derivative
+from jaxcara.core.meshes import on_any_mesh
 from jaxcara.core.numerics import detach, dot, epsilon, largest, opaque
 from jaxcara.core.operators import Matrix, Sparse, as_matrix, dense, times
 from jaxcara.core.solution import Solution
@@ -42,6 +43,7 @@ _STORED_BYTES = 2**29
 _DENSE_FEATURES = 2**14  # a working set's sparse rows are made dense up to this width
 
 
+@on_any_mesh
 def nu_svm(
     X: Any,
     y: Any,

@@ -74,11 +74,14 @@ class Problem(Module):
         domain: The domain, in the coordinates of `frame`. So are all points and gradients.
         frame: Those coordinates, for options that are given in the user's units.
         max_steps: The most steps that will be taken.
+        masked: The coordinates that must be zero, if there can be any.
     """
 
     domain: Domain
     frame: Frame
     max_steps: int = static()
+    _: KW_ONLY
+    masked: Array | None = None
 
     @property
     def needs_atoms(self) -> bool:
@@ -115,10 +118,16 @@ class Problem(Module):
         _, product = jax.linearize(lambda x: self.evaluate(x)[1], point)
         return lambda direction: jnp.nan_to_num(product(direction), posinf=0, neginf=0)
 
+    def best_atom(self, direction: Array) -> Any:
+        """The oracle's answer, among the vertices that respect the mask."""
+        if self.masked is not None:
+            direction = jnp.where(self.masked, jnp.inf, direction)
+        return self.domain.best_atom(direction)
+
     def probe(self, point: Array, evaluation: tuple[Array, Array] | None = None) -> Probe:
         """Calls the oracle at a point, whose value and gradient may be known already."""
         value, gradient = evaluation or self.evaluate(point)
-        atom = self.domain.best_atom(gradient)
+        atom = self.best_atom(gradient)
         return Probe(point, value, gradient, atom, descent(self.domain, point, gradient, atom))
 
 
@@ -156,7 +165,7 @@ class Distance(Problem):
     def probe_residual(self, residual: Array, atom: Any = None) -> Probe:
         """Probes `target + residual` without rounding the residual. The atom may be known."""
         value, gradient = self.evaluate_residual(residual)
-        atom = self.domain.best_atom(gradient) if atom is None else atom
+        atom = self.best_atom(gradient) if atom is None else atom
         gap = dot(gradient, residual - self.offset(atom))
         return Probe(self.target + residual, value, gradient, atom, gap)
 

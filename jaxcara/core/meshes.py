@@ -1,0 +1,48 @@
+"""Lets the entry points take arrays on a mesh with explicit axes, as `jax.make_mesh` builds.
+
+On such a mesh, every gather and scatter must be told how to shard its result. The solvers leave
+that to XLA, so they run with the axes made automatic.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, ParamSpec, TypeVar
+
+import jax
+from jax import Array
+from jax.sharding import NamedSharding, PartitionSpec
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+
+def on_any_mesh(function: Callable[P, T]) -> Callable[P, T]:
+    """Wraps an entry point. A result with the shape of an argument is sharded as that one is.
+
+    Other results are replicated. An axis that `vmap` maps keeps its sharding in either case.
+    """
+
+    @functools.wraps(function)
+    def wrapped(*positional: P.args, **named: P.kwargs) -> T:
+        leaves, structure = jax.tree.flatten((positional, named))
+        arrays = {i: leaf for i, leaf in enumerate(leaves) if isinstance(leaf, Array)}
+        shardings = [(array.shape, jax.typeof(array).sharding) for array in arrays.values()]
+        meshes = [jax.sharding.get_abstract_mesh(), *(sharding.mesh for _, sharding in shardings)]
+        mesh = next((mesh for mesh in meshes if mesh.explicit_axes), None)
+        if mesh is None:
+            return function(*positional, **named)
+
+        def call(arrays: dict[int, Array]) -> T:
+            filled = (dict(enumerate(leaves)) | arrays).values()
+            positional, named = jax.tree.unflatten(structure, filled)
+            return function(*positional, **named)
+
+        def run(out_sharding: Any) -> T:
+            return jax.sharding.auto_axes(call, out_sharding=out_sharding)(arrays)
+
+        replicated = NamedSharding(mesh, PartitionSpec())
+        split = {shape: sharding for shape, sharding in shardings if any(sharding.spec)}
+        results = jax.eval_shape(lambda: run(replicated))
+        return run(jax.tree.map(lambda result: split.get(result.shape, replicated), results))
+
+    return wrapped
