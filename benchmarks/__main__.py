@@ -6,7 +6,16 @@ import os
 import subprocess
 import sys
 
-SUITES = ["caratheodory", "sorting", "frank_wolfe", "submodular", "svm", "nonsmooth", "stress"]
+SUITES = [
+    "caratheodory",
+    "sorting",
+    "frank_wolfe",
+    "submodular",
+    "online",
+    "svm",
+    "nonsmooth",
+    "stress",
+]
 
 
 def main():

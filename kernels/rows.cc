@@ -130,9 +130,31 @@ ffi::Error RowProducts(ffi::ThreadPool pool, Floats matrix, Ints indices, Flags 
   });
 }
 
+// out = the occupied slot whose row equals `atom`, else the first free one, else their number
+ffi::Error FindSlot(ffi::ThreadPool pool, ffi::AnyBuffer rows, Flags occupied, ffi::AnyBuffer atom,
+                    ffi::Result<Ints> out) {
+  const Batch batch(*out, 0);
+  const int64_t count = Axis(rows, 2), width = Axis(rows, 1);
+  const auto find = [&](auto zero) {
+    using T = decltype(zero);
+    return ForRanges(pool, batch.size(), 4 * count, [&](int64_t begin, int64_t end) {
+      for (int64_t m = begin; m < end; ++m) {
+        const T *all = batch.Of<T>(rows, m), *wanted = batch.Of<T>(atom, m);
+        const bool* used = batch.Of<bool>(occupied, m);
+        int64_t i = 0;
+        while (i < count && !(used[i] && std::equal(wanted, wanted + width, all + i * width))) ++i;
+        out->typed_data()[m] = i < count ? i : std::find(used, used + count, false) - used;
+      }
+    });
+  };
+  return rows.element_type() == ffi::S32 ? find(int32_t{}) : WithFloatType(rows, find);
+}
+
 }  // namespace
 
 JAXCARA_KERNEL(combine_rows, CombineRows, .Arg<Floats>().Arg<Ints>().Arg<Floats>().Ret<Floats>());
+JAXCARA_KERNEL(find_slot, FindSlot,
+               .Arg<ffi::AnyBuffer>().Arg<Flags>().Arg<ffi::AnyBuffer>().Ret<Ints>());
 JAXCARA_KERNEL(row_products, RowProducts,
                .Arg<Floats>().Arg<Ints>().Arg<Flags>().Arg<Floats>().Ret<Floats>());
 

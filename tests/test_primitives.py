@@ -12,6 +12,7 @@ import pytest
 import scipy.optimize
 
 import jaxcara as jc
+from jaxcara.core.active_set import ActiveSet
 from jaxcara.primitives import (
     distances,
     graphs,
@@ -20,6 +21,7 @@ from jaxcara.primitives import (
     pooling,
     reductions,
     rows,
+    slots,
     sort,
 )
 from jaxcara.primitives.factor import Factor
@@ -153,6 +155,15 @@ def test_the_cheapest_row_takes_each_column():
     order = np.argsort(costs, kind="stable")
     expected = np.bincount(order[incidence[order].argmax(0)], weights * incidence.any(0), 9)
     np.testing.assert_allclose(graphs.cheapest_cover(incidence, weights, costs), expected, 1e-6)
+
+
+@pytest.mark.parametrize("dtype", [np.int32, np.float32])
+def test_a_slot_is_found_among_the_occupied_ones(dtype):
+    active = ActiveSet(dtype([[7, 1], [3, 0], [5, 2], [3, 0]]), np.float32([0.5, 0, 0.25, 0.25]))
+    atoms = dtype([[3, -0.0], [5, 2], [5, 1]])
+    find = jax.vmap(slots.find_slot, (None, 0))
+    assert find(active, atoms).tolist() == [3, 2, 1]
+    assert find(active.replace(weights=np.ones(4)), atoms).tolist() == [1, 2, 4]
 
 
 def test_no_primitive_reads_past_an_operand_of_the_wrong_shape():

@@ -53,10 +53,6 @@ class ActiveSet(Module):
         """A mask that is set at one slot."""
         return jnp.arange(self.capacity) == slot
 
-    def free_slot(self) -> Array:
-        """The first free slot, or `capacity` if there is none."""
-        return first(~self.occupied)
-
     def slot_for(self, atom: Any) -> Array:
         """The slot that holds `atom`, else a free one, else `capacity`."""
 
@@ -85,9 +81,14 @@ class ActiveSet(Module):
 
         return self.replace(atoms=jax.tree.map(write, self.atoms, atom))
 
-    def plus(self, atom: Any, weight: Any, wanted: Array) -> tuple[Self, Array]:
-        """Adds weight to an atom, new or not, if `wanted`. Also tells whether that was done."""
-        slot = self.slot_for(atom)
+    def plus(
+        self, atom: Any, weight: Any, wanted: Array, slot: Array | None = None
+    ) -> tuple[Self, Array]:
+        """Adds weight to an atom, new or not, if `wanted`. Also tells whether that was done.
+
+        `slot` is its `slot_for`, if that is known.
+        """
+        slot = self.slot_for(atom) if slot is None else slot
         done = wanted & (slot < self.capacity)
         weights = self.weights + jnp.where(self.at(slot) & done, weight, 0)
         return self.store(slot, atom, done).replace(weights=weights), done

@@ -81,7 +81,7 @@ class Domain(Module):
 
     def best_atom(self, direction: Array) -> Any:
         """The atom of a vertex that minimises ⟨direction, v⟩, for any direction."""
-        direction = jnp.where(jnp.any(direction != 0), direction, 1)
+        direction = jnp.where(largest(direction) == 0, 1, direction)
         return jnp.asarray(self.oracle(direction), direction.dtype)
 
     def nearest_atom(self, point: Array) -> Any:

@@ -19,7 +19,7 @@ from jaxcara.methods.away_step import AwayStep
 from jaxcara.methods.common.base import Method, State
 from jaxcara.methods.common.decompose import nearest_in_hull
 from jaxcara.methods.common.problem import Distance, Probe, Problem
-from jaxcara.primitives.reductions import dot, norm, square, total
+from jaxcara.primitives.reductions import dot, largest, norm, square, total
 from jaxcara.submodular import chains
 from jaxcara.submodular.base import is_whole
 
@@ -30,7 +30,8 @@ class _Face(View):
     levels: Array
 
     def best_atom(self, direction: Array) -> Any:
-        return self.domain.best_atom(chains.face_costs(direction, self.levels))
+        ranked = lambda: chains.face_costs(direction, self.levels)
+        return self.domain.best_atom(when(largest(self.levels) > 0, ranked, direction))
 
     def vertex(self, atom: Any) -> Array:
         return self.domain.vertex(atom)
@@ -54,6 +55,7 @@ class _Memory(NamedTuple):
     away: Any
     levels: Array
     age: Array  # steps since the chain last grew
+    tried: Array  # the gap at the last inference
 
 
 class AdaptiveAwayStep(Method):
@@ -142,39 +144,39 @@ class AdaptiveAwayStep(Method):
                 problem, chains.infer_from_projection(y, x, problem.target, gap)
             )
         face = self._on_face(problem, levels)
-        atom = face.best_atom(-problem.target if isinstance(problem, Distance) else origin)
-        if "reuse" not in self.tools:
-            start = ActiveSet.of(atom, start.capacity, origin.dtype)
-        start = self._keep_on_face(face, levels, start, atom, jnp.array(True))
+        costs = -problem.target if isinstance(problem, Distance) else origin
+        if "reuse" in self.tools:
+            start = self._keep_on_face(face, levels, start, costs, jnp.array(True))
+        else:
+            start = ActiveSet.of(face.best_atom(costs), start.capacity, origin.dtype)
         state = self.away.init(face, start, None)
-        state = state._replace(memory=_Memory(state.memory, levels, jnp.int32(0)))
+        state = state._replace(
+            memory=_Memory(state.memory, levels, jnp.int32(0), 2 * state.probe.gap)
+        )
         return self._certify(problem, state, jnp.array(True))
 
     def step(self, problem: Problem, state: State, active: Array) -> State:
-        away, known, age = state.memory
-        state, levels = state._replace(memory=away), self._infer(problem, state, known)
-        face, grown = self._on_face(problem, levels), active & jnp.any(levels != known)
-        age = jnp.where(grown, 0, age)
-        atoms = state.active
-        if "restrict" in self.tools:
-            probe = state.probe
-            atom = when(grown, lambda: face.best_atom(probe.gradient), probe.atom)
-            atoms = self._keep_on_face(face, levels, atoms, atom, grown)
-        changed = grown
+        (away, known, age, tried), probe, atoms = state.memory, state.probe, state.active
+        # What can be inferred depends on the gap, so it is worth a look only when that has fallen.
+        due = active & (probe.gap <= tried / 2)
+        levels = when(due, lambda: self._infer(problem, probe, known), known)
+        face, changed = self._on_face(problem, levels), total(levels != known) > 0
+        age, tried = jnp.where(changed, 0, age), jnp.where(due, probe.gap, tried)
+        atoms = self._keep_on_face(face, levels, atoms, probe.gradient, changed)
         if "relax" in self.tools:
             # The test is dear, so it runs ever more rarely while the chain stays as it is.
-            due = active & (age & (age - 1) == 0) & (atoms.size > 1)
-            attempt = lambda: _relax(problem, levels, atoms, state, due)
+            due = active & (age & (age - 1) == 0)
+            attempt = lambda: _relax(problem, levels, atoms, probe, due)
             weights, jumped = when(due, attempt, (atoms.weights, jnp.array(False)))
-            atoms, changed = atoms.replace(weights=weights), grown | jumped
+            atoms, changed = atoms.replace(weights=weights), changed | jumped
 
         def restart() -> tuple[Any, Any]:
             fresh = self.away.init(face, atoms, None)
             return fresh.probe, fresh.memory
 
-        probe, away = when(changed, restart, (state.probe, away))
+        probe, away = when(changed, restart, (probe, away))
         state = self.away.step(face, State(atoms, probe, state.status, away), active)
-        state = state._replace(memory=_Memory(state.memory, levels, age + 1))
+        state = state._replace(memory=_Memory(state.memory, levels, age + 1, tried))
         return self._certify(problem, state, active)
 
     def finish(self, problem: Any, state: State) -> State:
@@ -200,8 +202,7 @@ class AdaptiveAwayStep(Method):
         gap = when(active & problem.judge(probe).solved, whole, probe.gap)
         return state._replace(probe=probe._replace(gap=gap))
 
-    def _infer(self, problem: Any, state: State, levels: Array) -> Array:
-        probe = state.probe
+    def _infer(self, problem: Any, probe: Probe, levels: Array) -> Array:
         if "infer" in self.tools and self.constants is not None:
             levels = chains.infer_from_iterate(
                 probe.point,
@@ -216,21 +217,26 @@ class AdaptiveAwayStep(Method):
         return _unless_masked(problem, levels)
 
     def _keep_on_face(
-        self, face: Problem, levels: Array, atoms: ActiveSet, atom: Any, wanted: Array
+        self, face: Problem, levels: Array, atoms: ActiveSet, costs: Array, wanted: Array
     ) -> ActiveSet:
-        """Drops the atoms that are off the face. If none is left, starts again from `atom`."""
+        """Drops the atoms that are off the face. If none is left, starts from its cheapest."""
         if "restrict" not in self.tools:
             return atoms
-        # The face is where the product with the levels is least.
-        heights, vertex = levels.astype(atoms.weights.dtype), face.domain.vertex(atom)
-        products = face.domain.inner(atoms.atoms, atoms.occupied & wanted, heights)
-        excess = products - dot(vertex, heights)
-        off = wanted & (excess > 4 * epsilon(heights) * dot(jnp.abs(vertex), heights))
-        kept = jnp.where(off, 0, atoms.weights)
-        empty = total(kept) == 0
-        weights = jnp.where(empty, atoms.at(jnp.int32(0)), kept / total(kept))
-        weights = jnp.where(wanted, weights, atoms.weights)
-        return atoms.store(jnp.int32(0), atom, empty).replace(weights=weights)
+        first = jnp.int32(0)
+
+        def sift() -> tuple[Array, Any, Array]:
+            # The face is where the product with the levels is least.
+            heights, atom = levels.astype(atoms.weights.dtype), face.best_atom(costs)
+            vertex = face.domain.vertex(atom)
+            excess = face.domain.inner(atoms.atoms, atoms.occupied, heights) - dot(vertex, heights)
+            off = excess > 4 * epsilon(heights) * dot(jnp.abs(vertex), heights)
+            kept = jnp.where(off, 0, atoms.weights)
+            empty = total(kept) == 0
+            return jnp.where(empty, atoms.at(first), kept / total(kept)), atom, empty
+
+        unchanged = (atoms.weights, atoms.atom(first), jnp.array(False))
+        weights, atom, empty = when(wanted, sift, unchanged)
+        return atoms.store(first, atom, empty).replace(weights=weights)
 
 
 def _unless_masked(problem: Problem, levels: Array) -> Array:
@@ -250,12 +256,13 @@ def _round(problem: Any, probe: Probe, levels: Array) -> Array:
 
 
 def _relax(
-    problem: Any, levels: Array, atoms: ActiveSet, state: State, wanted: Array
+    problem: Any, levels: Array, atoms: ActiveSet, probe: Probe, wanted: Array
 ) -> tuple[Array, Array]:
     """The weights of the optimum of the face's affine hull, and whether there are any."""
-    probe = state.probe
     vertex = problem.domain.vertex(problem.domain.best_atom(levels.astype(probe.point.dtype)))
     goal = chains.onto_affine_hull(problem.target, vertex, levels)
-    possible = wanted & (square(goal - probe.point) <= 2 * probe.gap)  # as the optimum must be
-    weights, enclosed = nearest_in_hull(problem.domain, atoms, goal, possible)
+    near = square(goal - probe.point) <= 2 * probe.gap  # as the optimum must be
+    possible = wanted & near & (atoms.size > 1)
+    search = lambda: nearest_in_hull(problem.domain, atoms, goal, possible)
+    weights, enclosed = when(possible, search, (atoms.weights, jnp.array(False)))
     return select(enclosed, weights, atoms.weights), enclosed

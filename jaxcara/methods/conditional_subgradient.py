@@ -17,6 +17,7 @@ from jaxcara.methods.common.base import Method, State
 from jaxcara.methods.common.problem import Problem
 from jaxcara.methods.common.saddle import Saddle, as_saddle
 from jaxcara.methods.corrective import Corrective
+from jaxcara.primitives.slots import find_slot
 
 
 class _Subproblem(Problem):
@@ -211,7 +212,8 @@ def _blend(
     def add(carry: Any, wanted: Array) -> Any:
         atoms, pending, fits = carry
         slot = first(pending)
-        atoms, added = atoms.plus(step.atom(slot), length * step.weights[slot], wanted)
+        atom, weight = step.atom(slot), length * step.weights[slot]
+        atoms, added = atoms.plus(atom, weight, wanted, find_slot(atoms, atom))
         return atoms, pending & ~step.at(slot), fits & (added | ~wanted)
 
     # The old weights stay positive until the end, so that a failure can restore them.

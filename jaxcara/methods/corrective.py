@@ -18,6 +18,7 @@ from jaxcara.methods.common.line_search import Secant, Segment
 from jaxcara.methods.common.problem import Probe, Problem
 from jaxcara.methods.wolfe import Wolfe
 from jaxcara.primitives.reductions import argmin, dot, largest, square
+from jaxcara.primitives.slots import find_slot
 
 
 class _Correction(NamedTuple):
@@ -65,7 +66,7 @@ class Corrective(Method):
 
     def step(self, problem: Problem, state: State, active: Array) -> State:
         domain, atoms, probe = problem.domain, state.active, state.probe
-        slot = atoms.slot_for(probe.atom)
+        slot = find_slot(atoms, probe.atom)
         wanted = active & jnp.any(atoms.at(slot) & ~atoms.occupied)
         atoms = atoms.store(slot, probe.atom, wanted)
         corral, _ = state.memory.add(domain, atoms.atoms, probe.atom, slot, wanted)
@@ -86,7 +87,7 @@ class Corrective(Method):
         atoms = atoms.replace(weights=now.weights).normalised()
         new = problem.probe(domain.combine(atoms.atoms, atoms.weights))
         weights, new = select(active, (atoms.weights, new), (state.active.weights, probe))
-        full = atoms.slot_for(new.atom) == atoms.capacity
+        full = find_slot(atoms, new.atom) == atoms.capacity
         status = first_status((full & problem.is_short_of_atoms(atoms.capacity), Status.MAX_ATOMS))
         return State(atoms.replace(weights=weights), new, status, corral)
 

@@ -11,6 +11,7 @@ from jaxcara.methods.common.base import Method, State
 from jaxcara.methods.common.problem import Distance, Probe, Problem, as_distance
 from jaxcara.methods.primal_mirror_descent import PrimalMirrorDescent
 from jaxcara.primitives.reductions import argmin, dual_direction
+from jaxcara.primitives.slots import find_slot
 
 
 class _Sums(NamedTuple):
@@ -68,7 +69,7 @@ class MirrorDescent(Method):
         if directory is not None:
             directory, counts, added = directory.tally(counts, atom, active)
         elif counts is not None:
-            counts, added = counts.plus(atom, 1, active)
+            counts, added = counts.plus(atom, 1, active, find_slot(counts, atom))
         sums = sums._replace(
             directory=directory,
             picks=sums.picks + added,

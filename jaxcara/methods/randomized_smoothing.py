@@ -16,6 +16,7 @@ from jaxcara.core.status import Status, first_status
 from jaxcara.methods.common.base import Method, State
 from jaxcara.methods.common.problem import Problem
 from jaxcara.methods.common.saddle import Saddle, as_saddle
+from jaxcara.primitives.slots import find_slot
 
 
 class RandomizedSmoothing(Method):
@@ -73,7 +74,7 @@ class RandomizedSmoothing(Method):
         atoms, fits = state.active, active
         if atoms is not None:
             shrunk = atoms.replace(weights=(1 - length) * atoms.weights)
-            blended, fits = shrunk.plus(atom, length, active)
+            blended, fits = shrunk.plus(atom, length, active, find_slot(shrunk, atom))
             atoms = blended.replace(weights=jnp.where(fits, blended.weights, atoms.weights))
         point = (1 - length) * x + length * problem.domain.vertex(atom)
         mean_dual = (1 - length) * mean_dual + length * dual

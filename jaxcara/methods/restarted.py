@@ -12,6 +12,7 @@ from jaxcara.core.numerics import divide, epsilon, norm, select
 from jaxcara.core.status import Status, first_status
 from jaxcara.methods.common.base import Method, State
 from jaxcara.methods.common.problem import Distance, Probe, Problem, as_distance
+from jaxcara.primitives.slots import find_slot
 
 
 class _Mass(NamedTuple):
@@ -80,7 +81,7 @@ class Restarted(Method):
         atom = rounds.probe.atom
         # A slot is taken if the best point or the current one uses it.
         taken = state.active.replace(weights=state.active.weights + rounds.total().weights)
-        slot = taken.slot_for(atom)
+        slot = find_slot(taken, atom)
         added = active & (slot < taken.capacity)
         pick = _Mass(taken.at(slot), problem.offset(atom))
         rounds = rounds._replace(current=rounds.current.plus(pick, jnp.ones_like(rounds.radius)))

@@ -14,6 +14,7 @@ from jaxcara.core.status import Status, first_status
 from jaxcara.domains.views import adopt
 from jaxcara.methods.common.base import Method, State
 from jaxcara.methods.common.problem import Distance, Problem, as_distance
+from jaxcara.primitives.slots import find_slot
 
 
 class Sampling(Method):
@@ -82,7 +83,7 @@ class Sampling(Method):
     def step(self, problem: Distance, state: State, active: Array) -> State:
         draws, count, offsets = state.memory
         atom = self._atom(draws[count])
-        counts, added = state.active.plus(atom, 1, active)
+        counts, added = state.active.plus(atom, 1, active, find_slot(state.active, atom))
         count, offsets = count + added, offsets + jnp.where(added, problem.offset(atom), 0)
         status = first_status((~added, Status.MAX_ATOMS))
         return State(

@@ -35,6 +35,7 @@ _KERNELS = {
     "factor_drop": f"{_FACTOR},,",
     "factor_project": f"{_FACTOR},k,",
     "factor_solve": f"{_FACTOR},k,",
+    "find_slot": "kd,k,d",
     "isotonic": "n,n",
     "largest": "n",
     "norm": "n",

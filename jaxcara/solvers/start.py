@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcara.core.active_set import ActiveSet
-from jaxcara.core.checks import as_floats, cast
+from jaxcara.core.checks import as_floats, cast, in_range
 from jaxcara.core.numerics import select
 from jaxcara.core.solution import Solution
 from jaxcara.divergences import Euclidean
@@ -81,6 +81,8 @@ def warm_start(
     if memory is not None and not isinstance(domain, CompactDomain):
         # The vertices of a domain whose arrays have since changed may lie outside it now.
         fresh = memory.fingerprint == _fingerprint(domain)
+    if start.active is not None and (table := domain.vertex_table()) is not None:
+        fresh &= in_range(active.atoms, len(table))  # they may be rows of a longer table
     if problem.masked is not None:
         point = frame.leave(view.combine(active.atoms, active.weights))
         fresh &= largest(jnp.where(problem.masked, point, 0)) == 0

@@ -24,6 +24,7 @@ from jaxcara.methods.common.line_search import (
 )
 from jaxcara.methods.common.problem import Probe, Problem
 from jaxcara.primitives.reductions import argmin, dot, norm, square, total
+from jaxcara.primitives.slots import find_slot
 
 
 class Move(NamedTuple):
@@ -126,12 +127,20 @@ class ConditionalGradient(Method):
     def step(self, problem: Problem, state: State, active: Array) -> State:
         assert self.rule is not None
         atoms, probe, memory = state.active, state.probe, state.memory
-        slot = atoms.slot_for(probe.atom)
+        slot = find_slot(atoms, probe.atom)
         if problem.can_outgrow(atoms.capacity) and atoms.capacity < problem.max_steps:
             full = active & (slot == atoms.capacity)
-            unchanged = (atoms.weights, slot)
-            weights, slot = when(full, lambda: _compress(problem, atoms, probe, full), unchanged)
-            atoms = atoms.replace(weights=weights)
+
+            def make_room() -> tuple[Array, Probe, Array, Array]:
+                fresh = self.init(
+                    problem, _compress(problem, atoms, probe, full).normalised(), None
+                )
+                slot = find_slot(fresh.active, fresh.probe.atom)
+                return fresh.active.weights, fresh.probe, fresh.memory.gains, slot
+
+            unchanged = (atoms.weights, probe, memory.gains, slot)
+            weights, probe, gains, slot = when(full, make_room, unchanged)
+            atoms, memory = atoms.replace(weights=weights), memory._replace(gains=gains)
         fits = active & (slot < atoms.capacity)
         atoms = atoms.store(slot, probe.atom, fits)
 
@@ -193,14 +202,14 @@ def _best_slot(active: ActiveSet, gains: Array) -> Array:
     return argmin(jnp.where(active.occupied, -gains, jnp.inf))
 
 
-def _compress(
-    problem: Problem, atoms: ActiveSet, probe: Probe, wanted: Array
-) -> tuple[Array, Array]:
-    """Weights that give the same point with fewer atoms, if there are any, and a free slot."""
+def _compress(problem: Problem, atoms: ActiveSet, probe: Probe, wanted: Array) -> ActiveSet:
+    """The same point over fewer atoms, if that is possible."""
     domain = problem.domain
     reach = square(domain.vertex(probe.atom) - probe.point)
     corral, fewer = Corral.of(domain, atoms, reach, warm=True, wanted=wanted)
     shift = norm(domain.combine(atoms.atoms, fewer.weights - atoms.weights))
-    same = shift <= 64 * epsilon(shift) * dot(fewer.weights, corral.lengths)
-    atoms = atoms.replace(weights=jnp.where(same, fewer.weights, atoms.weights))
-    return atoms.weights, atoms.free_slot()
+    # With more atoms than any point needs, some are surely dependent, and a shift is only rounding.
+    short = problem.is_short_of_atoms(atoms.capacity - 1)
+    allowed = 64 * epsilon(shift) if short else epsilon(shift) ** 0.25
+    same = shift <= allowed * dot(fewer.weights, corral.lengths)
+    return atoms.replace(weights=jnp.where(same, fewer.weights, atoms.weights))

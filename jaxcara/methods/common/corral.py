@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcara.core.active_set import ActiveSet, first
+from jaxcara.core.active_set import ActiveSet
 from jaxcara.core.batching import repeat, when
 from jaxcara.core.checks import cast
 from jaxcara.core.numerics import divide, epsilon, select
@@ -54,11 +54,11 @@ class Corral(Factor):
             warm = cast(warm, lift.dtype)
             corral = select(warm.fits(domain, active), warm, corral)
 
-        def pending(carry: tuple[Corral, Array]) -> Array:
-            return wanted & (carry[1] > 0) & ~carry[0].members
+        def settled(carry: tuple[Corral, Array]) -> Array:
+            return ~(carry[1] > 0) | carry[0].members
 
         def insert(carry: tuple[Corral, Array], wanted: Array) -> tuple[Corral, Array]:
-            (corral, weights), slot = carry, first(pending(carry))
+            (corral, weights), slot = carry, argmin(settled(carry))
             corral, shadow = corral.add(domain, active.atoms, active.atom(slot), slot, wanted)
             # Carathéodory's step. A dependent atom equals its shadow, so weight can pass from one
             # to the other, without moving the point, until some atom has none left.
@@ -71,7 +71,7 @@ class Corral(Factor):
             corral = corral.drop(emptied, dependent & (emptied != slot))
             return corral, jnp.where(dependent, shifted, weights)
 
-        unfinished = lambda carry: jnp.any(pending(carry))
+        unfinished = lambda carry: wanted & ~settled(carry)[argmin(settled(carry))]
         corral, weights = repeat(unfinished, insert, (corral, active.weights), 3 * active.capacity)
         return corral, active.replace(weights=jnp.where(corral.members, weights, 0))
 
