@@ -7,6 +7,7 @@ import subprocess
 import sys
 
 SUITES = [
+    "device",
     "caratheodory",
     "sorting",
     "frank_wolfe",

@@ -66,8 +66,8 @@ def greedy_error(matrix, count):
     return np.linalg.norm(rest) / np.linalg.norm(matrix)
 
 
-def dense_doubly_stochastic():
-    matrix = np.random.default_rng(0).random((100, 100))
+def dense_doubly_stochastic(n=100):
+    matrix = np.random.default_rng(0).random((n, n))
     for _ in range(100):
         matrix /= matrix.sum(axis=0)
         matrix /= matrix.sum(axis=1, keepdims=True)

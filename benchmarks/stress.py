@@ -4,6 +4,7 @@ import jax
 import numpy as np
 
 import jaxcara as jc
+from benchmarks.frank_wolfe import dense_doubly_stochastic
 from benchmarks.harness import duration, header, in_fresh_process, peak_megabytes, row, seconds
 from benchmarks.submodular import camera
 
@@ -12,6 +13,16 @@ CAP = 8 * 2**30
 
 def normal(*shape):
     return np.random.default_rng(0).standard_normal(shape, np.float32)
+
+
+def birkhoff():
+    matrix, tol = dense_doubly_stochastic(316)
+    return jc.caratheodory(jc.domains.Birkhoff(316), matrix, max_atoms=2000, tol=tol)
+
+
+def coverage():
+    f = jc.submodular.Coverage(normal(500, 500) > 2)
+    return jc.project(f, 1 + normal(500) / 2, tol=1e-3)
 
 
 def least_squares():
@@ -32,12 +43,11 @@ SOLVES = {
     "caratheodory, 10^7 x 50": lambda: jc.caratheodory(
         normal(10**7, 50), np.zeros(50), max_atoms=20
     ),
-    "caratheodory, Birkhoff(316)": lambda: jc.caratheodory(
-        jc.domains.Birkhoff(316), np.full((316, 316), 1 / 316), max_atoms=1000, tol=0.01
-    ),
+    "caratheodory, Birkhoff(316)": birkhoff,
     "project, 10^7": lambda: jc.project(
         jc.domains.Permutahedron(np.arange(1e7)), 1e6 * normal(10**7)
     ),
+    "project, coverage 500 x 500": coverage,
     "minimize, 630 x 3160": least_squares,
     "minimize_submodular, 256 x 256": lambda: jc.minimize_submodular(
         jc.submodular.Cut(*camera(256))

@@ -15,7 +15,7 @@ from jaxcara.core.checks import as_floats, cast, require_type
 from jaxcara.core.closure import Closure
 from jaxcara.core.module import Module
 from jaxcara.core.numerics import detach, divide, select
-from jaxcara.primitives.permutahedron import Kind, project, project_separable
+from jaxcara.primitives.permutahedron import Kind, onto_simplex, project, project_separable
 
 __all__ = ["KL", "Divergence", "Euclidean", "ItakuraSaito", "Logistic", "Separable"]
 
@@ -86,8 +86,13 @@ class Divergence(Module):
         """Projects the point whose mirror image is `scores / strength`. `values` descend."""
         return project_separable(scores, values, strength, self)
 
+    def onto_simplex(self, scores: Array) -> Array:
+        """The same for the probability simplex, at a strength of one."""
+        corner = (jnp.arange(len(scores)) == 0).astype(scores.dtype)
+        return self.onto_permutahedron(scores, corner, jnp.ones((), scores.dtype))
+
     def blend_sorted(self, scores: Array, values: Array, strength: Array) -> Array:
-        """The same, in the form that `jc.soft_sort` uses."""
+        """`onto_permutahedron`, in the form that `jc.soft_sort` uses."""
         return self.onto_permutahedron(scores, values, strength)
 
 
@@ -114,6 +119,9 @@ class Euclidean(Divergence):
     def onto_permutahedron(self, scores: Array, values: Array, strength: Array) -> Array:
         return project(scores, values, strength, Kind.EUCLIDEAN)
 
+    def onto_simplex(self, scores: Array) -> Array:
+        return onto_simplex(scores)
+
 
 class KL(Divergence):
     """Σ x log(x/y) − x + y, for x, y ≥ 0. A zero in y is a mask: it forces a zero in x."""
@@ -138,6 +146,9 @@ class KL(Divergence):
 
     def onto_permutahedron(self, scores: Array, values: Array, strength: Array) -> Array:
         return project(scores, values, strength, Kind.ENTROPIC)
+
+    def onto_simplex(self, scores: Array) -> Array:
+        return onto_simplex(scores, kind=Kind.ENTROPIC)
 
     def blend_sorted(self, scores: Array, values: Array, strength: Array) -> Array:
         return project(scores, values, strength, Kind.LOG_ENTROPIC)

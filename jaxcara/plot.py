@@ -51,11 +51,8 @@ def atoms(solution: Solution, points: Any = None, *, ax: Axes | None = None) -> 
     if np.ndim(solution.support):
         raise ValueError("`solution` is a batch. Index it with `jax.tree.map` first.")
     ax, weights = ax or plt.gca(), np.asarray(solution.weights)[: solution.support]
-    indices = (
-        np.asarray(solution.atoms)[: len(weights)]
-        if getattr(solution.atoms, "ndim", 0) == 1
-        else None
-    )
+    indexed = getattr(solution.atoms, "ndim", 0) == 1
+    indices = np.asarray(solution.atoms)[: len(weights)] if indexed else None
     if points is None:
         order = np.argsort(-weights)
         labels = None if indices is None or len(weights) > 30 else indices[order].astype(str)
@@ -64,13 +61,11 @@ def atoms(solution: Solution, points: Any = None, *, ax: Axes | None = None) -> 
         return ax
     if indices is None:
         raise ValueError("`points` goes with a `ConvexHull`, but these atoms are not row indices.")
-    plane = np.asarray(points)[:, :2]
-    ax.scatter(plane[:, 0], plane[:, 1], s=6, color="lightgrey", label="points")
+    across, up = np.asarray(points)[:, :2].T
+    ax.scatter(across, up, s=6, color="lightgrey", label="points")
+    ax.scatter(across[indices], up[indices], s=10 + 300 * weights, color="tab:blue", label="atoms")
     ax.scatter(
-        plane[indices, 0], plane[indices, 1], s=10 + 300 * weights, color="tab:blue", label="atoms"
-    )
-    ax.scatter(
-        solution.point[0], solution.point[1], s=80, marker="x", color="tab:red", label="answer"
+        solution.point[0], solution.point[1], 80, marker="x", color="tab:red", label="answer"
     )
     ax.legend()
     return ax

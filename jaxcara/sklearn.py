@@ -64,9 +64,8 @@ class _OneVsOne(ClassifierMixin, BaseEstimator):
 
     def _checked_scores(self, X: Any) -> np.ndarray:
         check_is_fitted(self)
-        return self._scores(
-            validate_data(self, X, accept_sparse="csr", dtype=np.float64, reset=False)
-        )
+        X = validate_data(self, X, accept_sparse="csr", dtype=np.float64, reset=False)
+        return self._scores(X)
 
     def _read(self, X: Any, y: Any, sample_weight: Any) -> tuple[Any, np.ndarray, np.ndarray]:
         """The examples, the index of each one's class, and its weight."""
@@ -101,20 +100,14 @@ class _OneVsOne(ClassifierMixin, BaseEstimator):
         for positive, negative in self._pairs():
             rows = np.flatnonzero(np.isin(indices, (positive, negative)) & (weights > 0))
             padded = np.resize(rows, _round_up(len(rows), 256))
-            yield (
-                padded,
-                indices[padded] == positive,
-                weights[padded] * (np.arange(len(padded)) < len(rows)),
-            )
+            original = np.arange(len(padded)) < len(rows)
+            yield padded, indices[padded] == positive, weights[padded] * original
 
     def _tally(self, scores: np.ndarray, with_confidence: bool) -> np.ndarray:
-        first, second = (
-            np.eye(len(self.classes_))[list(side)] for side in zip(*self._pairs(), strict=True)
-        )
+        first, second = np.eye(len(self.classes_))[np.transpose(self._pairs())]
         votes, confidence = (scores > 0) @ first + (scores <= 0) @ second, scores @ (first - second)
-        return votes + with_confidence * confidence / (
-            3 * (np.abs(confidence) + 1)
-        )  # never a whole vote
+        fractions = confidence / (3 * (np.abs(confidence) + 1))  # never a whole vote
+        return votes + with_confidence * fractions
 
 
 def _round_up(size: int, least: int) -> int:
@@ -191,39 +184,35 @@ class NuSVC(_OneVsOne):
                 f"A precomputed kernel must be a square matrix, but has shape {X.shape}."
             )
         self._gamma = self._resolve_gamma(X)
-        gram = (
-            self.kernel(X, X)
-            if callable(self.kernel)
-            else X
-            if self.kernel == "precomputed"
-            else None
-        )
-        gram = gram.toarray() if scipy.sparse.issparse(gram) else gram  # type: ignore[union-attr]
+        gram = self._given_gram(X)
         options: Any = {"nu": float(self.nu), "rtol": self.tol, "progress": bool(self.verbose)}
         options |= {"max_steps": self.max_iter} if self.max_iter > 0 else {}
-        coefficients, models = np.zeros((len(self._pairs()), len(indices))), []
+        coefficients, fits = np.zeros((len(self._pairs()), len(indices))), []
         with _float64(True):
-            for line, (rows, labels, shares) in zip(
-                coefficients, self._subproblems(indices, weights), strict=True
-            ):
+            options["kernel"] = self._jax_kernel()
+            for pair, (rows, labels, shares) in enumerate(self._subproblems(indices, weights)):
                 data = _rows_of(X, rows) if gram is None else gram[np.ix_(rows, rows)]
-                model = _accept(
-                    svm.nu_svm(
-                        data, labels, kernel=self._jax_kernel(), sample_weight=shares, **options
-                    )
-                )
-                np.add.at(line, rows, np.asarray(model.coefficients))
-                models.append(
-                    (float(model.intercept), int(model.solution.steps), int(model.solution.status))
-                )
-        self.intercept_, self.n_iter_, statuses = map(np.array, zip(*models, strict=True))
+                model = _accept(svm.nu_svm(data, labels, sample_weight=shares, **options))
+                np.add.at(coefficients[pair], rows, np.asarray(model.coefficients))
+                solution = model.solution
+                fits.append((float(model.intercept), int(solution.steps), int(solution.status)))
+        self.intercept_, self.n_iter_, statuses = map(np.array, zip(*fits, strict=True))
         self.fit_status_, self.shape_fit_ = int(statuses.any()), X.shape
+        self._keep_support(X, indices, coefficients)
+        return self
 
+    def _given_gram(self, X: Any) -> Any:
+        """The dense kernel matrix, if it is the user's to compute."""
+        if self.kernel != "precomputed" and not callable(self.kernel):
+            return None
+        gram = self.kernel(X, X) if callable(self.kernel) else X
+        return gram.toarray() if scipy.sparse.issparse(gram) else gram
+
+    def _keep_support(self, X: Any, indices: np.ndarray, coefficients: np.ndarray) -> None:
         used = np.flatnonzero(coefficients.any(axis=0))
         self.support_ = used[np.argsort(indices[used], kind="stable")].astype(np.int32)
-        self.support_vectors_ = (
-            np.empty((0, 0)) if self.kernel == "precomputed" else X[self.support_]
-        )
+        precomputed = self.kernel == "precomputed"
+        self.support_vectors_ = np.empty((0, 0)) if precomputed else X[self.support_]
         owners, self._coefficients = indices[self.support_], coefficients[:, self.support_]
         self.n_support_ = np.bincount(owners, minlength=len(self.classes_)).astype(np.int32)
         # libsvm's layout: a support vector has one row for each other class, in order.
@@ -231,7 +220,6 @@ class NuSVC(_OneVsOne):
         for line, pair in zip(self._coefficients, self._pairs(), strict=True):
             for own, other in (pair, pair[::-1]):
                 self.dual_coef_[other - (other > own), owners == own] = line[owners == own]
-        return self
 
     @property
     def coef_(self) -> np.ndarray:
@@ -275,10 +263,8 @@ class NuSVC(_OneVsOne):
             )
 
         batches = gen_batches(X.shape[0], 1 + 2**23 // len(self.support_))
-        return (
-            np.vstack([similarities(X[batch]) @ self._coefficients.T for batch in batches])
-            + self.intercept_
-        )
+        sums = [similarities(X[batch]) @ self._coefficients.T for batch in batches]
+        return np.vstack(sums) + self.intercept_
 
 
 class L1SVC(_OneVsOne):
@@ -316,23 +302,16 @@ class L1SVC(_OneVsOne):
         if not 0 <= self.nu <= 1:
             raise ValueError(f"`nu` must lie in [0, 1], but is {self.nu}.")
         fitted, support = [], []
+        options: Any = {"rtol": self.tol, "max_steps": self.max_iter}
         with _float64(True):
             for rows, labels, shares in self._subproblems(indices, weights):
-                reduction = max(
-                    self.nu * np.bincount(labels, shares).min(), shares[shares > 0].min()
-                )
-                options: Any = {
-                    "reduction": float(reduction),
-                    "rtol": self.tol,
-                    "max_steps": self.max_iter,
-                }
+                violators = self.nu * np.bincount(labels, shares).min()
+                options["reduction"] = float(max(violators, shares[shares > 0].min()))
                 model = svm.l1_svm(_rows_of(X, rows), labels, sample_weight=shares, **options)
                 if model.solution.status == Status.INFEASIBLE:
                     warnings.warn(_OVERLAP, ConvergenceWarning, stacklevel=2)
-                    line, intercept = (
-                        np.zeros(X.shape[1]),
-                        np.average(2 * labels - 1, weights=shares),
-                    )
+                    line = np.zeros(X.shape[1])
+                    intercept = np.average(2 * labels - 1, weights=shares)
                 else:
                     line, intercept = np.asarray(_accept(model).weights), float(model.intercept)
                 fitted.append((line[: X.shape[1]], intercept, int(model.solution.steps)))

@@ -6,14 +6,14 @@
 namespace jaxcara {
 namespace {
 
-// The least product so far. Rows are offered in order, so the first wins a tie. NaNs never win.
+// The least product so far. The first row wins a tie, and NaNs never win.
 template <typename T>
 struct Best {
   T product = std::numeric_limits<T>::infinity();
   int32_t row = 0;
 
   void Offer(T other, int32_t other_row) {
-    if (other < product) product = other, row = other_row;
+    if (other <= product && (other < product || other_row < row)) product = other, row = other_row;
   }
 };
 
@@ -103,7 +103,10 @@ ffi::Error BestRow(ffi::ThreadPool pool, Floats matrix, Floats directions, ffi::
   const bool tiled = shared && members >= 16;
   const int64_t group = shared ? 64 : 1, groups = (members + group - 1) / group;
   // Enough blocks to share out, each long enough to repay the packing of its directions.
-  const int64_t wanted = (4 * pool.num_threads() + groups - 1) / groups;
+  const int64_t wanted = ((tiled ? 4 : 1) * pool.num_threads() + groups - 1) / groups;
+  // Every other call reads backwards, and so starts on the rows that the last left in the cache.
+  static std::atomic<unsigned> calls{0};
+  const bool backwards = calls++ % 2;
   const int64_t blocks = std::clamp<int64_t>(n / (tiled ? 384 : 32), 1, std::max<int64_t>(wanted, 1));
   return WithFloatType(matrix, [&](auto zero) {
     using T = decltype(zero);
@@ -121,7 +124,9 @@ ffi::Error BestRow(ffi::ThreadPool pool, Floats matrix, Floats directions, ffi::
         }
         // A few directions take turns on a few rows, which stay in the cache meanwhile.
         const int64_t stride = std::max<int64_t>(4096 / width / 4, 1) * 4;
-        for (int64_t i = block.first; i < block.last; i += stride) {
+        const int64_t parts = (block.last - block.first + stride - 1) / stride;
+        for (int64_t p = 0; p < parts; ++p) {
+          const int64_t i = block.first + (backwards ? parts - 1 - p : p) * stride;
           const Block<T> part{block.matrix, width, i, std::min(i + stride, block.last)};
           for (int64_t k = 0; k < count; ++k) SearchOne(part, direction + k * width, best[k]);
         }

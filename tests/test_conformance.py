@@ -16,11 +16,17 @@ from tests.support import no_compilation
 
 RNG = np.random.default_rng(0)
 POINTS, LABELS = RNG.normal(size=(8, 4)), np.arange(8) % 2
+KEY = jax.random.key(0)
 PATH = [(0, 1), (1, 2), (2, 3), (0, 2)]
 
 
 def data(x):
     return POINTS.astype(x.dtype) + LABELS[:, None].astype(x.dtype) * 3 * x[None]
+
+
+def first_step(learner, gradient):
+    params = jnp.full_like(gradient, 0.25)
+    return learner.update(gradient, learner.init(params), params)[0]
 
 
 # Each maps a positive vector of length four to a float array.
@@ -45,6 +51,12 @@ SOLVERS = {
     "l1_svm": lambda x: jc.svm.l1_svm(data(x), LABELS, rtol=1e-5).solution.value,
     "geometric_median": lambda x: problems.geometric_median(data(x), coreset=False).point,
     "multiway_cut": lambda x: problems.multiway_cut(PATH, x, [0, -1, -1, 1]).value,
+    "matrix_game": lambda x: problems.matrix_game(jnp.diag(x)).columns,
+    "online": lambda x: first_step(jc.online.fista(domains.Simplex(4), 0.1), x),
+    "online frank_wolfe": lambda x: (
+        x * first_step(jc.online.frank_wolfe(domains.LpBall(4), 0, KEY), x)
+    ),
+    "regret": lambda x: jc.online.regret(domains.Simplex(4), x[None], x[None]),
     "balanced_development": lambda x: problems.balanced_development(jnp.diag(x), 1).solution.value,
     "sparse_pca": lambda x: problems.sparse_pca(jnp.outer(x, x), 0.01).solution.value,
 }
@@ -72,11 +84,14 @@ def test_transformations(x64, name):
         value, forward = jax.linearize(solver, x)
         return value, forward(tangent), jax.linear_transpose(forward, x)(jnp.ones_like(value))[0]
 
-    value, forward, backward = jax.jit(derivatives)(batch[0, 0])
+    derivatives = jax.jit(derivatives)
+    value, forward, backward = derivatives(batch[0, 0])
     assert value.dtype == np.float64
     np.testing.assert_allclose(value, single[0, 0], atol=2e-3)
     np.testing.assert_allclose(forward, (single[0, 1] - single[1, 0]) / 2e-3, atol=5e-2, rtol=5e-2)
     np.testing.assert_allclose(backward @ tangent, forward.sum(), rtol=1e-6, atol=1e-9)
+    # Ties are kinks for most of them.
+    assert all(np.all(np.isfinite(part)) for part in derivatives(np.ones(4)))
 
 
 @pytest.mark.parametrize("name", SOLVERS)
@@ -86,6 +101,14 @@ def test_it_lowers_for_accelerators_with_no_host_work_and_no_tf32(name):
     assert not re.search(r"custom_call @(jaxcara|lapack|\w*callback)", module)
     products = re.findall(r"stablehlo.dot_general.*", module)
     assert all("HIGHEST" in product for product in products)
+
+
+@pytest.mark.parametrize(
+    "domain", [domains.Simplex(4), domains.LpBall(4, 1)], ids=["simplex", "l1"]
+)
+def test_the_commonest_projections_have_no_loop_on_an_accelerator(domain):
+    exported = export.export(jax.jit(lambda y: jc.project(domain, y)), platforms=["cuda"])
+    assert "stablehlo.while" not in exported(jax.ShapeDtypeStruct((4,), jnp.float32)).mlir_module()
 
 
 def test_the_progress_bar_shows_only_when_asked_for(capsys):

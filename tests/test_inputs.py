@@ -10,7 +10,7 @@ import scipy.sparse
 import jaxcara as jc
 from jaxcara import domains, methods, online, problems, submodular, svm, toolkit
 from tests.entry_points import EDGES, ENTRIES, SIDES
-from tests.support import no_compilation, statuses
+from tests.support import hull_distance, no_compilation, statuses
 
 # Small whole numbers, which every type holds exactly.
 TABLE = np.float32(
@@ -153,6 +153,33 @@ def test_oracles_and_tools_take_any_holder():
     for call in calls:
         for hold in HOLDERS:
             np.testing.assert_array_equal(call(hold(costs)), call(jnp.asarray(costs)))
+
+
+def test_a_warm_start_from_a_longer_table_names_only_rows_that_exist():
+    centre = TABLE[3:].mean(axis=0)
+    solution = jc.project(TABLE[:3], centre, init=jc.project(TABLE, centre)).check()
+    assert solution.atoms.max() < 3
+    assert solution.value == pytest.approx(hull_distance(TABLE[:3], centre) ** 2 / 2, rel=1e-5)
+
+
+LOOSE = {
+    "nu_svm": lambda **o: svm.nu_svm(TABLE, SIDES, nu=1 / 3, kernel=svm.Linear(), **o).solution,
+    "l1_svm": lambda **o: svm.l1_svm(TABLE, SIDES, **o).solution,
+    "median": lambda **o: problems.geometric_median(TABLE, **o),
+    "submodular": lambda **o: jc.minimize_submodular(
+        submodular.Cut(EDGES, abs(TABLE[1]), TABLE[0]), **o
+    ),
+}
+
+
+@pytest.mark.parametrize("name", LOOSE)
+def test_tol_and_rtol_mean_the_same_everywhere(name):
+    tight = LOOSE[name](tol=1e-5, rtol=1e-5).check()
+    for tol, rtol in [(1e3, 0.0), (0.0, 1e3)]:
+        loose = LOOSE[name](tol=tol, rtol=rtol).check()
+        assert loose.steps < tight.steps
+        assert loose.value - loose.gap - 1e-5 <= tight.value <= loose.value + 1e-5
+    assert statuses(LOOSE[name](tol=jnp.array(-1e-9), rtol=0.0)) == ["INVALID_INPUT"]
 
 
 def test_a_game_with_a_large_fee_has_the_same_strategies():

@@ -106,6 +106,13 @@ def test_the_default_tolerance_follows_scale_and_offset(method):
     np.testing.assert_allclose(solve(1e3, 1.0, 1e6), x.value, atol=1e-3)
 
 
+def test_a_full_active_set_is_always_compressed_in_float32():
+    f = jc.submodular.Coverage(np.random.default_rng(0).random((50, 50)) < 0.2)
+    targets = 1 + np.float32(np.random.default_rng(1).normal(size=(30, 50))) / 2
+    solve = lambda y: jc.project(f, y, method=jc.methods.AwayStep(), tol=1e-3, max_atoms=60)
+    assert jax.lax.map(solve, targets).check().steps.min() > 120
+
+
 def test_drop_steps_leave_no_stale_atom():
     y = np.array([0.9, 0.2, 0.1, 0, -1, -1, -2, -3], np.float32)
     start = jc.project(SIMPLEX, np.full(8, 1 / 8), method=methods.AwayStep(), tol=1e-6).check()

@@ -53,6 +53,21 @@ def test_the_hard_margin_has_the_least_l1_norm():
     np.testing.assert_array_equal(model.predict(X), signs)
 
 
+def test_the_l1_hyperplane_moves_as_the_linear_programs_does(x64):
+    rng = np.random.default_rng(0)
+    X, change, signs = rng.normal(size=(6, 4)), rng.normal(size=(6, 4)), np.array([1, -1] * 3)
+
+    def exact(X):
+        w, b = cp.Variable(4), cp.Variable()
+        solve_cvxpy(cp.norm1(w), [cp.multiply(signs, X @ w + b) >= 1])
+        return w.value
+
+    weights = lambda X: jc.svm.l1_svm(X, signs, rtol=1e-10).weights
+    expected = (exact(X + 1e-4 * change) - exact(X - 1e-4 * change)) / 2e-4
+    found = jax.jit(lambda X: jax.jvp(weights, (X,), (change,))[1])(X)
+    np.testing.assert_allclose(found, expected, rtol=1e-3, atol=1e-4)
+
+
 def test_medians_of_awkward_point_sets():
     rng = np.random.default_rng(0)
     cloud, weights = rng.normal(size=(200, 3)).round(2), rng.uniform(0, 1, 200)

@@ -119,6 +119,16 @@ def test_each_of_the_papers_variants_projects_and_the_tools_save_steps():
     assert adaptive < inferred < plain
 
 
+def test_relaxing_ends_a_projection_exactly_where_away_steps_only_approach_it():
+    y = jnp.array([40.0, 41, 40.5, 40.2, 0, 1, 0.5, 0.2, -40, -41, -40.5, -40.2])
+    switches = (OFF, OFF | {"infer": True, "restrict": True, "relax": True})
+    plain, relaxed = (
+        jc.project(RANKS, y, method=AdaptiveAwayStep(**s), tol=1e-3).check() for s in switches
+    )
+    np.testing.assert_allclose(relaxed.point, exact(y), atol=2e-5)
+    assert relaxed.steps < plain.steps
+
+
 def test_a_strongly_convex_function_over_a_base_polytope():
     scales, x = np.linspace(1, 3, N), cp.Variable(N)
     values = np.asarray(jax.vmap(COVERAGE)(MASKS))

@@ -12,6 +12,7 @@ from jaxcara.core.module import static
 from jaxcara.core.numerics import clamp, divide, dual_exponent, norm, power
 from jaxcara.divergences import Divergence, Euclidean
 from jaxcara.domains.base import CompactDomain, Domain
+from jaxcara.primitives.permutahedron import onto_simplex
 from jaxcara.primitives.reductions import argmin, norm_gradient
 from jaxcara.primitives.sort import arrange
 
@@ -129,8 +130,11 @@ def shrink(y: Array, k: int, radius: Array) -> Array:
     """The Euclidean projection onto `KSparse`. For k = 1 that is the ℓ1 ball."""
     y = _unmasked(y)
     clipped = clamp(y, -radius, radius)
-    values = jnp.where(jnp.arange(len(y)) < k, radius, 0).astype(y.dtype)
-    sizes = Euclidean().onto_permutahedron(jnp.abs(y), values, jnp.ones((), y.dtype))
+    if k == 1:
+        sizes = onto_simplex(jnp.abs(y), radius)
+    else:
+        values = jnp.where(jnp.arange(len(y)) < k, radius, 0).astype(y.dtype)
+        sizes = Euclidean().onto_permutahedron(jnp.abs(y), values, jnp.ones((), y.dtype))
     return jnp.where(jnp.sum(jnp.abs(clipped)) <= k * radius, clipped, jnp.sign(y) * sizes)
 
 

@@ -40,9 +40,8 @@ class ReducedHulls(Domain):
         return jnp.where(self.positive, pair[1], pair[0])
 
     def is_valid(self) -> Array:
-        return jnp.all(jnp.isfinite(self.caps) & (self.caps >= 0)) & jnp.all(
-            self.class_sums(self.caps) > 0
-        )
+        usable = jnp.all(jnp.isfinite(self.caps) & (self.caps >= 0))
+        return usable & jnp.all(self.class_sums(self.caps) > 0)
 
     def is_empty(self) -> Array:
         return jnp.any(self.class_sums(self.caps) < 1 - 16 * epsilon(self.caps))
@@ -120,13 +119,8 @@ class ReducedHulls(Domain):
             low, high = jnp.where(excess > 0, t, search.low), jnp.where(excess > 0, search.high, t)
             newton = t + divide(excess, slope, jnp.inf)
             new = jnp.where((newton > low) & (newton < high), newton, low / 2 + high / 2)
-            done = (
-                search.done
-                | ~(jnp.abs(excess) > 8 * epsilon(y))
-                | (newton == t)
-                | (new <= low)
-                | (new >= high)
-            )
+            stuck = (newton == t) | (new <= low) | (new >= high)
+            done = search.done | stuck | ~(jnp.abs(excess) > 8 * epsilon(y))
             return select(active, _Search(jnp.where(done, t, new), low, high, done), search)
 
         start = _Search(low / 2 + high / 2, low, high, jnp.zeros(2, bool))

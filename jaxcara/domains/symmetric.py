@@ -41,10 +41,13 @@ class Symmetric(Domain):
         if theta.size == 0:
             return theta
         values = self.descending(theta.dtype)
-        point = divergence.onto_permutahedron(theta, values, jnp.ones((), theta.dtype))
+        point = self._pool(theta, values, divergence)
         if divergence.is_euclidean:
             return point
         return jnp.where(jnp.any(jnp.isnan(divergence.mirror(values))), jnp.nan, point)
+
+    def _pool(self, theta: Array, values: Array, divergence: Divergence) -> Array:
+        return divergence.onto_permutahedron(theta, values, jnp.ones((), theta.dtype))
 
 
 class Permutahedron(Symmetric):
@@ -111,6 +114,9 @@ class Simplex(CompactDomain, _OfSize):
 
     def inner(self, atoms: Array, used: Array, direction: Array) -> Array:
         return direction[atoms]
+
+    def _pool(self, theta: Array, values: Array, divergence: Divergence) -> Array:
+        return divergence.onto_simplex(theta)
 
 
 class CappedSimplex(_OfSize):

@@ -30,11 +30,8 @@ class SpectralGradient(Projecting):
 
     def init(self, problem: Problem, start: Array, memory: Any) -> State:
         probe = problem.probe(start)
-        return State(
-            None,
-            probe,
-            memory=(self.first_rate(problem, probe), jnp.full(_MEMORY, probe.value)),
-        )
+        memory = (self.first_rate(problem, probe), jnp.full(_MEMORY, probe.value))
+        return State(None, probe, memory=memory)
 
     def step(self, problem: Problem, state: State, active: Array) -> State:
         probe, (rate, values) = state.probe, state.memory
@@ -42,19 +39,16 @@ class SpectralGradient(Projecting):
         segment = Segment.leaving(probe, end - probe.point, jnp.ones_like(rate), end)
         # Along the projection arc the slope is at most this, and rounding cannot flip its sign.
         length = square(segment.direction)
-        slope, ceiling = (
-            -length / rate,
-            jnp.max(values) + 4 * epsilon(values) * jnp.abs(probe.value),
-        )
+        slope = -length / rate
+        ceiling = jnp.max(values) + 4 * epsilon(values) * jnp.abs(probe.value)
 
         def bend(trial: Trial) -> Array:
             return segment.slope(trial._replace(gradient=trial.gradient - probe.gradient))
 
         def rejected(trial: Trial) -> Array:
             # Near the optimum values drown in rounding, but convexity lets slopes vouch instead.
-            descends = (trial.value <= ceiling + 1e-4 * trial.length * slope) | (
-                bend(trial) <= -slope
-            )
+            descends = trial.value <= ceiling + 1e-4 * trial.length * slope
+            descends |= bend(trial) <= -slope
             return active & ~(descends & jnp.isfinite(trial.value + bend(trial)))
 
         def shorten(trial: Trial, wanted: Array) -> Trial:
@@ -62,13 +56,9 @@ class SpectralGradient(Projecting):
             return select(wanted, segment.attempt(problem, factor * trial.length), trial)
 
         trial = repeat(rejected, shorten, Trial(segment.longest, end, *problem.evaluate(end)), 40)
-        rate = jnp.minimum(
-            jnp.where(bend(trial) > 0, trial.length * length / bend(trial), jnp.inf), 1e3 * rate
-        )
-        rate = jnp.where(length > 0, rate, state.memory[0] * 4)
+        spectral = jnp.where(bend(trial) > 0, trial.length * length / bend(trial), jnp.inf)
+        rate = jnp.where(length > 0, jnp.minimum(spectral, 1e3 * rate), 4 * rate)
         new = problem.probe(trial.point, (trial.value, trial.gradient))
-        memory = (
-            jnp.minimum(rate, self.first_rate(problem, new) / epsilon(rate)),
-            jnp.append(values[1:], trial.value),
-        )
+        rate = jnp.minimum(rate, self.first_rate(problem, new) / epsilon(rate))
+        memory = (rate, jnp.append(values[1:], trial.value))
         return State(None, select(active, new, probe), memory=memory)
