@@ -39,7 +39,10 @@ def main():
     for function in importlib.import_module(f"benchmarks.{suite}").CASES:
         if case in ("", function.__name__):
             print(f"\n## {suite}.{function.__name__}: {function.__doc__}\n", flush=True)
-            function()
+            try:
+                function()
+            except (FileNotFoundError, ModuleNotFoundError) as error:
+                print(f"Skipped, for want of a data set or a peer: {error}")
 
 
 main()

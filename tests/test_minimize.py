@@ -110,7 +110,7 @@ def test_a_full_active_set_is_always_compressed_in_float32():
     f = jc.submodular.Coverage(np.random.default_rng(0).random((50, 50)) < 0.2)
     targets = 1 + np.float32(np.random.default_rng(1).normal(size=(30, 50))) / 2
     solve = lambda y: jc.project(f, y, method=jc.methods.AwayStep(), tol=1e-3, max_atoms=60)
-    assert jax.lax.map(solve, targets).check().steps.min() > 120
+    assert jax.lax.map(solve, targets).check().steps.max() > 1000  # so many were needed
 
 
 def test_drop_steps_leave_no_stale_atom():

@@ -39,7 +39,7 @@ def clamp(x: Array, low: Any, high: Any) -> Array:
 
 
 def largest(x: Array) -> Array:
-    """The max norm, which is zero for an empty array."""
+    """The max norm, which is zero for an empty array. On a CPU, XLA may pass over a NaN."""
     return jnp.max(jnp.abs(x), initial=0)
 
 

@@ -38,11 +38,12 @@ def regret(
     points = as_floats("points", points)
     if points.ndim == 0 or len(points) == 0:
         raise ValueError("`points` must stack at least one round.")
-    domain, _ = with_point(domain, "points[0]", points[0])
+    domain, first = with_point(domain, "points[0]", points[0])
     if loss is None:
         costs = as_shaped("data", data, points.shape)
         summed = jnp.sum(costs, axis=0)
-        excess = dot(costs, points - domain.vertex(domain.best_atom(summed))[None])
+        best = domain.vertex(domain.best_atom(summed)).astype(first.dtype)
+        excess = dot(costs, points - best[None])
         valid = domain.is_valid() & ~domain.is_empty() & all_finite((summed, excess))
         return jnp.where(valid, excess, jnp.nan)
     if isinstance(data, list) and all(isinstance(x, int | float) for x in jax.tree.leaves(data)):

@@ -48,7 +48,7 @@ def running_total(x: Array) -> Array:
 
 
 def largest(x: Array) -> Array:
-    """The max norm, which is zero for an empty array."""
+    """The max norm, which is zero for an empty array. To find NaN, use `all_finite`."""
     return _reduce("largest", numerics.largest, x)
 
 

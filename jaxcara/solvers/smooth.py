@@ -104,10 +104,8 @@ def solve(
 ) -> Solution:
     """Checks the options that `minimize` and `project` share, and solves."""
     require_type("method", method, Method, "jc.methods.AwayStep()")
-    options, start = (
-        Options.read(max_steps, history, progress),
-        as_start(init, domain, like, method),
-    )
+    options = Options.read(max_steps, history, progress)
+    start = as_start(init, domain, like, method)
     capacity = default_capacity(method, domain, like, options.max_steps, max_atoms, start)
     inputs = (objective, domain, like, method, Tolerance.read(tol, rtol, like), start)
     return solve_differentiably(_run, _model, options._replace(capacity=capacity), *inputs)

@@ -65,11 +65,8 @@ def kernel_times(kernel: Kernel, x: Array, examples: Array, z: Array, support: A
     """`kernel(x, examples) @ z` in small blocks, skipping the examples outside `support`."""
     width = min(_COLUMNS, len(z))
     order = argsort(~support)
-    extra = (0, -len(z) % width)
-    blocks = (
-        jnp.pad(a, extra).reshape(-1, width)
-        for a in (order, jnp.where(support, z, 0)[order], support[order])
-    )
+    columns = (order, jnp.where(support, z, 0)[order], support[order])
+    blocks = tuple(jnp.pad(a, (0, -len(z) % width)).reshape(-1, width) for a in columns)
 
     @jax.checkpoint
     def add(total: Array, block: tuple[Array, ...]) -> tuple[Array, None]:
@@ -79,4 +76,4 @@ def kernel_times(kernel: Kernel, x: Array, examples: Array, z: Array, support: A
         )
         return total + lax.cond(any_in_batch(used[0]), part, lambda: jnp.zeros_like(total)), None
 
-    return lax.scan(add, jnp.zeros(len(x), z.dtype), tuple(blocks))[0]
+    return lax.scan(add, jnp.zeros(len(x), z.dtype), blocks)[0]

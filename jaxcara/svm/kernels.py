@@ -69,9 +69,8 @@ class _Scaled(Kernel):
 def _as_gamma(gamma: ArrayLike | None) -> Array | None:
     if gamma is None or (isinstance(gamma, str) and gamma == "scale"):
         return None
-    return (
-        as_scalar("gamma", gamma) if isinstance(gamma, int | float) else as_floats("gamma", gamma)
-    )
+    read = as_scalar if isinstance(gamma, int | float) else as_floats
+    return read("gamma", gamma)
 
 
 class RBF(_Scaled):

@@ -58,10 +58,11 @@ class Classifier(Module):
         return _decide(self, cast(as_matrix("X", X), self.margin.dtype))
 
     def predict(self, X: Any) -> Any:
-        """A label for each row of X. A score of NaN gets the first class, and a warning."""
+        """A label for each row of X. One that is not finite gets the first, and a warning."""
         scores = self.decision_function(X)
-        if is_concrete(scores) and (count := int(jnp.isnan(scores).sum())):
-            message = f"{count} labels mean nothing: rows of `X` are not finite, or the fit failed."
+        lost = jnp.isnan(scores) & ~jnp.isnan(self.margin)[..., None]  # a failed fit has a status
+        if is_concrete(lost) and (count := int(lost.sum())):
+            message = f"{count} labels mean nothing, since their rows of `X` are not finite."
             warnings.warn(message, RuntimeWarning, stacklevel=2)
         return self.labels.pick(scores > 0)
 
