@@ -2,6 +2,7 @@
 
 import os
 import platform
+import re
 import subprocess
 import sys
 import time
@@ -63,6 +64,8 @@ def one_thread(function):
 
 def peak_megabytes():
     """The most memory that this process has held."""
+    if (status := Path("/proc/self/status")).exists():  # `ru_maxrss` would count the parent's too
+        return int(re.search(r"VmHWM:\s*(\d+)", status.read_text())[1]) * 1024 / 1e6
     import resource
 
     unit = 1 if sys.platform == "darwin" else 1024

@@ -194,6 +194,7 @@ def warm_projections():
 
     for preferences in (1, 6):
         costs = losses(0, 50, preferences)
+        jax.clear_caches()
         solve, compile_time = compiled(play, domain, costs)
         many, _ = compiled(
             jax.vmap(play, (None, 0)),

@@ -15,7 +15,8 @@ from jaxcara.core.checks import as_floats, cast, require_type
 from jaxcara.core.closure import Closure
 from jaxcara.core.module import Module
 from jaxcara.core.numerics import detach, divide, select
-from jaxcara.primitives.permutahedron import Kind, onto_simplex, project, project_separable
+from jaxcara.primitives.permutahedron import Kind, project, project_separable
+from jaxcara.primitives.simplex import onto_simplex, softmax
 
 __all__ = ["KL", "Divergence", "Euclidean", "ItakuraSaito", "Logistic", "Separable"]
 
@@ -148,7 +149,7 @@ class KL(Divergence):
         return project(scores, values, strength, Kind.ENTROPIC)
 
     def onto_simplex(self, scores: Array) -> Array:
-        return onto_simplex(scores, kind=Kind.ENTROPIC)
+        return softmax(scores)
 
     def blend_sorted(self, scores: Array, values: Array, strength: Array) -> Array:
         return project(scores, values, strength, Kind.LOG_ENTROPIC)

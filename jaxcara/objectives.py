@@ -18,8 +18,8 @@ from jaxcara.core.closure import Closure
 from jaxcara.core.module import Module
 from jaxcara.core.numerics import clamp, divide, largest, norm
 from jaxcara.core.operators import as_matrix, times
-from jaxcara.primitives.permutahedron import onto_simplex
 from jaxcara.primitives.reductions import all_finite
+from jaxcara.primitives.simplex import onto_simplex
 
 __all__ = ["L1", "Distances", "LInf", "MaxAffine", "Objective"]
 

@@ -1,5 +1,6 @@
 """Both paths of every primitive, against NumPy and SciPy."""
 
+import functools
 import os
 import subprocess
 import sys
@@ -17,10 +18,12 @@ from jaxcara.primitives import (
     distances,
     graphs,
     native,
+    permutahedron,
     permutations,
     pooling,
     reductions,
     rows,
+    simplex,
     slots,
     sort,
 )
@@ -164,6 +167,22 @@ def test_a_slot_is_found_among_the_occupied_ones(dtype):
     find = jax.vmap(slots.find_slot, (None, 0))
     assert find(active, atoms).tolist() == [3, 2, 1]
     assert find(active.replace(weights=np.ones(4)), atoms).tolist() == [1, 2, 4]
+
+
+def test_the_simplex_projection_is_the_pooled_one():
+    rng = np.random.default_rng(0)
+    scores = np.float32(rng.normal(size=(9, 70)) * np.geomspace(1e-3, 10, 9)[:, None])
+    scores[1] += 1e4
+    scores[2], scores[3, ::2], scores[4, :2] = -(0.5 ** np.arange(70)), -np.inf, np.inf
+    scores[5], scores[6, 69], scores[7] = -np.inf, np.nan, scores[7].round()
+    corner = np.float32(np.arange(70) == 0)
+    for kind, total, project in [
+        (0, 3, lambda y: simplex.onto_simplex(y, 3)),
+        (1, 1, simplex.softmax),
+    ]:
+        pooled = functools.partial(permutahedron.project, strength=jnp.float32(1), kind=kind)
+        expected = jax.jit(jax.vmap(pooled, (0, None)))(scores, total * corner)
+        np.testing.assert_allclose(jax.jit(jax.vmap(project))(scores), expected, atol=2e-6)
 
 
 def test_no_primitive_reads_past_an_operand_of_the_wrong_shape():

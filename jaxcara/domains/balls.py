@@ -12,8 +12,8 @@ from jaxcara.core.module import static
 from jaxcara.core.numerics import clamp, divide, dual_exponent, norm, power
 from jaxcara.divergences import Divergence, Euclidean
 from jaxcara.domains.base import CompactDomain, Domain
-from jaxcara.primitives.permutahedron import onto_simplex
 from jaxcara.primitives.reductions import argmin, norm_gradient
+from jaxcara.primitives.simplex import onto_simplex
 from jaxcara.primitives.sort import arrange
 
 

@@ -15,8 +15,8 @@ from jaxcara.core.numerics import detach, divide, matmul
 from jaxcara.divergences import Divergence
 from jaxcara.domains.balls import shrink
 from jaxcara.domains.base import CompactDomain
-from jaxcara.primitives.permutahedron import onto_simplex
 from jaxcara.primitives.reductions import argmin
+from jaxcara.primitives.simplex import onto_simplex
 
 
 class Spectraplex(CompactDomain):

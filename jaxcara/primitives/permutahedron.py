@@ -59,49 +59,25 @@ class Blocks(NamedTuple):
 
 def project(scores: Array, values: Array, strength: Array, kind: Kind) -> Array:
     """The projection for a mirror map with a closed form. `values` must descend."""
-    return _project(scores, values, strength, kind, _pooled_blocks)
-
-
-def onto_simplex(scores: Array, total: Any = 1, kind: Kind = Kind.EUCLIDEAN) -> Array:
-    """The projection onto the nonnegative vectors that sum to `total`."""
-    corner = jnp.where(jnp.arange(len(scores)) == 0, total, 0).astype(scores.dtype)
-    return _project(scores, corner, jnp.ones((), scores.dtype), kind, _simplex_blocks)
-
-
-@functools.partial(jax.jit, static_argnums=(3, 4))
-def _project(
-    scores: Array, values: Array, strength: Array, kind: Kind, find_blocks: Callable[..., Blocks]
-) -> Array:
-    def xla(scores: Array, values: Array, strength: Array) -> tuple[Array, Array, Array]:
-        blocks = find_blocks(scores, values, strength, kind)
-        point = _closed_form(scores, values, strength, blocks, kind)
-        return jnp.where(jnp.isnan(scores[blocks.order[-1]]), jnp.nan, point), *blocks
-
     indices = jax.ShapeDtypeStruct(scores.shape, jnp.int32)
     call = kernel("project", (scores, indices, indices))
     native = lambda *operands: tuple(call(*operands, jnp.int32(kind)))
+    xla = functools.partial(_xla, kind=kind)
     point, *blocks = dispatch(native, xla, *detach((scores, values, strength)))
     model = functools.partial(_closed_form, kind=kind)
     return with_derivative(point, model, scores, values, strength, Blocks(*blocks))
 
 
-def _pooled_blocks(scores: Array, values: Array, strength: Array, kind: Kind) -> Blocks:
+def _xla(scores: Array, values: Array, strength: Array, kind: Kind) -> tuple[Array, Array, Array]:
     if kind == Kind.EUCLIDEAN:
-        return _plain_blocks(scores, values, strength, lambda x: x, lambda theta: theta)[0]
-    logs = values if kind == Kind.LOG_ENTROPIC else jnp.log(values)
-    reach = logs[0] - logs[1:] + jnp.log(2 * len(logs))
-    return _blocks(scores, values, strength, reach, lambda theta: (theta, logs), LOGARITHMIC)[0]
-
-
-def _simplex_blocks(scores: Array, values: Array, strength: Array, kind: Kind) -> Blocks:
-    """The support is the only block of several entries, so a prefix sum finds it with no loop."""
-    order, position = argsort(-scores), jnp.arange(len(scores), dtype=jnp.int32)
-    scores = scores[order]
-    shortfalls = jnp.where(scores == scores[0], 0, scores[0] - scores)
-    inside = shortfalls < jnp.inf
-    if kind == Kind.EUCLIDEAN:  # what those before it would take, at the level of this entry
-        inside &= (position + 1) * shortfalls - jnp.cumsum(shortfalls) < values[0]
-    return Blocks(unsort(order, jnp.where(position < jnp.sum(inside), 0, position)), order)
+        blocks, _ = _plain_blocks(scores, values, strength, lambda x: x, lambda theta: theta)
+    else:
+        logs = values if kind == Kind.LOG_ENTROPIC else jnp.log(values)
+        reach = logs[0] - logs[1:] + jnp.log(2 * len(logs))
+        slopes = lambda theta: (theta, logs)
+        blocks, _ = _blocks(scores, values, strength, reach, slopes, LOGARITHMIC)
+    point = _closed_form(scores, values, strength, blocks, kind)
+    return jnp.where(jnp.isnan(scores[blocks.order[-1]]), jnp.nan, point), *blocks
 
 
 def _closed_form(

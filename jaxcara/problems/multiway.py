@@ -16,8 +16,8 @@ from jaxcara.divergences import Divergence
 from jaxcara.domains.base import CompactDomain
 from jaxcara.objectives import L1
 from jaxcara.primitives.graphs import as_edges
-from jaxcara.primitives.permutahedron import onto_simplex
 from jaxcara.primitives.reductions import argmin
+from jaxcara.primitives.simplex import onto_simplex
 from jaxcara.solvers.nonsmooth import minimize_nonsmooth
 
 
