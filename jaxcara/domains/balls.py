@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxcara.core.checks import as_constant, as_scalar, as_shaped, as_size
+from jaxcara.core.checks import as_constant, as_floats, as_scalar, as_shaped, as_size
 from jaxcara.core.module import static
 from jaxcara.core.numerics import clamp, divide, dual_exponent, norm, power
 from jaxcara.divergences import Divergence, Euclidean
@@ -54,9 +54,9 @@ class LpBall(_Ball):
         self.radius = as_scalar("radius", radius)
 
     def oracle(self, direction: Array) -> Array:
+        if self.p == jnp.inf:  # a box, whose oracle works entry by entry
+            return jnp.where(as_floats("direction", direction) < 0, self.radius, -self.radius)
         direction = as_shaped("direction", direction, self.point_shape)
-        if self.p == jnp.inf:
-            return jnp.where(direction < 0, self.radius, -self.radius)
         direction = jnp.where(jnp.any(direction != 0), direction, 1)
         return -self.radius * norm_gradient(direction, dual_exponent(self.p))
 

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxcara.core.checks import as_floats, as_shaped
+from jaxcara.core.checks import as_floats
 from jaxcara.core.numerics import clamp
 from jaxcara.divergences import Divergence
 from jaxcara.domains.base import Domain
@@ -44,9 +44,7 @@ class Box(Domain):
         return jnp.any(self.lower > self.upper)
 
     def oracle(self, direction: Array) -> Array:
-        return jnp.where(
-            as_shaped("direction", direction, self.point_shape) < 0, self.upper, self.lower
-        )
+        return jnp.where(as_floats("direction", direction) < 0, self.upper, self.lower)
 
     def nearest_atom(self, point: Array) -> Array:
         return self.best_atom(self.centre(point) - point)
