@@ -34,6 +34,7 @@ def test_the_l1_svm_reaches_highs_optimum_with_few_features(name, reduction, opt
     X, y = standardised(name)
     model = jc.svm.l1_svm(X, y, reduction=reduction).check()
     assert model.solution.value == pytest.approx(optimum, rel=1e-3)
+    assert model.solution.gap <= 1e-3 * model.solution.value
     assert np.count_nonzero(model.weights) < min(X.shape)
     margins = np.where(y == model.classes[1], 1, -1) * model.decision_function(X)
     assert np.sum(margins < 0.99) <= 2 * (reduction - 1)
@@ -51,6 +52,13 @@ def test_the_hard_margin_has_the_least_l1_norm():
     np.testing.assert_allclose(model.weights, w.value, atol=2e-2)
     np.testing.assert_allclose(model.decision_function(X), X @ w.value + b.value, atol=5e-2)
     np.testing.assert_array_equal(model.predict(X), signs)
+
+
+def test_the_l1_svm_meets_a_relative_tolerance_that_is_near_rounding():
+    y = np.arange(30) % 2
+    X = np.random.default_rng(0).normal(size=(32, 30, 20)) + 0.6 * y[:, None]
+    solutions = jax.vmap(lambda X: jc.svm.l1_svm(X, y, rtol=2e-4).solution)(X).check()
+    assert np.all(solutions.gap <= 2e-4 * solutions.value)
 
 
 def test_the_l1_hyperplane_moves_as_the_linear_programs_does(x64):

@@ -76,17 +76,31 @@ def minimize_nonsmooth(
     """
     require_type("objective", objective, Objective, "jc.objectives.LInf(A, b)")
     domain, like = with_example_point(domain, None, objective)
+    options, tolerance = Options.read(max_steps, history, progress), Tolerance.read(tol, rtol, like)
+    return solve(objective, domain, like, method, tolerance, options, max_atoms)
+
+
+def solve(
+    objective: Objective,
+    domain: Domain,
+    like: Array,
+    method: Method | None,
+    tolerance: Tolerance | None,
+    options: Options,
+    max_atoms: int | None,
+) -> Solution:
+    """Picks or checks the method, sizes its active set, and solves."""
     if method is None:
         method = PrimalDual() if domain.can_project(Euclidean()) else ConditionalSubgradient()
     require_type("method", method, Method, "jc.methods.ConditionalSubgradient()")
     if not method.is_nonsmooth:
         raise TypeError(f"`method` is {type(method).__name__}, which needs a smooth objective.")
-    options, capacity = Options.read(max_steps, history, progress), 0
+    capacity = 0
     if max_atoms is None:
         capacity = default_capacity(method, domain, like, _ATOMS, None, spare=_ATOMS)
     elif as_size("max_atoms", max_atoms, minimum=0):
         capacity = default_capacity(method, domain, like, options.max_steps, max_atoms)
-    inputs = (objective.prepared(like), domain, like, method, Tolerance.read(tol, rtol, like))
+    inputs = (objective.prepared(like), domain, like, method, tolerance)
     return solve_differentiably(_run, _model, options._replace(capacity=capacity), *inputs)
 
 

@@ -14,8 +14,10 @@ from jaxcara.core.operators import Matrix, Sparse, as_matrix, times
 from jaxcara.core.solution import Solution
 from jaxcara.domains.reduced_hulls import ReducedHulls
 from jaxcara.methods import Method
+from jaxcara.methods.common.problem import Tolerance
 from jaxcara.objectives import LInf
-from jaxcara.solvers.nonsmooth import minimize_nonsmooth
+from jaxcara.solvers.driver import Options
+from jaxcara.solvers.nonsmooth import solve
 from jaxcara.svm.labels import Classes, read_labels
 from jaxcara.svm.model import Classifier, require_features
 
@@ -66,7 +68,7 @@ def l1_svm(
             If the reduced hulls overlap, the status is `INFEASIBLE`.
         sample_weight: How many times each example counts.
         method: `PrimalDual()` by default. `ConditionalSubgradient()` is the paper's algorithm.
-        tol: Stop once gap ≤ tol + rtol·value, beyond what rounding causes.
+        tol: Stop once gap ≤ tol + rtol·value, or once it is down to rounding.
         rtol: See `tol`.
         max_steps: The most steps.
         history: Whether to record the value, gap and number of support examples of every step.
@@ -90,22 +92,10 @@ def l1_svm(
     examples, caps = cast((examples, caps), working_dtype(examples))
     domain = ReducedHulls(jnp.asarray(positive), caps)
     centre, centred, signed, floor = _prepare(examples, domain)
-    solution = minimize_nonsmooth(
-        LInf(signed.T),
-        domain,
-        method=method,
-        tol=floor if tol is None else _plus(as_scalar("tol", tol), floor),
-        rtol=rtol,
-        max_steps=max_steps,
-        max_atoms=0,
-        history=history,
-        progress=progress,
-    )
+    tolerance = Tolerance.of(tol, rtol, caps)._replace(floor=floor)
+    options = Options.read(max_steps, history, progress)
+    solution = solve(LInf(signed.T), domain, caps, method, tolerance, options, max_atoms=0)
     return _model(solution, classes, domain, centre, centred, floor)
-
-
-def _plus(tol: Array, floor: Array) -> Array:
-    return jnp.where(tol < 0, tol, tol + floor)  # a negative one must stay invalid
 
 
 @jax.jit

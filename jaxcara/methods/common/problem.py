@@ -34,10 +34,11 @@ class Verdict(NamedTuple):
 
 
 class Tolerance(NamedTuple):
-    """The goal gap ≤ absolute + relative·|value|."""
+    """The goal gap ≤ absolute + relative·|value|. A gap below `floor` meets any goal."""
 
     absolute: Array
     relative: Array
+    floor: Array | None = None
 
     @classmethod
     def of(cls, tol: Any, rtol: Any, like: Array) -> "Tolerance":
@@ -56,11 +57,12 @@ class Tolerance(NamedTuple):
 
     def tightened(self) -> "Tolerance":
         """A goal for the loop, a little lower so that a certificate computed afresh agrees."""
-        return Tolerance(0.95 * self.absolute, 0.95 * self.relative)
+        return jax.tree.map(lambda part: 0.95 * part, self)
 
     def allowance(self, value: Array) -> Array:
         """The greatest gap that meets the goal."""
-        return self.absolute + self.relative * jnp.abs(value)
+        goal = self.absolute + self.relative * jnp.abs(value)
+        return goal if self.floor is None else jnp.maximum(goal, self.floor)
 
     def judge(self, probe: Any) -> Verdict:
         gap = jnp.maximum(probe.gap, 0)
