@@ -65,33 +65,37 @@ SOLVERS = {
 @pytest.mark.parametrize("name", SOLVERS)
 def test_transformations(x64, name):
     solver = SOLVERS[name]
-    batch, tangent = RNG.uniform(0.5, 1, (2, 2, 4)), RNG.normal(size=4)
+    rng = np.random.default_rng(1)
+    batch, tangent = rng.uniform(0.5, 1, (2, 2, 4)), rng.normal(size=4)
     batch[0, 1] = batch[0, 0] + 1e-3 * tangent
     batch[1, 0] = batch[0, 0] - 1e-3 * tangent
     batch[1, 1, 2] = np.nan
 
-    # Float32 stays float32, under nested vmap, and one NaN member stays alone.
-    nested = jax.jit(jax.vmap(jax.vmap(solver)))
-    single = np.asarray(nested(np.float32(batch)))
-    assert single.dtype == np.float32
-    assert np.all(np.isnan(single[1, 1]))
-    with no_compilation():
-        clean = np.asarray(nested(np.float32(np.nan_to_num(batch, nan=0.7))))
-    np.testing.assert_array_equal(single.reshape(4, -1)[:3], clean.reshape(4, -1)[:3])
-
-    # Float64 agrees with it, and so do both modes of differentiation.
+    @jax.jit
     def derivatives(x):
         value, forward = jax.linearize(solver, x)
-        return value, forward(tangent), jax.linear_transpose(forward, x)(jnp.ones_like(value))[0]
+        backward = jax.linear_transpose(forward, x)(jnp.cos(value))[0]
+        return value, forward(tangent.astype(x.dtype)), backward
 
-    derivatives = jax.jit(derivatives)
-    value, forward, backward = derivatives(batch[0, 0])
-    assert value.dtype == np.float64
-    np.testing.assert_allclose(value, single[0, 0], atol=2e-3)
-    np.testing.assert_allclose(forward, (single[0, 1] - single[1, 0]) / 2e-3, atol=5e-2, rtol=5e-2)
-    np.testing.assert_allclose(backward @ tangent, forward.sum(), rtol=1e-6, atol=1e-9)
+    # In float64, both modes of differentiation match central differences.
+    doubles = value, forward, backward = derivatives(batch[0, 0])
+    assert all(part.dtype == np.float64 for part in doubles)
+    differences = (derivatives(batch[0, 1])[0] - derivatives(batch[1, 0])[0]) / 2e-3
+    np.testing.assert_allclose(forward, differences, atol=5e-3, rtol=5e-3)
+    np.testing.assert_allclose(backward @ tangent, np.sum(forward * np.cos(value)), atol=1e-7)
     # Ties are kinks for most of them.
     assert all(np.all(np.isfinite(part)) for part in derivatives(np.ones(4)))
+
+    # Float32 stays float32 and agrees, under nested vmap, and one NaN member stays alone.
+    nested = jax.jit(jax.vmap(jax.vmap(derivatives)))
+    singles = nested(np.float32(batch))
+    with no_compilation():
+        cleans = nested(np.float32(np.nan_to_num(batch, nan=0.7)))
+    assert np.all(np.isnan(singles[0][1, 1]))
+    for double, single, clean in zip(doubles, singles, cleans, strict=True):
+        assert single.dtype == np.float32
+        np.testing.assert_allclose(single[0, 0], double, atol=1e-3)
+        np.testing.assert_array_equal(single.reshape(4, -1)[:3], clean.reshape(4, -1)[:3])
 
 
 @pytest.mark.parametrize("name", SOLVERS)

@@ -57,7 +57,7 @@ def project(
 
     Example:
         >>> y = jnp.array([1.0, 3.0, 0.0])
-        >>> jc.project(jc.domains.Simplex(3), y, divergence=jc.divergences.KL()).point
+        >>> jc.project(jc.domains.Simplex(3), y, divergence=jc.divergences.KL()).point.round(4)
         Array([0.25, 0.75, 0.  ], dtype=float32)
     """
     domain, y = with_point(domain, "y", y)
