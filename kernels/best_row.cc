@@ -1,21 +1,9 @@
 // The row of a matrix whose product with a direction is least: the oracle of a convex hull.
-#include <limits>
-
+#include "search.h"
 #include "vectors.h"
 
 namespace jaxcara {
 namespace {
-
-// The least product so far. The first row wins a tie, and NaNs never win.
-template <typename T>
-struct Best {
-  T product = std::numeric_limits<T>::infinity();
-  int32_t row = 0;
-
-  void Offer(T other, int32_t other_row) {
-    if (other <= product && (other < product || other_row < row)) product = other, row = other_row;
-  }
-};
 
 // Rows [first, last) of a matrix.
 template <typename T>
@@ -94,7 +82,6 @@ void SearchMany(Arguments... arguments) {
   SearchTiles<3, 64>(arguments...);
 }
 
-// A task is a block of rows, for a group of members that share the matrix.
 ffi::Error BestRow(ffi::ThreadPool pool, Floats matrix, Floats directions, ffi::Result<Ints> out) {
   const Batch batch(*out, 0);
   const int64_t members = batch.size(), n = Axis(matrix, 2), width = Axis(matrix, 1);
@@ -108,39 +95,23 @@ ffi::Error BestRow(ffi::ThreadPool pool, Floats matrix, Floats directions, ffi::
   static std::atomic<unsigned> calls{0};
   const bool backwards = calls++ % 2;
   const int64_t blocks = std::clamp<int64_t>(n / (tiled ? 384 : 32), 1, std::max<int64_t>(wanted, 1));
+  const Tasks tasks{members, group, blocks, std::min(group, members) * (n / blocks) * width / 2};
   return WithFloatType(matrix, [&](auto zero) {
     using T = decltype(zero);
-    std::vector<Best<T>> found(blocks * members);
-    const auto search = [&](int64_t begin, int64_t end) {
-      for (int64_t task = begin; task < end; ++task) {
-        const int64_t b = task % blocks, m = task / blocks * group;
-        const int64_t count = std::min(group, members - m);
-        const Block<T> block{batch.Of<T>(matrix, m), width, n * b / blocks, n * (b + 1) / blocks};
-        const T* direction = batch.Of<T>(directions, m);
-        Best<T>* best = &found[b * members + m];
-        if (tiled) {
-          SearchMany(block, direction, count, best);
-          continue;
-        }
-        // A few directions take turns on a few rows, which stay in the cache meanwhile.
-        const int64_t stride = std::max<int64_t>(4096 / width / 4, 1) * 4;
-        const int64_t parts = (block.last - block.first + stride - 1) / stride;
-        for (int64_t p = 0; p < parts; ++p) {
-          const int64_t i = block.first + (backwards ? parts - 1 - p : p) * stride;
-          const Block<T> part{block.matrix, width, i, std::min(i + stride, block.last)};
-          for (int64_t k = 0; k < count; ++k) SearchOne(part, direction + k * width, best[k]);
-        }
+    const auto search = [&](int64_t b, int64_t m, int64_t count, Best<T>* best) {
+      const Block<T> block{batch.Of<T>(matrix, m), width, n * b / blocks, n * (b + 1) / blocks};
+      const T* direction = batch.Of<T>(directions, m);
+      if (tiled) return SearchMany(block, direction, count, best);
+      // A few directions take turns on a few rows, which stay in the cache meanwhile.
+      const int64_t stride = std::max<int64_t>(4096 / width / 4, 1) * 4;
+      const int64_t parts = (block.last - block.first + stride - 1) / stride;
+      for (int64_t p = 0; p < parts; ++p) {
+        const int64_t i = block.first + (backwards ? parts - 1 - p : p) * stride;
+        const Block<T> part{block.matrix, width, i, std::min(i + stride, block.last)};
+        for (int64_t k = 0; k < count; ++k) SearchOne(part, direction + k * width, best[k]);
       }
     };
-    const int64_t cost = std::min(group, members) * (n / blocks) * width / 2;
-    ffi::Error error = ForRanges(pool, groups * blocks, cost, search);
-    for (int64_t m = 0; m < members; ++m) {
-      for (int64_t b = 1; b < blocks; ++b) {
-        found[m].Offer(found[b * members + m].product, found[b * members + m].row);
-      }
-      out->typed_data()[m] = found[m].row;
-    }
-    return error;
+    return SearchInTasks<T>(pool, tasks, out->typed_data(), search);
   });
 }
 

@@ -5,6 +5,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax import export
 
 import jaxcara as jc
 from jaxcara.methods import Corrective, FrankWolfe, MirrorDescent, Restarted, Sampling
@@ -182,6 +183,17 @@ def test_a_users_domain_needs_only_its_oracle(kind):
     solution = jc.caratheodory(domain, target, max_atoms=5).check()
     np.testing.assert_allclose(solution.point, np.clip(target, 0, side), atol=1e-6)
     assert_decomposes(solution, lambda vertex: vertex)
+
+
+def test_a_screened_oracle_makes_the_same_picks_as_a_plain_loop(x64):
+    points, target, _ = cloud(0, 700, 800)
+    solve = jax.jit(lambda a: jc.caratheodory(a, target, max_atoms=64, p=8, method=MirrorDescent()))
+    assert "screened_best_row" in solve.lower(points).as_text()
+    assert "@jaxcara" not in export.export(solve, platforms=["cuda"])(points).mlir_module()
+    picks = [np.argmin(np.linalg.norm(points - target, axis=1))]
+    while len(picks) < 64:
+        picks.append(np.argmin(points @ (points[picks].mean(axis=0) - target) ** 7))
+    np.testing.assert_allclose(solve(points).check().point, points[picks].mean(axis=0), atol=1e-12)
 
 
 def test_the_gram_matrix_is_used_only_when_it_pays_and_fits():

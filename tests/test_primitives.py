@@ -23,6 +23,7 @@ from jaxcara.primitives import (
     pooling,
     reductions,
     rows,
+    screening,
     simplex,
     slots,
     sort,
@@ -79,6 +80,33 @@ def test_the_best_row_is_the_first_of_least_product(x64, batch, n, width, dtype)
     np.testing.assert_array_equal(jax.jit(shared)(matrices[0], directions), expected[0])
     both = jax.jit(jax.vmap(shared, (0, None)))
     np.testing.assert_array_equal(both(matrices, directions), expected)
+
+
+@pytest.mark.parametrize(("n", "width", "dtype"), [(1201, 70, "float32"), (5, 1, "float64")])
+def test_screening_never_rules_out_the_best_row(x64, n, width, dtype):
+    @jax.jit
+    @functools.partial(jax.vmap, in_axes=(0, None))
+    def search(matrix, directions):
+        sketch = screening.Sketch.of(matrix)
+        return jax.vmap(lambda y: screening.screened_best_row(matrix, sketch, y))(directions)
+
+    @seeded
+    @hypothesis.given(seeds, hypothesis.strategies.sampled_from([-60, 0, 60]))
+    def check(seed, exponent):
+        rng = np.random.default_rng(seed)  # whole numbers, so that products and ties are exact
+        draw = lambda most: rng.integers(-most, most + 1, (n, width))
+        alike = draw(2000)[0] + draw(3)  # bfloat16 cannot tell these rows apart
+        uneven = draw(2) * 10 ** rng.integers(0, 4, (n, 1))
+        matrices = np.array([draw(1), draw(2000), alike, uneven, 0 * alike])
+        directions = rng.integers(-1, 2, (19, width)) * np.where(np.arange(width) < 3, 999, 1)
+        directions[0], directions[1:5, :3] = 0, 0
+        found = search((matrices / 2048).astype(dtype), (directions * 2.0**exponent).astype(dtype))
+        np.testing.assert_array_equal(found, np.argmin(matrices @ directions.T, axis=1))
+
+    check()
+    spoilt = np.ones((5, n, width), dtype), np.ones((19, width), dtype)
+    spoilt[0][0], spoilt[1][:2, 0] = np.nan, (np.nan, np.inf)
+    assert set(np.ravel(search(*spoilt))) <= set(range(n))
 
 
 def test_reductions_match_numpy_at_any_scale_and_see_nan():

@@ -1,5 +1,7 @@
 """The convex hull of explicit points."""
 
+from typing import Any
+
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
@@ -11,6 +13,7 @@ from jaxcara.core.numerics import matmul, power_of_two
 from jaxcara.domains.base import CompactDomain, Frame
 from jaxcara.primitives.reductions import argmin, largest
 from jaxcara.primitives.rows import best_row, combine_rows, row_products
+from jaxcara.primitives.screening import Sketch, screened_best_row
 
 
 class ConvexHull(CompactDomain):
@@ -72,3 +75,15 @@ class ConvexHull(CompactDomain):
         weights = jnp.zeros_like(scores).at[active.atoms].add(active.weights)
         everything = ActiveSet(jnp.arange(self.num_vertices), weights)
         return everything, everything.occupied | (scores <= jnp.min(scores) + slack)
+
+
+class ScreenedHull(ConvexHull):
+    """A hull in a frame's coordinates, with a faster oracle for spiky directions."""
+
+    sketch: Sketch
+
+    def __init__(self, points: Any) -> None:
+        self.points, self.sketch = points, Sketch.of(points)
+
+    def best_atom(self, direction: Array) -> Array:
+        return screened_best_row(self.points, self.sketch, direction)

@@ -44,6 +44,7 @@ _KERNELS = {
     "pull": "nd,n,d,d,",
     "row_products": "nd,i,k,d",
     "running_total": "n",
+    "screened_best_row": "nd,pdw,n,d",
     "simplex": "n,",
     "total": "n",
 }

@@ -19,6 +19,7 @@ from jaxcara.core.numerics import detach, divide, dual_exponent, epsilon, opaque
 from jaxcara.core.solution import Solution
 from jaxcara.core.status import Status, first_status
 from jaxcara.domains.base import Domain, Frame
+from jaxcara.domains.hull import ScreenedHull
 from jaxcara.domains.oracle import with_point
 from jaxcara.domains.views import export, track, view_of
 from jaxcara.methods.common.base import Method, iterate
@@ -28,7 +29,7 @@ from jaxcara.primitives.reductions import all_finite, dot, dual_direction, norm
 from jaxcara.solvers.bounds import finite_exponent
 from jaxcara.solvers.derivative import finite, on_atoms, on_face
 from jaxcara.solvers.driver import Options
-from jaxcara.solvers.sizing import capacity_for, gram_pays, gram_terms, require_room
+from jaxcara.solvers.sizing import capacity_for, gram_pays, gram_terms, require_room, screening_pays
 
 
 @on_any_mesh
@@ -152,7 +153,8 @@ def _caratheodory(
         require_room(Method(), domain, target, request.max_atoms, members)  # the padded answer
         steps = options.max_steps if method.averages and tol is None else options.capacity
         use_gram = request.p == 2 and gram_pays(method, domain, target, steps, copies, members)
-        return _solve(domain, *own, request, use_gram)
+        screens = screening_pays(domain, request.p, steps, members // copies)
+        return _solve(domain, *own, request, use_gram, screens)
 
     solution, found = with_batch_sizes(plan, *detach((domain, (target, tol, method))))
     answer = (solution.point, solution.value, found.active.weights)
@@ -164,7 +166,7 @@ def _caratheodory(
     return solution.voided(domain.is_empty() & domain.is_valid())
 
 
-@functools.partial(jax.jit, static_argnums=(4, 5))
+@functools.partial(jax.jit, static_argnums=(4, 5, 6))
 def _solve(
     domain: Domain,
     target: Array,
@@ -172,6 +174,7 @@ def _solve(
     method: Method,
     request: _Request,
     use_gram: bool,
+    screens: bool,
 ) -> tuple[Solution, _Found]:
     max_atoms, p, options = request
     valid = domain.is_valid() & all_finite(target) & method.is_valid() & (tol is None or tol >= 0)
@@ -181,7 +184,7 @@ def _solve(
     # The margin lets the final certificate, which is computed afresh, agree with the loop.
     goal = 0 if tol is None else jnp.maximum(tol - 2 * epsilon(tol) * norm(target, p), 0)
     problem = _Approximation(
-        view,
+        ScreenedHull(view.vertex_table()) if screens else view,
         frame,
         options.max_steps,
         target,

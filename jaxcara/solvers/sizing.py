@@ -9,6 +9,7 @@ from jax import Array
 from jaxcara.core.checks import as_size, require_memory
 from jaxcara.core.numerics import matmul
 from jaxcara.domains.base import Domain
+from jaxcara.domains.hull import ConvexHull
 from jaxcara.methods.common.base import Method
 
 _GRAM_BYTES = 2**28
@@ -88,3 +89,15 @@ def gram_terms(view: Domain, target: Array, wanted: bool) -> dict[str, Array]:
     if table is None:
         return {}
     return {"gram": matmul(table, table.T), "target_scores": matmul(table, target)}
+
+
+def screening_pays(domain: Domain, p: float, steps: int, sharers: int) -> bool:
+    """Whether to use a `ScreenedHull`, for `sharers` solves in ℓp on each copy of the domain.
+
+    It saves reading from memory. So it is no help to points that fit in the cache, or to a batch
+    that is large enough to share a tiled matrix product.
+    """
+    if type(domain) is not ConvexHull:
+        return False
+    large = domain.points.size >= 2**19 and min(domain.points.shape) >= 128
+    return large and p >= 6 and steps >= 64 and sharers < 16
