@@ -12,6 +12,10 @@ import pytest
 
 import jaxcara as jc
 from jaxcara import domains, methods
+from jaxcara.core.active_set import ActiveSet
+from jaxcara.domains.base import Frame
+from jaxcara.methods.common import conditional
+from jaxcara.methods.common.problem import Distance
 from tests.support import (
     assert_decomposes,
     member,
@@ -106,7 +110,21 @@ def test_the_default_tolerance_follows_scale_and_offset(method):
     np.testing.assert_allclose(solve(1e3, 1.0, 1e6), x.value, atol=1e-3)
 
 
-def test_a_full_active_set_is_always_compressed_in_float32():
+def test_too_many_atoms_are_compressed_even_on_a_thin_hull_in_float32():
+    def compress(points, weights):
+        problem = Distance(domains.ConvexHull(points), Frame.identity(points[0]), 1, points[0])
+        atoms, probe = ActiveSet(jnp.arange(24), weights), problem.probe(weights @ points)
+        return conditional._compress(problem, atoms, probe, jnp.array(True)).weights
+
+    rng = np.random.default_rng(0)
+    points = np.float32(rng.normal(size=(100, 24, 10)) * np.geomspace(1, 1e-4, 10))
+    weights = np.float32(rng.dirichlet(np.ones(24), 100))
+    fewer = jax.jit(jax.vmap(compress))(points, weights)
+    assert np.count_nonzero(fewer, axis=1).max() <= 13  # eleven, but for rounding
+    assert np.abs(np.einsum("bk,bkd->bd", fewer - weights, points)).max() < 0.05
+
+
+def test_long_runs_fit_in_a_small_active_set():
     f = jc.submodular.Coverage(np.random.default_rng(0).random((50, 50)) < 0.2)
     targets = 1 + np.float32(np.random.default_rng(1).normal(size=(30, 50))) / 2
     solve = lambda y: jc.project(f, y, method=jc.methods.AwayStep(), tol=1e-3, max_atoms=60)
