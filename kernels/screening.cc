@@ -38,7 +38,7 @@ JAXCARA_VECTORISED void FindHeavy(const T* direction, int64_t width, Heavy& heav
   }
   if (!(whole > 0)) return;
   // Products with rows of length one spread over about |direction| / sqrt(width). Dropping the
-  // entries below this moves them by about half of that at most.
+  // entries below this adds a slack of the same order.
   const float small = 2 * std::sqrt(whole) / width;
 #pragma omp simd reduction(+ : rest)
   for (int64_t j = 0; j < width; ++j) {
