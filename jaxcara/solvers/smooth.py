@@ -140,6 +140,9 @@ def _run(
         valid &= tolerance.is_valid()
         enough = tolerance._replace(absolute=tolerance.absolute / unit)
         aim = enough.tightened()
+        if problem.is_euclidean and method.is_finite:
+            # Its final gap is measured from the weights, whose rounding can add this much.
+            aim = aim._replace(absolute=aim.absolute - 4 * eps * terms)
     problem = problem.replace(tolerance=aim)
     first, memory = cold, None
     if start is not None:
