@@ -110,18 +110,30 @@ def test_the_default_tolerance_follows_scale_and_offset(method):
     np.testing.assert_allclose(solve(1e3, 1.0, 1e6), x.value, atol=1e-3)
 
 
-def test_too_many_atoms_are_compressed_even_on_a_thin_hull_in_float32():
+@pytest.mark.parametrize(("d", "thinness", "shift"), [(10, 1e-4, 2e-4), (50, 1e-2, 2e-5)])
+def test_compression_keeps_the_point_even_on_a_thin_hull_in_float32(d, thinness, shift):
     def compress(points, weights):
         problem = Distance(domains.ConvexHull(points), Frame.identity(points[0]), 1, points[0])
-        atoms, probe = ActiveSet(jnp.arange(24), weights), problem.probe(weights @ points)
+        atoms, probe = ActiveSet(jnp.arange(len(points)), weights), problem.probe(weights @ points)
         return conditional._compress(problem, atoms, probe, jnp.array(True)).weights
 
+    rng = np.random.default_rng(0)  # many, as few sets pass through nearly dependent members
+    points = np.float32(rng.normal(size=(500, 2 * d + 4, d)) * np.geomspace(1, thinness, d))
+    weights = np.float32(rng.dirichlet(np.ones(2 * d + 4), 500))
+    fewer = jax.lax.map(lambda cloud: compress(*cloud), (points, weights))
+    assert np.count_nonzero(fewer, axis=1).max() <= d + 3  # d + 1, but for rounding
+    assert np.abs(np.einsum("bk,bkd->bd", fewer - weights, points)).max() < shift
+
+
+def test_a_tolerance_that_rounding_allows_is_met():
     rng = np.random.default_rng(0)
-    points = np.float32(rng.normal(size=(100, 24, 10)) * np.geomspace(1, 1e-4, 10))
-    weights = np.float32(rng.dirichlet(np.ones(24), 100))
-    fewer = jax.jit(jax.vmap(compress))(points, weights)
-    assert np.count_nonzero(fewer, axis=1).max() <= 13  # eleven, but for rounding
-    assert np.abs(np.einsum("bk,bkd->bd", fewer - weights, points)).max() < 0.05
+    f = jc.submodular.Coverage(rng.random((50, 50)) < 0.2)
+    targets = np.float32(1 + rng.normal(size=(1000, 50)))
+    solve = jax.jit(lambda tol: jax.lax.map(lambda y: jc.project(f, y, tol=tol), targets))
+    least = solve(0.0).gap
+    for tol in (2e-5, 7e-5, 2e-4):
+        assert np.mean(least <= tol) > 0.5
+        assert np.all(solve(tol).success[least <= tol])
 
 
 def test_long_runs_fit_in_a_small_active_set():

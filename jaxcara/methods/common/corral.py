@@ -1,6 +1,6 @@
 """A factorisation of affinely independent atoms, updated as they come and go."""
 
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -53,27 +53,7 @@ class Corral(Factor):
         if isinstance(warm, Corral) and warm.factor.shape == corral.factor.shape:
             warm = cast(warm, lift.dtype)
             corral = select(warm.fits(domain, active), warm, corral)
-
-        def settled(carry: tuple[Corral, Array]) -> Array:
-            return ~(carry[1] > 0) | carry[0].members
-
-        def insert(carry: tuple[Corral, Array], wanted: Array) -> tuple[Corral, Array]:
-            (corral, weights), slot = carry, argmin(settled(carry))
-            corral, shadow = corral.add(domain, active.atoms, active.atom(slot), slot, wanted)
-            # Carathéodory's step. A dependent atom equals its shadow, so weight can pass from one
-            # to the other, without moving the point, until some atom has none left.
-            dependent = wanted & ~corral.members[slot]
-            loss = active.at(slot) - shadow
-            limits = jnp.where(loss > 0, divide(weights, loss), jnp.inf)
-            emptied = argmin(limits)
-            shifted = jnp.where(active.at(emptied), 0, weights - limits[emptied] * loss)
-            shifted = jnp.where(corral.members & ~active.at(emptied), positive(shifted), shifted)
-            corral = corral.drop(emptied, dependent & (emptied != slot))
-            return corral, jnp.where(dependent, shifted, weights)
-
-        unfinished = lambda carry: wanted & ~settled(carry)[argmin(settled(carry))]
-        corral, weights = repeat(unfinished, insert, (corral, active.weights), 3 * active.capacity)
-        return corral, active.replace(weights=jnp.where(corral.members, weights, 0))
+        return _insert_all(domain, corral, active, wanted)
 
     def fits(self, domain: Domain, active: ActiveSet) -> Array:
         """Whether this still factorises the atoms, by a test on one vector."""
@@ -128,6 +108,52 @@ class Corral(Factor):
         cancels = wanted & (height < lifted_square / 64)
         shadow, height = when(cancels, orthogonalise_again, (shadow, height))
         return self.append(slot, shadow, height, lifted_square, wanted), shadow
+
+
+class _Progress(NamedTuple):
+    corral: Corral
+    weights: Array
+    worn: Array  # whether the factor has lost a member, and so carries that member's errors
+
+    @property
+    def settled(self) -> Array:
+        return ~(self.weights > 0) | self.corral.members
+
+
+def _insert_all(
+    domain: Domain, corral: Corral, active: ActiveSet, wanted: Array | bool
+) -> tuple[Corral, ActiveSet]:
+    """Makes each occupied slot a member, or else frees it without moving the point."""
+
+    def insert(progress: _Progress, wanted: Array) -> _Progress:
+        (corral, weights, worn), slot = progress, argmin(progress.settled)
+        corral, shadow = corral.add(domain, active.atoms, active.atom(slot), slot, wanted)
+        # Carathéodory's step. A dependent atom equals its shadow, so weight can pass from one
+        # to the other, without moving the point, until some atom has none left.
+        dependent = wanted & ~corral.members[slot]
+        loss = active.at(slot) - shadow
+        limits = jnp.where(loss > 0, divide(weights, loss), jnp.inf)
+        emptied = argmin(limits)
+        shifted = jnp.where(active.at(emptied), 0, weights - limits[emptied] * loss)
+        shifted = jnp.where(corral.members & ~active.at(emptied), positive(shifted), shifted)
+
+        # Members that were nearly dependent spoil the factor for good. The shadow then misses
+        # its atom, and only a new factor of the atoms that are left can help.
+        miss = square(domain.combine(active.atoms, loss)) + corral.lift * total(loss) ** 2
+        terms = corral.lift + square(shadow * corral.lengths)
+        spoilt = dependent & worn & (miss > (128 * epsilon(miss)) ** 2 * terms)
+        empty = lambda: jax.tree.map(jnp.zeros_like, corral).replace(lift=corral.lift)
+        drops = dependent & ~spoilt & (emptied != slot)
+        corral = when(spoilt, empty, corral).drop(emptied, drops)
+        weights = jnp.where(dependent & ~spoilt, shifted, weights)
+        return _Progress(corral, weights, drops | (worn & ~spoilt))
+
+    unfinished = lambda progress: wanted & ~progress.settled[argmin(progress.settled)]
+    start = _Progress(corral, active.weights, jnp.array(False))
+    # Each new factor follows a drop, of which there is at most one per slot.
+    limit = min(active.capacity * (active.capacity + 3), jnp.iinfo(jnp.int32).max)
+    corral, weights, _ = repeat(unfinished, insert, start, limit)
+    return corral, active.replace(weights=jnp.where(corral.members, weights, 0))
 
 
 def positive(weights: Array) -> Array:
