@@ -10,14 +10,14 @@ from jax.tree_util import Partial
 
 from jaxcara.core.checks import require_type
 from jaxcara.core.module import Module
-from jaxcara.core.numerics import detach, dot, epsilon, norm
+from jaxcara.core.numerics import detach, dot, epsilon
 from jaxcara.core.solution import Solution
 from jaxcara.core.status import final_status
 from jaxcara.domains.base import Domain, Frame, descent
 from jaxcara.domains.views import view_of
 from jaxcara.methods.common.base import Method, State, iterate
 from jaxcara.methods.common.problem import Distance, Probe, Problem, Tolerance, Verdict
-from jaxcara.primitives.reductions import all_finite, largest, square
+from jaxcara.primitives.reductions import all_finite, largest, norm, square
 from jaxcara.solvers.derivative import finite, on_face
 from jaxcara.solvers.driver import Options, solve_differentiably
 from jaxcara.solvers.sizing import default_capacity
