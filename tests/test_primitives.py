@@ -16,6 +16,7 @@ import jaxcara as jc
 from jaxcara.core.active_set import ActiveSet
 from jaxcara.primitives import (
     distances,
+    exchange,
     graphs,
     native,
     permutahedron,
@@ -107,6 +108,37 @@ def test_screening_never_rules_out_the_best_row(x64, n, width, dtype):
     spoilt = np.ones((5, n, width), dtype), np.ones((19, width), dtype)
     spoilt[0][0], spoilt[1][:2, 0] = np.nan, (np.nan, np.inf)
     assert set(np.ravel(search(*spoilt))) <= set(range(n))
+
+
+@pytest.mark.parametrize(("n", "dtype"), [(2, "float64"), (37, "float64"), (37, "float32")])
+def test_pairwise_steps_reach_the_optimum_and_spare_finished_members(x64, n, dtype):
+    rng = np.random.default_rng(0)
+    features, signs = rng.normal(size=(n, 50)), np.resize([1.0, -1.0], n)
+    features[-1] = features[1]  # a pair with no curvature
+    matrix, sides = features @ features.T / 50, np.array([signs > 0, signs < 0], float)
+    start = 1 / (sides.sum(axis=1) @ sides)
+    caps = start * np.array([[1], [1.3], [9], [9], [9]])
+    outputs = np.tile(matrix @ (signs * start), (5, 1))
+    outputs[4] = np.nan
+    sweep = lambda caps, outputs, wanted: exchange.exchange(
+        matrix, signs, caps, start.astype(dtype), outputs, 4001, wanted
+    )
+    weights, outputs = map(np.asarray, jax.vmap(sweep)(caps, outputs, np.arange(5) != 3))
+    np.testing.assert_array_equal(weights[3], start.astype(dtype))
+    np.testing.assert_allclose(outputs[:4], signs * weights[:4] @ matrix, atol=1e-5)
+    value = lambda w: signs * w @ matrix @ (signs * w) / 2
+    for found, cap in zip(np.float64(weights[:3]), caps, strict=False):
+        best = scipy.optimize.minimize(
+            value,
+            start,
+            method="SLSQP",
+            bounds=scipy.optimize.Bounds(0, cap),
+            constraints=scipy.optimize.LinearConstraint(sides, 1, 1),
+            tol=1e-12,
+        )
+        assert value(found) == pytest.approx(best.fun, rel=1e-4)
+        assert np.all((found >= 0) & (found <= cap.astype(dtype)))
+        np.testing.assert_allclose(sides @ found, 1, atol=1e-5)
 
 
 def test_reductions_match_numpy_at_any_scale_and_see_nan():

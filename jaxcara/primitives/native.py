@@ -30,6 +30,7 @@ _KERNELS = {
     "combine_rows": "nd,i,k",
     "dot": "n,n",
     "edge_balance": "mt,m,m,n",
+    "exchange": "nn,n,n,n,n,",
     "factor_append": f"{_FACTOR},,k,,,",
     "factor_descend": f"{_FACTOR},k,k,",
     "factor_drop": f"{_FACTOR},,",

@@ -3,15 +3,15 @@
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxcara.core.checks import as_size, require_memory
 from jaxcara.core.module import static
-from jaxcara.core.numerics import dot, epsilon, select
+from jaxcara.core.numerics import dot, select
 from jaxcara.domains.reduced_hulls import ReducedHulls
 from jaxcara.methods.common.base import Method, State
 from jaxcara.methods.common.problem import Probe, Problem, Tolerance, Verdict
-from jaxcara.primitives.reductions import argmin
+from jaxcara.primitives.exchange import exchange
 from jaxcara.primitives.sort import argsort, ranks
 from jaxcara.svm.gram import Gram, Stored
 
@@ -74,7 +74,7 @@ class SMO(_FromAVertex):
         assert isinstance(problem.gram, Stored)
         probe = state.probe
         moved = _exchange(
-            problem.gram.matrix, problem.domain, probe.point, probe.gradient, self.sweep
+            problem.gram.matrix, problem.domain, probe.point, probe.gradient, self.sweep, active
         )
         return state._replace(probe=select(active, problem.probe_gradient(*moved), probe))
 
@@ -114,9 +114,9 @@ class WorkingSet(_FromAVertex):
 
         local = ReducedHulls(domain.positive[chosen], domain.caps[chosen])
         new, _ = _exchange(
-            problem.gram.block(chosen), local, weights[chosen], gradient[chosen], size
+            problem.gram.block(chosen), local, weights[chosen], gradient[chosen], size, active
         )
-        point = weights.at[chosen].set(jnp.where(active, new, weights[chosen]))
+        point = weights.at[chosen].set(new)
         gradient += problem.bend(point - weights, point != weights)
         # The free ones are the likeliest to move again.
         keep = local.free(new)
@@ -149,34 +149,11 @@ class KernelMirrorDescent(_FromAVertex):
 
 
 def _exchange(
-    matrix: Array, domain: ReducedHulls, weights: Array, gradient: Array, pairs: int
+    matrix: Array, domain: ReducedHulls, weights: Array, gradient: Array, pairs: int, wanted: Array
 ) -> tuple[Array, Array]:
-    """The weights and gradient after some exact pairwise steps, in each class by turns."""
-    diagonal, caps = jnp.diagonal(matrix), domain.caps
-    least = epsilon(diagonal) * jnp.max(jnp.abs(diagonal)) + jnp.finfo(diagonal.dtype).tiny
-
-    def exchange(carry: tuple[Array, Array], sign: Array) -> tuple[tuple[Array, Array], None]:
-        weights, outputs = carry  # the outputs are Kz
-        side = domain.signs == sign
-        sink = argmin(jnp.where(side & (weights < caps), sign * outputs, jnp.inf))
-
-        def descent(at: Any) -> tuple[Array, Array]:
-            """The slope of a shift of weight from these examples to the sink, and its curvature."""
-            slope = sign * (outputs[at] - outputs[sink])
-            curvature = diagonal[at] + diagonal[sink] - 2 * matrix[sink, at]
-            return jnp.maximum(slope, 0), jnp.maximum(curvature, least)
-
-        # Any source with a greater gradient helps. Take the one whose exact step gains most.
-        slopes, curvatures = descent(slice(None))
-        source = argmin(jnp.where(side & (weights > 0), -slopes * (slopes / curvatures), 0))
-        room = caps[sink] - weights[sink]
-        amount = jnp.minimum(jnp.divide(*descent(source)), jnp.minimum(room, weights[source]))
-        amount = jnp.where(side[source] & side[sink], amount, 0)
-        filled = jnp.where(amount == room, caps[sink], weights[sink] + amount)
-        pair = jnp.stack([weights[source] - amount, filled])
-        weights = weights.at[jnp.stack([source, sink])].set(pair)
-        return (weights, outputs + sign * amount * (matrix[sink] - matrix[source])), None
-
-    signs = jnp.where(jnp.arange(pairs + pairs % 2) % 2 == 0, 1, -1).astype(weights.dtype)
-    weights, outputs = lax.scan(exchange, (weights, domain.signs * gradient), signs)[0]
-    return weights, domain.signs * outputs
+    """The weights and gradient after some pairwise steps."""
+    signs = domain.signs
+    weights, outputs = exchange(
+        matrix, signs, domain.caps, weights, signs * gradient, pairs, wanted
+    )
+    return weights, signs * outputs
