@@ -146,12 +146,12 @@ def table(build, n, seeds_by_boost):
 def table_4():
     """the permutahedron, n = 100, in float64, where the default is the exact projection"""
     with jax.enable_x64():
-        table(lambda seed: jc.domains.Permutahedron(np.arange(1.0, 101)), 100, {30: 1, 1000: 20})
+        table(lambda seed: jc.domains.Permutahedron(np.arange(1.0, 101)), 100, {30: 3, 1000: 20})
 
 
 def table_5():
     """coverage, n = 50, where the default is a warm Wolfe"""
-    table(lambda seed: jc.domains.BasePolytope(coverage(seed)), 50, {1: 1, 10: 5})
+    table(lambda seed: jc.domains.BasePolytope(coverage(seed)), 50, {1: 5, 10: 20})
 
 
 def numpy_play(incidence, costs, rate):
@@ -208,7 +208,7 @@ def warm_projections():
             float(learning_rate(domain, costs)),
         )
         (mine, result), (away, _), (theirs, _), (batch, _) = race(
-            solve, compiled(cold, domain, costs)[0], one_thread(peer), many, rounds=1
+            solve, compiled(cold, domain, costs)[0], one_thread(peer), many, rounds=3
         )
         assert result[2] == 0
         row(

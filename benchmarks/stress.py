@@ -15,6 +15,11 @@ def normal(*shape):
     return np.random.default_rng(0).standard_normal(shape, np.float32)
 
 
+def many_points():
+    """As a JAX array, since JAX may hold a spare copy of a NumPy array until the solve is on."""
+    return jax.device_put(normal(10**7, 50)).block_until_ready()
+
+
 def birkhoff():
     matrix, tol = dense_doubly_stochastic(316)
     return jc.caratheodory(jc.domains.Birkhoff(316), matrix, max_atoms=2000, tol=tol)
@@ -40,9 +45,7 @@ def classify(fit, n, d, **options):
 
 
 SOLVES = {
-    "caratheodory, 10^7 x 50": lambda: jc.caratheodory(
-        normal(10**7, 50), np.zeros(50), max_atoms=20
-    ),
+    "caratheodory, 10^7 x 50": lambda: jc.caratheodory(many_points(), np.zeros(50), max_atoms=20),
     "caratheodory, Birkhoff(316)": birkhoff,
     "project, 10^7": lambda: jc.project(
         jc.domains.Permutahedron(np.arange(1e7)), 1e6 * normal(10**7)
@@ -54,7 +57,7 @@ SOLVES = {
     ),
     "nu_svm, 40,000 x 30": lambda: classify(jc.svm.nu_svm, 40_000, 30),
     "l1_svm, 72 x 71,290": lambda: classify(jc.svm.l1_svm, 72, 71_290),
-    "geometric_median, 10^7 x 50": lambda: jc.problems.geometric_median(normal(10**7, 50)),
+    "geometric_median, 10^7 x 50": lambda: jc.problems.geometric_median(many_points()),
 }
 
 
