@@ -2,7 +2,7 @@
 #include <cmath>
 #include <limits>
 
-#include "batch.h"
+#include "search.h"
 
 namespace jaxcara {
 namespace {
@@ -13,24 +13,6 @@ struct Examples {
   T *weights, *outputs;
   int64_t n;
 };
-
-// The first index of least key. NaNs never win. `keys` is scratch.
-template <typename T, typename Key>
-JAXCARA_INLINE int64_t FirstLeast(int64_t n, T* keys, Key key) {
-  T least = std::numeric_limits<T>::infinity();
-#pragma omp simd reduction(min : least)
-  for (int64_t i = 0; i < n; ++i) {
-    const T value = keys[i] = key(i);
-    least = value < least ? value : least;
-  }
-  int32_t first = n - 1;
-#pragma omp simd reduction(min : first)
-  for (int32_t i = 0; i < int32_t(n); ++i) {
-    const int32_t index = keys[i] == least ? i : int32_t(n);
-    first = index < first ? index : first;
-  }
-  return first;
-}
 
 template <typename T>
 JAXCARA_VECTORISED void ExchangePairs(const Examples<T>& examples, int32_t pairs) {
@@ -46,11 +28,13 @@ JAXCARA_VECTORISED void ExchangePairs(const Examples<T>& examples, int32_t pairs
   const T flattest = std::numeric_limits<T>::epsilon() * top + std::numeric_limits<T>::min();
   for (int32_t pair = 0; pair < pairs; ++pair) {
     const T sign = pair % 2 == 0 ? 1 : -1;
-    const int64_t sink = FirstLeast(n, keys, [=](int64_t i) {
+#pragma omp simd
+    for (int64_t i = 0; i < n; ++i) {
       const T output = sign * outputs[i];
       const bool can_gain = (signs[i] == sign) & (weights[i] < caps[i]);
-      return can_gain ? output : std::numeric_limits<T>::infinity();
-    });
+      keys[i] = can_gain ? output : std::numeric_limits<T>::infinity();
+    }
+    const int64_t sink = FirstLeast(keys, n);
     const T *row = examples.matrix + sink * n, level = outputs[sink], corner = diagonal[sink];
     const auto slope = [=](int64_t i) {
       const T value = sign * (outputs[i] - level);
@@ -60,10 +44,12 @@ JAXCARA_VECTORISED void ExchangePairs(const Examples<T>& examples, int32_t pairs
       const T value = diagonal[i] + corner - 2 * row[i];
       return value < flattest ? flattest : value;
     };
-    const int64_t source = FirstLeast(n, keys, [=](int64_t i) {
+#pragma omp simd
+    for (int64_t i = 0; i < n; ++i) {
       const T gain = slope(i) * (slope(i) / curvature(i));
-      return (signs[i] == sign) & (weights[i] > 0) ? -gain : 0;
-    });
+      keys[i] = (signs[i] == sign) & (weights[i] > 0) ? -gain : 0;
+    }
+    const int64_t source = FirstLeast(keys, n);
     if (signs[source] != sign || signs[sink] != sign) continue;
 
     const T room = caps[sink] - weights[sink];

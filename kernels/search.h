@@ -1,4 +1,4 @@
-// What the searches for a matrix's best row share: the record, and the division into tasks.
+// What searches share: a vector's least entry, the best row so far, and the division into tasks.
 #pragma once
 
 #include <limits>
@@ -6,6 +6,29 @@
 #include "batch.h"
 
 namespace jaxcara {
+
+// Tracking an index does not vectorise. So this keeps the least of each of 64 interleaved lanes,
+// and then searches only the lanes that hold the overall least. NaNs are passed over.
+template <typename T>
+static JAXCARA_VECTORISED int32_t FirstLeast(const T* values, int32_t n) {
+  constexpr int32_t kLanes = 64;
+  T lanes[kLanes], least = std::numeric_limits<T>::infinity();
+  std::fill(lanes, lanes + kLanes, least);
+  const int32_t whole = n / kLanes * kLanes;
+  for (const T* block = values; block < values + whole; block += kLanes) {
+#pragma omp simd
+    for (int32_t k = 0; k < kLanes; ++k) lanes[k] = block[k] < lanes[k] ? block[k] : lanes[k];
+  }
+  for (int32_t k = 0; k < n - whole; ++k) lanes[k] = std::min(lanes[k], values[whole + k]);
+  for (int32_t k = 0; k < std::min(kLanes, n); ++k) least = std::min(least, lanes[k]);
+  int64_t first = n - 1;
+  for (int32_t k = 0; k < std::min(kLanes, n); ++k) {
+    for (int64_t i = k; i < first && lanes[k] == least; i += kLanes) {
+      if (values[i] == least) first = i;
+    }
+  }
+  return first;
+}
 
 // The least product so far. The first row wins a tie, and NaNs never win.
 template <typename T>
