@@ -120,7 +120,7 @@ def test_compression_keeps_the_point_even_on_a_thin_hull_in_float32(d, thinness,
     rng = np.random.default_rng(0)  # many, as few sets pass through nearly dependent members
     points = np.float32(rng.normal(size=(500, 2 * d + 4, d)) * np.geomspace(1, thinness, d))
     weights = np.float32(rng.dirichlet(np.ones(2 * d + 4), 500))
-    fewer = jax.lax.map(lambda cloud: compress(*cloud), (points, weights))
+    fewer = jax.lax.map(lambda cloud: compress(*cloud), (points, weights), batch_size=100)
     assert np.count_nonzero(fewer, axis=1).max() <= d + 3  # d + 1, but for rounding
     assert np.abs(np.einsum("bk,bkd->bd", fewer - weights, points)).max() < shift
 
