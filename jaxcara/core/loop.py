@@ -44,6 +44,7 @@ def run(
     chunk: int | None,
     history: bool = False,
     progress: bool = False,
+    past: tuple[Array, History | None] | None = None,
 ) -> Outcome[S]:
     """Steps until `report` gives a status, or the steps run out.
 
@@ -60,6 +61,7 @@ def run(
             Each check makes a GPU wait for the host. `None` scans all the steps at once.
         history: Whether to record every report.
         progress: Whether to show a progress bar.
+        past: The steps and history of an earlier run, which this one continues.
     """
     bar = Bar(max_steps) if progress else None
 
@@ -84,12 +86,8 @@ def run(
         active = outcome.status == RUNNING
         return record(outcome, step(outcome.state, active), active), None
 
-    log = None
-    if history:
-        require_memory(12 * max_steps, "The history", "Lower `max_steps`.")
-        blank = jnp.full(max_steps, jnp.nan, report(state).value.dtype)
-        log = History(blank, blank, jnp.zeros(max_steps, jnp.int32))
-    start = record(Outcome(state, jnp.int32(Status.INVALID_INPUT), jnp.int32(0), log), state, valid)
+    past = past or no_past(history, max_steps, report(state).value)
+    start = record(Outcome(state, jnp.int32(Status.INVALID_INPUT), *past), state, valid)
     if chunk is None:
         outcome = lax.scan(advance, start, length=max_steps - 1)[0]
     else:  # bounded, because `record` ends every member at `max_steps`
@@ -101,3 +99,12 @@ def run(
     if bar is not None:
         bar.close(outcome.steps, report(outcome.state).gap)
     return outcome
+
+
+def no_past(history: bool, max_steps: int, like: Array) -> tuple[Array, History | None]:
+    """The steps and history before any run."""
+    if not history:
+        return jnp.int32(0), None
+    require_memory(12 * max_steps, "The history", "Lower `max_steps`.")
+    blank = jnp.full(max_steps, jnp.nan, like.dtype)
+    return jnp.int32(0), History(blank, blank, jnp.zeros(max_steps, jnp.int32))

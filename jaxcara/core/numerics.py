@@ -108,3 +108,15 @@ def opaque(tree: Any) -> Any:
 def select(flag: Array, yes: Any, no: Any) -> Any:
     """`jnp.where` over two pytrees, with one flag."""
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(flag, a, b), yes, no)
+
+
+def careful_sum(terms: Array, bound: Array) -> Array:
+    """Sums along the last axis, with no error but one rounding of each sum.
+
+    `bound` is at least the sum of the terms' sizes. The terms' leading digits are multiples of one
+    unit, so they add up exactly in any order. What they leave is too small to gather any error.
+    """
+    unit = (4 * epsilon(terms) * power_of_two(bound))[..., None]
+    unit = jnp.maximum(unit, jnp.finfo(terms.dtype).tiny)
+    leading = jnp.round(terms / unit) * unit
+    return jnp.sum(leading, axis=-1) + jnp.sum(terms - leading, axis=-1)

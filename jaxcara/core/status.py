@@ -16,6 +16,7 @@ class Status(enum.IntEnum):
     STALLED = 3
     INFEASIBLE = 4
     INVALID_INPUT = 5
+    INCONSISTENT = 6
 
     @property
     def advice(self) -> str:
@@ -27,7 +28,11 @@ _ADVICE = {
     Status.SUCCESS: "The certificate meets the request.",
     Status.MAX_STEPS: "The steps ran out first. Raise `max_steps`, or loosen `tol`.",
     Status.MAX_ATOMS: "The atoms ran out first. Raise `max_atoms`, or loosen `tol`.",
-    Status.STALLED: "Rounding stopped all progress. Loosen `tol`, or compute in float64.",
+    Status.STALLED: (
+        "The method stopped making progress before the answer was settled. If `gap` is near the "
+        "rounding of the data, loosen `tol` or compute in float64. If it is far above, scale the "
+        "data, check that the objective is convex and smooth, or try another method."
+    ),
     Status.INFEASIBLE: (
         "No point meets the request. The domain is empty, or cannot respect the masks, or "
         "`value - gap` proves the target further from it than `tol`."
@@ -35,6 +40,11 @@ _ADVICE = {
     Status.INVALID_INPUT: (
         "An input is NaN, infinite or out of its range, or a function of yours returned such "
         "a value. Check the data and any traced options."
+    ),
+    Status.INCONSISTENT: (
+        "The oracle's answers contradict each other, so no certificate holds. An oracle must "
+        "return a vertex that minimises ⟨direction, v⟩: if yours maximises, negate the direction. "
+        "A set function must be submodular, and a nonsmooth objective convex."
     ),
 }
 
@@ -48,19 +58,6 @@ def first_status(*cases: tuple[Any, Any], otherwise: Any = RUNNING) -> Array:
     for condition, candidate in reversed(cases):
         status = jnp.where(condition, jnp.asarray(candidate, jnp.int32), status)
     return status
-
-
-def final_status(valid: Array, solved: Array, stop: Array) -> Array:
-    """The status of an answer whose certificate has been computed afresh.
-
-    The loop's own `stop` never counts as success: if the certificate disagrees, rounding is why.
-    """
-    cases = (
-        (~valid, Status.INVALID_INPUT),
-        (solved, Status.SUCCESS),
-        (stop == Status.SUCCESS, Status.STALLED),
-    )
-    return first_status(*cases, otherwise=stop)
 
 
 class SolverError(RuntimeError):

@@ -21,6 +21,8 @@ class _Ball(Domain):
     n: int = static()
     radius: Array
 
+    has_trusted_oracle = True
+
     @property
     def point_shape(self) -> tuple[int, ...]:
         return (self.n,)
@@ -76,6 +78,10 @@ class LpBall(_Ball):
     def has_faces(self) -> bool:
         return True
 
+    @property
+    def has_flat_faces(self) -> bool:
+        return self.p in (1, jnp.inf)
+
     def project_locally(self, y: Array, point: Array, gradient: Array) -> Array:
         if self.can_project(Euclidean()):
             return self.project(y, Euclidean())
@@ -121,6 +127,10 @@ class KSparse(_Ball):
         direction = as_shaped("direction", direction, self.point_shape)
         sizes = arrange(-jnp.abs(direction), jnp.where(jnp.arange(self.n) < self.k, self.radius, 0))
         return jnp.where(direction < 0, sizes, -sizes) + 0.0
+
+    @property
+    def has_flat_faces(self) -> bool:
+        return True
 
     def project(self, theta: Array, divergence: Divergence) -> Array:
         return shrink(theta, self.k, self.radius)

@@ -1,6 +1,6 @@
 """The domain protocol: a convex set is its linear oracle."""
 
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -50,6 +50,9 @@ class Domain(Module):
         >>> jc.caratheodory(Cube(2.0), jnp.array([1.0, 1.0]), max_atoms=3).point
         Array([1., 1.], dtype=float32)
     """
+
+    has_trusted_oracle: ClassVar[bool] = False
+    """If not, solvers test the oracle at their answer, and report `INCONSISTENT` if it fails."""
 
     def oracle(self, direction: Array) -> Array:
         """A vertex v that minimises ⟨direction, v⟩. Solvers never pass a direction of zero."""
@@ -127,6 +130,15 @@ class Domain(Module):
         """A copy in the coordinates of `frame()`, with the same atoms, if one is worth making."""
         return None
 
+    def without_normal(self, y: Array) -> Array:
+        """y less a part that is normal to the whole domain, and so cannot move its projection.
+
+        Here that is its mean, if all points of the domain have the same sum.
+        """
+        sum_along = lambda direction: jnp.sum(self.vertex(self.best_atom(direction)))
+        least, most = jax.lax.map(sum_along, jnp.stack([jnp.ones_like(y), -jnp.ones_like(y)]))
+        return jnp.where(least == most, y - jnp.mean(y) + least.astype(y.dtype) / y.size, y)
+
     # Exact projections.
 
     def can_project(self, divergence: Divergence) -> bool:
@@ -140,6 +152,11 @@ class Domain(Module):
     def centre(self, like: Array) -> Array:
         """Where methods that project start from. It should be well inside."""
         return self.project(jnp.zeros_like(like), Euclidean())
+
+    @property
+    def takes_entropy(self) -> bool:
+        """Whether it is sure to be a nonnegative polytope with a KL projection."""
+        return False
 
     # Masks.
 
@@ -159,6 +176,14 @@ class Domain(Module):
     def has_faces(self) -> bool:
         """Whether `project_locally` is implemented."""
         return self.can_project(Euclidean())
+
+    @property
+    def has_flat_faces(self) -> bool:
+        """Whether it is a polytope whose arrays can shift its faces, but not turn them.
+
+        Derivatives then stay accurate on worse-conditioned objectives.
+        """
+        return False
 
     def project_locally(self, y: Array, point: Array, gradient: Array) -> Array:
         """The Euclidean projection of y, to be differentiated in y and in the domain's arrays.

@@ -58,6 +58,13 @@ class BasePolytope(Symmetric):
         assert increments is not None
         return increments.astype(dtype)
 
+    def without_normal(self, y: Array) -> Array:
+        # Each part has a fixed sum. Removing the mean first leaves a small, exact difference.
+        parts = self.function.parts()
+        order = argsort(parts)
+        labels = unsort(order, labels_of(parts[order] != jnp.roll(parts[order], 1)))
+        return y - block_means(y, labels) + block_means(self.function.greedy(y), labels)
+
     @property
     def has_faces(self) -> bool:
         return True

@@ -25,6 +25,8 @@ class Birkhoff(CompactDomain):
     n: int = static()
     dtype: DTypeLike = static()
 
+    has_trusted_oracle = True
+
     def __init__(self, n: int) -> None:
         self.n, self.dtype = as_size("n", n), float
 
@@ -50,12 +52,20 @@ class Birkhoff(CompactDomain):
     def in_frame(self, frame: Frame) -> "Birkhoff":
         return self.replace(dtype=frame.unit.dtype)
 
+    def without_normal(self, y: Array) -> Array:
+        y -= jnp.mean(y, axis=1, keepdims=True)
+        return y - jnp.mean(y, axis=0, keepdims=True) + 1 / self.n
+
     @property
     def takes_masks(self) -> bool:
         return True
 
     @property
     def has_faces(self) -> bool:
+        return True
+
+    @property
+    def has_flat_faces(self) -> bool:
         return True
 
     def project_locally(self, y: Array, point: Array, gradient: Array) -> Array:

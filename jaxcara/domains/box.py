@@ -23,6 +23,8 @@ class Box(Domain):
     lower: Array
     upper: Array
 
+    has_trusted_oracle = True
+
     def __init__(self, lower: ArrayLike, upper: ArrayLike) -> None:
         bounds = as_floats("lower", lower), as_floats("upper", upper)
         try:
@@ -51,6 +53,10 @@ class Box(Domain):
 
     def centre(self, like: Array) -> Array:
         return jnp.broadcast_to(self.lower / 2 + self.upper / 2, like.shape)
+
+    @property
+    def has_flat_faces(self) -> bool:
+        return True
 
     def can_project(self, divergence: Divergence) -> bool:
         return True

@@ -27,6 +27,8 @@ class ConvexHull(CompactDomain):
 
     points: Array
 
+    has_trusted_oracle = True
+
     def __init__(self, points: ArrayLike) -> None:
         self.points = as_floats("points", points, ndim=2)
         if len(self.points) == 0:

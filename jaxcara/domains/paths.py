@@ -48,6 +48,8 @@ class Paths(Domain):
     sink: Array
     allowed: Array
 
+    has_trusted_oracle = True
+
     def __init__(
         self,
         edges: Any,
@@ -95,6 +97,13 @@ class Paths(Domain):
         path = shortest_path(self.edges, self.num_nodes, costs, self.source, self.sink)
         return path.astype(costs.dtype)
 
+    def without_normal(self, y: Array) -> Array:
+        # Any potentials on the nodes add the same to every path. These make the best path's zero.
+        start = jnp.full(self.num_nodes, jnp.inf, y.dtype).at[self.source].set(0)
+        potentials, _ = distances(self.edges, jnp.where(self.allowed, -y, jnp.inf), start)
+        rise = potentials[self.edges[:, 1]] - potentials[self.edges[:, 0]]
+        return jnp.where(self.allowed & jnp.isfinite(rise), y + rise, 0)
+
     @property
     def takes_masks(self) -> bool:
         return True
@@ -104,6 +113,10 @@ class Paths(Domain):
 
     @property
     def has_faces(self) -> bool:
+        return True
+
+    @property
+    def has_flat_faces(self) -> bool:
         return True
 
     def project_locally(self, y: Array, point: Array, gradient: Array) -> Array:

@@ -46,6 +46,10 @@ class Product(Domain):
     def point_shape(self) -> tuple[int, ...]:
         return (sum(map(math.prod, self._shapes())),)
 
+    @property
+    def has_trusted_oracle(self) -> bool:  # type: ignore[override]
+        return all(factor.has_trusted_oracle for factor in self.factors)
+
     def is_valid(self) -> Array:
         return jnp.all(jnp.array([factor.is_valid() for factor in self.factors]))
 
@@ -71,6 +75,17 @@ class Product(Domain):
     @property
     def has_faces(self) -> bool:
         return all(factor.has_faces for factor in self.factors)
+
+    @property
+    def has_flat_faces(self) -> bool:
+        return all(factor.has_flat_faces for factor in self.factors)
+
+    @property
+    def takes_entropy(self) -> bool:
+        return all(factor.takes_entropy for factor in self.factors)
+
+    def without_normal(self, y: Array) -> Array:
+        return self.join(*(f.without_normal(x) for f, x in self._with_factors(y)))
 
     def project_locally(self, y: Array, point: Array, gradient: Array) -> Array:
         return self.join(

@@ -23,6 +23,8 @@ class ReducedHulls(Domain):
     positive: Array
     caps: Array
 
+    has_trusted_oracle = True
+
     @property
     def point_shape(self) -> tuple[int, ...]:
         return self.caps.shape[-1:]
@@ -59,6 +61,10 @@ class ReducedHulls(Domain):
     def project(self, theta: Array, divergence: Divergence) -> Array:
         shift = self.spread(detach(self)._find_shifts(detach(theta)))
         return self._onto_face(theta - shift, detach(theta) - shift)
+
+    @property
+    def has_flat_faces(self) -> bool:
+        return True
 
     def project_locally(self, y: Array, point: Array, gradient: Array) -> Array:
         free = detach(self).free(point)

@@ -27,6 +27,8 @@ class Spectraplex(CompactDomain):
 
     n: int = static()
 
+    has_trusted_oracle = True
+
     def __init__(self, n: int) -> None:
         self.n = as_size("n", n)
 
@@ -62,6 +64,8 @@ class NuclearBall(CompactDomain):
 
     shape: tuple[int, ...] = static()
     radius: Array
+
+    has_trusted_oracle = True
 
     def __init__(self, shape: tuple[int, int], radius: ArrayLike = 1.0) -> None:
         self.shape, self.radius = as_shape("shape", shape), as_scalar("radius", radius)

@@ -22,6 +22,8 @@ from jaxcara.primitives.sort import argsort, arrange
 class Symmetric(Domain):
     """The hull of all permutations of a vector."""
 
+    has_trusted_oracle = True
+
     def descending(self, dtype: DTypeLike) -> Array:
         """That vector, in descending order."""
         raise NotImplementedError
@@ -32,6 +34,10 @@ class Symmetric(Domain):
 
     @property
     def takes_masks(self) -> bool:
+        return True
+
+    @property
+    def has_flat_faces(self) -> bool:
         return True
 
     def can_project(self, divergence: Divergence) -> bool:
@@ -83,6 +89,10 @@ class _OfSize(Symmetric):
     @property
     def point_shape(self) -> tuple[int, ...]:
         return (self.n,)
+
+    @property
+    def takes_entropy(self) -> bool:
+        return True
 
 
 class Simplex(CompactDomain, _OfSize):

@@ -6,11 +6,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcara.core.batching import repeat
-from jaxcara.core.numerics import divide, epsilon, select, square
+from jaxcara.core.numerics import divide, dot, epsilon, select
 from jaxcara.methods.common.base import State
 from jaxcara.methods.common.line_search import Segment, Trial
 from jaxcara.methods.common.problem import Problem
-from jaxcara.methods.common.proximal import Projecting
+from jaxcara.methods.common.proximal import Projecting, mirrored, shifted
 
 _MEMORY = 10  # a step may rise to the worst of this many earlier values
 
@@ -19,7 +19,8 @@ class SpectralGradient(Projecting):
     """Projected gradient, with the rate that the last step's curvature suggests.
 
     A step usually costs one gradient and one projection. This is the default of `jc.minimize`
-    on a domain with an exact Euclidean projection.
+    on a domain with an exact Euclidean projection. For an objective like an entropy on a simplex,
+    it takes its steps in the geometry of KL.
 
     Reference:
         Birgin, Martínez and Raydan, "Nonmonotone Spectral Projected Gradient Methods on Convex
@@ -35,10 +36,10 @@ class SpectralGradient(Projecting):
 
     def step(self, problem: Problem, state: State, active: Array) -> State:
         probe, (rate, values) = state.probe, state.memory
-        end = problem.domain.project(probe.point - rate * probe.gradient, self.geometry)
+        end = shifted(problem, probe.point, -rate * probe.gradient)
         segment = Segment.leaving(probe, end - probe.point, jnp.ones_like(rate), end)
         # Along the projection arc the slope is at most this, and rounding cannot flip its sign.
-        length = square(segment.direction)
+        length = dot(segment.direction, mirrored(problem, end) - mirrored(problem, probe.point))
         slope = -length / rate
         ceiling = jnp.max(values) + 4 * epsilon(values) * jnp.abs(probe.value)
 

@@ -11,21 +11,23 @@ from jax.typing import ArrayLike
 from jaxcara.core.active_set import ActiveSet
 from jaxcara.core.batching import when
 from jaxcara.core.checks import cast, require_memory, working_dtype
+from jaxcara.core.face import Face
 from jaxcara.core.implicit import minimiser, with_derivative
 from jaxcara.core.meshes import on_any_mesh
 from jaxcara.core.numerics import detach, divide, epsilon, matmul, opaque, power_of_two
 from jaxcara.core.solution import Solution
-from jaxcara.core.status import final_status
 from jaxcara.domains.base import Frame
 from jaxcara.domains.hull import ConvexHull
-from jaxcara.methods.common.base import Method, iterate
+from jaxcara.methods.common.base import Method
 from jaxcara.methods.common.decompose import decompose
+from jaxcara.methods.common.iterate import iterate
 from jaxcara.methods.common.problem import Tolerance
 from jaxcara.objectives import Distances
+from jaxcara.pipeline.certify import certify
+from jaxcara.pipeline.differentiate import finite
 from jaxcara.primitives.reductions import argmin, largest, norm, total
 from jaxcara.primitives.rows import combine_rows
 from jaxcara.problems.weiszfeld import MeanDistance, Weiszfeld
-from jaxcara.solvers.derivative import finite
 from jaxcara.solvers.driver import Options
 from jaxcara.solvers.nonsmooth import minimize_nonsmooth
 
@@ -119,7 +121,7 @@ def _solve(
     valid = tolerance.is_valid()
     state, stop, steps, log = iterate(Weiszfeld(), problem, start, valid=valid, **options.watching)
     value, gap, solved = problem.judge(state.probe)
-    status = final_status(valid & jnp.isfinite(value + gap), solved, stop)
+    status = certify(value, gap, valid=valid, solved=solved, stop=stop)
     return Solution(state.probe.point, value, gap, None, None, status, steps, log), state.probe.row
 
 
@@ -152,7 +154,7 @@ def _model(points: Array, weights: Array, median: Array) -> tuple[Array, Array]:
     points, weights, median = finite((points, weights, median))
     held = jnp.where(jnp.all(detach(points) == median[None], axis=1), detach(weights), 0)
     place = Partial(_place, jnp.any(held > 0), matmul(divide(held, jnp.sum(held)), points))
-    point, _ = minimiser(median, Distances(points, weights), place, None)
+    point, _ = minimiser(median, Distances(points, weights), Face(place, flat=True))
     return point, Distances(points, weights)(jnp.where(jnp.any(held > 0), point, median))
 
 

@@ -19,12 +19,16 @@ from jaxcara.solvers.sizing import require_room
 
 
 class Options(NamedTuple):
-    """The options that are part of the compiled program. `capacity` counts slots for atoms."""
+    """The options that are part of the compiled program.
+
+    `capacity` counts slots for atoms. A method `hands_over` to the polish unless the user named it.
+    """
 
     max_steps: int
     history: bool
     progress: bool
     capacity: int = 0
+    hands_over: bool = False
 
     @classmethod
     def read(cls, max_steps: Any, history: Any, progress: Any) -> "Options":

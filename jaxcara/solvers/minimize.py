@@ -21,7 +21,8 @@ from jaxcara.domains.oracle import with_example_point
 from jaxcara.methods.common.base import Method
 from jaxcara.methods.corrective import Corrective
 from jaxcara.methods.spectral_gradient import SpectralGradient
-from jaxcara.solvers.smooth import Objective, solve
+from jaxcara.solvers.functions import Objective
+from jaxcara.solvers.smooth import solve
 
 
 @on_any_mesh
@@ -99,6 +100,7 @@ def minimize(
         domain,
         like,
         method=smooth_method(method, domain, like),
+        is_default=method is None,
         tol=tol,
         rtol=rtol,
         max_steps=max_steps,

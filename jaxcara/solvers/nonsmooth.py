@@ -6,31 +6,37 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
+from jaxcara.core.accuracy import half_digits, most_digits, noise
+from jaxcara.core.active_set import ActiveSet
 from jaxcara.core.checks import as_size, require_type
-from jaxcara.core.implicit import saddle_point
 from jaxcara.core.meshes import on_any_mesh
-from jaxcara.core.numerics import dot, epsilon
+from jaxcara.core.module import Module, static
+from jaxcara.core.numerics import detach, dot, epsilon
 from jaxcara.core.solution import Solution
-from jaxcara.core.status import final_status
+from jaxcara.core.status import Status
 from jaxcara.divergences import Euclidean
 from jaxcara.domains.base import Domain, Frame
 from jaxcara.domains.oracle import with_example_point
-from jaxcara.domains.views import track, view_of
-from jaxcara.methods.common.base import Method, iterate
+from jaxcara.domains.views import view_of
+from jaxcara.methods.common.base import Method, State
+from jaxcara.methods.common.iterate import iterate
 from jaxcara.methods.common.problem import Tolerance
-from jaxcara.methods.common.saddle import Saddle
+from jaxcara.methods.common.saddle import Bracket, Saddle
 from jaxcara.methods.conditional_subgradient import ConditionalSubgradient
 from jaxcara.methods.primal_dual import PrimalDual
 from jaxcara.objectives import Objective
-from jaxcara.solvers.derivative import finite, level, project_in_frame
+from jaxcara.pipeline.certify import certify, contradicts
+from jaxcara.pipeline.differentiate import differentiate_saddle, finite
+from jaxcara.pipeline.multipliers import Equilibrium, image_rounding, polish_saddle
+from jaxcara.pipeline.prepare import framed
 from jaxcara.solvers.driver import Options, solve_differentiably
 from jaxcara.solvers.sizing import default_capacity
 from jaxcara.solvers.start import cold_start, remember
 
 _ATOMS = 4096  # by default; these methods never drop one
+_ROUGH = 1e-3  # of its first gap, where a method with atoms leaves the rest to the polish
 
 
 @on_any_mesh
@@ -56,8 +62,8 @@ def minimize_nonsmooth(
         domain: A `Domain`, a matrix whose rows are points, or a set function.
         method: By default `PrimalDual()` if the domain has an exact projection, and
             `ConditionalSubgradient()` if not. Name the latter to get atoms on any domain.
-        tol: Stop once gap ≤ tol + rtol·|value|. If neither is given, the gap must fall to a
-            thousandth of its first size, or under `PrimalDual` by two thirds of the float's digits.
+        tol: Stop once gap ≤ tol + rtol·|value|. If neither is given, the answer is polished until
+            it is settled, which for a linear program means the optimal vertex.
         rtol: See `tol`.
         max_steps: The most steps.
         max_atoms: The size of the active set. With 0, no atoms are kept.
@@ -65,9 +71,8 @@ def minimize_nonsmooth(
         progress: Whether to show a progress bar. It needs tqdm.
 
     Derivatives:
-        `value` is differentiable in the arrays of the objective and the domain, to the accuracy
-        of the solve. So are `point` and `dual`, where they are unique and the solve is accurate
-        enough to show which kinks and faces they lie on.
+        `value`, `point` and `dual` are differentiable in the arrays of the objective and the
+        domain, where they are unique. The derivative is the exact answer's, whatever `tol` is.
 
     Example:
         >>> objective = jc.objectives.MaxAffine(jnp.array([[3.0, 0.0], [0.0, 1.0]]))
@@ -90,6 +95,7 @@ def solve(
     max_atoms: int | None,
 ) -> Solution:
     """Picks or checks the method, sizes its active set, and solves."""
+    options = options._replace(hands_over=method is None)
     if method is None:
         method = PrimalDual() if domain.can_project(Euclidean()) else ConditionalSubgradient()
     require_type("method", method, Method, "jc.methods.ConditionalSubgradient()")
@@ -101,7 +107,17 @@ def solve(
     elif as_size("max_atoms", max_atoms, minimum=0):
         capacity = default_capacity(method, domain, like, options.max_steps, max_atoms)
     inputs = (objective.prepared(like), domain, like, method, tolerance)
-    return solve_differentiably(_run, _model, options._replace(capacity=capacity), *inputs)
+    return solve_differentiably(_run, exact_answer, options._replace(capacity=capacity), *inputs)
+
+
+class Found(Module):
+    """What the derivative needs to know about an answer."""
+
+    frame: Frame
+    answer: Equilibrium
+    is_framed: bool = static()  # whether the method worked on a view of the domain
+    is_loose: bool = static()  # whether a tolerance let it stop short of the polish
+    max_steps: int = static()
 
 
 @functools.partial(jax.jit, static_argnames="options")
@@ -112,58 +128,98 @@ def _run(
     like: Array,
     method: Method,
     tolerance: Any,
-) -> tuple[Solution, Any]:
-    frame = domain.frame(like) if method.keeps_atoms else Frame.identity(like)
-    view = view_of(domain, frame, notes=not domain.has_faces) if method.keeps_atoms else domain
-    problem = Saddle(view, frame, options.max_steps, objective, tolerance, options.capacity)
-    start, point = cold_start(problem, method, like, max(options.capacity, 1))
-    if tolerance is None:
-        share = 1e-3 if method.keeps_atoms else epsilon(like) ** (2 / 3)
-        tolerance = Tolerance.of(
-            share * jnp.abs(problem.examine(point).gap), 8 * epsilon(like), like
-        )
-    valid = domain.is_valid() & objective.is_valid() & method.is_valid() & tolerance.is_valid()
-    problem, runs = problem.replace(tolerance=tolerance.tightened()), valid & ~domain.is_empty()
-    method = method.specialise(problem)
-    state, stop, steps, log = iterate(method, problem, start, valid=runs, **options.watching)
+) -> tuple[Solution, Found]:
+    valid = domain.is_valid() & objective.is_valid() & method.is_valid()
+    valid &= tolerance is None or tolerance.is_valid()
 
-    active, dual = state.active, state.probe.dual
-    point = state.probe.point if active is None else view.combine(active.atoms, active.weights)
-    # A smooth term's tangent may have given a better bound at an earlier point, and that holds too.
-    last = None if objective.smooth(like) is None else state.probe
-    value, gap, solved = tolerance.judge(problem.examine(point, dual, last))
-    status = final_status(valid & jnp.isfinite(value + gap), solved, stop)
-    atoms, weights, _ = remember(domain, frame, state)
+    problem, start = _prepare(options, objective, domain, like, method, tolerance)
+    state, stop, steps, log = iterate(
+        method.specialise(problem),
+        problem,
+        start,
+        valid=valid & ~domain.is_empty(),
+        hands_over=options.hands_over,
+        **options.watching,
+    )
+    answer = _remeasured(problem, state)
+    if options.hands_over or tolerance is None:
+        ended = (stop == Status.SUCCESS) | (stop == Status.STALLED)
+        answer = _polish(problem, answer, ended, tolerance)
+    (point, value, dual, _), frame = answer.bracket, problem.frame
+    gap = jnp.maximum(answer.bracket.gap, 0)
+    status = certify(
+        value,
+        gap,
+        valid=valid,
+        solved=answer.is_settled(problem)
+        if tolerance is None
+        else gap <= tolerance.allowance(value),
+        stop=stop,
+        inconsistent=_crosses(problem, answer.bracket)
+        | contradicts(domain, problem.slope(point, dual), frame.leave(point)),
+    )
+
+    atoms, weights, _ = remember(domain, frame, state._replace(active=answer.active))
     solution = Solution(
         frame.leave(point), value, gap, atoms, weights, status, steps, log, dual=dual
     )
-    return solution, (frame, active, point, dual)
+    return solution, Found(
+        frame, answer, method.keeps_atoms, tolerance is not None, options.max_steps
+    )
 
 
-def _model(objective: Objective, domain: Domain, found: Any) -> tuple[Array, Array, Array]:
-    objective, domain, (frame, active, point, dual) = finite((objective, domain, found))
-    frame = frame.usable()
-    if domain.has_faces or active is None:
-        unknown, project = point, Partial(project_in_frame, domain, frame)
-        place = Partial(Frame.leave, frame)
-    else:
-        unknown, project = active.weights, Partial(level, active.occupied)
-        view = view_of(domain, frame)
-        place = Partial(_place, frame, view, track(view, active.atoms))
-    payoff, project_dual = Partial(_payoff, objective, place), Partial(_project_dual, objective)
-    unknown, dual, value = saddle_point(unknown, dual, payoff, project, project_dual)
-    return place(unknown), value, dual
+def _prepare(
+    options: Options,
+    objective: Objective,
+    domain: Domain,
+    like: Array,
+    method: Method,
+    tolerance: Any,
+) -> tuple[Saddle, Any]:
+    """The problem, and the active set or point to start from."""
+    problem = Saddle(
+        *framed(domain, like, method), options.max_steps, objective, None, options.capacity
+    )
+    start, point = cold_start(problem, method, like, max(options.capacity, 1))
+    if tolerance is None:
+        share = _ROUGH if method.keeps_atoms else most_digits(like)
+        tolerance = Tolerance.of(share * jnp.abs(problem.examine(point).gap), noise(like), like)
+    return problem.replace(tolerance=tolerance.tightened()), start
 
 
-def _place(frame: Frame, view: Domain, atoms: Any, weights: Array) -> Array:
-    return frame.leave(view.combine(atoms, weights))
+def _remeasured(problem: Saddle, state: State) -> Equilibrium:
+    active, probe = state.active, state.probe
+    point = probe.point if active is None else problem.domain.combine(active.atoms, active.weights)
+    # A smooth term's tangent may have given a better bound at an earlier point, and that holds too.
+    last = None if problem.objective.smooth(point) is None else probe
+    return Equilibrium(problem.examine(point, probe.dual, last), active, jnp.array(False))
 
 
-def _payoff(objective: Objective, place: Any, unknown: Array, dual: Array) -> Array:
-    x = place(unknown)
-    smooth = objective.smooth(x)
-    return dot(dual, objective.image(x)) + (0 if smooth is None else smooth)
+def _polish(
+    problem: Saddle, rough: Equilibrium, wanted: Array, tolerance: Any = None
+) -> Equilibrium:
+    start, (point, _, dual, _) = None, rough.bracket
+    if rough.active is not None:  # these methods hold far more atoms than a face needs
+        atom = problem.domain.best_atom(problem.slope(point, dual))
+        start = ActiveSet.of(atom, min(rough.active.capacity, point.size + 2), point.dtype)
+    return polish_saddle(problem, rough, start, wanted, tolerance)
 
 
-def _project_dual(objective: Objective, dual: Array) -> Array:
-    return objective.project_dual(dual, jnp.zeros_like(dual), jnp.inf)
+def _crosses(problem: Saddle, bracket: Bracket) -> Array:
+    """Whether the lower bound is clearly above the value, which convexity rules out."""
+    point, value, dual, bound = bracket
+    terms = dot(jnp.abs(dual), image_rounding(problem, point)) / epsilon(point)
+    return -bracket.gap > half_digits(point) * (terms + jnp.abs(value) + jnp.abs(bound))
+
+
+def exact_answer(objective: Objective, domain: Domain, found: Found) -> tuple[Array, Array, Array]:
+    """The exact point, value and dual point near an answer, as smooth functions of the input."""
+    objective, domain, found = finite((objective, domain, found))
+    frame, answer = found.frame.usable(), found.answer
+    view = view_of(domain, frame, notes=not domain.has_faces) if found.is_framed else domain
+    problem = Saddle(view, frame, found.max_steps, objective, None, 0)
+    if found.is_loose:
+        answer = finite(_polish(detach(problem), answer, jnp.array(True)))
+    on_atoms = answer.active is not None and not domain.has_faces
+    _, point, value, dual = differentiate_saddle(domain, problem, answer, on_atoms)
+    return frame.leave(point), value, dual

@@ -13,14 +13,15 @@ from jaxcara.core.checks import require_type
 from jaxcara.core.meshes import on_any_mesh
 from jaxcara.core.numerics import detach
 from jaxcara.core.solution import Solution
-from jaxcara.core.status import Status
 from jaxcara.divergences import Divergence, as_divergence
 from jaxcara.domains.base import Domain, descent
 from jaxcara.domains.oracle import with_point
 from jaxcara.methods.common.base import Method
 from jaxcara.methods.corrective import Corrective
+from jaxcara.pipeline.certify import certify
+from jaxcara.solvers.functions import Objective, Target
 from jaxcara.solvers.minimize import smooth_method
-from jaxcara.solvers.smooth import Objective, Target, solve
+from jaxcara.solvers.smooth import solve
 
 
 @on_any_mesh
@@ -64,6 +65,7 @@ def project(
     divergence = as_divergence(divergence, y)
     if method is None and domain.can_project(divergence):
         return _project_exactly(domain, y, divergence)
+    is_default = method is None
     if not divergence.is_euclidean:
         method = smooth_method(method, domain, y)
     method = Corrective() if method is None else method
@@ -74,6 +76,7 @@ def project(
         domain,
         y,
         method=method,
+        is_default=is_default,
         tol=tol,
         rtol=rtol,
         max_steps=max_steps,
@@ -117,6 +120,6 @@ def _project_exactly(domain: Domain, y: Array, divergence: Divergence) -> Soluti
     faults = jnp.where(bad | jnp.isnan(x), 2.0, jnp.where(masked & (x != 0), 1.0, 0.0))
     fault = jnp.max(faults, initial=0)
     invalid = ~domain.is_valid() | (fault == 2) & ~domain.is_empty()
-    status = jnp.where(invalid, jnp.int32(Status.INVALID_INPUT), jnp.int32(Status.SUCCESS))
+    status = certify(valid=~invalid, solved=True)
     solution = Solution(point, value, gap, None, None, status, jnp.int32(1))
     return solution.voided(~invalid & ((fault == 1) | domain.is_empty()))

@@ -1,91 +1,32 @@
 """Runs a method on a smooth objective. `minimize` and `project` both come here."""
 
 import functools
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.tree_util import Partial
 
+from jaxcara.core.accuracy import half_digits, nearly_all_digits, noise
 from jaxcara.core.checks import require_type
-from jaxcara.core.module import Module
-from jaxcara.core.numerics import detach, dot, epsilon
+from jaxcara.core.module import Module, static
+from jaxcara.core.numerics import detach, largest
 from jaxcara.core.solution import Solution
-from jaxcara.core.status import final_status
+from jaxcara.core.status import Status
 from jaxcara.domains.base import Domain, Frame, descent
-from jaxcara.domains.views import view_of
-from jaxcara.methods.common.base import Method, State, iterate
-from jaxcara.methods.common.problem import Distance, Probe, Problem, Tolerance, Verdict
-from jaxcara.primitives.reductions import all_finite, largest, norm, square
-from jaxcara.solvers.derivative import finite, on_face
+from jaxcara.methods.common.base import Method, State
+from jaxcara.methods.common.iterate import iterate
+from jaxcara.methods.common.problem import Probe, Problem, Tolerance
+from jaxcara.pipeline.certify import certify, contradicts
+from jaxcara.pipeline.differentiate import differentiate, finite
+from jaxcara.pipeline.polish import Polished, polish
+from jaxcara.pipeline.prepare import framed, is_entropic
+from jaxcara.primitives.reductions import all_finite, norm, square
 from jaxcara.solvers.driver import Options, solve_differentiably
+from jaxcara.solvers.functions import Objective
 from jaxcara.solvers.sizing import default_capacity
 from jaxcara.solvers.start import as_start, cold_start, remember, warm_start
-
-
-class Objective(Module):
-    """A user's function with its arguments, and the coordinates that must be zero, if any."""
-
-    function: Any
-    arguments: Any
-    masked: Array | None = None
-
-    def framed(self, frame: Frame, point: Array) -> Array:
-        """The objective at a point that is given in a frame's coordinates."""
-        return jnp.asarray(self.function(frame.leave(point), self.arguments), point.dtype)
-
-    def unit(self, frame: Frame) -> Array:
-        """What to multiply `framed` by."""
-        return jnp.ones_like(frame.unit)
-
-    def problem(self, view: Domain, frame: Frame, max_steps: int, tolerance: Any) -> Problem:
-        return _Minimisation(view, frame, max_steps, self, tolerance, masked=self.masked)
-
-    def scales(self, problem: Problem, like: Array, start: Array) -> tuple[Array, Array]:
-        """A typical gap, and the size of the terms whose rounding limits the gap."""
-        probe = problem.probe(start)
-        half = (problem.domain.vertex(probe.atom).astype(like.dtype) - start) / 2
-        bend = 4 * dot(problem.evaluate(start + half)[1] - probe.gradient, half)
-        slope = dot(jnp.abs(probe.gradient), jnp.abs(start) + jnp.abs(half))
-        return probe.gap, jnp.abs(jnp.nan_to_num(bend, posinf=0)) + slope
-
-
-class Target(Objective):
-    """The objective ½‖x − y‖². Its `arguments` are y."""
-
-    def framed(self, frame: Frame, point: Array) -> Array:
-        return square(point - frame.enter(self.arguments)) / 2
-
-    def unit(self, frame: Frame) -> Array:
-        return frame.unit**2
-
-    def problem(self, view: Domain, frame: Frame, max_steps: int, tolerance: Any) -> Problem:
-        target = frame.enter(self.arguments)
-        return _Projection(view, frame, max_steps, target, tolerance, masked=self.masked)
-
-    def scales(self, problem: Problem, like: Array, start: Array) -> tuple[Array, Array]:
-        size = 1 + norm(start)
-        scale = size * (size + norm(start - problem.frame.enter(self.arguments)))
-        return scale, scale
-
-
-class _Minimisation(Problem):
-    objective: Objective
-    tolerance: Tolerance
-
-    def evaluate(self, point: Array) -> tuple[Array, Array]:
-        return jax.value_and_grad(self.objective.framed, argnums=1)(self.frame, point)
-
-    def judge(self, probe: Probe) -> Verdict:
-        return self.tolerance.judge(probe)
-
-
-class _Projection(Distance):
-    tolerance: Tolerance
-
-    def judge(self, probe: Probe) -> Verdict:
-        return self.tolerance.judge(probe)
 
 
 def solve(
@@ -94,6 +35,7 @@ def solve(
     like: Array,
     *,
     method: Method,
+    is_default: bool,
     tol: Any,
     rtol: Any,
     max_steps: int,
@@ -102,13 +44,39 @@ def solve(
     history: bool,
     progress: bool,
 ) -> Solution:
-    """Checks the options that `minimize` and `project` share, and solves."""
+    """Checks the options that `minimize` and `project` share, and solves.
+
+    A method that `is_default` may be cut short in favour of the polish.
+    """
     require_type("method", method, Method, "jc.methods.AwayStep()")
     options = Options.read(max_steps, history, progress)
     start = as_start(init, domain, like, method)
     capacity = default_capacity(method, domain, like, options.max_steps, max_atoms, start)
     inputs = (objective, domain, like, method, Tolerance.read(tol, rtol, like), start)
-    return solve_differentiably(_run, _model, options._replace(capacity=capacity), *inputs)
+    return solve_differentiably(
+        _run, _model, options._replace(capacity=capacity, hands_over=is_default), *inputs
+    )
+
+
+class _Task(NamedTuple):
+    """A prepared problem."""
+
+    problem: Problem
+    method: Method
+    first: Any  # the active set or point to start from
+    memory: Any
+    typical: Array  # gap, far from the answer
+    tolerance: Tolerance | None  # the user's, in the problem's units
+
+
+class _Found(Module):
+    """What the derivative needs to know about an answer."""
+
+    frame: Frame
+    answer: Polished
+    entropic: Array | None
+    loose: Method | None  # the method, if a tolerance let it stop short of the polish
+    max_steps: int = static()
 
 
 @functools.partial(jax.jit, static_argnames="options")
@@ -120,52 +88,102 @@ def _run(
     method: Method,
     tolerance: Any,
     start: Any,
-) -> tuple[Solution, Any]:
-    frame = domain.frame(like) if method.keeps_atoms else Frame.identity(like)
-    view = view_of(domain, frame, notes=not domain.has_faces) if method.keeps_atoms else domain
-    unit, zero, eps = objective.unit(frame), jnp.zeros_like(frame.unit), epsilon(like)
-    problem = objective.problem(view, frame, options.max_steps, Tolerance(zero, zero))
+) -> tuple[Solution, _Found]:
+    valid = domain.is_valid() & method.is_valid() & all_finite(start and start.weights_or_point())
+    valid &= tolerance is None or tolerance.is_valid()
+    barred = objective.masked is not None and ~domain.can_avoid(objective.masked, like)
+    runs = valid & ~(domain.is_empty() | barred)
+
+    task = _prepare(options, objective, domain, like, method, tolerance, start)
+    problem, frame = task.problem, task.problem.frame
+    hands_over = options.hands_over and not task.method.is_finite
+    state, stop, steps, log = iterate(
+        task.method,
+        problem,
+        task.first,
+        task.memory,
+        valid=runs,
+        hands_over=hands_over,
+        **options.watching,
+    )
+    answer = _polish(task, state, stop, hands_over)
+    value, gap, unit = (
+        objective.true_value(problem, answer.value),
+        answer.gap,
+        objective.unit(frame),
+    )
+    status = certify(
+        value,
+        gap,
+        valid=valid,
+        solved=answer.is_settled
+        if task.tolerance is None
+        else gap <= task.tolerance.allowance(value),
+        stop=stop,
+        inconsistent=contradicts(domain, answer.forecast.gradient, frame.leave(answer.point)),
+    )
+
+    atoms, weights, memory = remember(domain, frame, state._replace(active=answer.active))
+    log, point = log and log.scaled(unit), frame.leave(answer.point)
+    solution = Solution(point, unit * value, unit * gap, atoms, weights, status, steps, log, memory)
+    loose = None if tolerance is None else method
+    found = _Found(frame, answer, problem.entropic, loose, options.max_steps)
+    return solution.voided(valid & barred), found
+
+
+def _prepare(
+    options: Options,
+    objective: Objective,
+    domain: Domain,
+    like: Array,
+    method: Method,
+    tolerance: Tolerance | None,
+    start: Any,
+) -> _Task:
+    view, frame = framed(domain, like, method)
+    problem = objective.problem(domain, view, frame, options.max_steps)
+    if domain.takes_entropy and not method.keeps_atoms and not problem.is_euclidean:
+        problem = problem.replace(entropic=is_entropic(problem, domain.centre(like)))
     method = method.specialise(problem)
     cold, cold_point = cold_start(problem, method, like, options.capacity)
     if start is not None and not problem.is_euclidean:  # a barrier is infinite at a vertex
         usable = all_finite(problem.evaluate(cold_point))
         cold_point = jnp.where(usable, cold_point, frame.enter(start.point))
-    typical, terms = objective.scales(problem, like, cold_point)
-    valid = domain.is_valid() & method.is_valid() & all_finite(start and start.weights_or_point())
+    problem = objective.anchored(problem, cold_point)
+
+    typical, zero = objective.typical_gap(problem, cold_point), jnp.zeros_like(frame.unit)
     if tolerance is None:
-        # Aim for all the accuracy there is, but accept less if rounding or the step limit says so.
-        aim = Tolerance(zero if method.is_finite else eps**0.83 * typical, zero)
-        enough = Tolerance(eps**0.5 * typical + 64 * eps * terms, zero)
+        aim = Tolerance(zero if method.is_finite else nearly_all_digits(like) * typical, zero)
     else:
-        valid &= tolerance.is_valid()
-        enough = tolerance._replace(absolute=tolerance.absolute / unit)
-        aim = enough.tightened()
+        tolerance = tolerance._replace(absolute=tolerance.absolute / objective.unit(frame))
+        aim = tolerance.tightened()
         if problem.is_euclidean and method.is_finite:
             # Its final gap is measured from the weights, whose rounding can add this much.
-            aim = aim._replace(absolute=aim.absolute - 4 * eps * terms)
+            aim = aim._replace(absolute=aim.absolute - noise(like) / 2 * typical)
     problem = problem.replace(tolerance=aim)
-    first, memory = cold, None
-    if start is not None:
-        first, memory = warm_start(start, domain, problem, method, cold)
-    barred = objective.masked is not None and ~domain.can_avoid(objective.masked, like)
-    runs = valid & ~(domain.is_empty() | barred)
-    state, stop, steps, log = iterate(
-        method, problem, first, memory, valid=runs, **options.watching
+    first, memory = (
+        (cold, None) if start is None else warm_start(start, domain, problem, method, cold)
     )
-
-    tracks_residual = problem.is_euclidean and (method.is_finite or method.averages)
-    probe = _remeasured(problem, state) if tracks_residual else state.probe
-    value, gap, solved = enough.judge(probe)
-    status = final_status(valid & jnp.isfinite(value + gap), solved, stop)
-    log = log and log.scaled(unit)
-    atoms, weights, memory = remember(domain, frame, state)
-    point, value, gap = frame.leave(probe.point), unit * value, unit * gap
-    solution = Solution(point, value, gap, atoms, weights, status, steps, log, memory)
-    return solution.voided(valid & barred), (frame, state.active, probe.point, terms)
+    return _Task(problem, method, first, memory, typical, tolerance)
 
 
-def _remeasured(problem: Problem, state: State) -> Probe:
-    """The probe of a projection whose method tracked the residual, and not the point.
+def _polish(task: _Task, state: State, stop: Array, hands_over: bool) -> Polished:
+    """The method's answer, polished unless the user's limits or tolerance say otherwise."""
+    problem, method = task.problem, task.method
+    if problem.is_euclidean and (method.is_finite or method.averages):
+        rough = _remeasured(problem, state)
+    else:
+        rough = Polished.of(problem, state.probe, state.active)
+    if method.is_finite or not (hands_over or task.tolerance is None):
+        return rough
+    # A method that ran out of steps or atoms far from the answer was meant to stop there.
+    close = rough.gap <= half_digits(rough.gap) * task.typical
+    ended = (stop == Status.SUCCESS) | (stop == Status.STALLED)
+    return polish(problem, rough, ended | close & (stop != Status.INVALID_INPUT), task.tolerance)
+
+
+def _remeasured(problem: Problem, state: State) -> Polished:
+    """The answer to a projection whose method tracked the residual, and not the point.
 
     Any direction g gives the lower bound min ⟨g, v − y⟩ − ½‖g‖². So this takes the method's, and
     measures everything else afresh.
@@ -174,21 +192,36 @@ def _remeasured(problem: Problem, state: State) -> Probe:
     point = view.combine(state.active.atoms, state.active.weights)
     (value, residual), atom = problem.evaluate(point), problem.best_atom(direction)
     gap = descent(view, point, direction, atom) + square(residual - direction) / 2
-    return Probe(point, value, direction, atom, gap)
+    probe = Probe(point, value, direction, atom, jnp.minimum(gap, value))  # zero is a bound too
+    answer = Polished.of(problem, probe, state.active)
+    # The residual is rounded like the point, which has about unit size in the frame.
+    size = 1 + norm(point)
+    blur = noise(point) * size * (norm(residual) + half_digits(point) * size)
+    return answer._replace(forecast=answer.forecast._replace(blur=blur))
 
 
-def _model(objective: Objective, domain: Domain, found: Any) -> tuple[Array, Array, None]:
-    objective, domain, (frame, active, point, scale) = finite((objective, domain, found))
-    frame = frame.usable()
-    framed = Partial(type(objective).framed, objective, frame)
+def _model(objective: Objective, domain: Domain, found: _Found) -> tuple[Array, Array, None]:
+    objective, domain, found = finite((objective, domain, found))
+    frame, answer = found.frame.usable(), found.answer
+    if found.loose is not None:
+        answer = _finished(*detach((objective, domain, found)))
+    function = Partial(type(objective).framed, objective, frame)
     if objective.masked is not None:
         # A steep enough price on the masked coordinates has the same minimiser and face.
-        steepest = largest(jax.grad(detach(framed))(point))
-        prices = jnp.where(objective.masked, jnp.where(steepest > 0, 2 * steepest, 1), 0)
-        framed = Partial(_priced, framed, prices)
-    point, value = on_face(domain, frame, framed, active, point, scale)
+        steepest = largest(answer.forecast.gradient)
+        priced = jnp.where(
+            objective.masked, jnp.where(steepest > 0, 2 * steepest, 1), answer.forecast.gradient
+        )
+        answer = answer._replace(forecast=answer.forecast._replace(gradient=priced))
+    point, value = differentiate(domain, frame, function, answer, found.entropic)
     return frame.leave(point), objective.unit(frame) * value, None
 
 
-def _priced(function: Any, prices: Array, point: Array) -> Array:
-    return function(point) + dot(prices, point)
+def _finished(objective: Objective, domain: Domain, found: _Found) -> Polished:
+    """The exact minimiser near a loose answer, which need not show the optimal face."""
+    assert found.loose is not None
+    view, frame = framed(domain, found.answer.point, found.loose)
+    problem = objective.problem(domain, view, frame, found.max_steps).replace(
+        entropic=found.entropic
+    )
+    return finite(polish(problem, found.answer, jnp.array(True)))

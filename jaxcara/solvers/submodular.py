@@ -1,33 +1,37 @@
 """Submodular function minimisation."""
 
 import functools
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxcara.core.accuracy import half_digits, noise, rounding
 from jaxcara.core.active_set import ActiveSet
-from jaxcara.core.batching import when, with_batch_sizes
+from jaxcara.core.batching import repeat, with_batch_sizes
 from jaxcara.core.checks import as_size, require_type, working_dtype
+from jaxcara.core.loop import no_past
 from jaxcara.core.meshes import on_any_mesh
-from jaxcara.core.module import static
-from jaxcara.core.numerics import detach, epsilon
+from jaxcara.core.numerics import detach, norm, select
 from jaxcara.core.solution import Solution
-from jaxcara.core.status import Status, final_status
+from jaxcara.core.status import Status
 from jaxcara.domains.base_polytope import BasePolytope
 from jaxcara.domains.views import view_of
-from jaxcara.methods.common.base import Method, iterate
-from jaxcara.methods.common.problem import Distance, Probe, Tolerance, Verdict
+from jaxcara.methods.common.base import Method
+from jaxcara.methods.common.iterate import iterate
+from jaxcara.methods.common.problem import Tolerance
 from jaxcara.methods.corrective import Corrective
-from jaxcara.primitives.reductions import argmin, running_total, total
-from jaxcara.primitives.sort import argsort, unsort
+from jaxcara.pipeline.certify import certify
 from jaxcara.solvers.driver import Options
+from jaxcara.solvers.level_sets import LevelSet, LevelSets, Undecided
 from jaxcara.solvers.sizing import default_capacity, require_room
-from jaxcara.submodular import SetFunction
+from jaxcara.submodular.base import SetFunction, greatest_penalty
 
 _BUNDLE = 256  # atoms by default; merging old ones costs fewer steps than carrying more saves
+_ZOOM = 16  # how much smaller the rest of the problem must be, to be worth another pass
+_PASSES = 32  # each gains about five digits in float32, so few inputs need more than three
 
 
 @on_any_mesh
@@ -47,6 +51,9 @@ def minimize_submodular(
 
     It heads for the point x of least norm in the base polytope, and takes the best level set of
     x. Every x there proves that the minimum is at least f(∅) + Σ min(xᵢ, 0).
+    If that leaves some elements undecided, it fixes the others and goes on at the scale of the
+    rest. So hard constraints may be written as huge or infinite weights of a `Cut` or `Modular`.
+    If no set meets the infinite ones, the status is `INFEASIBLE`.
 
     For a graph cut alone, a max-flow code is much faster. Use this for other functions, for
     sums that include them, and for batches inside JAX.
@@ -102,72 +109,6 @@ def minimize_submodular(
     return _minimize(f, like, tolerance, method, minimizer, options._replace(capacity=capacity))
 
 
-class _LevelSets(Distance):
-    """The question "is the best level set of x proved good enough?". The target is zero."""
-
-    empty: Array  # f(∅)
-    integer: Array
-    tolerance: Tolerance | None
-    minimizer: str = static()
-
-    @property
-    def needs_atoms(self) -> bool:
-        return False
-
-    def judge(self, probe: Probe) -> Verdict:
-        # The margin lets the final certificate, which is computed afresh, agree with the loop.
-        best = lambda: self.best_level_set(probe.gradient, probe.atom, margin=2.0, forgiven=32.0)[1]
-        if self.minimizer != "any":
-            return best()
-        # The level set at zero needs no sort, and is the best one in the limit. The others are
-        # worth a look only near the end.
-        x, vertex = self._in_user_units(probe.gradient, probe.atom)
-        value = total(jnp.where(x < 0, vertex, 0))
-        verdict, _ = self._verdict(x, vertex, value, margin=2.0, forgiven=32.0)
-        goal = self.integer + (self.tolerance.allowance(verdict.value) if self.tolerance else 0)
-        return when(verdict.gap <= 24 * goal, best, verdict)
-
-    def best_level_set(
-        self, residual: Array, atom: Any, margin: float, forgiven: float
-    ) -> tuple[Array, Verdict]:
-        """The set and its verdict, where `atom` is the greedy vertex for the residual."""
-        x, vertex = self._in_user_units(residual, atom)
-        order = argsort(x)
-        values = running_total(jnp.pad(vertex[order], (1, 0)))
-        worse = values > values[argmin(values)] + 4 * self._rounding(vertex)
-        length = len(x) - argmin(worse[::-1]) if self.minimizer == "maximal" else argmin(worse)
-        (value, gap, solved), slack = self._verdict(x, vertex, values[length], margin, forgiven)
-        # Leaving out an element with x < 0, or taking one with x > 0, costs a minimiser |x| of
-        # the slack. So an element beyond the slack is in all the minimisers, or in none.
-        padded = jnp.pad(x[order], 1, constant_values=(-jnp.inf, jnp.inf))
-        if self.minimizer == "minimal":
-            solved &= -padded[length] > slack
-        elif self.minimizer == "maximal":
-            solved &= padded[length + 1] > slack
-        return unsort(order, jnp.arange(len(x)) < length), Verdict(value, gap, solved)
-
-    def _in_user_units(self, residual: Array, atom: Any) -> tuple[Array, Array]:
-        return self.frame.unit * residual, self.frame.leave(self.domain.vertex(atom))
-
-    def _rounding(self, vertex: Array) -> Array:
-        """The error in a sum of the vertex's entries. Moderate whole numbers have none."""
-        error = epsilon(vertex) * total(jnp.abs(vertex))
-        return jnp.where(self.integer & (error < 1), 0, error)
-
-    def _verdict(
-        self, x: Array, vertex: Array, value: Array, margin: float, forgiven: float
-    ) -> tuple[Verdict, Array]:
-        """The verdict on a set of this value, and its distance from the unrounded bound."""
-        errors = epsilon(x) * (2 * jnp.abs(x) + jnp.abs(vertex) / 4)
-        lower = total(jnp.minimum(x, 0) - margin * errors)
-        slack = jnp.maximum(value - lower, 0)
-        gap = jnp.where(self.integer, jnp.maximum(value - jnp.ceil(lower), 0), slack)
-        value += self.empty
-        if self.tolerance is None:
-            return Verdict(value, gap, gap <= forgiven * self._rounding(vertex)), slack
-        return Verdict(value, gap, gap <= self.tolerance.allowance(value)), slack
-
-
 @functools.partial(jax.jit, static_argnums=(4, 5))
 def _minimize(
     f: SetFunction, like: Array, tolerance: Any, method: Method, minimizer: str, options: Options
@@ -177,30 +118,136 @@ def _minimize(
         return _solve(f, *own, minimizer, options)
 
     solution = with_batch_sizes(plan, *detach((f, (like, tolerance, method))))
-    return solution.replace(value=f.evaluate(solution.point).astype(like.dtype)).voided()
+    value = f.evaluate(solution.point).astype(like.dtype)
+    return solution.replace(value=value).voided(solution.status == Status.INFEASIBLE)
+
+
+class _Pass(NamedTuple):
+    """The answer so far, and the problem that it leaves."""
+
+    solution: Solution
+    rest: Undecided
+    offset: Array  # f, less its capped form, on the sets that pay no capped penalty
+    goes_on: Array
 
 
 @functools.partial(jax.jit, static_argnums=(4, 5))
 def _solve(
     f: SetFunction, like: Array, tolerance: Any, method: Method, minimizer: str, options: Options
 ) -> Solution:
-    domain = BasePolytope(f)
-    frame = domain.frame(like)
-    view, empty = view_of(domain, frame, notes=False), f.evaluate(like > 0).astype(like.dtype)
-    question = (empty, f.is_integer(), tolerance, minimizer)
-    problem = _LevelSets(view, frame, options.max_steps, frame.enter(like), *question)
-    valid = f.is_valid() & method.is_valid() & (tolerance is None or tolerance.is_valid())
-    start = ActiveSet.of(view.best_atom(like), options.capacity, like.dtype)
-    method = method.specialise(problem)
-    state, stop, steps, log = iterate(method, problem, start, valid=valid, **options.watching)
+    nothing, zero = like > 0, jnp.zeros((), like.dtype)
+    whole = Undecided(f.capped(zero + greatest_penalty(like)), nothing, nothing)
+    valid = whole.is_valid() & method.is_valid() & (tolerance is None or tolerance.is_valid())
 
-    residual = state.probe.gradient
-    if state.active is not None:
-        residual = view.combine(state.active.atoms, state.active.weights) - problem.target
-    # If it ended short of rounding level, half the digits will do.
-    mask, (value, gap, solved) = problem.best_level_set(
-        residual, view.best_atom(residual), margin=1.0, forgiven=epsilon(like) ** -0.5
+    def one_pass(now: _Pass, running: Array) -> _Pass:
+        problem = _prepare(f, now, like, tolerance, minimizer, options)
+        state, stop, steps, log = iterate(
+            method.specialise(problem),
+            problem,
+            ActiveSet.of(problem.domain.best_atom(like), options.capacity, like.dtype),
+            valid=running,
+            past=(now.solution.steps, now.solution.history),
+            **options.watching,
+        )
+        found = problem.remeasured(state)
+        rest, offset, is_finer = _zoomed(f, now.rest, found)
+        status, gap = _certify(f, problem, found, stop)
+
+        finished = status == Status.SUCCESS
+        if tolerance is None:  # then a success at a coarse scale is not enough
+            finished &= (gap == 0) | jnp.all(rest.is_decided)
+        ended = ((stop == Status.SUCCESS) | (stop == Status.STALLED)) & (steps < options.max_steps)
+        goes_on = ~finished & ended & is_finer & jnp.isfinite(gap) & ~found.is_below_bound
+        solution = Solution(found.mask, zero, gap, None, None, status, steps, log)
+        return select(running, _Pass(solution, rest, offset, goes_on), now)
+
+    invalid, past = (
+        jnp.int32(Status.INVALID_INPUT),
+        no_past(options.history, options.max_steps, like),
     )
-    status = final_status(valid & jnp.isfinite(value + gap), solved, stop)
-    mask &= status != Status.INVALID_INPUT
-    return Solution(mask, value, gap, None, None, status, steps, log)
+    first = _Pass(Solution(nothing, zero, zero, None, None, invalid, *past), whole, zero, valid)
+    solution = repeat(lambda now: now.goes_on, one_pass, first, _PASSES).solution
+    void = (solution.status == Status.INVALID_INPUT) | (solution.status == Status.INFEASIBLE)
+    return solution.replace(point=solution.point & ~void)
+
+
+def _prepare(
+    f: SetFunction, now: _Pass, like: Array, tolerance: Any, minimizer: str, options: Options
+) -> LevelSets:
+    domain = BasePolytope(now.rest)
+    frame = domain.frame(like)
+    return LevelSets(
+        view_of(domain, frame, notes=False),
+        frame,
+        options.max_steps,
+        target=frame.enter(like),
+        rest=now.rest,
+        base=now.offset + now.rest.evaluate(like > 0).astype(like.dtype),
+        integer=f.is_integer(),
+        tolerance=tolerance,
+        minimizer=minimizer,
+    )
+
+
+def _zoomed(f: SetFunction, rest: Undecided, found: LevelSet) -> tuple[Undecided, Array, Array]:
+    """The rest of the problem, its offset, and whether it has a much finer scale.
+
+    This is the polish. It fixes the elements that the certificate decides, and lowers the
+    penalties that no minimiser can pay.
+    """
+    inside, outside = rest.inside | found.inside, rest.outside | found.outside
+    size = lambda limit: norm(Undecided(f.capped(limit), inside, outside).greedy(found.x), 1)
+    # A penalty far below the terms that cannot be capped would vanish in their rounding.
+    limit = jnp.maximum(2 * f.excess(found.mask), size(jnp.zeros_like(found.size)))
+    limit = jnp.minimum(jnp.where(limit > 0, limit, 1), greatest_penalty(found.size))
+    capped = f.capped(limit.astype(found.size.dtype))
+    offset = (f.evaluate(found.mask) - capped.evaluate(found.mask)).astype(found.size.dtype)
+    offset = jnp.where(jnp.abs(offset) < greatest_penalty(offset) / 2, offset, 0)
+    # The set's own vertex can be small by luck, so one for the opposite order is measured too.
+    finer = Undecided(capped, inside, outside)
+    extent = lambda g: norm(g.greedy(found.x), 1) + norm(g.greedy(-found.x), 1)
+    return finer, offset, _ZOOM * extent(finer) < extent(rest)
+
+
+def _certify(
+    f: SetFunction, problem: LevelSets, found: LevelSet, stop: Array
+) -> tuple[Array, Array]:
+    """The status and the gap of a set, for the user's function."""
+    capped, mask, (value, gap, _) = problem.rest.function, found.mask, found.verdict
+    excess = f.excess(mask)
+    unpaid = (excess - capped.excess(mask)).astype(gap.dtype)
+    gap = gap + jnp.where(unpaid > rounding(gap) * excess, unpaid, 0)
+    if problem.tolerance is None:
+        solved = _is_settled(problem, found, gap)
+    else:
+        solved = gap <= problem.tolerance.allowance(value)
+    # If even the best set pays an infinite penalty, by more than its own gap, then all do.
+    infeasible = jnp.isinf(excess) & (found.verdict.gap < greatest_penalty(gap) / 2)
+    status = certify(
+        value,
+        found.verdict.gap,
+        valid=jnp.array(True),
+        solved=solved & found.is_extreme & jnp.isfinite(excess),
+        stop=stop,
+        infeasible=infeasible,
+        inconsistent=found.is_below_bound,
+    )
+    return status, jnp.where(jnp.isinf(excess), jnp.inf, gap)
+
+
+def _is_settled(problem: LevelSets, found: LevelSet, gap: Array) -> Array:
+    """What SUCCESS means when no tolerance is given.
+
+    The gap must be small beside the marginal values of the undecided elements. A black box can
+    hide huge penalties among those. So it must also be small beside what the set gains over the
+    empty or the full one, unless that gain is itself rounding.
+    """
+    rest = problem.rest
+    sets = jnp.stack([found.mask, rest.inside, ~rest.outside])
+    values, sizes = jax.lax.map(lambda s: (rest.evaluate(s), rest.function.magnitude(s)), sets)
+    gain = jnp.max(values) - values[0]
+    clear = (gap <= gain / 100) | (gain <= rounding(gap) * jnp.max(sizes))
+    small = gap <= half_digits(gap) * found.size
+    return (gap == 0) | ~problem.is_exact(found.size) & (
+        small & clear | (gap <= noise(gap) * sizes[0])
+    )

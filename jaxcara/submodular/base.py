@@ -82,6 +82,23 @@ class SetFunction(Module):
         """Whether every marginal value is known to be whole."""
         return jnp.array(False)
 
+    def excess(self, mask: Array) -> Array:
+        """An upper bound on f(mask) − min f. For a sum, it adds the bounds of the terms."""
+        vertex = self.greedy((~mask).astype(working_dtype(jax.eval_shape(self.evaluate, mask))))
+        return modular_excess(vertex, mask)
+
+    def capped(self, limit: Array) -> "SetFunction":
+        """The function with every penalty above `limit` lowered to it, if it has such terms.
+
+        No minimiser pays a penalty that is above some set's `excess`. So for a greater limit the
+        minimisers stay the same, and a huge or infinite weight no longer sets the scale.
+        """
+        return self
+
+    def magnitude(self, mask: Array) -> Array:
+        """The sum of the sizes of the terms of f(mask), in proportion to which it is rounded."""
+        return jnp.abs(self.evaluate(mask))
+
     def __add__(self, other: "SetFunction") -> "SetFunction":
         if not isinstance(other, SetFunction):
             return NotImplemented
@@ -123,6 +140,15 @@ class _Sum(SetFunction):
     def is_integer(self) -> Array:
         return self.first.is_integer() & self.second.is_integer()
 
+    def excess(self, mask: Array) -> Array:
+        return self.first.excess(mask) + self.second.excess(mask)
+
+    def capped(self, limit: Array) -> SetFunction:
+        return _Sum(self.first.capped(limit), self.second.capped(limit))
+
+    def magnitude(self, mask: Array) -> Array:
+        return self.first.magnitude(mask) + self.second.magnitude(mask)
+
 
 class _Scaled(SetFunction):
     function: SetFunction
@@ -151,6 +177,16 @@ class _Scaled(SetFunction):
 
     def is_integer(self) -> Array:
         return self.function.is_integer() & is_whole(self.factor)
+
+    def excess(self, mask: Array) -> Array:
+        return self.factor * self.function.excess(mask)
+
+    def capped(self, limit: Array) -> SetFunction:
+        own = jnp.minimum(limit / self.factor, jnp.maximum(limit, greatest_penalty(limit)))
+        return self.replace(function=self.function.capped(own))
+
+    def magnitude(self, mask: Array) -> Array:
+        return self.factor * self.function.magnitude(mask)
 
 
 class Function(SetFunction):
@@ -197,6 +233,22 @@ def trace_on_masks(name: str, function: Callable[[Array], Any], n: int) -> Closu
     if getattr(traced.result, "shape", None) != ():
         raise ValueError(f"`{name}` must return a scalar, but returns {traced.result}.")
     return traced
+
+
+def modular_excess(weights: Array, mask: Array) -> Array:
+    """How far the sum of the weights in a set is above that of the negative ones."""
+    return jnp.sum(jnp.maximum(jnp.where(mask, weights, -weights), 0))
+
+
+def greatest_penalty(like: Array) -> float:
+    """What stands in for an infinite weight. Millions of them still have a finite sum."""
+    return 2.0 ** (3 * jnp.finfo(like.dtype).maxexp // 4)
+
+
+def clipped(weights: Array, limit: Array) -> Array:
+    """The weights, with none further from zero than the limit."""
+    limit = limit.astype(weights.dtype)
+    return jnp.clip(weights, -limit, limit)
 
 
 def is_whole(*arrays: Array) -> Array:

@@ -11,7 +11,7 @@ from jaxcara.core.checks import as_floats, as_shaped, as_size
 from jaxcara.core.numerics import epsilon, largest
 from jaxcara.primitives.reductions import all_finite
 from jaxcara.primitives.sort import argsort, arrange
-from jaxcara.submodular.base import SetFunction, is_whole
+from jaxcara.submodular.base import SetFunction, clipped, is_whole
 
 
 class Cardinality(SetFunction):
@@ -62,7 +62,10 @@ class Cardinality(SetFunction):
 
 
 class Modular(SetFunction):
-    """f(S) = the sum of `weights` over S. The weights may have either sign."""
+    """f(S) = the sum of `weights` over S. The weights may have either sign.
+
+    For `minimize_submodular`, −∞ forces an element into the set, and +∞ keeps it out.
+    """
 
     weights: Array
 
@@ -85,3 +88,9 @@ class Modular(SetFunction):
 
     def is_integer(self) -> Array:
         return is_whole(self.weights)
+
+    def capped(self, limit: Array) -> SetFunction:
+        return self.replace(weights=clipped(self.weights, limit))
+
+    def magnitude(self, mask: Array) -> Array:
+        return jnp.sum(jnp.abs(self.weights), where=mask)

@@ -10,11 +10,14 @@ from jaxcara.core.checks import as_floats, as_per_item, as_shaped, in_range
 from jaxcara.core.module import static
 from jaxcara.primitives.graphs import as_edges, components, edge_balance
 from jaxcara.primitives.reductions import all_finite
-from jaxcara.submodular.base import SetFunction, is_whole
+from jaxcara.submodular.base import SetFunction, clipped, is_whole, modular_excess
 
 
 class Cut(SetFunction):
     """The weight of the edges that leave a set of nodes, plus a term for each node in it.
+
+    For `minimize_submodular`, a huge or infinite weight is a hard constraint: its edge is never
+    cut. Likewise a `unary` term of −∞ forces its node into the set, and one of +∞ keeps it out.
 
     Args:
         edges: A pair of nodes for each edge.
@@ -46,9 +49,7 @@ class Cut(SetFunction):
         return self.unary.shape[-1]
 
     def evaluate(self, mask: Array) -> Array:
-        tails, heads = mask[self.edges[:, 0]], mask[self.edges[:, 1]]
-        cut = tails & ~heads if self.directed else tails != heads
-        return jnp.sum(self.weights, where=cut) + jnp.sum(self.unary, where=mask)
+        return self._leaving(mask) + jnp.sum(self.unary, where=mask)
 
     def greedy(self, costs: Array) -> Array:
         costs = as_shaped("costs", costs, (self.size,))
@@ -66,3 +67,16 @@ class Cut(SetFunction):
 
     def is_integer(self) -> Array:
         return is_whole(self.weights, self.unary)
+
+    def excess(self, mask: Array) -> Array:
+        return self._leaving(mask) + modular_excess(self.unary, mask)
+
+    def capped(self, limit: Array) -> SetFunction:
+        return self.replace(weights=clipped(self.weights, limit), unary=clipped(self.unary, limit))
+
+    def magnitude(self, mask: Array) -> Array:
+        return self._leaving(mask) + jnp.sum(jnp.abs(self.unary), where=mask)
+
+    def _leaving(self, mask: Array) -> Array:
+        tails, heads = mask[self.edges[:, 0]], mask[self.edges[:, 1]]
+        return jnp.sum(self.weights, where=tails & ~heads if self.directed else tails != heads)

@@ -1,5 +1,7 @@
 """The kernel matrix: stored, computed in blocks, or factored."""
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -7,7 +9,7 @@ from jax import Array, lax
 from jaxcara.core.batching import any_in_batch
 from jaxcara.core.blocks import map_blocks
 from jaxcara.core.module import Module
-from jaxcara.core.numerics import matmul
+from jaxcara.core.numerics import careful_sum, map_floats, matmul
 from jaxcara.core.operators import Matrix, take_rows, times
 from jaxcara.primitives.sort import argsort
 from jaxcara.svm.kernels import Kernel
@@ -22,8 +24,16 @@ class Gram(Module):
         """Kz, for a z that is zero outside the mask `support`."""
         raise NotImplementedError
 
+    def times_carefully(self, z: Array) -> Array:
+        """Kz, as accurate as K itself. It costs several plain products."""
+        raise NotImplementedError
+
     def block(self, indices: Array) -> Array:
         """The submatrix of some distinct examples."""
+        raise NotImplementedError
+
+    def lengths(self) -> Array:
+        """The examples' norms in the kernel's space, which are the roots of K's diagonal."""
         raise NotImplementedError
 
 
@@ -35,6 +45,12 @@ class Stored(Gram):
 
     def block(self, indices: Array) -> Array:
         return self.matrix[indices][:, indices]
+
+    def times_carefully(self, z: Array) -> Array:
+        return _careful_times(lambda rows: rows, self.matrix, z)
+
+    def lengths(self) -> Array:
+        return jnp.sqrt(jnp.abs(jnp.diagonal(self.matrix)))
 
 
 class Factored(Gram):
@@ -49,6 +65,13 @@ class Factored(Gram):
         rows = take_rows(self.examples, indices)
         return matmul(rows, rows.T)
 
+    def times_carefully(self, z: Array) -> Array:
+        return self.times(z, z != 0)  # the error of Xᵀz is no more than that of rounding X
+
+    def lengths(self) -> Array:
+        squares = map_floats(jnp.square, self.examples)
+        return jnp.sqrt(times(squares, jnp.ones(squares.shape[1], squares.dtype)))
+
 
 class Lazy(Gram):
     kernel: Kernel
@@ -59,6 +82,21 @@ class Lazy(Gram):
 
     def block(self, indices: Array) -> Array:
         return self.kernel(self.examples[indices], self.examples[indices])
+
+    def times_carefully(self, z: Array) -> Array:
+        return _careful_times(lambda rows: self.kernel(rows, self.examples), self.examples, z)
+
+    def lengths(self) -> Array:
+        own = jax.vmap(lambda row: self.kernel(row[None], row[None])[0, 0])(self.examples)
+        return jnp.sqrt(jnp.abs(own))
+
+
+def _careful_times(kernel_rows: Callable[[Array], Array], rows: Array, z: Array) -> Array:
+    def sums(rows: Array) -> Array:
+        terms = kernel_rows(rows) * z[None]
+        return careful_sum(terms, jnp.sum(jnp.abs(terms), axis=1))
+
+    return map_blocks(sums, rows, 1 + _COLUMNS * _ROWS // len(z))
 
 
 def kernel_times(kernel: Kernel, x: Array, examples: Array, z: Array, support: Array) -> Array:

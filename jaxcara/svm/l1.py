@@ -1,5 +1,6 @@
 """The ℓ1-regularised linear SVM."""
 
+import functools
 from typing import Any
 
 import jax
@@ -8,16 +9,21 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxcara.core.checks import as_scalar, cast, working_dtype
+from jaxcara.core.implicit import with_derivative
 from jaxcara.core.meshes import on_any_mesh
-from jaxcara.core.numerics import detach, dot, epsilon, norm, opaque
+from jaxcara.core.numerics import detach, divide, dot, epsilon, norm, opaque
 from jaxcara.core.operators import Matrix, Sparse, as_matrix, times
 from jaxcara.core.solution import Solution
+from jaxcara.domains.base import Frame
 from jaxcara.domains.reduced_hulls import ReducedHulls
 from jaxcara.methods import Method
 from jaxcara.methods.common.problem import Tolerance
+from jaxcara.methods.common.saddle import Bracket
 from jaxcara.objectives import LInf
+from jaxcara.pipeline.differentiate import finite
+from jaxcara.pipeline.multipliers import Equilibrium
 from jaxcara.solvers.driver import Options
-from jaxcara.solvers.nonsmooth import solve
+from jaxcara.solvers.nonsmooth import Found, exact_answer, solve
 from jaxcara.svm.labels import Classes, read_labels
 from jaxcara.svm.model import Classifier, require_features
 
@@ -75,8 +81,8 @@ def l1_svm(
         progress: Whether to show a progress bar. It needs tqdm.
 
     Derivatives:
-        The model is differentiable in `X`, `reduction` and the weights, as `jc.minimize_nonsmooth`
-        describes. The hyperplane's derivative needs a small `rtol`.
+        The model is differentiable in `X`, `reduction` and the weights. The derivative is that of
+        the exact hyperplane, whatever `rtol` is.
 
     Example:
         >>> X, y = jnp.array([[0.0, 3], [0, -3], [2, 1], [2, -1]]), jnp.array([0, 0, 1, 1])
@@ -91,16 +97,19 @@ def l1_svm(
     caps = weights / as_scalar("reduction", reduction, strict=True)
     examples, caps = cast((examples, caps), working_dtype(examples))
     domain = ReducedHulls(jnp.asarray(positive), caps)
-    centre, centred, signed, floor = _prepare(examples, domain)
+    centre, signed, floor = _prepare(examples, domain)
     tolerance = Tolerance.of(tol, rtol, caps)._replace(floor=floor)
     options = Options.read(max_steps, history, progress)
-    solution = solve(LInf(signed.T), domain, caps, method, tolerance, options, max_atoms=0)
-    return _model(solution, classes, domain, centre, centred, floor)
+    objective, hulls, like, method, tolerance = detach(
+        (LInf(signed.T), domain, caps, method, tolerance)
+    )
+    solution = solve(objective, hulls, like, method, tolerance, options, max_atoms=0)
+    return _fitted(solution, classes, domain, centre, signed, floor, options.max_steps)
 
 
 @jax.jit
-def _prepare(examples: Any, domain: ReducedHulls) -> tuple[Array, Matrix, Matrix, Array]:
-    """The centre, the centred examples, those with signs, and a distance that counts as zero."""
+def _prepare(examples: Any, domain: ReducedHulls) -> tuple[Array, Matrix, Array]:
+    """The centre, the centred examples with their signs, and a distance that counts as zero."""
     examples = opaque(examples)
     if isinstance(examples, Sparse):
         centre, entries = jnp.zeros(examples.shape[1], examples.dtype), examples.entries
@@ -110,21 +119,42 @@ def _prepare(examples: Any, domain: ReducedHulls) -> tuple[Array, Matrix, Matrix
         examples = entries = examples - centre[None]
         signed = examples * domain.signs[:, None]
     typical = norm(entries) / (examples.shape[0] * max(examples.shape[1], 1)) ** 0.5
-    return centre, examples, signed, detach(epsilon(centre) ** 0.7 * typical)
+    return centre, signed, detach(epsilon(centre) ** 0.7 * typical)
 
 
-@jax.jit
-def _model(
+@functools.partial(jax.jit, static_argnames="max_steps")
+def _fitted(
     solution: Solution,
     classes: Classes,
     domain: ReducedHulls,
     centre: Array,
-    centred: Matrix,
+    signed: Matrix,
     floor: Array,
+    max_steps: int,
 ) -> L1Model:
     solution = solution.voided(solution.success & (solution.value <= 4 * floor))
-    low, high = domain.thresholds(solution.point, domain.signs * times(centred, solution.dual))
+    point, value, dual = solution.point, solution.value, solution.dual
+    rough = Equilibrium(Bracket(point, value, dual, value - solution.gap), None, jnp.array(False))
+    found = Found(Frame.identity(point), rough, False, True, max_steps)
+    answer: tuple[Array, ...] = (point, value, dual, *_hyperplane(signed, domain, point, dual))
+    point, value, dual, weights, intercept = with_derivative(answer, _model, signed, domain, found)
+    solution = solution.replace(point=point, value=value, dual=dual)
+    return L1Model(
+        solution, intercept - dot(weights, centre), 1 / norm(weights, 1), classes, weights
+    )
+
+
+def _model(signed: Matrix, domain: ReducedHulls, found: Found) -> tuple[Array, ...]:
+    """The exact answer and its hyperplane. A loose answer has the wrong examples on the margins."""
+    signed, domain = finite((signed, domain))
+    point, value, dual = exact_answer(LInf(signed.T), domain, found)
+    return point, value, dual, *_hyperplane(signed, domain, point, dual)
+
+
+def _hyperplane(
+    signed: Matrix, domain: ReducedHulls, point: Array, dual: Array
+) -> tuple[Array, Array]:
+    """The weights, and the intercept for centred examples."""
+    low, high = domain.thresholds(point, times(signed, dual))
     half_width = (high + low) / 2
-    weights = solution.dual / half_width
-    intercept = (low - high) / 2 / half_width - dot(weights, centre)
-    return L1Model(solution, intercept, 1 / norm(weights, 1), classes, weights)
+    return divide(dual, half_width), divide((low - high) / 2, half_width)

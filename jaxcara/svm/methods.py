@@ -1,4 +1,4 @@
-"""The ν-SVM's problem, and the methods that exploit its form."""
+"""The methods that exploit the form of the ν-SVM's problem."""
 
 from typing import Any, ClassVar
 
@@ -7,37 +7,14 @@ from jax import Array
 
 from jaxcara.core.checks import as_size, require_memory
 from jaxcara.core.module import static
-from jaxcara.core.numerics import dot, select
+from jaxcara.core.numerics import select
 from jaxcara.domains.reduced_hulls import ReducedHulls
 from jaxcara.methods.common.base import Method, State
-from jaxcara.methods.common.problem import Probe, Problem, Tolerance, Verdict
+from jaxcara.methods.common.problem import Problem
 from jaxcara.primitives.exchange import exchange
 from jaxcara.primitives.sort import argsort, ranks
-from jaxcara.svm.gram import Gram, Stored
-
-
-class HullDistance(Problem):
-    """½ zᵀKz with z = signs · weights: half the squared distance between the hulls' points."""
-
-    domain: ReducedHulls
-    gram: Gram
-    tolerance: Tolerance
-
-    def evaluate(self, point: Array) -> tuple[Array, Array]:
-        gradient = self.bend(point, point != 0)
-        return dot(point, gradient) / 2, gradient
-
-    def bend(self, change: Array, support: Array) -> Array:
-        """The change of the gradient for a change of the weights."""
-        return self.domain.signs * self.gram.times(self.domain.signs * change, support)
-
-    def probe_gradient(self, point: Array, gradient: Array) -> Probe:
-        return self.probe(point, (dot(point, gradient) / 2, gradient))
-
-    def judge(self, probe: Probe) -> Verdict:
-        gap = jnp.maximum(probe.gap, 0)
-        # It aims at half the tolerance, so that the final gap, computed afresh, meets it too.
-        return Verdict(probe.value, gap, gap <= self.tolerance.allowance(probe.value) / 2)
+from jaxcara.svm.gram import Stored
+from jaxcara.svm.hull_distance import HullDistance
 
 
 class _FromAVertex(Method):

@@ -103,6 +103,8 @@ class KernelModel(Classifier):
         kernel: The kernel, with any default parameters filled in.
         examples: The training examples.
         max_nu: The largest feasible ν for these labels.
+        normal: With `Linear()`, the weight of each feature. On unscaled data it is more accurate
+            than the sum over the examples.
     """
 
     coefficients: Array
@@ -113,6 +115,7 @@ class KernelModel(Classifier):
     # data that is far from the origin.
     centre: Array | None
     centred_intercept: Array
+    normal: Array | None = None
 
     @property
     def support_vectors(self) -> Array:
@@ -136,7 +139,7 @@ class KernelModel(Classifier):
             x = dense(x) if self.centre is None else dense(x) - self.centre[None]
             sums = kernel_times(self.kernel, x, examples, self.coefficients, self.coefficients != 0)
             return sums + self.centred_intercept
-        normal = times(examples.T, self.coefficients)
+        normal = times(examples.T, self.coefficients) if self.normal is None else self.normal
         if self.centre is None or isinstance(x, Sparse):  # centring would fill a sparse matrix
             return times(x, normal) + self.intercept
         return times(x - self.centre[None], normal) + self.centred_intercept
@@ -144,6 +147,5 @@ class KernelModel(Classifier):
     def _infeasibility(self) -> str:
         return (
             f"Either `nu` is above the largest feasible value, {np.min(self.max_nu):.6g}, or it is "
-            "so small that the classes' reduced hulls overlap, to within rounding. In that case "
-            "raise `nu`, scale the features, or compute in float64."
+            "so small that the classes' reduced hulls overlap. In that case raise `nu`."
         )

@@ -1,7 +1,7 @@
 """The kernel ν-SVM."""
 
 import functools
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +10,7 @@ from jax import Array
 from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
-from jaxcara.core.batching import with_batch_sizes
+from jaxcara.core.batching import when, with_batch_sizes
 from jaxcara.core.checks import (
     as_scalar,
     cast,
@@ -19,28 +19,28 @@ from jaxcara.core.checks import (
     require_type,
     working_dtype,
 )
+from jaxcara.core.face import Face
 from jaxcara.core.implicit import minimiser, with_derivative
 from jaxcara.core.meshes import on_any_mesh
-from jaxcara.core.numerics import detach, dot, epsilon, largest, opaque
+from jaxcara.core.numerics import detach, divide, dot, epsilon, opaque
 from jaxcara.core.operators import Matrix, Sparse, as_matrix, dense, times
 from jaxcara.core.solution import Solution
-from jaxcara.core.status import Status, final_status
-from jaxcara.domains.base import Frame
+from jaxcara.core.status import Status
 from jaxcara.domains.reduced_hulls import ReducedHulls
-from jaxcara.methods import AcceleratedGradient, Method, MirrorDescent, Pairwise
-from jaxcara.methods.common.base import iterate
+from jaxcara.methods import Method, MirrorDescent, Pairwise
 from jaxcara.methods.common.problem import Tolerance
-from jaxcara.primitives.reductions import all_finite
-from jaxcara.solvers.derivative import finite
+from jaxcara.pipeline.differentiate import finite
 from jaxcara.solvers.driver import Options
-from jaxcara.svm.gram import Factored, Gram, Lazy, Stored
+from jaxcara.svm.gram import Factored, Gram
 from jaxcara.svm.kernels import Kernel, Linear, Precomputed, as_kernel
 from jaxcara.svm.labels import Classes, read_labels
-from jaxcara.svm.methods import SMO, HullDistance, KernelMirrorDescent, WorkingSet
+from jaxcara.svm.methods import SMO, KernelMirrorDescent, WorkingSet
 from jaxcara.svm.model import KernelModel
+from jaxcara.svm.nearest import corrected_normal, gram_of, nearest
 
 _STORED_BYTES = 2**29
-_DENSE_FEATURES = 2**14  # a working set's sparse rows are made dense up to this width
+_TIGHT = 1e-6  # the relative gap that a derivative is taken at, where Newton steps cost too much
+_VISIBLE = 2.0**-10  # an error in the decision values that is worth a Newton step
 
 
 @on_any_mesh
@@ -69,13 +69,14 @@ def nu_svm(
         nu: At least this share of the examples are support vectors, and at most this share are
             inside the margin. It cannot exceed twice the share of the smaller class. If it is so
             small that the reduced hulls overlap, there is no classifier, and the status is
-            `INFEASIBLE`.
+            `INFEASIBLE`. If they are too close for the precision to tell, it is `STALLED`, and the
+            model is the best that was found.
         kernel: A `Kernel`, or a JAX function of two examples. By default `RBF()`.
         sample_weight: How many times each example counts. Zeros select a fold.
         method: By default `SMO()` if the kernel matrix takes at most 512 MiB, and otherwise
             `WorkingSet()`, which never stores it. `jc.methods.MirrorDescent()` is the algorithm of
             Mirrokni et al. Methods that project, such as `AcceleratedGradient()`, work too.
-        tol: Stop once gap ≤ tol + rtol·value, beyond what rounding causes.
+        tol: Stop once gap ≤ tol + rtol·value, beyond what rounding causes up to 1% of value.
         rtol: See `tol`.
         max_steps: The most steps. One step of the default methods is many pairwise updates.
         history: Whether to record the value and gap of every step.
@@ -83,7 +84,7 @@ def nu_svm(
 
     Derivatives:
         The model, and so its decision function, is differentiable in `nu`, `X`, the weights and
-        the kernel's parameters, with the sets of free and bounded support vectors held fixed.
+        the kernel's parameters. The derivative is the exact model's, whatever `rtol` is.
 
     Example:
         >>> X, y = jnp.array([[-2.0], [-1.0], [1.0], [3.0]]), ["no", "no", "yes", "yes"]
@@ -152,97 +153,106 @@ def _fit(
     domain = ReducedHulls(positive, 2 * weights / (nu * jnp.sum(weights)))
 
     def plan(shared: Any, own: Any, copies: int, members: int) -> tuple[Solution, Array]:
-        size = copies * len(positive) ** 2 * nu.dtype.itemsize
-        fits = size <= _STORED_BYTES and not isinstance(kernel, Linear)
-        stored = isinstance(method, SMO) or (fits and not isinstance(method, WorkingSet))
-        if stored and not isinstance(kernel, Precomputed):
-            require_memory(2 * size, "The kernel matrix", "Use method=jc.svm.WorkingSet().")
-        return _solve(*shared, *own, options, stored)
+        stored = _is_stored(kernel, method, copies * len(positive) ** 2 * nu.dtype.itemsize)
+        return nearest(*shared, *own, None, options=options, stored=stored)
 
     inputs = detach(((kernel, centred), (domain, tolerance, method)))
     solution, gradient = with_batch_sizes(plan, *inputs)
-    found = (solution.point, solution.value, gradient)
-    point, value, gradient = with_derivative(found, _model, kernel, centred, domain, solution.point)
+    found = _rough_answer(kernel, detach(centred), detach(domain), solution, gradient)
+    model = functools.partial(_exact_answer, options.max_steps)
+    point, value, normal, low, high = with_derivative(
+        found, model, kernel, centred, domain, solution.point
+    )
     solution = solution.replace(point=point, value=value)
     solution = solution.voided(solution.status == Status.INFEASIBLE)
 
     # Free support vectors lie on the margins, where the outputs ±gradient are the thresholds.
     void = jnp.isnan(solution.value)
-    low, high = jnp.where(void, 1, finite(domain).thresholds(point, finite(gradient)))
-    half_width, spoil = (high + low) / 2, lambda x: jnp.where(void, jnp.nan, x)
-    coefficients = spoil(domain.signs * finite(point) / half_width)
-    intercept, shift = spoil((low - high) / 2 / half_width), jnp.zeros_like(half_width)
-    if centre is not None and isinstance(kernel, Linear):
-        shift = dot(times(centred.T, coefficients), centre)
+    # At the optimum the half width is at least the value. Short of it, it could be negative.
+    least = jnp.where(void, 1, detach(jnp.maximum(value / 2, epsilon(value) * jnp.abs(high - low))))
+    half_width = jnp.where(void | ~((high + low) / 2 > least), least, (high + low) / 2)
+    scaled = lambda x: jnp.where(void, jnp.nan, divide(finite(x), half_width))
+    intercept, normal = scaled((low - high) / 2), None if normal is None else scaled(normal)
+    shift = 0 if centre is None or normal is None else dot(normal, centre)
+    apart = ~void & (value > 0)
     return KernelModel(
         solution=solution,
         intercept=intercept - shift,
-        margin=spoil(half_width / jnp.sqrt(2 * jnp.where(void, 1, value))),
+        margin=jnp.where(
+            void, jnp.nan, apart * half_width / jnp.sqrt(2 * jnp.where(apart, value, 1))
+        ),
         labels=classes,
-        coefficients=coefficients,
+        coefficients=scaled(domain.signs * point),
         kernel=kernel,
         examples=None if isinstance(kernel, Precomputed) else examples,
         max_nu=2 * jnp.min(domain.class_sums(weights)) / jnp.sum(weights),
         centre=centre,
         centred_intercept=intercept,
+        normal=normal,
     )
 
 
-def _gram(kernel: Kernel, examples: Any, stored: bool) -> Gram:
-    if isinstance(kernel, Precomputed):
-        return Stored(examples)
-    if stored:
-        return Stored(kernel(dense(examples), dense(examples)))
-    return Factored(examples) if isinstance(kernel, Linear) else Lazy(kernel, examples)
+def _is_stored(kernel: Kernel, method: Method | None, size: int) -> bool:
+    """Whether to store kernel matrices of this many bytes."""
+    fits = size <= _STORED_BYTES and not isinstance(kernel, Linear)
+    stored = isinstance(method, SMO) or (fits and not isinstance(method, WorkingSet))
+    if stored and not isinstance(kernel, Precomputed):
+        require_memory(2 * size, "The kernel matrix", "Use method=jc.svm.WorkingSet().")
+    return stored
 
 
-@functools.partial(jax.jit, static_argnums=(5, 6))
-def _solve(
-    kernel: Kernel,
-    examples: Matrix,
-    domain: ReducedHulls,
-    tolerance: Tolerance,
-    method: Method | None,
-    options: Options,
-    stored: bool,
-) -> tuple[Solution, Array]:
-    gram, like = _gram(kernel, examples, stored), jnp.zeros_like(domain.caps)
-    wide = isinstance(examples, Sparse) and examples.shape[1] > _DENSE_FEATURES
-    if method is None:
-        matrix_free = AcceleratedGradient() if wide else WorkingSet()
-        method = SMO() if isinstance(gram, Stored) else matrix_free
-    valid = all_finite(examples) & kernel.is_valid() & domain.is_valid() & tolerance.is_valid()
-    # A sample of the kernel matrix gives the gap that rounding alone can cause.
-    sample = gram.block(jnp.arange(0, len(like), 1 + len(like) // (2 if wide else 64)))
-    noise = 8 * epsilon(like) * largest(sample)
-    tolerance = tolerance._replace(absolute=tolerance.absolute + noise)
-    problem = HullDistance(domain, Frame.identity(like), options.max_steps, gram, tolerance)
-    # Start from the examples that lie furthest towards the other class, if that is cheap to find.
-    heading = like if isinstance(gram, Lazy) else problem.evaluate(domain.centre(like))[1]
-    start, runs = domain.best_atom(heading), valid & ~domain.is_empty()
-    method = method.specialise(problem)
-    state, stop, steps, log = iterate(method, problem, start, valid=runs, **options.watching)
+class _Answer(NamedTuple):
+    """All that a model is made from."""
 
-    probe = problem.probe(state.probe.point)
-    value, gap, solved = tolerance.judge(probe)
-    status = final_status(valid & jnp.isfinite(value + gap), solved, stop)
-    overlap = (value <= 2 * noise) & (status != Status.INVALID_INPUT)
-    status = jnp.where(overlap | valid & domain.is_empty(), jnp.int32(Status.INFEASIBLE), status)
-    return Solution(probe.point, value, gap, None, None, status, steps, log), probe.gradient
+    point: Array
+    value: Array
+    normal: Array | None  # of the linear kernel's hyperplane
+    low: Array  # the thresholds of the negative and the positive class
+    high: Array
 
 
-def _model(
-    kernel: Kernel, examples: Matrix, domain: ReducedHulls, point: Array
-) -> tuple[Array, Array, Array]:
-    """The weights, value and gradient, as smooth functions of the input near an answer."""
-    kernel, examples, domain, point = finite((kernel, examples, domain, point))
-    small = len(point) ** 2 * point.dtype.itemsize <= _STORED_BYTES // 8
-    gram = _gram(kernel, examples, stored=small and not isinstance(kernel, Linear))
-    bend = Partial(_bend, gram, domain.signs, point > 0)
-    point, value = minimiser(
-        point, Partial(_half_square, bend), Partial(ReducedHulls.project_locally, domain), None
+def _rough_answer(
+    kernel: Kernel, examples: Matrix, domain: ReducedHulls, solution: Solution, gradient: Array
+) -> _Answer:
+    domain, point, gradient = finite((domain, solution.point, gradient))
+    normal = None
+    if isinstance(kernel, Linear):
+        normal = times(examples.T, domain.signs * point)
+        # Rounding moves the outputs by about ε|x|². The step is trusted only at an optimum.
+        blur = epsilon(point) * dot(point, Factored(examples).lengths()) ** 2
+        shows = solution.success & (blur > _VISIBLE * solution.value)
+        normal = when(shows, lambda: corrected_normal(examples, domain, point), normal)
+        gradient = domain.signs * times(examples, normal)
+    return _Answer(
+        solution.point, solution.value, normal, *domain.thresholds(point, finite(gradient))
     )
-    return point, value, bend(point)
+
+
+def _exact_answer(
+    max_steps: int, kernel: Kernel, examples: Matrix, domain: ReducedHulls, start: Array
+) -> _Answer:
+    """The exact answer, as a smooth function of the input. A loose one has other free examples."""
+    kernel, examples, domain, start = finite((kernel, examples, domain, start))
+    stored = _is_stored(kernel, None, 8 * len(start) ** 2 * start.dtype.itemsize)
+    tight, options = Tolerance.of(0, _TIGHT, start), Options(max_steps, False, False)
+    fixed = detach((kernel, examples, domain, tight, None, start))
+    exact = finite(nearest(*fixed, options=options, stored=stored, exact=True)[0].point)
+
+    # A kernel's decision function has two large derivatives that cancel, one through the kernel
+    # and one through the weights. So both must be taken at the weights that the model holds.
+    point = exact if isinstance(kernel, Linear) else detach(start)
+    bend = Partial(_bend, gram_of(kernel, examples, stored), domain.signs, point + exact > 0)
+    face = Face(Partial(_onto_face, domain, exact), flat=True)
+    point, value = minimiser(point, Partial(_half_square, bend), face)
+    if not isinstance(kernel, Linear):
+        return _Answer(point, value, None, *domain.thresholds(exact, bend(point)))
+    normal = corrected_normal(examples, domain, point)
+    gradient = domain.signs * times(examples, normal)
+    return _Answer(point, value, normal, *domain.thresholds(exact, gradient))
+
+
+def _onto_face(domain: ReducedHulls, anchor: Array, y: Array, _: Array, gradient: Array) -> Array:
+    return domain.project_locally(y, anchor, gradient)
 
 
 def _bend(gram: Gram, signs: Array, support: Array, weights: Array) -> Array:

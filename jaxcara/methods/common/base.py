@@ -5,11 +5,8 @@ from typing import Any, ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcara.core import loop
-from jaxcara.core.active_set import ActiveSet
 from jaxcara.core.module import Module
-from jaxcara.core.numerics import epsilon
-from jaxcara.core.status import RUNNING, Status, first_status
+from jaxcara.core.status import RUNNING
 from jaxcara.methods.common.problem import Problem
 
 
@@ -92,73 +89,3 @@ class Method(Module):
         return state._replace(
             active=state.active and state.active.normalised().packed(), memory=None
         )
-
-
-def iterate(
-    method: Method,
-    problem: Problem,
-    start: ActiveSet | Array,
-    memory: Any = None,
-    *,
-    valid: Array,
-    stops_early: bool = True,
-    history: bool = False,
-    progress: bool = False,
-) -> loop.Outcome[State]:
-    """Runs a method on a problem.
-
-    If `stops_early` is false, all the steps are taken and only the history reads the probes.
-    """
-
-    def step(carry: tuple[State, _Record], active: Array) -> tuple[State, _Record]:
-        state = _typed(method.step(problem, carry[0], active))
-        return state, carry[1].after(state.probe)
-
-    def report(carry: tuple[State, _Record]) -> loop.Report:
-        state, record = carry
-        value, gap, solved = problem.judge(state.probe)
-        nonzeros = jnp.sum(state.probe.point != 0, dtype=jnp.int32)
-        support, status = state.active.size if state.active else nonzeros, state.status
-        if stops_early:
-            status = first_status(
-                (~jnp.isfinite(value) | jnp.isnan(gap), Status.INVALID_INPUT),
-                (solved, Status.SUCCESS),
-                (record.is_stale(method.patience), Status.STALLED),
-                otherwise=status,
-            )
-        return loop.Report(value, gap, support, status)
-
-    state = _typed(method.init(problem, start, memory))
-    (state, _), status, steps, log = loop.run(
-        step,
-        report,
-        (state, _Record(state.probe.value, state.probe.gap, jnp.int32(0), jnp.int32(0))),
-        valid=valid,
-        max_steps=problem.max_steps,
-        chunk=method.chunk if stops_early else None,
-        history=history,
-        progress=progress,
-    )
-    return loop.Outcome(method.finish(problem, state), status, steps, log)
-
-
-def _typed(state: State) -> State:
-    return state._replace(status=jnp.asarray(state.status, jnp.int32))
-
-
-class _Record(NamedTuple):
-    """The best value and gap so far, and how long ago either improved."""
-
-    value: Array
-    gap: Array
-    steps: Array
-    idle: Array
-
-    def after(self, probe: Any) -> "_Record":
-        lower = probe.value < self.value - 8 * epsilon(probe.value) * jnp.abs(self.value)
-        idle = jnp.where(lower | (probe.gap < self.gap), 0, self.idle + 1)
-        value, gap = jnp.where(lower, probe.value, self.value), jnp.minimum(probe.gap, self.gap)
-        return _Record(value, gap, self.steps + 1, idle)
-
-    def is_stale(self, patience: int | None) -> Array | bool:
-        return patience is not None and self.idle > patience + self.steps // 4

@@ -14,6 +14,8 @@ from jaxcara.domains.base import Domain, Frame, descent
 from jaxcara.primitives.reductions import dot, norm, norm_gradient
 from jaxcara.primitives.rows import combine_rows
 
+_CRAWL = 100  # steps in which even a small problem may fail to quarter its gap
+
 
 class Probe(NamedTuple):
     """A point, the objective there, and the oracle's answer to its gradient."""
@@ -77,6 +79,7 @@ class Problem(Module):
         frame: Those coordinates, for options that are given in the user's units.
         max_steps: The most steps that will be taken.
         masked: The coordinates that must be zero, if there can be any.
+        entropic: Whether the objective suits the geometry of KL, if the domain does.
     """
 
     domain: Domain
@@ -84,11 +87,25 @@ class Problem(Module):
     max_steps: int = static()
     _: KW_ONLY
     masked: Array | None = None
+    entropic: Array | None = None
 
     @property
     def needs_atoms(self) -> bool:
         """False if the answer is the point alone, so that a method may merge or forget atoms."""
         return True
+
+    @property
+    def rank(self) -> int:
+        """The most directions that can change the objective."""
+        return self.frame.origin.size
+
+    @property
+    def crawl_limit(self) -> int:
+        """The steps in which a method must quarter its gap, or else hand over to the polish.
+
+        The polish costs more in more dimensions, so it is worth a longer wait there.
+        """
+        return _CRAWL + min(2 * self.rank, self.max_steps // 4)
 
     def evaluate(self, point: Array) -> tuple[Array, Array]:
         """The value and the gradient."""

@@ -7,7 +7,7 @@ from jax import Array
 
 from jaxcara.core.batching import repeat
 from jaxcara.core.numerics import divide, dot, largest, select
-from jaxcara.divergences import Divergence, Euclidean
+from jaxcara.divergences import KL, Divergence, Euclidean
 from jaxcara.methods.common.base import Method
 from jaxcara.methods.common.problem import Probe, Problem
 
@@ -70,3 +70,29 @@ class Projecting(Method):
 
     def _mirror(self, point: Array) -> Array:
         return self.geometry.mirror(self.geometry.interior(point))
+
+
+def shifted(problem: Problem, point: Array, shift: Array) -> Array:
+    """Moves the point's mirror image and projects, by KL if the problem is entropic."""
+    nearest = problem.domain.project(point + shift, Euclidean())
+    if problem.entropic is None:
+        return nearest
+    entropic = problem.domain.project(jnp.log(interior(point)) + shift, KL())
+    return jnp.where(problem.entropic, interior(entropic), nearest)
+
+
+def mirrored(problem: Problem, point: Array) -> Array:
+    """The point's mirror image in that geometry."""
+    if problem.entropic is None:
+        return point
+    return jnp.where(problem.entropic, jnp.log(interior(point)), point)
+
+
+def metric(problem: Problem, point: Array) -> Array | float:
+    """How far the point moves when its mirror image does."""
+    return 1.0 if problem.entropic is None else jnp.where(problem.entropic, interior(point), 1)
+
+
+def interior(point: Array) -> Array:
+    """A nonnegative point, with no entry so small that x log x or 1/x² is lost."""
+    return jnp.maximum(point, 4 * jnp.finfo(point.dtype).tiny ** 0.5)

@@ -34,7 +34,7 @@ class Saddle(Problem):
     """min over x, max over y of ⟨y, image(x)⟩ + smooth(x). Its probes are brackets."""
 
     objective: Objective
-    tolerance: Tolerance
+    tolerance: Tolerance | None
     capacity: int = static()
 
     @property
@@ -42,6 +42,7 @@ class Saddle(Problem):
         return self.capacity > 0
 
     def judge(self, probe: Bracket) -> Verdict:
+        assert self.tolerance is not None
         return self.tolerance.judge(probe)
 
     def image(self, point: Array) -> Array:

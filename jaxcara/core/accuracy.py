@@ -1,0 +1,40 @@
+"""The levels of accuracy that solvers aim for and accept. Each is relative to some scale.
+
+    level                 float32   float64
+    `noise`               1e-6      2e-15
+    `rounding`            8e-6      1e-14
+    `nearly_all_digits`   2e-6      1e-13
+    `most_digits`         2e-5      4e-11
+    `half_digits`         3e-4      1e-8
+
+The scale of a sum is the sum of its terms' sizes, and never the size of what is left of them.
+"""
+
+from jax import Array
+
+from jaxcara.core.numerics import epsilon
+
+
+def noise(like: Array) -> float:
+    """The usual error of a computed sum. No method can tell a smaller quantity from zero."""
+    return 8 * epsilon(like)
+
+
+def rounding(like: Array) -> float:
+    """The most that rounding explains, in a sum whose terms were themselves computed."""
+    return 64 * epsilon(like)
+
+
+def nearly_all_digits(like: Array) -> float:
+    """The share of its first gap that a first-order method can reach before rounding slows it."""
+    return epsilon(like) ** 0.83
+
+
+def most_digits(like: Array) -> float:
+    """A change too small to matter, that is still clear of rounding."""
+    return epsilon(like) ** (2 / 3)
+
+
+def half_digits(like: Array) -> float:
+    """An error whose square is rounding, so that one Newton step removes it."""
+    return epsilon(like) ** 0.5

@@ -1,0 +1,101 @@
+"""Iterate: the stage that runs a method until it answers the question, stalls or runs out."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcara.core import loop
+from jaxcara.core.accuracy import noise
+from jaxcara.core.active_set import ActiveSet
+from jaxcara.core.status import Status, first_status
+from jaxcara.methods.common.base import Method, State
+from jaxcara.methods.common.problem import Problem
+
+
+def iterate(
+    method: Method,
+    problem: Problem,
+    start: ActiveSet | Array,
+    memory: Any = None,
+    *,
+    valid: Array,
+    stops_early: bool = True,
+    hands_over: bool = False,
+    history: bool = False,
+    progress: bool = False,
+    past: Any = None,
+) -> loop.Outcome[State]:
+    """Runs a method on a problem.
+
+    If `stops_early` is false, all the steps are taken and only the history reads the probes.
+    If it `hands_over` to the polish, then a method that is only crawling stalls too.
+    The other keywords are those of `loop.run`.
+    """
+
+    def step(carry: tuple[State, _Record], active: Array) -> tuple[State, _Record]:
+        state = _typed(method.step(problem, carry[0], active))
+        return state, carry[1].after(state.probe)
+
+    def report(carry: tuple[State, _Record]) -> loop.Report:
+        state, record = carry
+        value, gap, solved = problem.judge(state.probe)
+        nonzeros = jnp.sum(state.probe.point != 0, dtype=jnp.int32)
+        support, status = state.active.size if state.active else nonzeros, state.status
+        if stops_early:
+            status = first_status(
+                (~jnp.isfinite(value) | jnp.isnan(gap), Status.INVALID_INPUT),
+                (solved, Status.SUCCESS),
+                (record.is_stale(method.patience), Status.STALLED),
+                (hands_over and record.crawl > problem.crawl_limit, Status.STALLED),
+                otherwise=status,
+            )
+        return loop.Report(value, gap, support, status)
+
+    state = _typed(method.init(problem, start, memory))
+    (state, _), status, steps, log = loop.run(
+        step,
+        report,
+        (state, _Record.of(state.probe)),
+        valid=valid,
+        max_steps=problem.max_steps,
+        chunk=method.chunk if stops_early else None,
+        history=history,
+        progress=progress,
+        past=past,
+    )
+    return loop.Outcome(method.finish(problem, state), status, steps, log)
+
+
+def _typed(state: State) -> State:
+    return state._replace(status=jnp.asarray(state.status, jnp.int32))
+
+
+class _Record(NamedTuple):
+    """The best value and gap so far, and how long ago either improved."""
+
+    value: Array
+    gap: Array
+    steps: Array
+    idle: Array
+    milestone: Array  # the gap when it last fell to a quarter
+    crawl: Array  # the steps since
+
+    @classmethod
+    def of(cls, probe: Any) -> "_Record":
+        zero = jnp.int32(0)
+        return cls(probe.value, probe.gap, steps=zero, idle=zero, milestone=probe.gap, crawl=zero)
+
+    def after(self, probe: Any) -> "_Record":
+        lower = probe.value < self.value - noise(probe.value) * jnp.abs(self.value)
+        idle = jnp.where(lower | (probe.gap < self.gap), 0, self.idle + 1)
+        value, gap = jnp.where(lower, probe.value, self.value), jnp.minimum(probe.gap, self.gap)
+        passed = gap < self.milestone / 4
+        milestone, crawl = (
+            jnp.where(passed, gap, self.milestone),
+            jnp.where(passed, 0, self.crawl + 1),
+        )
+        return _Record(value, gap, self.steps + 1, idle, milestone, crawl)
+
+    def is_stale(self, patience: int | None) -> Array | bool:
+        return patience is not None and self.idle > patience + self.steps // 4

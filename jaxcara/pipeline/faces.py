@@ -1,0 +1,121 @@
+"""The face that holds a minimiser: as a projection, or as atoms that span it."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+from jax.tree_util import Partial
+
+from jaxcara.core.accuracy import noise, rounding
+from jaxcara.core.active_set import ActiveSet
+from jaxcara.core.batching import repeat, when
+from jaxcara.core.face import Face
+from jaxcara.core.numerics import divide, epsilon, matmul, norm, select
+from jaxcara.divergences import KL
+from jaxcara.domains.base import Domain, Frame
+from jaxcara.methods.common.proximal import interior
+from jaxcara.pipeline.prepare import Columns
+
+
+def face_of(domain: Domain, frame: Frame, point: Array, entropic: Array | None = None) -> Face:
+    """The face of a domain that `has_faces`, in a frame's coordinates."""
+    metric = None
+    if entropic is not None:
+        metric = jnp.where(entropic, interior(frame.leave(point)), 1)
+    return Face(Partial(_project, domain, frame, entropic), domain.has_flat_faces, metric=metric)
+
+
+def _project(
+    domain: Domain, frame: Frame, entropic: Any, y: Array, point: Array, gradient: Array
+) -> Array:
+    y, point = frame.leave(y), frame.leave(point)
+    nearest = domain.project_locally(y, point, gradient)
+    if entropic is not None:
+        # To first order, the mirror image of y is log x + (y − x)/x.
+        x = jnp.where(entropic, interior(point), 1)
+        nearest = jnp.where(entropic, domain.project(jnp.log(x) + (y - point) / x, KL()), nearest)
+    return frame.enter(nearest)
+
+
+def face_of_weights(free: Array) -> Face:
+    """The weights that sum to one and are zero outside `free`."""
+    return Face(Partial(_level, free), flat=True)
+
+
+def _level(free: Array, y: Array, weights: Array, gradient: Array) -> Array:
+    change = y - weights
+    return weights + jnp.where(free, change - jnp.mean(change, where=free), 0)
+
+
+def spanning_atoms(
+    view: Domain, active: ActiveSet, gradient: Array, curvature: Array, wanted: Any = True
+) -> tuple[ActiveSet, Array]:
+    """The same point over atoms that span its whole face, and a mask of those on the face.
+
+    The active atoms can span less: the centre of a square lies on a diagonal.
+
+    Args:
+        view: The domain, in a frame's coordinates.
+        active: The minimiser.
+        gradient: The gradient at the exact minimiser.
+        curvature: About how fast that changes with the point.
+        wanted: Whether this batch member needs more than the active atoms.
+    """
+    point = view.combine(active.atoms, active.weights)
+    size = 1 + norm(point)
+    slack = rounding(point) * size * (curvature * size + norm(gradient))
+    everything, close = view.face_atoms(active, gradient, slack)
+    table = view.vertex_table()
+    if table is None:
+        return everything, close
+    # One more vertex would leave the point on the boundary of the larger face, so it takes two.
+    held = everything.occupied
+    wanted &= (jnp.sum(close & ~held) >= 2) & (active.size <= point.size)
+    spare = min(len(table), point.size)
+    tied = lambda: _independent_ties(table, point, held, close, gradient, curvature, spare, wanted)
+    extra = when(wanted, tied, jnp.full(spare, -1, jnp.int32))
+    atoms = jnp.concatenate([active.atoms, jnp.maximum(extra, 0)])
+    wider = active.padded(len(atoms)).replace(atoms=atoms)
+    return wider, jnp.concatenate([active.occupied, extra >= 0])
+
+
+def _independent_ties(
+    table: Array,
+    point: Array,
+    held: Array,
+    close: Array,
+    gradient: Array,
+    curvature: Array,
+    spare: int,
+    wanted: Array,
+) -> Array:
+    """The rows that tie with the held ones and add to their span, padded with −1."""
+    units = Columns.of(table).units  # independence must not depend on the units of a column
+    edges = (table - point[None]) / units[None]
+    dust = noise(point) * jnp.linalg.norm((abs(table) + abs(point)[None]) / units[None], axis=1)
+    rests, _ = _gram_schmidt(edges, held & wanted, dust, spare)
+
+    # A row ties if its product with the gradient is within that product's own rounding. Within
+    # the span the gradient is exact. Across it, the rounding of the point counts too.
+    across = rests * units[None]
+    errors = matmul(abs(table - point[None]), 2 * abs(gradient))
+    errors += matmul(abs(across), 4 * curvature * (abs(point) + units))
+    ties = close & (matmul(across, gradient) <= epsilon(point) * errors)
+    ties &= jnp.linalg.norm(rests, axis=1) > dust
+    return _gram_schmidt(rests, ties & wanted & (jnp.sum(ties) >= 2), dust, spare)[1]
+
+
+def _gram_schmidt(rows: Array, usable: Array, dust: Array, count: int) -> tuple[Array, Array]:
+    """Removes the span of the usable rows from all rows, longest first, and lists those taken."""
+    lengths = lambda rows: jnp.linalg.norm(rows, axis=1)
+    offers = lambda rows: jnp.where(usable & (lengths(rows) > dust), lengths(rows), 0)
+
+    def take(carry: tuple[Array, Array], running: Array) -> tuple[Array, Array]:
+        rows, taken = carry
+        best = jnp.argmax(offers(rows)).astype(jnp.int32)
+        unit = jnp.where(running, divide(rows[best], norm(rows[best])), 0)
+        listed = select(running, jnp.roll(taken, 1).at[0].set(best), taken)
+        return rows - jnp.outer(matmul(rows, unit), unit), listed
+
+    start = (rows, jnp.full(count, -1, jnp.int32))
+    return repeat(lambda carry: jnp.any(offers(carry[0]) > 0), take, start, count)

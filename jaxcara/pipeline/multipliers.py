@@ -1,0 +1,181 @@
+"""The polish of a nonsmooth problem: the method of multipliers.
+
+Tying the dual player to a centre c makes the objective smooth:
+
+    φ(x) = max over y ∈ Y of ⟨y, image(x)⟩ − ‖y − c‖²/2σ + smooth(x)
+    y(x) = project(c + σ·image(x)), which attains it
+
+Each round minimises φ by the smooth polish, moves c to y(x), and raises σ. On a linear program
+this ends at a vertex after finitely many rounds.
+
+Reference:
+    Rockafellar, "Augmented Lagrangians and Applications of the Proximal Point Algorithm in Convex
+    Programming".
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcara.core.accuracy import half_digits, noise
+from jaxcara.core.active_set import ActiveSet
+from jaxcara.core.batching import repeat
+from jaxcara.core.numerics import divide, dot, epsilon, largest, select, square
+from jaxcara.domains.base import descent
+from jaxcara.methods.common.problem import Problem, Tolerance
+from jaxcara.methods.common.saddle import Bracket, Saddle
+from jaxcara.pipeline.forecast import Forecast
+from jaxcara.pipeline.polish import Polished, polish
+
+_ROUNDS = 24
+_GROWTH = 8  # of σ in each round
+_DUAL_NOISE = 2.0**-7  # σ stops growing where the image's rounding moves y by this share
+
+
+class Equilibrium(NamedTuple):
+    """An answer to a nonsmooth problem.
+
+    Attributes:
+        bracket: The point, the dual point, and the values that they prove.
+        active: The point as a convex combination, if one is kept.
+        exact: Whether they are optimal for data that differs from the given only by rounding.
+    """
+
+    bracket: Bracket
+    active: ActiveSet | None
+    exact: Array
+
+    def is_settled(self, problem: Saddle) -> Array:
+        """What SUCCESS means when no tolerance is given.
+
+        If the polish fell short, the gap must be small beside what either player could lose by
+        its worst reply. No constant that is added to the objective changes that.
+        """
+        point, _, dual, _ = self.bracket
+        image, slope = problem.image(point), problem.slope(point, dual)
+        primal = descent(problem.domain, point, -slope, problem.domain.best_atom(-slope))
+        dual_loss = problem.objective.outer(image) + problem.objective.outer(-image)
+        floor = problem.objective.outer(image_rounding(problem, point))
+        scale = jnp.maximum(jnp.minimum(primal, dual_loss), floor)
+        return self.exact | (self.bracket.gap <= half_digits(point) * scale)
+
+
+class _Smoothed(Problem):
+    """φ."""
+
+    saddle: Saddle
+    centre: Array
+    stiffness: Array
+
+    def reply(self, point: Array) -> Array:
+        return self.saddle.anywhere(self.centre + self.stiffness * self.saddle.image(point))
+
+    def evaluate(self, point: Array) -> tuple[Array, Array]:
+        dual = self.reply(point)
+        tie = square(dual - self.centre) / (2 * self.stiffness)
+        value = dot(dual, self.saddle.image(point)) - tie + self.saddle.smooth(point)
+        return value, self.saddle.slope(point, dual)
+
+    def foreseen_reply(self, forecast: Forecast) -> Array:
+        """The reply at the end of a Newton step, free of σ times the rounding of that point."""
+        dual, change = jax.jvp(self.reply, (forecast.start,), (forecast.step,))
+        dual += change
+        # Projecting again would round the small entries as coarsely as the large ones.
+        feasible = self.saddle.anywhere(dual)
+        errors = jnp.abs(feasible - dual)
+        harmless = (largest(errors) <= noise(dual) * largest(dual)) & (errors < jnp.abs(feasible))
+        return jnp.where(harmless, dual, feasible)
+
+
+class _Round(NamedTuple):
+    best: Equilibrium
+    point: Array
+    active: ActiveSet | None
+    centre: Array
+    stiffness: Array
+    failures: Array  # rounds in a row whose smooth problem was not solved
+
+
+def polish_saddle(
+    problem: Saddle,
+    rough: Equilibrium,
+    start: ActiveSet | None,
+    wanted: Array,
+    tolerance: Tolerance | None = None,
+) -> Equilibrium:
+    """Improves an answer until it is exact, or meets a tolerance, or improves no more.
+
+    Args:
+        problem: The problem.
+        rough: The answer.
+        start: If the answer has atoms, a set to work in. It may have fewer slots, and any point.
+        wanted: Whether this batch member is to be polished.
+        tolerance: A gap at which to stop early.
+    """
+
+    def unfinished(now: _Round) -> Array:
+        bracket = now.best.bracket
+        enough = tolerance is not None and bracket.gap <= tolerance.allowance(bracket.value)
+        return wanted & ~(now.best.exact | enough) & (now.failures < 2)
+
+    def advance(now: _Round, running: Array) -> _Round:
+        steps = problem.max_steps // 4
+        smoothed = _Smoothed(
+            problem.domain, problem.frame, steps, problem, now.centre, now.stiffness
+        )
+        found = polish(
+            smoothed, Polished.of(smoothed, smoothed.probe(now.point), now.active), running
+        )
+        dual = smoothed.foreseen_reply(found.forecast)
+        bracket = problem.examine(found.point, dual)
+
+        # The pair is optimal if the image is shifted by (y − c)/σ. That may be only its rounding.
+        errors = image_rounding(problem, found.point)
+        in_play = (dual != now.centre) & (errors > 0)
+        error = largest(jnp.where(in_play, errors, 0))
+        still = largest(dual - now.centre) <= 4 * (
+            now.stiffness * error + epsilon(dual) * largest(dual)
+        )
+        exact = found.forecast.is_rounding & still & jnp.isfinite(bracket.gap)
+        exact &= bracket.gap <= 64 * dot(jnp.abs(dual), errors) + half_digits(dual) * jnp.abs(
+            bracket.value
+        )
+
+        active = found.active and rough.active and found.active.padded(rough.active.capacity)
+        best = select(
+            exact | (bracket.gap < now.best.bracket.gap),
+            Equilibrium(bracket, active, exact),
+            now.best,
+        )
+        stiffest = divide(_DUAL_NOISE * largest(dual), error, jnp.inf)
+        stiffness = jnp.minimum(_GROWTH * now.stiffness, jnp.where(stiffest > 0, stiffest, jnp.inf))
+        failures = jnp.where(found.is_settled, 0, now.failures + 1)
+        return select(
+            running, _Round(best, found.point, found.active, dual, stiffness, failures), now
+        )
+
+    point, _, dual, _ = rough.bracket
+    if start is not None:
+        point = problem.domain.combine(start.atoms, start.weights)
+    # At first, the image's error should move the dual point by a small share of its size.
+    scale = jnp.maximum(rough.bracket.gap, dot(jnp.abs(dual), image_rounding(problem, point)))
+    stiffness = divide(square(dual), 64 * scale, 1)
+    stiffness = jnp.where(stiffness > 0, stiffness, 1)
+    first = _Round(rough, point, start, dual, stiffness, jnp.int32(0))
+    return repeat(unfinished, advance, first, _ROUNDS).best
+
+
+def image_rounding(problem: Saddle, point: Array) -> Array:
+    """About the rounding error of each entry of the image Ax + b, which is ε(|A||x| + |b|).
+
+    A is known only by its products, so this tries |x| with two patterns of signs.
+    """
+    point = problem.frame.leave(point)
+    signs = jnp.sign(jnp.cos(jnp.arange(point.size, dtype=point.dtype) ** 2)).reshape(point.shape)
+    probes = jnp.stack([0 * point, jnp.abs(point), signs * point])
+    offset, plain, mixed = jax.vmap(problem.objective.image)(probes)
+    return epsilon(point) * (
+        jnp.abs(offset) + jnp.maximum(jnp.abs(plain - offset), 2 * jnp.abs(mixed - offset))
+    )

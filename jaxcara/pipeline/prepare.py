@@ -1,0 +1,71 @@
+"""Prepare: the stage that removes what cannot change the answer, and finds the right geometry."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcara.core.numerics import dot, norm, power_of_two
+from jaxcara.domains.base import Domain, Frame
+from jaxcara.domains.views import view_of
+from jaxcara.methods.common.base import Method
+from jaxcara.methods.common.problem import Problem
+
+_NEAR, _NEARER = 2.0**-12, 2.0**-20  # shares of the way from a vertex to the centre
+_BLOW_UP = 32  # between those, the curvature of x^1.5 grows 16 times, and an entropy's 256 times
+
+
+def framed(domain: Domain, like: Array, method: Method) -> tuple[Domain, Frame]:
+    """The domain as the method will see it, and the coordinates that it is then in.
+
+    A method with atoms works near the origin and at unit size. One that projects needs the
+    domain's own coordinates.
+    """
+    if not method.keeps_atoms:
+        return domain, Frame.identity(like)
+    frame = domain.frame(like)
+    return view_of(domain, frame, notes=not domain.has_faces), frame
+
+
+def nearer_target(domain: Domain, target: Array, masked: Array | None) -> Array:
+    """A target with the same projection, less any large part that is normal to the domain.
+
+    Such a part, like a constant added to all scores, would set the size of every rounding error.
+    """
+    if masked is None:
+        filled = target
+    else:  # a masked entry cannot matter, and should not hide an offset
+        filled = jnp.where(masked, jnp.nan_to_num(jnp.mean(target, where=~masked)), target)
+    reduced = domain.without_normal(filled)
+    return jnp.where(norm(reduced) < norm(filled) / 4, reduced, target)
+
+
+def is_entropic(problem: Problem, centre: Array) -> Array:
+    """Whether the curvature grows without bound towards a vertex, as an entropy's does.
+
+    Such an objective has a minimiser whose entries span many orders of magnitude. No Euclidean
+    step suits them all, but a step in the geometry of KL does.
+    """
+    vertex = problem.domain.vertex(problem.domain.best_atom(centre)).astype(centre.dtype)
+    way = centre - vertex
+    bend = lambda share: dot(way, problem.hessian(vertex + share * way)(way))
+    near, nearer = jax.vmap(bend)(jnp.array([_NEAR, _NEARER], centre.dtype))
+    return (near > 0) & (nearer > _BLOW_UP * near)
+
+
+class Columns(NamedTuple):
+    """Coordinates in which every column of a table spans about one."""
+
+    origin: Array
+    units: Array
+
+    @classmethod
+    def of(cls, rows: Array) -> "Columns":
+        low, high = jnp.min(rows, axis=0), jnp.max(rows, axis=0)
+        origin = jnp.clip(0, low, high)
+        return cls(origin, power_of_two(jnp.maximum(high - origin, origin - low)))
+
+    def enter(self, rows: Array) -> Array:
+        origin, units = (jnp.broadcast_to(part, rows.shape) for part in self)
+        return (rows - origin) / units

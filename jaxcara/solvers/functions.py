@@ -1,0 +1,92 @@
+"""The smooth objectives of `minimize` and `project`, and the problems that they pose."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcara.core.module import Module
+from jaxcara.domains.base import Domain, Frame
+from jaxcara.methods.common.problem import Distance, Probe, Problem, Tolerance, Verdict
+from jaxcara.pipeline.prepare import nearer_target
+from jaxcara.primitives.reductions import dot, norm, square
+
+
+class Objective(Module):
+    """A user's function with its arguments, and the coordinates that must be zero, if any."""
+
+    function: Any
+    arguments: Any
+    masked: Array | None = None
+
+    def framed(self, frame: Frame, point: Array) -> Array:
+        """The objective at a point that is given in a frame's coordinates."""
+        return jnp.asarray(self.function(frame.leave(point), self.arguments), point.dtype)
+
+    def unit(self, frame: Frame) -> Array:
+        """What to multiply `framed` by."""
+        return jnp.ones_like(frame.unit)
+
+    def problem(self, domain: Domain, view: Domain, frame: Frame, max_steps: int) -> Problem:
+        """The problem on a view of the domain. Its values may be off by a constant."""
+        return _Minimisation(view, frame, max_steps, self, masked=self.masked)
+
+    def anchored(self, problem: Problem, point: Array) -> Problem:
+        """The problem, told that constant, which any point of the domain shows."""
+        return problem
+
+    def true_value(self, problem: Problem, value: Array) -> Array:
+        """A value of the problem, with the constant put back."""
+        return value
+
+    def typical_gap(self, problem: Problem, start: Array) -> Array:
+        """The size of the gap far from the answer."""
+        return problem.probe(start).gap
+
+
+class Target(Objective):
+    """The objective ½‖x − y‖². Its `arguments` are y."""
+
+    def framed(self, frame: Frame, point: Array) -> Array:
+        return square(point - frame.enter(self.arguments)) / 2
+
+    def unit(self, frame: Frame) -> Array:
+        return frame.unit**2
+
+    def problem(self, domain: Domain, view: Domain, frame: Frame, max_steps: int) -> Problem:
+        target = frame.enter(nearer_target(domain, self.arguments, self.masked))
+        return _Projection(view, frame, max_steps, target, masked=self.masked)
+
+    def anchored(self, problem: Any, point: Array) -> Problem:
+        given = problem.frame.enter(self.arguments)
+        excess = dot(problem.target - given, point - given / 2 - problem.target / 2)
+        return problem.replace(excess=excess)
+
+    def true_value(self, problem: Any, value: Array) -> Array:
+        return jnp.maximum(value + problem.excess, 0)
+
+    def typical_gap(self, problem: Any, start: Array) -> Array:
+        size = 1 + norm(start)
+        return size * (size + norm(start - problem.target))
+
+
+class _Minimisation(Problem):
+    objective: Objective
+    tolerance: Tolerance | None = None
+
+    def evaluate(self, point: Array) -> tuple[Array, Array]:
+        return jax.value_and_grad(self.objective.framed, argnums=1)(self.frame, point)
+
+    def judge(self, probe: Probe) -> Verdict:
+        assert self.tolerance is not None
+        return self.tolerance.judge(probe)
+
+
+class _Projection(Distance):
+    tolerance: Tolerance | None = None
+    excess: Array | float = 0.0  # of the user's objective over that of `target`
+
+    def judge(self, probe: Probe) -> Verdict:
+        assert self.tolerance is not None
+        return self.tolerance.judge(probe._replace(value=probe.value + self.excess))
