@@ -36,6 +36,7 @@ class Face(Module):
         gap: The Frank-Wolfe gap of that gradient, which bounds its part along the face.
         metric: The diagonal of M, for a flat face. By default it is the identity.
         precondition: A callable pytree that roughly inverts H on a flat face, if one is known.
+        is_round: Whether `project` is the exact projection onto a set with a curved boundary.
     """
 
     project: Any
@@ -44,6 +45,7 @@ class Face(Module):
     gap: Array | float = jnp.inf
     metric: Array | None = None
     precondition: Any = None
+    is_round: bool = static(default=False)
 
     def at(self, point: Array, gradient: Array, hessian: Operator) -> "NewtonSystem":
         """The equation at a point, where the objective has this gradient and Hessian."""
@@ -59,10 +61,12 @@ class NewtonSystem:
         self.face, self.hessian = face, hessian
         self.metric = 1 if face.metric is None else detach(face.metric)
         curve = lambda direction: self.metric * hessian(direction)
-        self.rate = detach(step_size(curve, point, self.metric * gradient, face.gap))
+        self.rate = detach(step_size(curve, point, self.metric * gradient, face))
         self.landing = point - self.rate * self.metric * gradient
         self.anchor = detach((point, gradient))
-        _, self.jacobian = jax.linearize(lambda y: face.project(y, *self.anchor), self.landing)
+        self.landed, self.jacobian = jax.linearize(
+            lambda y: face.project(y, *self.anchor), self.landing
+        )
 
     def move(self, force: Array, **limits: Any) -> Solved:
         """The solution u. The `limits` are those of `conjugate_directions`."""
@@ -72,6 +76,12 @@ class NewtonSystem:
             self._curved, self.jacobian(force), rtol=noise(force), **limits
         )
         return found._replace(solution=self.jacobian(found.solution))
+
+    def force_of(self, drift: Array) -> Array:
+        """The force that arises when the projection of the landing point shifts by `drift`."""
+        if self.face.flat:
+            return -self.hessian(drift)
+        return drift / self.rate - self.hessian(drift)  # the drift may have a part along the face
 
     def response(self, force: Array) -> Array:
         """The solution u as a linear function of the force, which JAX can transpose."""
@@ -105,14 +115,16 @@ def finest(like: Array) -> float:
     return epsilon(like) ** 1.5
 
 
-def step_size(curve: Operator, point: Array, slope: Array, gap: Any) -> Array:
+def step_size(curve: Operator, point: Array, slope: Array, face: Face) -> Array:
     """An η for which x − η·slope shows the face.
 
     A long step lifts small multipliers above the rounding of x. But the slope's part along the
     face, which is about gap/‖x‖, must not carry the point away. A step of 1/‖H‖ never does.
+    A round set has few corners to be carried past, and its curvature shows only in a long step.
     """
     curvature, size = curvature_of(curve, point), norm(point)
-    drift = divide(jnp.maximum(gap, 0), epsilon(point) ** 0.75 * size**2, jnp.inf)
+    allowed = epsilon(point) ** (1 / 3 if face.is_round else 3 / 4)
+    drift = divide(jnp.maximum(face.gap, 0), allowed * size**2, jnp.inf)
     return divide(
         1, jnp.maximum(jnp.minimum(curvature, drift), divide(norm(slope), _REACH * size)), 1
     )

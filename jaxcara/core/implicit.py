@@ -64,10 +64,7 @@ def _minimiser_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
     land = lambda project: project(system.landing, *system.anchor)
     drift = directional(land, face.project, d_face.project)
     d_gradient = directional(lambda f: jax.grad(f)(point), objective, d_objective)
-    force = -jnp.where(kept, d_gradient, 0) - hessian(drift)
-    if not face.flat:  # then the drift can have a part along the face, which the step magnified
-        force += drift / system.rate
-    d_point = drift + system.response(force)
+    d_point = drift + system.response(system.force_of(drift) - jnp.where(kept, d_gradient, 0))
     # The gradient is normal to the face, so the value's derivative needs no linear solve.
     d_value = directional(lambda f: f(point), objective, d_objective) + dot(gradient, drift)
     return (point, value), (d_point, d_value)

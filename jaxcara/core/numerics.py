@@ -120,3 +120,8 @@ def careful_sum(terms: Array, bound: Array) -> Array:
     unit = jnp.maximum(unit, jnp.finfo(terms.dtype).tiny)
     leading = jnp.round(terms / unit) * unit
     return jnp.sum(leading, axis=-1) + jnp.sum(terms - leading, axis=-1)
+
+
+def mixed_signs(like: Array) -> Array:
+    """A fixed pattern of ±1 that looks random, to stand for the signs of rounding errors."""
+    return jnp.sign(jnp.cos(jnp.arange(like.size, dtype=like.dtype) ** 2)).reshape(like.shape)

@@ -11,7 +11,6 @@ from jax import Array, lax
 from jax.tree_util import Partial
 
 from jaxcara.core.active_set import ActiveSet
-from jaxcara.core.face import curvature_of
 from jaxcara.core.implicit import minimiser
 from jaxcara.core.module import Module
 from jaxcara.core.numerics import detach, divide, dot, epsilon, largest, map_floats
@@ -21,7 +20,7 @@ from jaxcara.methods.common.corral import Corral
 from jaxcara.methods.common.saddle import Saddle
 from jaxcara.pipeline.faces import face_of, face_of_weights, spanning_atoms
 from jaxcara.pipeline.multipliers import Equilibrium, image_rounding
-from jaxcara.pipeline.polish import Polished
+from jaxcara.pipeline.polished import Polished
 
 _DUAL_NOISE = 2.0**-12  # of the largest dual entry; a smaller entry may be taken for zero
 
@@ -47,8 +46,7 @@ def differentiate(
     assert answer.active is not None
     view = view_of(domain, frame)
     _, hessian = jax.linearize(jax.grad(detach(objective)), point)
-    curvature = jnp.nan_to_num(curvature_of(hessian, point), posinf=0)
-    spanning = spanning_atoms(detach(view), answer.active, forecast.gradient, curvature)
+    spanning = spanning_atoms(detach(view), answer.active, forecast.gradient, hessian)
     return on_atoms(view, objective, *spanning)[1:]
 
 

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.tree_util import Partial
@@ -9,9 +10,10 @@ from jax.tree_util import Partial
 from jaxcara.core.accuracy import noise, rounding
 from jaxcara.core.active_set import ActiveSet
 from jaxcara.core.batching import repeat, when
-from jaxcara.core.face import Face
-from jaxcara.core.numerics import divide, epsilon, matmul, norm, select
-from jaxcara.divergences import KL
+from jaxcara.core.face import Face, curvature_of
+from jaxcara.core.linear import Operator
+from jaxcara.core.numerics import divide, epsilon, matmul, mixed_signs, norm, select
+from jaxcara.divergences import KL, Euclidean
 from jaxcara.domains.base import Domain, Frame
 from jaxcara.methods.common.proximal import interior
 from jaxcara.pipeline.prepare import Columns
@@ -22,7 +24,8 @@ def face_of(domain: Domain, frame: Frame, point: Array, entropic: Array | None =
     metric = None
     if entropic is not None:
         metric = jnp.where(entropic, interior(frame.leave(point)), 1)
-    return Face(Partial(_project, domain, frame, entropic), domain.has_flat_faces, metric=metric)
+    flat, project = domain.has_flat_faces, Partial(_project, domain, frame, entropic)
+    return Face(project, flat, metric=metric, is_round=not flat and domain.can_project(Euclidean()))
 
 
 def _project(
@@ -48,7 +51,7 @@ def _level(free: Array, y: Array, weights: Array, gradient: Array) -> Array:
 
 
 def spanning_atoms(
-    view: Domain, active: ActiveSet, gradient: Array, curvature: Array, wanted: Any = True
+    view: Domain, active: ActiveSet, gradient: Array, hessian: Operator
 ) -> tuple[ActiveSet, Array]:
     """The same point over atoms that span its whole face, and a mask of those on the face.
 
@@ -58,11 +61,10 @@ def spanning_atoms(
         view: The domain, in a frame's coordinates.
         active: The minimiser.
         gradient: The gradient at the exact minimiser.
-        curvature: About how fast that changes with the point.
-        wanted: Whether this batch member needs more than the active atoms.
+        hessian: How that changes with the point.
     """
     point = view.combine(active.atoms, active.weights)
-    size = 1 + norm(point)
+    size, curvature = 1 + norm(point), jnp.nan_to_num(curvature_of(hessian, point), posinf=0)
     slack = rounding(point) * size * (curvature * size + norm(gradient))
     everything, close = view.face_atoms(active, gradient, slack)
     table = view.vertex_table()
@@ -70,9 +72,9 @@ def spanning_atoms(
         return everything, close
     # One more vertex would leave the point on the boundary of the larger face, so it takes two.
     held = everything.occupied
-    wanted &= (jnp.sum(close & ~held) >= 2) & (active.size <= point.size)
+    wanted = (jnp.sum(close & ~held) >= 2) & (active.size <= point.size)
     spare = min(len(table), point.size)
-    tied = lambda: _independent_ties(table, point, held, close, gradient, curvature, spare, wanted)
+    tied = lambda: _independent_ties(table, point, held, close, gradient, hessian, spare, wanted)
     extra = when(wanted, tied, jnp.full(spare, -1, jnp.int32))
     atoms = jnp.concatenate([active.atoms, jnp.maximum(extra, 0)])
     wider = active.padded(len(atoms)).replace(atoms=atoms)
@@ -85,7 +87,7 @@ def _independent_ties(
     held: Array,
     close: Array,
     gradient: Array,
-    curvature: Array,
+    hessian: Operator,
     spare: int,
     wanted: Array,
 ) -> Array:
@@ -99,7 +101,10 @@ def _independent_ties(
     # the span the gradient is exact. Across it, the rounding of the point counts too.
     across = rests * units[None]
     errors = matmul(abs(table - point[None]), 2 * abs(gradient))
-    errors += matmul(abs(across), 4 * curvature * (abs(point) + units))
+    shakes = jax.vmap(hessian)(
+        jnp.stack([jnp.ones_like(point), mixed_signs(point)]) * (abs(point) + units)[None]
+    )
+    errors += matmul(abs(across), 4 * jnp.nan_to_num(jnp.max(abs(shakes), axis=0), posinf=0))
     ties = close & (matmul(across, gradient) <= epsilon(point) * errors)
     ties &= jnp.linalg.norm(rests, axis=1) > dust
     return _gram_schmidt(rests, ties & wanted & (jnp.sum(ties) >= 2), dust, spare)[1]

@@ -101,6 +101,12 @@ class Forecast(NamedTuple):
         return self.near & (self.gap <= rounding(self.gap) * self.terms + self.blur)
 
     @property
+    def is_final(self) -> Array:
+        """Whether the gap is rounding, and not just the blur of a step that is still long."""
+        short = largest(self.step) <= rounding(self.gap) * largest(self.start)
+        return self.is_rounding & (short | (self.blur <= rounding(self.gap) * self.terms))
+
+    @property
     def excess(self) -> Array:
         """A bound on how far the start of the step is above the optimum."""
         return jnp.where(self.near, jnp.maximum(self.gap, 0) + self.decrement + self.blur, jnp.inf)

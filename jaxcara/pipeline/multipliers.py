@@ -22,12 +22,13 @@ from jax import Array
 from jaxcara.core.accuracy import half_digits, noise
 from jaxcara.core.active_set import ActiveSet
 from jaxcara.core.batching import repeat
-from jaxcara.core.numerics import divide, dot, epsilon, largest, select, square
+from jaxcara.core.numerics import divide, dot, epsilon, largest, mixed_signs, select, square
 from jaxcara.domains.base import descent
 from jaxcara.methods.common.problem import Problem, Tolerance
 from jaxcara.methods.common.saddle import Bracket, Saddle
 from jaxcara.pipeline.forecast import Forecast
-from jaxcara.pipeline.polish import Polished, polish
+from jaxcara.pipeline.polish import polish
+from jaxcara.pipeline.polished import Polished
 
 _ROUNDS = 24
 _GROWTH = 8  # of σ in each round
@@ -125,9 +126,8 @@ def polish_saddle(
         smoothed = _Smoothed(
             problem.domain, problem.frame, steps, problem, now.centre, now.stiffness
         )
-        found = polish(
-            smoothed, Polished.of(smoothed, smoothed.probe(now.point), now.active), running
-        )
+        start = Polished.of(smoothed, smoothed.probe(now.point), now.active)
+        found = polish(smoothed, start, running, thorough=True)
         dual = smoothed.foreseen_reply(found.forecast)
         bracket = problem.examine(found.point, dual)
 
@@ -173,8 +173,7 @@ def image_rounding(problem: Saddle, point: Array) -> Array:
     A is known only by its products, so this tries |x| with two patterns of signs.
     """
     point = problem.frame.leave(point)
-    signs = jnp.sign(jnp.cos(jnp.arange(point.size, dtype=point.dtype) ** 2)).reshape(point.shape)
-    probes = jnp.stack([0 * point, jnp.abs(point), signs * point])
+    probes = jnp.stack([0 * point, jnp.abs(point), mixed_signs(point) * point])
     offset, plain, mixed = jax.vmap(problem.objective.image)(probes)
     return epsilon(point) * (
         jnp.abs(offset) + jnp.maximum(jnp.abs(plain - offset), 2 * jnp.abs(mixed - offset))

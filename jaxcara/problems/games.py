@@ -9,12 +9,14 @@ from jax.typing import ArrayLike
 
 from jaxcara.core.checks import as_floats, as_per_item
 from jaxcara.core.meshes import on_any_mesh
-from jaxcara.core.numerics import detach, matmul
+from jaxcara.core.numerics import detach, divide, matmul
 from jaxcara.core.operators import Matrix, Sparse, as_matrix
 from jaxcara.core.solution import Solution
+from jaxcara.core.status import Status
 from jaxcara.domains.symmetric import Simplex
 from jaxcara.methods.common.problem import Tolerance
 from jaxcara.objectives import MaxAffine
+from jaxcara.pipeline.certify import certify
 from jaxcara.solvers.nonsmooth import minimize_nonsmooth
 
 
@@ -106,8 +108,30 @@ def balanced_development(
     requirements = as_per_item("requirements", requirements, amounts.shape[1], "attribute")
     scale = jnp.outer(as_per_item("prices", prices, len(amounts), "product"), requirements)
     payoff = amounts / jnp.where((scale > 0) & (requirements > 0)[None], scale, jnp.nan)
-    game = matrix_game(payoff, **({} if "tol" in options else {"rtol": 1e-5}) | options)
+    options = ({} if "tol" in options else {"rtol": 1e-5}) | options
+    tolerance = Tolerance.read(options.get("tol"), options.get("rtol"), payoff)
+    game = _topped_up(matrix_game(payoff, **options), payoff, tolerance)
     served = matmul(game.rows, payoff)
     # An attribute with a price cannot be served much beyond the value: the gap bounds the product.
     binding = (game.columns > 0) & (served - game.value <= 0.01 * game.value)
     return Development(game.rows, jnp.min(served), binding, game.solution)
+
+
+@jax.jit
+def _topped_up(game: Game, payoff: Array, tolerance: Tolerance | None) -> Game:
+    """A stalled plan, with each attribute's shortfall bought from its cheapest source.
+
+    A plentiful attribute may need a millionth of the budget, which is lost in the others' rounding.
+    """
+    (rows, _, value, gap, solution), payoff = detach((game, payoff))
+    shortfalls = jnp.maximum(value - matmul(rows, payoff), 0)
+    costs = divide(shortfalls, jnp.maximum(jnp.max(payoff, axis=0), 0))
+    topped = rows.at[jnp.argmax(payoff, axis=0)].add(costs) / (1 + jnp.sum(costs))
+    left = jnp.maximum(value - jnp.min(matmul(topped, payoff)), 0)
+    better = (solution.status == Status.STALLED) & (left < gap)
+    solved = tolerance is not None and left <= tolerance.allowance(value)
+    status = jnp.where(better, certify(left, valid=better, solved=solved), solution.status)
+    rows = jnp.where(better, topped + (game.rows - rows), game.rows)
+    gap = jnp.where(better, left, gap)
+    solution = game.solution.replace(dual=rows, gap=gap, status=status)
+    return game._replace(rows=rows, gap=gap, solution=solution)

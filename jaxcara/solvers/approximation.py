@@ -27,7 +27,8 @@ from jaxcara.objectives import LInf
 from jaxcara.pipeline.certify import certify, contradicts
 from jaxcara.pipeline.differentiate import differentiate, differentiate_saddle, finite, on_atoms
 from jaxcara.pipeline.multipliers import Equilibrium, polish_saddle
-from jaxcara.pipeline.polish import Polished, polish
+from jaxcara.pipeline.polish import polish
+from jaxcara.pipeline.polished import Polished
 from jaxcara.pipeline.recombine import recombine
 from jaxcara.primitives.reductions import all_finite, dot, dual_direction, norm
 from jaxcara.solvers.bounds import finite_exponent

@@ -20,7 +20,8 @@ from jaxcara.methods.common.iterate import iterate
 from jaxcara.methods.common.problem import Probe, Problem, Tolerance
 from jaxcara.pipeline.certify import certify, contradicts
 from jaxcara.pipeline.differentiate import differentiate, finite
-from jaxcara.pipeline.polish import Polished, polish
+from jaxcara.pipeline.polish import polish
+from jaxcara.pipeline.polished import Polished
 from jaxcara.pipeline.prepare import framed, is_entropic
 from jaxcara.primitives.reductions import all_finite, norm, square
 from jaxcara.solvers.driver import Options, solve_differentiably

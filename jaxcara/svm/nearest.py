@@ -26,7 +26,8 @@ from jaxcara.methods import AcceleratedGradient, Method
 from jaxcara.methods.common.iterate import iterate
 from jaxcara.methods.common.problem import Probe, Tolerance
 from jaxcara.pipeline.certify import certify
-from jaxcara.pipeline.polish import Polished, polish
+from jaxcara.pipeline.polish import polish
+from jaxcara.pipeline.polished import Polished
 from jaxcara.primitives.reductions import all_finite
 from jaxcara.solvers.driver import Options
 from jaxcara.svm.gram import Factored, Gram, Lazy, Stored
@@ -36,7 +37,7 @@ from jaxcara.svm.methods import SMO, WorkingSet
 
 _DENSE_FEATURES = 2**14  # a working set's sparse rows are made dense up to this width
 _NEWTON_RANK = 640  # the most examples, or linear features, for which Newton steps pay
-_STRICTER = 32  # times less rounding is forgiven to the linear kernel
+_STRICTER = 32  # times less rounding is forgiven to an exact answer, or a linear kernel
 _ROUNDS = 8  # of refinement
 
 
@@ -68,17 +69,21 @@ def nearest(
     """
     valid = all_finite(examples) & kernel.is_valid() & domain.is_valid() & tolerance.is_valid()
     problem, default = _prepare(gram_of(kernel, examples, stored), domain, tolerance, options)
+    problem = problem.replace(noise=problem.noise / (_STRICTER if exact else 1))
     hands_over = method is None and problem.rank <= _NEWTON_RANK
     method = (method or default).specialise(problem)
     start = _first_vertex(problem) if start is None else start
-    rough = _iterate(problem, method, start, valid & ~domain.is_empty(), hands_over, options)
+    rough = _iterate(problem, method, start, valid & ~domain.is_empty(), hands_over, exact, options)
 
     point, value, gradient, _, gap = rough.probe
     if hands_over:
         wanted = _has_ended(rough.stop) & (value > problem.blur(point))
-        forgives = not isinstance(problem.gram, Factored)  # there the steps are cheap and exact
-        aim = problem.goal(value if forgives else value / _STRICTER)
-        wanted &= exact | (gap > jnp.maximum(aim, tolerance.allowance(value)))
+        if isinstance(problem.gram, Factored):  # then the steps are cheap
+            wanted &= exact | (
+                gap > jnp.maximum(problem.goal(value / _STRICTER), tolerance.allowance(value))
+            )
+        else:
+            wanted &= gap > problem.goal(value)
         point, value, gradient, gap = _polish(problem, rough.probe, wanted, exact)
     overlap, clear = problem.overlaps(point, value, gradient), problem.is_clear(point, value)
     value, gap = jnp.maximum(value, 0), jnp.maximum(gap, 0)
@@ -137,6 +142,7 @@ def _iterate(
     start: Array,
     runs: Array,
     hands_over: bool,
+    exact: bool,
     options: Options,
 ) -> _Round:
     """Runs the method, and again while the gap, computed afresh, falls short but halves."""
@@ -151,7 +157,10 @@ def _iterate(
             past=now.past,
             **options.watching,
         )
-        point, careful = state.probe.point, problem.noise > problem.goal(state.probe.value)
+        point, careful = (
+            state.probe.point,
+            exact | (problem.noise > problem.goal(state.probe.value)),
+        )
         probe = problem.replace(careful=careful & running).probe(point)
         drifted = (stop == Status.SUCCESS) | (stop == Status.STALLED) & (not hands_over)
         goes_on = drifted & (probe.gap > problem.goal(probe.value)) & (steps < options.max_steps)
@@ -163,7 +172,7 @@ def _iterate(
         no_past(options.history, options.max_steps, start),
     )
     unknown = Probe(start, infinity, start, start, infinity)
-    first = _Round(unknown, jnp.int32(Status.INVALID_INPUT), past, jnp.array(False), runs)
+    first = _Round(unknown, jnp.int32(Status.INVALID_INPUT), past, jnp.array(exact), runs)
     return repeat(lambda now: now.goes_on, one_round, first, _ROUNDS)
 
 
@@ -176,9 +185,8 @@ def _polish(problem: HullDistance, rough: Probe, wanted: Array, exact: bool) -> 
 
     def polished() -> tuple[Array, ...]:
         careful = problem.replace(careful=wanted)
-        answer = polish(
-            careful, Polished.of(careful, rough, None), wanted, None if exact else problem.tolerance
-        )
+        start, tolerance = Polished.of(careful, rough, None), None if exact else problem.tolerance
+        answer = polish(careful, start, wanted, tolerance, thorough=exact)
         return answer.point, answer.value, answer.forecast.gradient, answer.gap
 
     return when(wanted, polished, (rough.point, rough.value, rough.gradient, rough.gap))
