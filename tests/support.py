@@ -32,10 +32,10 @@ def member(tree, index):
     return jax.tree.map(lambda leaf: leaf[index], tree)
 
 
-def solve_cvxpy(objective, constraints):
+def solve_cvxpy(objective, constraints, **options):
     problem = cp.Problem(cp.Minimize(objective), constraints)
     with np.errstate(invalid="ignore"):  # cvxpy multiplies infinite bounds by zero
-        problem.solve(cp.HIGHS if problem.is_lp() else cp.CLARABEL)
+        problem.solve(cp.HIGHS if problem.is_lp() else cp.CLARABEL, **options)
     assert problem.status == cp.OPTIMAL
     return problem.value
 

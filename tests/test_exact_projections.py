@@ -67,6 +67,8 @@ def test_isotonic_regression_with_awkward_weights_and_values():
         jc.isotonic_regression(y, [1, 2])
 
 
+# At its default tolerance, Clarabel's points are up to 1e-3 off.
+TIGHT = dict.fromkeys(["tol_gap_abs", "tol_gap_rel", "tol_feas"], 1e-10)
 DIVERGENCES = {
     "euclidean": (Euclidean(), lambda x, y: cp.sum_squares(x - y) / 2),
     "kl": (KL(), lambda x, y: cp.sum(cp.kl_div(x, y))),
@@ -93,13 +95,14 @@ def test_projections_match_cvxpy(name):
         for y in (rng.uniform(0.01, 0.99, 7) ** 2, rng.choice([0.1, 0.5, 0.9], 7)):
             x, sums = cp.Variable(7), np.cumsum(np.sort(values)[::-1])
             constraints = [cp.sum_largest(x, k + 1) <= sums[k] for k in range(6)]
-            optimum = solve_cvxpy(expression(x, y), [*constraints, cp.sum(x) == sums[-1]])
+            constraints.append(cp.sum(x) == sums[-1])
+            optimum = solve_cvxpy(expression(x, y), constraints, **TIGHT)
             solution = jc.project(
                 Permutahedron(np.float32(values)), y, divergence=divergence
             ).check()
-            close(solution.point, x.value, atol=2e-3)  # cvxpy's value is far better than its point
+            close(solution.point, x.value, atol=3e-4)
             close(solution.value, optimum, atol=2e-5)
-            assert solution.gap <= 1e-5 * (1 + optimum + np.abs(divergence.mirror(y)).max() / 10)
+            assert solution.gap <= 1e-5 * (1 + optimum)
 
 
 @pytest.mark.parametrize(

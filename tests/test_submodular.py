@@ -180,3 +180,45 @@ def test_bad_members_and_the_gradient():
     assert jc.minimize_submodular(submodular.Cardinality([2.0])).check().value == 2
     with pytest.raises(TypeError, match=r"`f` must be .*Function"):
         jc.minimize_submodular(jnp.sum)
+
+
+def excesses(arcs, weights, unary, masks):
+    """The cut's values less the sum of its negative terms, which keeps them small and finite."""
+    paid = np.where(masks[:, arcs[:, 0]] & ~masks[:, arcs[:, 1]], weights, 0)
+    return paid.sum(1) + np.maximum(np.where(masks, unary, -unary), 0).sum(1)
+
+
+@pytest.mark.parametrize("in_a_sum", [False, True])
+def test_huge_and_infinite_weights_are_hard_constraints(in_a_sum):
+    rng, concave = np.random.default_rng(1), 2 * np.sqrt(np.arange(N + 1)) - np.arange(N + 1)
+
+    def solve(arcs, weights, unary):
+        if not in_a_sum:
+            return jc.minimize_submodular(submodular.Cut(arcs, weights, unary, directed=True))
+        f = 4 * submodular.Cut(arcs, weights / 4, np.zeros(N), directed=True)
+        f += submodular.Modular(unary) + submodular.Cardinality(concave)
+        return jc.minimize_submodular(f, minimizer="minimal")
+
+    arcs, weights = rng.integers(N, size=(48, 14, 2)), rng.random((48, 14))
+    unary, big = 2 * rng.normal(size=(48, N)), np.tile([1e6, 1e9, 1e20, np.inf], 12)[:, None]
+    weights[:32, :4], unary[16:, :2] = big[:32], big[16:] * [-1, 1]  # closures, seeds, or both
+    arcs[19, 0] = 0, 1  # an infinite arc between opposite seeds
+    solutions = jax.vmap(solve)(arcs, weights, unary)
+    for i, status in enumerate(statuses(solutions)):
+        masks = np.r_[solutions.point[i][None], MASKS]
+        values = excesses(arcs[i], weights[i], unary[i], masks) + in_a_sum * concave[masks.sum(1)]
+        if values[1:].min() == np.inf:
+            assert status == "INFEASIBLE"
+        elif values.min() < 1e5:  # otherwise the finite constraints conflict
+            assert status == "SUCCESS"
+            assert values[0] == pytest.approx(values.min(), abs=1e-5)
+    assert statuses(solutions)[19] == "INFEASIBLE"
+
+
+def test_a_black_box_that_hides_huge_weights_stalls_and_one_that_is_not_submodular_is_named():
+    arcs = [(3, 0), (3, 1), (4, 1), (4, 2), (5, 2), (6, 3)]
+    closure = submodular.Cut(arcs, 1e9, [1.1, 0.9, 1.2, -4.5, -0.5, 2.5, 0.7], directed=True)
+    assert statuses(jc.minimize_submodular(submodular.Function(closure, N))) == ["STALLED"]
+    table = jnp.asarray(np.random.default_rng(3).normal(size=(40, 2**N)))
+    lookup = lambda values: submodular.Function(lambda m: values[m @ 2 ** jnp.arange(N)], N)
+    assert "INCONSISTENT" in statuses(jax.vmap(lambda v: jc.minimize_submodular(lookup(v)))(table))

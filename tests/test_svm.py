@@ -3,9 +3,10 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
 import scipy.sparse
-from sklearn.datasets import load_svmlight_file, make_classification
+from sklearn.datasets import load_breast_cancer, load_svmlight_file, make_classification
 from sklearn.metrics.pairwise import laplacian_kernel, rbf_kernel
 from sklearn.svm import NuSVC
 
@@ -98,8 +99,9 @@ def test_one_vmap_over_nu_gamma_labels_and_folds_with_bad_members():
         weights,
     )
     assert statuses(models.solution) == ["SUCCESS"] * 2 + ["INFEASIBLE"] + ["INVALID_INPUT"] * 3 + [
-        "INFEASIBLE"
+        "STALLED"
     ]
+    assert np.mean(models.predict(X)[6] == Y + 1) > 0.5
     kept = weights[1] > 0
     peers = (
         libsvm(nu=0.3, gamma=0.5),
@@ -107,7 +109,7 @@ def test_one_vmap_over_nu_gamma_labels_and_folds_with_bad_members():
     )
     scores = models.decision_function(X)
     np.testing.assert_allclose(scores[:2], [peer.decision_function(X) for peer in peers], atol=2e-2)
-    assert np.all(np.isnan(scores[2:]))
+    assert np.all(np.isnan(scores[2:6]))
     np.testing.assert_array_equal(models.predict(X)[1], peers[1].predict(X))
     assert models.max_nu[2] == pytest.approx(2 * np.mean(labels[2] == 2))
     with pytest.raises(jc.SolverError, match="reduced hulls overlap"):
@@ -126,7 +128,7 @@ def test_hopeless_data_gets_its_cause():
         == ["INFEASIBLE"]
     )
     nearly = svm.nu_svm([[1, 1], [1, 1 + 1e-6]], [0, 1], kernel=svm.Polynomial(3, 1.0, 10.0))
-    assert statuses(nearly.solution) == ["INFEASIBLE"]
+    assert statuses(nearly.solution) == ["STALLED"]  # they differ, by less than K's rounding
 
 
 @pytest.mark.parametrize("name", ["heart_scale.libsvm", "ionosphere.csv", "phoneme.csv"])
@@ -152,4 +154,65 @@ def test_gradients_of_the_decision_function(x64, kernel):
 def test_tuned_length_scales_beat_any_single_one():
     single, tuned, gammas = length_scales.tune()
     assert tuned > single + 0.03
-    assert gammas[:2].min() > gammas[2:].max()
+    assert gammas[0] > 3 * gammas[2:].max()
+    # The second feature acts almost linearly, so libsvm too gives it little more than the noise.
+    peer = libsvm_length_scales()
+    np.testing.assert_allclose(np.log(gammas[:2]), np.log(peer[:2]), atol=0.3)  # two steps of Adam
+    assert gammas[1] > gammas[2:].max()
+
+
+def libsvm_length_scales():
+    """The example's tuning, by finite differences of libsvm."""
+    sets = [length_scales.moons_with_noise(200, seed) for seed in (0, 1)]
+    (train, labels), (held_out, truth) = jax.tree.map(np.float64, sets)
+
+    def loss(log_gamma):
+        scale = np.exp(np.float64(log_gamma) / 2)
+        model = libsvm(train * scale, labels, nu=0.3, gamma=1, tol=1e-7)
+        return np.mean(np.logaddexp(0, -2 * truth * model.decision_function(held_out * scale)))
+
+    log_gamma, optimiser = np.full(10, -2.5), optax.adam(0.15)
+    state = optimiser.init(log_gamma)
+    for _ in range(40):
+        slopes = [(loss(log_gamma + h) - loss(log_gamma - h)) / 2e-3 for h in 1e-3 * np.eye(10)]
+        update, state = optimiser.update(np.array(slopes), state)
+        log_gamma = log_gamma + np.asarray(update)
+    return np.exp(log_gamma)
+
+
+@pytest.mark.parametrize(
+    ("kernel", "name", "nu"), [(svm.Linear(), "linear", 0.15), (svm.Polynomial(3), "poly", 0.2)]
+)
+def test_raw_features_in_float32_give_libsvms_model_and_its_derivative(kernel, name, nu):
+    raw, labels = load_breast_cancer(return_X_y=True)
+    raw = np.float32(raw)
+
+    def scores(nu):
+        model = svm.nu_svm(raw, labels, nu=nu, kernel=kernel)
+        return model.decision_function(raw), model.solution
+
+    found, slope, solution = jax.jvp(scores, (nu,), (1.0,), has_aux=True)
+    solution.check()
+    # libsvm rounds its kernel to float32, so it is given one that centring has made small.
+    gram = raw.astype(float) @ raw.T.astype(float)
+    gram = gram if name == "linear" else (gram / (30 * raw.var(dtype=float))) ** 3
+    centred = gram - gram.mean(0) - gram.mean(1)[:, None] + gram.mean()
+    peer = libsvm(centred, labels, nu=nu, kernel="precomputed", tol=1e-6)
+    expected = peer.decision_function(centred)
+    assert np.linalg.norm(found - expected) < 0.02 * np.linalg.norm(expected)
+
+    # On libsvm's face the optimality conditions are linear in the cap, 2/(nu·n).
+    signs, weights = 2 * labels - 1, np.zeros(len(labels))
+    weights[peer.support_] = np.abs(peer.dual_coef_[0])
+    full = weights > weights.max() * (1 - 1e-9)
+    free, sides, bent = (weights > 0) & ~full, np.eye(2)[labels], centred * np.outer(signs, signs)
+    system = np.block([[bent[free][:, free], -sides[free]], [sides[free].T, np.zeros((2, 2))]])
+
+    def exact(nu):
+        point = full * 2 / (nu * len(labels))
+        unknowns = np.linalg.solve(system, np.r_[-bent[free] @ point, 1 - point @ sides])
+        point[free], (low, high) = unknowns[:-2], unknowns[-2:]
+        return (2 * signs * (bent @ point) + low - high) / (low + high)
+
+    change = (exact(nu + 1e-7) - exact(nu - 1e-7)) / 2e-7
+    assert np.linalg.norm(slope - change) < 0.05 * np.linalg.norm(change)

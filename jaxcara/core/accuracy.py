@@ -1,6 +1,7 @@
 """The levels of accuracy that solvers aim for and accept. Each is relative to some scale.
 
     level                 float32   float64
+    `jitter`              5e-7      9e-16
     `noise`               1e-6      2e-15
     `rounding`            8e-6      1e-14
     `nearly_all_digits`   2e-6      1e-13
@@ -13,6 +14,11 @@ The scale of a sum is the sum of its terms' sizes, and never the size of what is
 from jax import Array
 
 from jaxcara.core.numerics import epsilon
+
+
+def jitter(like: Array) -> float:
+    """The error of a few operations, such as a product and a difference."""
+    return 4 * epsilon(like)
 
 
 def noise(like: Array) -> float:

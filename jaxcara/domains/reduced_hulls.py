@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcara.core.accuracy import noise, rounding
 from jaxcara.core.batching import repeat
 from jaxcara.core.numerics import detach, divide, epsilon, select
 from jaxcara.divergences import Divergence
@@ -50,7 +51,7 @@ class ReducedHulls(Domain):
 
     def oracle(self, direction: Array) -> Array:
         room = 1 - self._filled_before(direction)
-        return jnp.where(room > 8 * epsilon(room), jnp.minimum(room, self.caps), 0)
+        return jnp.where(room > noise(room), jnp.minimum(room, self.caps), 0)
 
     def centre(self, like: Array) -> Array:
         return self.caps / self.spread(self.class_sums(self.caps))
@@ -73,7 +74,7 @@ class ReducedHulls(Domain):
 
     def free(self, point: Array) -> Array:
         """The entries that are strictly between their bounds."""
-        margin = 8 * epsilon(point) * jnp.minimum(self.caps, 1)
+        margin = noise(point) * jnp.minimum(self.caps, 1)
         return (point > margin) & (point < self.caps - margin)
 
     def thresholds(self, point: Array, costs: Array) -> Array:
@@ -83,7 +84,7 @@ class ReducedHulls(Domain):
         the cost of all its free entries. If there are none, it is the middle of the possible range.
         """
         fixed, plain = detach((self, costs))
-        before, slack = fixed._filled_before(plain), 64 * epsilon(costs)
+        before, slack = fixed._filled_before(plain), rounding(costs)
         last = lambda mass: (before < mass) & (before + fixed.caps >= mass)
         edge = (last(1 - slack) | last(1 + slack)) & (fixed.caps > 0)
         mean = lambda mask: divide(
@@ -126,7 +127,7 @@ class ReducedHulls(Domain):
             newton = t + divide(excess, slope, jnp.inf)
             new = jnp.where((newton > low) & (newton < high), newton, low / 2 + high / 2)
             stuck = (newton == t) | (new <= low) | (new >= high)
-            done = search.done | stuck | ~(jnp.abs(excess) > 8 * epsilon(y))
+            done = search.done | stuck | ~(jnp.abs(excess) > noise(y))
             return select(active, _Search(jnp.where(done, t, new), low, high, done), search)
 
         start = _Search(low / 2 + high / 2, low, high, jnp.zeros(2, bool))

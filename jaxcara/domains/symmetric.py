@@ -9,10 +9,10 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
+from jaxcara.core.accuracy import jitter
 from jaxcara.core.checks import as_floats, as_scalar, as_shaped, as_size, is_concrete
 from jaxcara.core.meshes import on_any_mesh
 from jaxcara.core.module import static
-from jaxcara.core.numerics import epsilon
 from jaxcara.divergences import Divergence
 from jaxcara.domains.base import CompactDomain, Domain
 from jaxcara.primitives.reductions import argmin
@@ -139,7 +139,7 @@ class CappedSimplex(_OfSize):
         self.cap = as_scalar("cap", cap, (1 - 1e-6) / self.n)
 
     def is_empty(self) -> Array:
-        return self.n * self.cap < 1 - 4 * epsilon(self.cap)
+        return self.n * self.cap < 1 - jitter(self.cap)
 
     def descending(self, dtype: DTypeLike) -> Array:
         cap, place = self.cap.astype(dtype), jnp.arange(self.n)

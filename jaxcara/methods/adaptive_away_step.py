@@ -7,11 +7,12 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxcara.core.accuracy import jitter
 from jaxcara.core.active_set import ActiveSet
 from jaxcara.core.batching import when
 from jaxcara.core.checks import as_scalar, cast
 from jaxcara.core.module import static
-from jaxcara.core.numerics import epsilon, select
+from jaxcara.core.numerics import select
 from jaxcara.domains.base_polytope import BasePolytope
 from jaxcara.domains.symmetric import Symmetric
 from jaxcara.domains.views import View
@@ -181,7 +182,7 @@ class AdaptiveAwayStep(Method):
 
     def finish(self, problem: Any, state: State) -> State:
         probe = problem.probe(state.probe.point, (state.probe.value, state.probe.gradient))
-        rounding = 4 * epsilon(probe.gap) * norm(probe.point) * norm(probe.gradient)
+        rounding = jitter(probe.gap) * norm(probe.point) * norm(probe.gradient)
         gap = jnp.maximum(probe.gap, 0) + rounding
         if problem.masked is not None:  # an infinite gap infers nothing
             gap = jnp.where(total(problem.masked) > 0, jnp.inf, gap)
@@ -229,7 +230,7 @@ class AdaptiveAwayStep(Method):
             heights, atom = levels.astype(atoms.weights.dtype), face.best_atom(costs)
             vertex = face.domain.vertex(atom)
             excess = face.domain.inner(atoms.atoms, atoms.occupied, heights) - dot(vertex, heights)
-            off = excess > 4 * epsilon(heights) * dot(jnp.abs(vertex), heights)
+            off = excess > jitter(heights) * dot(jnp.abs(vertex), heights)
             kept = jnp.where(off, 0, atoms.weights)
             empty = total(kept) == 0
             return jnp.where(empty, atoms.at(first), kept / total(kept)), atom, empty
@@ -248,8 +249,8 @@ def _round(problem: Any, probe: Probe, levels: Array) -> Array:
     """The exact chain, if the data are whole and the point is near enough to be rounded."""
     frame, spacing = problem.frame, 1 / probe.point.size**2
     x, y = frame.leave(probe.point), frame.leave(problem.target)
-    gap = probe.gap + 4 * epsilon(x) * norm(probe.point) * norm(probe.gradient)
-    error = frame.unit * jnp.sqrt(2 * gap) + 4 * epsilon(x) * (norm(x) + norm(y))
+    gap = probe.gap + jitter(x) * norm(probe.point) * norm(probe.gradient)
+    error = frame.unit * jnp.sqrt(2 * gap) + jitter(x) * (norm(x) + norm(y))
     whole = problem.domain.domain.function.is_integer() & is_whole(y)
     exact = lambda: chains.split_at_jumps(chains.round_integer(x) - y, spacing / 2, levels)
     return when(whole & (error < spacing / 2), exact, levels)

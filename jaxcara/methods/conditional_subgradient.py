@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jaxcara.core.accuracy import half_digits
 from jaxcara.core.active_set import ActiveSet, first
 from jaxcara.core.batching import repeat
 from jaxcara.core.checks import as_scalar, as_size
@@ -156,7 +157,7 @@ class ConditionalSubgradient(Method):
             tied = subproblem.replace(centre=centre)
             probe = tied.probe(inner.probe.point)
             dual, payoff = tied.reply(probe.point, tied.stiffness)
-            ceiling = tied.reply(probe.point, tied.stiffness / epsilon(payoff) ** 0.5)[1]
+            ceiling = tied.reply(probe.point, tied.stiffness / half_digits(payoff))[1]
             return inner._replace(probe=probe), dual, payoff - probe.gap, ceiling
 
         def advance(carry: Any, wanted: Array) -> Any:

@@ -5,6 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcara.core.accuracy import jitter
 from jaxcara.core.batching import repeat
 from jaxcara.core.numerics import divide, dot, epsilon, select
 from jaxcara.methods.common.base import State
@@ -41,7 +42,7 @@ class SpectralGradient(Projecting):
         # Along the projection arc the slope is at most this, and rounding cannot flip its sign.
         length = dot(segment.direction, mirrored(problem, end) - mirrored(problem, probe.point))
         slope = -length / rate
-        ceiling = jnp.max(values) + 4 * epsilon(values) * jnp.abs(probe.value)
+        ceiling = jnp.max(values) + jitter(values) * jnp.abs(probe.value)
 
         def bend(trial: Trial) -> Array:
             return segment.slope(trial._replace(gradient=trial.gradient - probe.gradient))

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcara.core import accuracy
 from jaxcara.core.active_set import ActiveSet, Noted
 from jaxcara.core.batching import repeat, when
 from jaxcara.core.numerics import epsilon, select
@@ -96,7 +97,7 @@ class Wolfe(Method):
 
         # Only a factor ruined by rounding makes the distance grow. Then keep the last point.
         noise = jnp.where(look.measured & memory.measured, jnp.sqrt(probe.value * scale), scale)
-        accepted = active & (look.probe.value <= probe.value + 64 * epsilon(noise) * noise)
+        accepted = active & (look.probe.value <= probe.value + accuracy.rounding(noise) * noise)
         before = _Look(probe, memory.products, memory.measured)
         weights, look = select(accepted, (moved.weights, look), (atoms.weights, before))
         gained = wanted & corral.members[slot]
@@ -112,7 +113,7 @@ class Wolfe(Method):
         normal = residual + domain.combine(atoms.atoms, move)
         feasible = atoms.weights + move > -32 * epsilon(move)
         usable = jnp.all(feasible & (corral.members == atoms.occupied))
-        usable &= square(normal) <= square(residual) * (1 + 8 * epsilon(move))
+        usable &= square(normal) <= square(residual) * (1 + accuracy.noise(move))
         weights = jnp.where(usable & atoms.occupied, positive(atoms.weights + move), atoms.weights)
         probe = state.probe._replace(gradient=jnp.where(usable, normal, residual))
         atoms = atoms.replace(weights=weights)

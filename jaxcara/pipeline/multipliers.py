@@ -58,9 +58,10 @@ class Equilibrium(NamedTuple):
         image, slope = problem.image(point), problem.slope(point, dual)
         primal = descent(problem.domain, point, -slope, problem.domain.best_atom(-slope))
         dual_loss = problem.objective.outer(image) + problem.objective.outer(-image)
-        floor = problem.objective.outer(image_rounding(problem, point))
-        scale = jnp.maximum(jnp.minimum(primal, dual_loss), floor)
-        return self.exact | (self.bracket.gap <= half_digits(point) * scale)
+        small = self.bracket.gap <= half_digits(point) * jnp.minimum(primal, dual_loss)
+        floor = 2 * problem.objective.outer(image_rounding(problem, point))
+        fits = (dual_loss <= 2 * floor) & (self.bracket.gap <= floor)  # the image is all rounding
+        return self.exact | small | fits
 
 
 class _Smoothed(Problem):

@@ -7,12 +7,12 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxcara.core.accuracy import most_digits, noise
 from jaxcara.core.checks import as_floats, as_per_item
 from jaxcara.core.meshes import on_any_mesh
 from jaxcara.core.numerics import detach, divide, matmul
 from jaxcara.core.operators import Matrix, Sparse, as_matrix
 from jaxcara.core.solution import Solution
-from jaxcara.core.status import Status
 from jaxcara.domains.symmetric import Simplex
 from jaxcara.methods.common.problem import Tolerance
 from jaxcara.objectives import MaxAffine
@@ -110,7 +110,7 @@ def balanced_development(
     payoff = amounts / jnp.where((scale > 0) & (requirements > 0)[None], scale, jnp.nan)
     options = ({} if "tol" in options else {"rtol": 1e-5}) | options
     tolerance = Tolerance.read(options.get("tol"), options.get("rtol"), payoff)
-    game = _topped_up(matrix_game(payoff, **options), payoff, tolerance)
+    game = _topped_up(matrix_game(_without_plentiful(payoff), **options), payoff, tolerance)
     served = matmul(game.rows, payoff)
     # An attribute with a price cannot be served much beyond the value: the gap bounds the product.
     binding = (game.columns > 0) & (served - game.value <= 0.01 * game.value)
@@ -118,20 +118,28 @@ def balanced_development(
 
 
 @jax.jit
-def _topped_up(game: Game, payoff: Array, tolerance: Tolerance | None) -> Game:
-    """A stalled plan, with each attribute's shortfall bought from its cheapest source.
+def _without_plentiful(payoff: Array) -> Array:
+    """Counts an attribute as served if so little buys it that it would only spoil the scale."""
+    best = detach(jnp.max(payoff, axis=0))
+    ceiling = jnp.min(best)  # no plan has a greater value
+    plentiful = (best * most_digits(best) > ceiling) & (best < jnp.inf) & (ceiling > 0)
+    return jnp.where((plentiful & jnp.all(payoff >= 0, axis=0))[None], 2 * ceiling, payoff)
 
-    A plentiful attribute may need a millionth of the budget, which is lost in the others' rounding.
-    """
+
+@jax.jit
+def _topped_up(game: Game, payoff: Array, tolerance: Tolerance | None) -> Game:
+    """The plan, with each attribute's shortfall bought from its cheapest source if that helps."""
     (rows, _, value, gap, solution), payoff = detach((game, payoff))
-    shortfalls = jnp.maximum(value - matmul(rows, payoff), 0)
-    costs = divide(shortfalls, jnp.maximum(jnp.max(payoff, axis=0), 0))
+    served = matmul(rows, payoff)
+    costs = divide(jnp.maximum(value - gap - served, 0), jnp.maximum(jnp.max(payoff, axis=0), 0))
     topped = rows.at[jnp.argmax(payoff, axis=0)].add(costs) / (1 + jnp.sum(costs))
-    left = jnp.maximum(value - jnp.min(matmul(topped, payoff)), 0)
-    better = (solution.status == Status.STALLED) & (left < gap)
-    solved = tolerance is not None and left <= tolerance.allowance(value)
-    status = jnp.where(better, certify(left, valid=better, solved=solved), solution.status)
-    rows = jnp.where(better, topped + (game.rows - rows), game.rows)
-    gap = jnp.where(better, left, gap)
+    least = jnp.min(matmul(topped, payoff))
+    helps = least > jnp.min(served) + noise(value) * jnp.abs(value)
+    gap = jnp.maximum(gap, value - jnp.where(helps, least, jnp.min(served)))
+    rows = jnp.where(helps, topped + (game.rows - rows), game.rows)
+
+    short = tolerance is not None and gap > tolerance.allowance(value) + noise(gap) * abs(value)
+    solved = solution.success & jnp.logical_not(short)
+    status = certify(valid=jnp.array(True), solved=solved, stop=solution.status)
     solution = game.solution.replace(dual=rows, gap=gap, status=status)
     return game._replace(rows=rows, gap=gap, solution=solution)

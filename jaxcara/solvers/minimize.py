@@ -52,8 +52,8 @@ def minimize(
         args: More arguments for `fun`.
         method: By default `SpectralGradient()` if the domain has an exact projection, and
             `Corrective()` if not. Name the latter to get atoms on any domain.
-        tol: Stop once gap ≤ tol + rtol·|value|. If neither is given, it aims for nearly all the
-            accuracy of the float type, and succeeds if the gap falls by at least half its digits.
+        tol: Stop once gap ≤ tol + rtol·|value|. If neither is given, the answer is polished until
+            it is settled, which means that a Newton step on its face finds nothing better.
         rtol: See `tol`.
         max_steps: The most steps.
         max_atoms: The size of the active set. When it is full, it is compressed if that leaves

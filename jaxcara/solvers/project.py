@@ -9,9 +9,10 @@ from jax import Array
 from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
+from jaxcara.core.accuracy import noise
 from jaxcara.core.checks import require_type
 from jaxcara.core.meshes import on_any_mesh
-from jaxcara.core.numerics import detach
+from jaxcara.core.numerics import detach, divide, dot
 from jaxcara.core.solution import Solution
 from jaxcara.divergences import Divergence, as_divergence
 from jaxcara.domains.base import Domain, descent
@@ -111,10 +112,8 @@ def _project_exactly(domain: Domain, y: Array, divergence: Divergence) -> Soluti
     safe = lambda x: jnp.where(masked | bad, 0.5, x)
     value = jnp.sum(divergence.terms(safe(point), safe(y)))
 
-    x, plain = detach((point, divergence))
-    gradient = jnp.where(masked, -jnp.inf, plain.mirror(plain.interior(x)) - detach(theta))
-    gradient = jnp.where(masked, jnp.max(gradient, initial=-jnp.inf), gradient)
-    gap = jnp.maximum(descent(detach(domain), x, gradient, detach(domain).best_atom(gradient)), 0)
+    x = detach(point)
+    gap = _exact_gap(detach(domain), detach(divergence), x, detach(theta))
 
     # One reduction finds the worst fault of any entry. It is the main cost beside the projection.
     faults = jnp.where(bad | jnp.isnan(x), 2.0, jnp.where(masked & (x != 0), 1.0, 0.0))
@@ -123,3 +122,21 @@ def _project_exactly(domain: Domain, y: Array, divergence: Divergence) -> Soluti
     status = certify(valid=~invalid, solved=True)
     solution = Solution(point, value, gap, None, None, status, jnp.int32(1))
     return solution.voided(~invalid & ((fault == 1) | domain.is_empty()))
+
+
+def _exact_gap(domain: Domain, divergence: Divergence, x: Array, theta: Array) -> Array:
+    """The gap of a projection x of the point whose mirror image is θ."""
+    masked, image = theta == -jnp.inf, divergence.mirror(divergence.interior(x))
+    gradient = jnp.where(masked, -jnp.inf, image - theta)
+    gradient = jnp.where(masked, jnp.max(gradient, initial=-jnp.inf), gradient)
+    gap_of = lambda gradient: descent(domain, x, gradient, domain.best_atom(gradient))
+    if divergence.is_euclidean:
+        return jnp.maximum(gap_of(gradient), 0)
+    # Where φ is steep, rounding x moves the gradient far off its tie with the others. A gradient
+    # that is moved back by δ gives a bound too, at the cost of about δ²/φ''.
+    flatness = divergence.flatness(x)
+    level = divide(dot(flatness, gradient), jnp.sum(flatness))
+    errors = jnp.where(masked, 0, noise(x) * jnp.abs(image))
+    shifts = jnp.clip(level - gradient, -errors, errors)
+    levelled = gap_of(gradient + shifts) + dot(flatness * shifts, shifts)
+    return jnp.maximum(jnp.fmin(gap_of(gradient), levelled), 0)

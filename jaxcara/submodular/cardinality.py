@@ -7,8 +7,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxcara.core.accuracy import noise
 from jaxcara.core.checks import as_floats, as_shaped, as_size
-from jaxcara.core.numerics import epsilon, largest
+from jaxcara.core.numerics import largest
 from jaxcara.primitives.reductions import all_finite
 from jaxcara.primitives.sort import argsort, arrange
 from jaxcara.submodular.base import SetFunction, clipped, is_whole
@@ -54,7 +55,7 @@ class Cardinality(SetFunction):
         return increments[argsort(-increments)]  # rounding can leave them slightly out of order
 
     def is_valid(self) -> Array:
-        rounding = 8 * epsilon(self.values) * largest(self.values)
+        rounding = noise(self.values) * largest(self.values)
         return all_finite(self) & jnp.all(jnp.diff(self.values, n=2) <= rounding)
 
     def is_integer(self) -> Array:

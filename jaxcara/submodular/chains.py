@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jaxcara.core.accuracy import jitter
 from jaxcara.core.checks import as_floats, as_indices, as_shaped
 from jaxcara.core.numerics import epsilon
 from jaxcara.primitives.pooling import block_means, labels_of
@@ -37,7 +38,7 @@ def split_at_jumps(gradient: Array, jump: ArrayLike, levels: Array | None = None
     """Splits each link of a chain wherever its sorted gradient rises by more than `jump`."""
     gradient = as_floats("gradient", gradient, ndim=1)
     order, levels = _order_within(gradient, levels)
-    rounding = 4 * epsilon(gradient) * largest(gradient)
+    rounding = jitter(gradient) * largest(gradient)
     rises = jnp.diff(gradient[order], prepend=-jnp.inf) > jump + rounding
     return unsort(order, labels_of(rises | (levels[order] != jnp.roll(levels[order], 1))))
 
@@ -54,7 +55,7 @@ def infer_from_projection(y: Array, x: Array, new_y: Array, gap: ArrayLike = 0.0
     """
     y = as_floats("y", y, ndim=1)
     x, new_y = as_shaped("x", x, y.shape), as_shaped("new_y", new_y, y.shape)
-    rounding = 4 * epsilon(x) * (largest(x) + largest(y))
+    rounding = jitter(x) * (largest(x) + largest(y))
     return split_at_jumps(x - y, 4 * norm(new_y - y) + 2 * jnp.sqrt(2 * gap) + rounding)
 
 
@@ -75,7 +76,7 @@ def infer_from_iterate(
     point = as_floats("point", point, ndim=1)
     gradient = as_shaped("gradient", gradient, point.shape)
     # The gap is a difference of products, and may have come out too small.
-    gap = jnp.maximum(gap, 0) + 4 * epsilon(point) * norm(point) * norm(gradient)
+    gap = jnp.maximum(gap, 0) + jitter(point) * norm(point) * norm(gradient)
     distance = jnp.sqrt(2 * gap / strong_convexity) + 2 * epsilon(point) * largest(point)
     return split_at_jumps(gradient, 2 * smoothness * distance, levels)
 

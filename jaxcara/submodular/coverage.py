@@ -4,8 +4,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jaxcara.core.accuracy import half_digits
 from jaxcara.core.checks import as_array, as_floats, as_per_item, as_shaped
-from jaxcara.core.numerics import epsilon, largest
+from jaxcara.core.numerics import largest
 from jaxcara.primitives.graphs import cheapest_cover, components
 from jaxcara.primitives.reductions import all_finite
 from jaxcara.primitives.sort import argsort, unsort
@@ -115,7 +116,7 @@ class LogDet(SetFunction):
 
     def is_valid(self) -> Array:
         matrix = self.matrix
-        symmetric = largest(matrix - matrix.T) <= epsilon(matrix) ** 0.5 * largest(matrix)
+        symmetric = largest(matrix - matrix.T) <= half_digits(matrix) * largest(matrix)
         return symmetric & all_finite(_log_pivots(matrix))
 
 

@@ -11,13 +11,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcara.core.batching import when
-from jaxcara.core.numerics import dot, epsilon, largest, norm
+from jaxcara.core.numerics import dot, epsilon, norm
 from jaxcara.domains.reduced_hulls import ReducedHulls
 from jaxcara.methods.common.problem import Probe, Problem, Tolerance, Verdict
 from jaxcara.svm.gram import Factored, Gram
 
 _FORGIVEN = 2.0**-7  # of the value: the most gap that is put down to rounding
-_TOUCHING = 2.0**-48  # a squared distance, beside the examples' own, that float64 takes for zero
 _CLEAR = 24  # times its blur: the least value whose model is within a few percent
 _CRAWL = 48  # steps, each of which is many pairwise updates
 
@@ -93,9 +92,3 @@ class HullDistance(Problem):
     def is_clear(self, point: Array, value: Array) -> Array:
         """Whether the hulls are far enough apart for this precision to find their separator."""
         return value >= _CLEAR * self.blur(point)
-
-    def overlaps(self, point: Array, value: Array, gradient: Array) -> Array:
-        """Whether the weights prove that the hulls share a point."""
-        zero = _TOUCHING * dot(point, self.lengths) ** 2
-        # A rounded K can make the value vanish, but not the whole gradient.
-        return (value + self.blur(point) <= 2 * zero) | (largest(gradient) <= zero)

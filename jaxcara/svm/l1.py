@@ -8,10 +8,11 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxcara.core.accuracy import most_digits
 from jaxcara.core.checks import as_scalar, cast, working_dtype
 from jaxcara.core.implicit import with_derivative
 from jaxcara.core.meshes import on_any_mesh
-from jaxcara.core.numerics import detach, divide, dot, epsilon, norm, opaque
+from jaxcara.core.numerics import detach, divide, dot, map_floats, norm, opaque
 from jaxcara.core.operators import Matrix, Sparse, as_matrix, times
 from jaxcara.core.solution import Solution
 from jaxcara.domains.base import Frame
@@ -20,12 +21,16 @@ from jaxcara.methods import Method
 from jaxcara.methods.common.problem import Tolerance
 from jaxcara.methods.common.saddle import Bracket
 from jaxcara.objectives import LInf
+from jaxcara.pipeline.certify import certify
 from jaxcara.pipeline.differentiate import finite
 from jaxcara.pipeline.multipliers import Equilibrium
 from jaxcara.solvers.driver import Options
 from jaxcara.solvers.nonsmooth import Found, exact_answer, solve
 from jaxcara.svm.labels import Classes, read_labels
 from jaxcara.svm.model import Classifier, require_features
+
+_FORGIVEN = 2.0**-6  # of the value: the most gap that is put down to rounding
+_TOUCHING = 32  # times a feature's own floor, within which two points count as equal in it
 
 
 class L1Model(Classifier):
@@ -74,7 +79,8 @@ def l1_svm(
             If the reduced hulls overlap, the status is `INFEASIBLE`.
         sample_weight: How many times each example counts.
         method: `PrimalDual()` by default. `ConditionalSubgradient()` is the paper's algorithm.
-        tol: Stop once gap ≤ tol + rtol·value, or once it is down to rounding.
+        tol: Stop once gap ≤ tol + rtol·value, or once it is down to rounding. If that is over
+            2% of the value, the status is `STALLED`.
         rtol: See `tol`.
         max_steps: The most steps.
         history: Whether to record the value, gap and number of support examples of every step.
@@ -104,7 +110,8 @@ def l1_svm(
         (LInf(signed.T), domain, caps, method, tolerance)
     )
     solution = solve(objective, hulls, like, method, tolerance, options, max_atoms=0)
-    return _fitted(solution, classes, domain, centre, signed, floor, options.max_steps)
+    allowance = tolerance._replace(floor=None).allowance(solution.value)
+    return _fitted(solution, classes, domain, centre, signed, floor, allowance, options.max_steps)
 
 
 @jax.jit
@@ -119,7 +126,7 @@ def _prepare(examples: Any, domain: ReducedHulls) -> tuple[Array, Matrix, Array]
         examples = entries = examples - centre[None]
         signed = examples * domain.signs[:, None]
     typical = norm(entries) / (examples.shape[0] * max(examples.shape[1], 1)) ** 0.5
-    return centre, signed, detach(epsilon(centre) ** 0.7 * typical)
+    return centre, signed, detach(most_digits(centre) * typical)
 
 
 @functools.partial(jax.jit, static_argnames="max_steps")
@@ -130,9 +137,10 @@ def _fitted(
     centre: Array,
     signed: Matrix,
     floor: Array,
+    allowance: Array,
     max_steps: int,
 ) -> L1Model:
-    solution = solution.voided(solution.success & (solution.value <= 4 * floor))
+    solution = _certified(solution, signed, floor, allowance)
     point, value, dual = solution.point, solution.value, solution.dual
     rough = Equilibrium(Bracket(point, value, dual, value - solution.gap), None, jnp.array(False))
     found = Found(Frame.identity(point), rough, False, True, max_steps)
@@ -142,6 +150,21 @@ def _fitted(
     return L1Model(
         solution, intercept - dot(weights, centre), 1 / norm(weights, 1), classes, weights
     )
+
+
+def _certified(solution: Solution, signed: Matrix, floor: Array, allowance: Array) -> Solution:
+    """The solution, with the status that is due if it only got down to the `floor`.
+
+    The largest features set that floor, and a small one may separate the classes below it.
+    """
+    signed, value = detach(signed), solution.value
+    ones = jnp.ones_like(solution.point)
+    sizes = times(map_floats(jnp.abs, signed).T, ones) / len(ones)
+    meets = jnp.abs(times(signed.T, solution.point)) <= _TOUCHING * most_digits(value) * sizes
+    overlap = solution.success & (value <= 4 * floor) & jnp.all(meets)
+    clear = (solution.gap <= jnp.maximum(allowance, _FORGIVEN * value)) & (value > floor)
+    status = certify(valid=jnp.array(True), solved=solution.success & clear, stop=solution.status)
+    return solution.replace(status=status).voided(overlap)
 
 
 def _model(signed: Matrix, domain: ReducedHulls, found: Found) -> tuple[Array, ...]:

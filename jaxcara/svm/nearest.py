@@ -34,10 +34,11 @@ from jaxcara.svm.gram import Factored, Gram, Lazy, Stored
 from jaxcara.svm.hull_distance import HullDistance
 from jaxcara.svm.kernels import Kernel, Linear, Precomputed
 from jaxcara.svm.methods import SMO, WorkingSet
+from jaxcara.svm.overlap import overlaps
 
 _DENSE_FEATURES = 2**14  # a working set's sparse rows are made dense up to this width
 _NEWTON_RANK = 640  # the most examples, or linear features, for which Newton steps pay
-_STRICTER = 32  # times less rounding is forgiven to an exact answer, or a linear kernel
+_STRICTER = 32  # times less rounding is forgiven to the linear kernel
 _ROUNDS = 8  # of refinement
 
 
@@ -69,10 +70,11 @@ def nearest(
     """
     valid = all_finite(examples) & kernel.is_valid() & domain.is_valid() & tolerance.is_valid()
     problem, default = _prepare(gram_of(kernel, examples, stored), domain, tolerance, options)
-    problem = problem.replace(noise=problem.noise / (_STRICTER if exact else 1))
     hands_over = method is None and problem.rank <= _NEWTON_RANK
     method = (method or default).specialise(problem)
     start = _first_vertex(problem) if start is None else start
+    if exact and not isinstance(problem.gram, Factored):  # careful products leave only K's rounding
+        problem = problem.replace(noise=4 * problem.blur(start))
     rough = _iterate(problem, method, start, valid & ~domain.is_empty(), hands_over, exact, options)
 
     point, value, gradient, _, gap = rough.probe
@@ -85,7 +87,9 @@ def nearest(
         else:
             wanted &= gap > problem.goal(value)
         point, value, gradient, gap = _polish(problem, rough.probe, wanted, exact)
-    overlap, clear = problem.overlaps(point, value, gradient), problem.is_clear(point, value)
+    clear = problem.is_clear(point, value)
+    doubtful = ~clear | (value <= problem.noise)
+    overlap = when(doubtful, lambda: overlaps(problem, examples, point, value), jnp.array(False))
     value, gap = jnp.maximum(value, 0), jnp.maximum(gap, 0)
     status = certify(
         jnp.where(domain.is_empty(), 0, value + gap),

@@ -5,6 +5,7 @@ from typing import Any, ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcara.core.accuracy import rounding
 from jaxcara.core.active_set import ActiveSet
 from jaxcara.core.batching import when
 from jaxcara.core.module import static
@@ -210,6 +211,6 @@ def _compress(problem: Problem, atoms: ActiveSet, probe: Probe, wanted: Array) -
     shift = norm(domain.combine(atoms.atoms, fewer.weights - atoms.weights))
     # With more atoms than any point needs, some are surely dependent, and a shift is only rounding.
     short = problem.is_short_of_atoms(atoms.capacity - 1)
-    allowed = 64 * epsilon(shift) if short else epsilon(shift) ** 0.25
+    allowed = rounding(shift) if short else epsilon(shift) ** 0.25
     same = shift <= allowed * dot(fewer.weights, corral.lengths)
     return atoms.replace(weights=jnp.where(same, fewer.weights, atoms.weights))

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxcara.core import accuracy
 from jaxcara.core.active_set import ActiveSet
 from jaxcara.core.batching import repeat, when
 from jaxcara.core.checks import cast
@@ -100,7 +101,7 @@ class Corral(Factor):
             height = square(rest) + self.lift * rest_lift**2 - overlap
             # The new row of WA is off by rounding/height, and that error never leaves the factor.
             terms = lifted_square + square(shadow * self.lengths)
-            rounding = (64 * epsilon(height)) ** 2 * terms + overlap / 64
+            rounding = (accuracy.rounding(height)) ** 2 * terms + overlap / 64
             return shadow + more, jnp.where(height > rounding, height, 0)
 
         # The squared height above the span is a difference. If most of it cancels, measure it.

@@ -7,11 +7,12 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxcara.core.accuracy import jitter
 from jaxcara.core.batching import repeat
 from jaxcara.core.checks import as_constant, as_scalar
 from jaxcara.core.closure import Closure
 from jaxcara.core.module import Module, static
-from jaxcara.core.numerics import divide, epsilon, select
+from jaxcara.core.numerics import divide, select
 from jaxcara.methods.common.problem import Probe, Problem
 from jaxcara.primitives.reductions import dot
 
@@ -178,7 +179,7 @@ class Secant(StepRule):
             short = slope <= 0  # false for NaN, so a step that leaves the objective's domain is cut
             low = jnp.where(short, length, search.low)
             high = jnp.where(short, search.high, length)
-            noise = 4 * epsilon(slope) * dot(jnp.abs(trial.gradient), jnp.abs(segment.direction))
+            noise = jitter(slope) * dot(jnp.abs(trial.gradient), jnp.abs(segment.direction))
             flat = jnp.abs(slope) <= self.accuracy * -initial + jnp.nan_to_num(noise, posinf=0)
             done = flat | (low >= segment.longest) | (high - low <= self.accuracy * low)
 

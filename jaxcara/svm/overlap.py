@@ -1,0 +1,41 @@
+"""Proofs that two reduced hulls share a point. A distance that rounds to zero is not one."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcara.core.accuracy import noise
+from jaxcara.core.numerics import dot, map_floats, mixed_signs
+from jaxcara.core.operators import Matrix, Sparse, times
+from jaxcara.domains.reduced_hulls import ReducedHulls
+from jaxcara.primitives.sort import argsort
+from jaxcara.svm.gram import Factored
+from jaxcara.svm.hull_distance import HullDistance
+
+_TOUCHING = 2.0**-47  # a squared distance, beside the examples' own, that float64 takes for zero
+
+
+def overlaps(problem: HullDistance, examples: Matrix, point: Array, value: Array) -> Array:
+    """Whether there is such a proof, given the weights of the nearest points that were found."""
+    proved = value + problem.blur(point) <= _TOUCHING * dot(point, problem.lengths) ** 2
+    if isinstance(problem.gram, Factored):
+        proved |= _features_meet(examples, problem.signs * point)
+    if not isinstance(examples, Sparse):
+        proved |= _twins_suffice(examples, problem.domain)
+    return proved
+
+
+def _features_meet(examples: Matrix, z: Array) -> Array:
+    """Whether the two points agree in every feature, to that feature's own rounding."""
+    sizes = times(map_floats(jnp.abs, examples).T, jnp.abs(z))
+    return jnp.all(jnp.abs(times(examples.T, z)) <= noise(z) * sizes)
+
+
+def _twins_suffice(examples: Array, domain: ReducedHulls) -> Array:
+    """Whether the examples that occur in both classes can take all the weight."""
+    mixture = mixed_signs(examples[0]) * jnp.sqrt(1.0 + jnp.arange(examples.shape[1]))
+    order = argsort(jnp.sum(examples * mixture[None].astype(examples.dtype), axis=1))
+    rows, caps, positive = examples[order], domain.caps[order], domain.positive[order]
+    groups = jnp.cumsum(jnp.any(rows != jnp.roll(rows, 1, axis=0), axis=1).at[0].set(False))
+    room = lambda side: jax.ops.segment_sum(jnp.where(side, caps, 0), groups, len(caps))
+    return jnp.sum(jnp.minimum(room(positive), room(~positive))) >= 1 - noise(caps)

@@ -1,0 +1,91 @@
+"""SUCCESS means a settled answer, and what cannot change the answer does not."""
+
+import itertools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy.optimize import linprog
+from sklearn.datasets import load_breast_cancer
+
+import jaxcara as jc
+from jaxcara import domains
+from jaxcara.core.numerics import careful_sum
+from tests.audit import nearest
+from tests.support import statuses
+
+RNG = np.random.default_rng(0)
+
+
+def test_least_squares_on_raw_features_reaches_the_optimum():
+    features, labels = (np.float32(part) for part in load_breast_cancer(return_X_y=True))
+    loss = lambda x: jnp.sum((features @ x - labels) ** 2) / 2
+    solution = jc.minimize(loss, domains.LpBall(30, 1)).check()
+    fit = nearest(np.r_[features.T, -features.T].astype(float), labels)
+    assert solution.value == pytest.approx(np.sum((fit - labels) ** 2) / 2, rel=1e-4)
+
+
+def test_a_constant_added_to_all_scores_moves_no_projection():
+    scores = np.float32(np.round(64 * RNG.normal(size=(5, 5))) / 256)  # so that shifts are exact
+    project = jax.vmap(lambda shift: jc.project(domains.Birkhoff(5), scores + shift))
+    solution = project(jnp.array([0.0, 1000, -30_000])).check()
+    vertices = np.eye(5)[list(itertools.permutations(range(5)))].reshape(-1, 25)
+    for point in solution.point:
+        np.testing.assert_allclose(point.ravel(), nearest(vertices, scores.ravel()), atol=1e-5)
+
+
+def test_enough_atoms_match_every_moment_to_its_own_rounding():
+    moments = np.float32(RNG.uniform(1, 50, (300, 1)) ** np.arange(1, 7) * np.logspace(-4, 2, 6))
+    mean = moments.mean(axis=0, dtype=float)
+    solution = jc.caratheodory(moments, np.float32(mean), max_atoms=7).check()
+    np.testing.assert_allclose(np.float64(solution.weights) @ moments[solution.atoms], mean, 1e-5)
+
+
+def test_the_mean_of_a_thin_cloud_moves_with_its_target():
+    turn = np.linalg.qr(RNG.normal(size=(4, 4)))[0]
+    cloud = np.float32(RNG.normal(size=(60, 4)) * np.logspace(0, -4, 4) @ turn)
+    jacobian = jax.jacfwd(lambda y: jc.caratheodory(cloud, y, max_atoms=5).point)(cloud.mean(0))
+    np.testing.assert_allclose(jacobian, np.eye(4), atol=1e-2)
+
+
+def test_a_loose_solve_has_the_exact_answers_derivative():
+    weights, y = np.float32([1, 30, 900, 5]), jnp.array([0.5, 0.3, 0.4, -1])
+    loss = lambda x, y: jnp.sum(weights * (x - y) ** 2)
+    loose = lambda y: jc.minimize(loss, domains.Simplex(4), (y,), tol=100.0).point
+    ease = np.r_[1 / weights[:3], 0]
+    expected = np.diag(ease > 0) - np.outer(ease, ease > 0) / ease.sum()
+    np.testing.assert_allclose(jax.jacfwd(loose)(y), expected, atol=1e-4)
+
+
+def test_an_oracle_that_maximises_is_named():
+    class Backwards(jc.Domain):
+        point_shape = (3,)
+
+        def oracle(self, direction):
+            return jax.nn.one_hot(jnp.argmax(direction), 3)
+
+    solution = jc.project(Backwards(), jnp.array([0.9, 0.1, 0.0]))
+    assert statuses(solution) == ["INCONSISTENT"]
+    with pytest.raises(jc.SolverError, match="negate the direction"):
+        solution.check()
+
+
+def test_development_takes_attributes_of_any_scale():
+    scales = np.array([np.logspace(-3, 3, 6), [1, 1, 1, 1e3, 1e6, 1e12]])
+    amounts = RNG.random((2, 20, 6)) ** 3 * (RNG.random((2, 20, 6)) < 0.6) * scales[:, None]
+    plans = jax.vmap(lambda a: jc.problems.balanced_development(a, 1))(np.float32(amounts))
+    plans.solution.check()
+    values = plans.value.tolist()
+    for table, value, allocation in zip(amounts, values, plans.allocation, strict=True):
+        needs = table.max(0).min() / table.max(0)
+        cost = linprog(np.ones(20), A_ub=-(table / table.max(0)).T, b_ub=-needs).fun
+        assert value == pytest.approx(table.max(0).min() / cost, rel=1e-4)
+        assert np.min(np.asarray(allocation) @ table) == pytest.approx(value, rel=1e-5)
+
+
+def test_a_careful_sum_is_rounded_once():
+    terms = np.float32(np.r_[RNG.random(5000), -RNG.random(5000)])
+    terms[-1] -= terms.sum(dtype=float)
+    found = jax.jit(careful_sum)(terms, np.abs(terms).sum())
+    assert found == pytest.approx(terms.sum(dtype=float), abs=1e-7)
