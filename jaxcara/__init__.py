@@ -27,7 +27,7 @@ from jaxcara.solvers.project import project
 from jaxcara.solvers.sorting import isotonic_regression, soft_rank, soft_sort, soft_top_k
 from jaxcara.solvers.submodular import minimize_submodular
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "Domain",

@@ -16,7 +16,7 @@ from jax.typing import ArrayLike
 from jaxcara.core.checks import as_floats, as_per_item, cast
 from jaxcara.core.closure import Closure
 from jaxcara.core.module import Module
-from jaxcara.core.numerics import clamp, divide, largest, norm
+from jaxcara.core.numerics import clamp, divide, far_offset, largest, norm
 from jaxcara.core.operators import as_matrix, times
 from jaxcara.primitives.reductions import all_finite
 from jaxcara.primitives.simplex import onto_simplex
@@ -69,6 +69,10 @@ class Objective(Module):
         """This objective, ready for points with the shape and dtype of `like`."""
         return cast(self, like.dtype)
 
+    def given_sum(self, total: Array) -> "Objective":
+        """An objective that is equal, and perhaps better scaled, where x sums to `total`."""
+        return self
+
     def is_valid(self) -> Array:
         return all_finite(self)
 
@@ -111,6 +115,9 @@ class _WithSmooth(Objective):
             )
         return _WithSmooth(self.base.prepared(like), function)
 
+    def given_sum(self, total: Array) -> Objective:
+        return self.replace(base=self.base.given_sum(total))
+
     def is_valid(self) -> Array:
         return self.base.is_valid()
 
@@ -142,6 +149,14 @@ class _OfAffine(Objective):
         if self.matrix.shape[0] == 0:
             raise ValueError("`A` has no rows.")
         return super().prepared(like)
+
+    def given_sum(self, total: Array) -> Objective:
+        if not isinstance(self.matrix, Array):
+            return self
+        levels = far_offset(self.matrix, axis=1)  # each adds only a constant to its row's product
+        return self.replace(
+            matrix=self.matrix - levels[:, None], offset=self.offset + total * levels
+        )
 
     def squared_diameter(self, widths: Array) -> Array:
         return largest(widths) ** 2

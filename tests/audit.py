@@ -80,10 +80,14 @@ def deviations(matrix, observed):
 
 
 def least_deviations(matrix, observed):
-    unit, eye = np.abs(matrix).mean(), np.eye(ROWS)
-    system = np.r_[np.c_[matrix / unit, eye, -eye], [np.arange(COLUMNS + 2 * ROWS) < COLUMNS]]
+    level, unit, eye = matrix.mean(), matrix.std(), np.eye(ROWS)
+    system = np.r_[
+        np.c_[(matrix - level) / unit, eye, -eye], [np.arange(COLUMNS + 2 * ROWS) < COLUMNS]
+    ]
     costs = np.r_[np.zeros(COLUMNS), np.ones(2 * ROWS)]
-    return matrix @ linprog(costs, A_eq=system, b_eq=np.r_[observed / unit, 1]).x[:COLUMNS]
+    return (
+        matrix @ linprog(costs, A_eq=system, b_eq=np.r_[(observed - level) / unit, 1]).x[:COLUMNS]
+    )
 
 
 def entropy(matrix, scores):
@@ -99,7 +103,7 @@ FAMILIES = {
         lambda a, rng: a.mean(0) + rng.normal(size=ROWS) @ (a - a.mean(0)) / 3, hull, nearest
     ),
     "deviations": Family(
-        response(np.eye(COLUMNS)), deviations, least_deviations, ("plain", "columns", "sharp")
+        response(np.eye(COLUMNS)), deviations, least_deviations, ("plain", "columns", "offset")
     ),
     "softmax": Family(
         lambda a, rng: 5 * a[0], entropy, lambda a, b: softmax(b), ("plain", "collinear", "offset")

@@ -89,3 +89,15 @@ def test_a_careful_sum_is_rounded_once():
     terms[-1] -= terms.sum(dtype=float)
     found = jax.jit(careful_sum)(terms, np.abs(terms).sum())
     assert found == pytest.approx(terms.sum(dtype=float), abs=1e-7)
+
+
+def test_a_kl_projection_ignores_the_size_of_its_target():
+    paths = domains.Paths([(0, 1), (0, 2), (1, 3), (2, 3), (0, 3)], 4, source=0, sink=3)
+    scores, rises = np.array([0.3, -1, 0.5, 2, 0]), np.array([1, 1, 1, 1, 2])
+    project = jax.vmap(lambda y: jc.project(paths, y, divergence=jc.divergences.KL()))
+    solution = project(np.float32([np.exp(scores + t * rises) for t in (0, 12)])).check()
+    # With a multiplier m, the two-edge paths carry m·√(yy') each, and the direct edge m²·y.
+    roots = np.exp([0.4, 0.5])
+    multiplier = np.roots([1, roots.sum(), -1]).max()
+    expected = np.r_[multiplier * roots, multiplier * roots, multiplier**2]
+    np.testing.assert_allclose(solution.point, [expected] * 2, atol=1e-4)

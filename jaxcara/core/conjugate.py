@@ -17,6 +17,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcara.core.accuracy import noise
 from jaxcara.core.batching import repeat
 from jaxcara.core.linear import Operator
 from jaxcara.core.numerics import divide, dot, epsilon, largest, matmul, power_of_two, select
@@ -45,6 +46,10 @@ class Solved(NamedTuple):
     ray: Array
     stiffest: Array
     steps: Array
+
+    def falls_along_ray(self, gradient: Array) -> Array:
+        """Whether a function with this gradient does, by more than rounding."""
+        return -dot(self.ray, gradient) > noise(gradient) * dot(abs(self.ray), abs(gradient))
 
 
 class _Search(NamedTuple):

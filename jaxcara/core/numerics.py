@@ -125,3 +125,10 @@ def careful_sum(terms: Array, bound: Array) -> Array:
 def mixed_signs(like: Array) -> Array:
     """A fixed pattern of ±1 that looks random, to stand for the signs of rounding errors."""
     return jnp.sign(jnp.cos(jnp.arange(like.size, dtype=like.dtype) ** 2)).reshape(like.shape)
+
+
+def far_offset(x: Array, axis: int | None = None) -> Array:
+    """The entry nearest zero if all are far from it, and else zero. Subtracting it is exact."""
+    low, high = detach((jnp.min(x, axis), jnp.max(x, axis)))
+    nearest = jnp.clip(0, low, high)
+    return jnp.where(jnp.abs(nearest) > 8 * (high - low), nearest, 0)

@@ -60,5 +60,10 @@ def first_status(*cases: tuple[Any, Any], otherwise: Any = RUNNING) -> Array:
     return status
 
 
+def has_ended(stop: Array) -> Array:
+    """Whether a method stopped of its own accord, and not at a limit or on bad input."""
+    return (stop == Status.SUCCESS) | (stop == Status.STALLED)
+
+
 class SolverError(RuntimeError):
     """Raised by `Solution.check` when a solve did not succeed."""

@@ -130,6 +130,11 @@ class Domain(Module):
         """A copy in the coordinates of `frame()`, with the same atoms, if one is worth making."""
         return None
 
+    @property
+    def has_fixed_sum(self) -> bool:
+        """Whether the entries of every point are known to have the same sum."""
+        return False
+
     def without_normal(self, y: Array) -> Array:
         """y less a part that is normal to the whole domain, and so cannot move its projection.
 

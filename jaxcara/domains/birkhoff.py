@@ -52,6 +52,10 @@ class Birkhoff(CompactDomain):
     def in_frame(self, frame: Frame) -> "Birkhoff":
         return self.replace(dtype=frame.unit.dtype)
 
+    @property
+    def has_fixed_sum(self) -> bool:
+        return True
+
     def without_normal(self, y: Array) -> Array:
         y -= jnp.mean(y, axis=1, keepdims=True)
         return y - jnp.mean(y, axis=0, keepdims=True) + 1 / self.n

@@ -28,6 +28,10 @@ class Symmetric(Domain):
         """That vector, in descending order."""
         raise NotImplementedError
 
+    @property
+    def has_fixed_sum(self) -> bool:
+        return True
+
     def oracle(self, direction: Array) -> Array:
         direction = as_shaped("direction", direction, self.point_shape)
         return arrange(direction, self.descending(direction.dtype))

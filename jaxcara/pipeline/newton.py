@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcara.core.accuracy import half_digits, most_digits, noise, rounding
+from jaxcara.core.accuracy import half_digits, most_digits, rounding
 from jaxcara.core.batching import repeat, when
 from jaxcara.core.conjugate import Solved
 from jaxcara.core.numerics import divide, dot, epsilon, largest, norm, select
@@ -41,8 +41,6 @@ def newton_on_face(problem: Problem, rough: Polished, wanted: Array) -> Polished
         end = shifted(problem, here.point, solved.solution / metric(problem, here.point))
         stays = largest(here.point + solved.solution - end) <= half_digits(end) * largest(end)
         forecast = Forecast.after(problem, here, solved.solution, end, stiffness)
-        slope = -dot(solved.ray, here.gradient)
-        is_ray = slope > noise(end) * dot(abs(solved.ray), abs(here.gradient))
         forecast = forecast._replace(near=forecast.near & stays)
         new = Polished.foreseen(problem, end, None, forecast, here.value - forecast.excess)
 
@@ -52,15 +50,14 @@ def newton_on_face(problem: Problem, rough: Polished, wanted: Array) -> Polished
             closes |= jnp.abs(forecast.gap) < jnp.abs(walk.forecast.gap) / 2
         taken = running & (falls | closes) & jnp.isfinite(new.value + new.gap)
         now = select(taken, new, walk.now)
-        better = (
-            now.forecast.is_rounding | (now.value < walk.best.value) | (now.gap < walk.best.gap)
-        )
-        best = select(taken & better, now, walk.best)
+        better = (now.value < walk.best.value) | (now.gap < walk.best.gap)
+        best = select(taken & (better | now.forecast.is_rounding), now, walk.best)
         goes_on = taken & ~forecast.is_final
         forecast = forecast._replace(atom=None)
         if not problem.domain.has_flat_faces:
             return _Walk(now, best, forecast, goes_on)
 
+        is_ray = solved.falls_along_ray(here.gradient)
         blocked = running & ~falls & (is_ray | ~stays) & best.is_settled
         blocked &= problem.entropic is None or ~problem.entropic
         way = jnp.where(is_ray, solved.ray, solved.solution)

@@ -165,7 +165,7 @@ def _direction(
         wanted=wanted,
         max_steps=2 * len(members) + 8,
     )
-    is_ray = -dot(solved.ray, products) > noise(products) * dot(abs(solved.ray), abs(products))
+    is_ray = solved.falls_along_ray(products)
     return centre(jnp.where(is_ray, solved.ray, solved.last)), is_ray, solved
 
 

@@ -53,10 +53,8 @@ def _pivoted(problem: Problem, rough: Polished, suffices: Any, wanted: Array) ->
     active = rough.active
     if active is None:
         vertices = Vertices(problem.domain)
-        problem, active = (
-            problem.replace(domain=vertices),
-            vertices.starting_at(rough.point, problem.rank),
-        )
+        problem = problem.replace(domain=vertices)
+        active = vertices.starting_at(rough.point, problem.rank)
     start = rough.forecast._replace(atom=active.atom(jnp.int32(0)))
     found = pivot(problem, active, start, suffices, wanted)
     point = problem.domain.combine(found.active.atoms, found.active.weights)

@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 from jaxcara.core.accuracy import most_digits, noise
 from jaxcara.core.checks import as_floats, as_per_item
 from jaxcara.core.meshes import on_any_mesh
-from jaxcara.core.numerics import detach, divide, matmul
+from jaxcara.core.numerics import detach, divide, far_offset, matmul
 from jaxcara.core.operators import Matrix, Sparse, as_matrix
 from jaxcara.core.solution import Solution
 from jaxcara.domains.symmetric import Simplex
@@ -61,9 +61,7 @@ def _without_fee(payoff: Matrix) -> tuple[Matrix, Array]:
     """Splits off a large sum that changes hands whatever is played, and would drown the rest."""
     if isinstance(payoff, Sparse):
         return payoff, jnp.zeros((), payoff.dtype)
-    low, high = detach((jnp.min(payoff), jnp.max(payoff)))
-    nearest = jnp.clip(0, low, high)
-    fee = jnp.where(jnp.abs(nearest) > 8 * (high - low), nearest, 0)
+    fee = far_offset(payoff)
     return payoff - fee, fee
 
 

@@ -12,6 +12,8 @@ from jaxcara.methods.common.problem import Distance, Probe, Problem, Tolerance, 
 from jaxcara.pipeline.prepare import nearer_target
 from jaxcara.primitives.reductions import dot, norm, square
 
+_FAR = 4  # times the size of the domain
+
 
 class Objective(Module):
     """A user's function with its arguments, and the coordinates that must be zero, if any."""
@@ -36,9 +38,9 @@ class Objective(Module):
         """The problem, told that constant, which any point of the domain shows."""
         return problem
 
-    def true_value(self, problem: Problem, value: Array) -> Array:
+    def true_value(self, problem: Any, value: Array) -> Array:
         """A value of the problem, with the constant put back."""
-        return value
+        return value + problem.excess
 
     def typical_gap(self, problem: Problem, start: Array) -> Array:
         """The size of the gap far from the answer."""
@@ -71,16 +73,49 @@ class Target(Objective):
         return size * (size + norm(start - problem.target))
 
 
+class Bregman(Objective):
+    """The objective D(x, y). Its `function` is the divergence, and its `arguments` are y."""
+
+    def framed(self, frame: Frame, point: Array) -> Array:
+        x, y = self._unmasked(frame.leave(point)), self._unmasked(self.arguments)
+        return self.function.nudged(x, y).astype(point.dtype)
+
+    def problem(self, domain: Domain, view: Domain, frame: Frame, max_steps: int) -> Problem:
+        """Entries of y far above the domain add a constant that would round away all progress.
+
+        So they are lowered to z, with D(x, y) = D(x, z) + ⟨φ'(z) − φ'(y), x − z⟩ + D(z, y).
+        """
+        divergence, extent = self.function, domain.frame(frame.origin)
+        y = self._unmasked(self.arguments)
+        z = jnp.minimum(y, jnp.abs(extent.origin) + _FAR * extent.unit)
+        tilt = jnp.where(z < y, divergence.mirror(z) - divergence.mirror(y), 0)
+        excess = jnp.sum(divergence.terms(z, y), where=z < y)
+        tilted = _Tilted(divergence, z, self.masked, tilt)
+        return _Minimisation(view, frame, max_steps, tilted, excess=excess, masked=self.masked)
+
+    def _unmasked(self, x: Array) -> Array:
+        return x if self.masked is None else jnp.where(self.masked, 0.5, x)
+
+
+class _Tilted(Bregman):
+    tilt: Array | float = 0.0
+
+    def framed(self, frame: Frame, point: Array) -> Array:
+        linear = jnp.sum(self.tilt * (frame.leave(point) - self.arguments))
+        return super().framed(frame, point) + linear
+
+
 class _Minimisation(Problem):
     objective: Objective
     tolerance: Tolerance | None = None
+    excess: Array | float = 0.0  # of the user's objective over this one
 
     def evaluate(self, point: Array) -> tuple[Array, Array]:
         return jax.value_and_grad(self.objective.framed, argnums=1)(self.frame, point)
 
     def judge(self, probe: Probe) -> Verdict:
         assert self.tolerance is not None
-        return self.tolerance.judge(probe)
+        return self.tolerance.judge(probe._replace(value=probe.value + self.excess))
 
 
 class _Projection(Distance):

@@ -13,9 +13,9 @@ from jaxcara.core.active_set import ActiveSet
 from jaxcara.core.checks import as_size, require_type
 from jaxcara.core.meshes import on_any_mesh
 from jaxcara.core.module import Module, static
-from jaxcara.core.numerics import detach, dot, epsilon
+from jaxcara.core.numerics import detach, dot, epsilon, opaque
 from jaxcara.core.solution import Solution
-from jaxcara.core.status import Status
+from jaxcara.core.status import has_ended
 from jaxcara.divergences import Euclidean
 from jaxcara.domains.base import Domain, Frame
 from jaxcara.domains.oracle import with_example_point
@@ -106,8 +106,17 @@ def solve(
         capacity = default_capacity(method, domain, like, _ATOMS, None, spare=_ATOMS)
     elif as_size("max_atoms", max_atoms, minimum=0):
         capacity = default_capacity(method, domain, like, options.max_steps, max_atoms)
-    inputs = (objective.prepared(like), domain, like, method, tolerance)
+    objective = objective.prepared(like)
+    if domain.has_fixed_sum:
+        objective = _without_levels(objective, domain, like)
+    inputs = (objective, domain, like, method, tolerance)
     return solve_differentiably(_run, exact_answer, options._replace(capacity=capacity), *inputs)
+
+
+@jax.jit
+def _without_levels(objective: Objective, domain: Domain, like: Array) -> Objective:
+    vertex = domain.vertex(domain.best_atom(jnp.zeros_like(detach(like))))
+    return opaque(objective).given_sum(finite(jnp.sum(vertex).astype(like.dtype)))
 
 
 class Found(Module):
@@ -143,17 +152,16 @@ def _run(
     )
     answer = _remeasured(problem, state)
     if options.hands_over or tolerance is None:
-        ended = (stop == Status.SUCCESS) | (stop == Status.STALLED)
+        ended = has_ended(stop)
         answer = _polish(problem, answer, ended, tolerance)
     (point, value, dual, _), frame = answer.bracket, problem.frame
     gap = jnp.maximum(answer.bracket.gap, 0)
+    solved = answer.is_settled(problem) if tolerance is None else gap <= tolerance.allowance(value)
     status = certify(
         value,
         gap,
         valid=valid,
-        solved=answer.is_settled(problem)
-        if tolerance is None
-        else gap <= tolerance.allowance(value),
+        solved=solved,
         stop=stop,
         inconsistent=_crosses(problem, answer.bracket)
         | contradicts(domain, problem.slope(point, dual), frame.leave(point)),

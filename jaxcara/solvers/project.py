@@ -6,7 +6,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
 from jaxcara.core.accuracy import noise
@@ -20,7 +19,7 @@ from jaxcara.domains.oracle import with_point
 from jaxcara.methods.common.base import Method
 from jaxcara.methods.corrective import Corrective
 from jaxcara.pipeline.certify import certify
-from jaxcara.solvers.functions import Objective, Target
+from jaxcara.solvers.functions import Bregman, Objective, Target
 from jaxcara.solvers.minimize import smooth_method
 from jaxcara.solvers.smooth import solve
 
@@ -93,14 +92,7 @@ def _objective(y: Array, divergence: Divergence, takes_masks: bool) -> Objective
     masked = divergence.mirror(y) == -jnp.inf if takes_masks else None
     if divergence.is_euclidean:
         return Target(None, y if masked is None else jnp.where(masked, 0, y), masked)
-    return Objective(Partial(_divergence), (divergence, y, masked), masked)
-
-
-def _divergence(x: Array, arguments: tuple[Divergence, Array, Array | None]) -> Array:
-    divergence, y, masked = arguments
-    if masked is not None:
-        x, y = jnp.where(masked, 0.5, x), jnp.where(masked, 0.5, y)
-    return divergence.nudged(x, y)
+    return Bregman(divergence, y, masked)
 
 
 @jax.jit

@@ -13,7 +13,7 @@ from jaxcara.core.checks import require_type
 from jaxcara.core.module import Module, static
 from jaxcara.core.numerics import detach, largest
 from jaxcara.core.solution import Solution
-from jaxcara.core.status import Status
+from jaxcara.core.status import Status, has_ended
 from jaxcara.domains.base import Domain, Frame, descent
 from jaxcara.methods.common.base import Method, State
 from jaxcara.methods.common.iterate import iterate
@@ -28,6 +28,8 @@ from jaxcara.solvers.driver import Options, solve_differentiably
 from jaxcara.solvers.functions import Objective
 from jaxcara.solvers.sizing import default_capacity
 from jaxcara.solvers.start import as_start, cold_start, remember, warm_start
+
+_LEGIBLE = 2.0**-8  # of a typical gap: the most blur in a forecast that can be read
 
 
 def solve(
@@ -108,18 +110,13 @@ def _run(
         **options.watching,
     )
     answer = _polish(task, state, stop, hands_over)
-    value, gap, unit = (
-        objective.true_value(problem, answer.value),
-        answer.gap,
-        objective.unit(frame),
-    )
+    value, gap = objective.true_value(problem, answer.value), answer.gap
+    unit, goal = objective.unit(frame), task.tolerance
     status = certify(
         value,
         gap,
         valid=valid,
-        solved=answer.is_settled
-        if task.tolerance is None
-        else gap <= task.tolerance.allowance(value),
+        solved=_is_settled(task, answer) if goal is None else gap <= goal.allowance(value),
         stop=stop,
         inconsistent=contradicts(domain, answer.forecast.gradient, frame.leave(answer.point)),
     )
@@ -162,9 +159,9 @@ def _prepare(
             # Its final gap is measured from the weights, whose rounding can add this much.
             aim = aim._replace(absolute=aim.absolute - noise(like) / 2 * typical)
     problem = problem.replace(tolerance=aim)
-    first, memory = (
-        (cold, None) if start is None else warm_start(start, domain, problem, method, cold)
-    )
+    first, memory = cold, None
+    if start is not None:
+        first, memory = warm_start(start, domain, problem, method, cold)
     return _Task(problem, method, first, memory, typical, tolerance)
 
 
@@ -179,8 +176,14 @@ def _polish(task: _Task, state: State, stop: Array, hands_over: bool) -> Polishe
         return rough
     # A method that ran out of steps or atoms far from the answer was meant to stop there.
     close = rough.gap <= half_digits(rough.gap) * task.typical
-    ended = (stop == Status.SUCCESS) | (stop == Status.STALLED)
+    ended = has_ended(stop)
     return polish(problem, rough, ended | close & (stop != Status.INVALID_INPUT), task.tolerance)
+
+
+def _is_settled(task: _Task, answer: Polished) -> Array:
+    """Rounding excuses a gap only while the forecast still says something about the problem."""
+    scale = jnp.maximum(jnp.abs(task.typical), answer.forecast.terms)
+    return answer.is_settled & (answer.forecast.blur <= _LEGIBLE * scale)
 
 
 def _remeasured(problem: Problem, state: State) -> Polished:

@@ -16,7 +16,7 @@ from jaxcara.core.loop import no_past
 from jaxcara.core.meshes import on_any_mesh
 from jaxcara.core.numerics import detach, norm, select
 from jaxcara.core.solution import Solution
-from jaxcara.core.status import Status
+from jaxcara.core.status import Status, has_ended
 from jaxcara.domains.base_polytope import BasePolytope
 from jaxcara.domains.views import view_of
 from jaxcara.methods.common.base import Method
@@ -156,15 +156,13 @@ def _solve(
         finished = status == Status.SUCCESS
         if tolerance is None:  # then a success at a coarse scale is not enough
             finished &= (gap == 0) | jnp.all(rest.is_decided)
-        ended = ((stop == Status.SUCCESS) | (stop == Status.STALLED)) & (steps < options.max_steps)
+        ended = has_ended(stop) & (steps < options.max_steps)
         goes_on = ~finished & ended & is_finer & jnp.isfinite(gap) & ~found.is_below_bound
         solution = Solution(found.mask, zero, gap, None, None, status, steps, log)
         return select(running, _Pass(solution, rest, offset, goes_on), now)
 
-    invalid, past = (
-        jnp.int32(Status.INVALID_INPUT),
-        no_past(options.history, options.max_steps, like),
-    )
+    invalid = jnp.int32(Status.INVALID_INPUT)
+    past = no_past(options.history, options.max_steps, like)
     first = _Pass(Solution(nothing, zero, zero, None, None, invalid, *past), whole, zero, valid)
     solution = repeat(lambda now: now.goes_on, one_pass, first, _PASSES).solution
     void = (solution.status == Status.INVALID_INPUT) | (solution.status == Status.INFEASIBLE)

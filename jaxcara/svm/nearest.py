@@ -14,12 +14,12 @@ from jax import Array
 
 from jaxcara.core.accuracy import noise
 from jaxcara.core.batching import repeat, when
-from jaxcara.core.face import Face
+from jaxcara.core.checks import require_memory
 from jaxcara.core.loop import no_past
-from jaxcara.core.numerics import detach, largest, select
-from jaxcara.core.operators import Matrix, Sparse, dense, times
+from jaxcara.core.numerics import dot, select
+from jaxcara.core.operators import Matrix, Sparse, dense
 from jaxcara.core.solution import Solution
-from jaxcara.core.status import Status
+from jaxcara.core.status import Status, has_ended
 from jaxcara.domains.base import Frame
 from jaxcara.domains.reduced_hulls import ReducedHulls
 from jaxcara.methods import AcceleratedGradient, Method
@@ -36,10 +36,20 @@ from jaxcara.svm.kernels import Kernel, Linear, Precomputed
 from jaxcara.svm.methods import SMO, WorkingSet
 from jaxcara.svm.overlap import overlaps
 
+_STORED_BYTES = 2**29
 _DENSE_FEATURES = 2**14  # a working set's sparse rows are made dense up to this width
 _NEWTON_RANK = 640  # the most examples, or linear features, for which Newton steps pay
 _STRICTER = 32  # times less rounding is forgiven to the linear kernel
 _ROUNDS = 8  # of refinement
+
+
+def is_stored(kernel: Kernel, method: Method | None, size: int) -> bool:
+    """Whether to store kernel matrices of this many bytes."""
+    fits = size <= _STORED_BYTES and not isinstance(kernel, Linear)
+    stored = isinstance(method, SMO) or (fits and not isinstance(method, WorkingSet))
+    if stored and not isinstance(kernel, Precomputed):
+        require_memory(2 * size, "The kernel matrix", "Use method=jc.svm.WorkingSet().")
+    return stored
 
 
 def gram_of(kernel: Kernel, examples: Any, stored: bool) -> Gram:
@@ -69,24 +79,15 @@ def nearest(
     If they should be `exact`, then Newton steps go on past the tolerance where they pay.
     """
     valid = all_finite(examples) & kernel.is_valid() & domain.is_valid() & tolerance.is_valid()
-    problem, default = _prepare(gram_of(kernel, examples, stored), domain, tolerance, options)
+    gram = gram_of(kernel, examples, stored)
+    problem, start = _prepare(gram, domain, tolerance, start, exact, options.max_steps)
     hands_over = method is None and problem.rank <= _NEWTON_RANK
-    method = (method or default).specialise(problem)
-    start = _first_vertex(problem) if start is None else start
-    if exact and not isinstance(problem.gram, Factored):  # careful products leave only K's rounding
-        problem = problem.replace(noise=4 * problem.blur(start))
+    method = (method or _best_method(gram)).specialise(problem)
     rough = _iterate(problem, method, start, valid & ~domain.is_empty(), hands_over, exact, options)
 
     point, value, gradient, _, gap = rough.probe
     if hands_over:
-        wanted = _has_ended(rough.stop) & (value > problem.blur(point))
-        if isinstance(problem.gram, Factored):  # then the steps are cheap
-            wanted &= exact | (
-                gap > jnp.maximum(problem.goal(value / _STRICTER), tolerance.allowance(value))
-            )
-        else:
-            wanted &= gap > problem.goal(value)
-        point, value, gradient, gap = _polish(problem, rough.probe, wanted, exact)
+        point, value, gradient, gap = _polish(problem, rough, exact)
     clear = problem.is_clear(point, value)
     doubtful = ~clear | (value <= problem.noise)
     overlap = when(doubtful, lambda: overlaps(problem, examples, point, value), jnp.array(False))
@@ -102,34 +103,42 @@ def nearest(
 
 
 def _prepare(
-    gram: Gram, domain: ReducedHulls, tolerance: Tolerance, options: Options
-) -> tuple[HullDistance, Method]:
-    """The problem, and the best method for it."""
+    gram: Gram,
+    domain: ReducedHulls,
+    tolerance: Tolerance,
+    start: Array | None,
+    exact: bool,
+    max_steps: int,
+) -> tuple[HullDistance, Array]:
+    """The problem, and the weights to start from."""
     like, lengths = jnp.zeros_like(domain.caps), gram.lengths()
+    if start is None:
+        # The examples that lie furthest towards the other class, if that is cheap to find.
+        z = domain.signs * domain.centre(like)
+        heading = like if isinstance(gram, Lazy) else domain.signs * gram.times(z, z != 0)
+        start = domain.best_atom(heading)
     problem = HullDistance(
         domain,
         Frame.identity(like),
-        options.max_steps,
+        max_steps,
         signs=domain.signs,
         gram=gram,
         tolerance=tolerance,
         lengths=lengths,
-        noise=noise(like) * largest(lengths) ** 2,
+        noise=noise(like) * (dot(start, lengths) / 2) ** 2,
         careful=jnp.array(False),
     )
+    if exact and not isinstance(gram, Factored):  # careful products leave only K's own rounding
+        problem = problem.replace(noise=4 * problem.blur(start))
+    return problem, start
+
+
+def _best_method(gram: Gram) -> Method:
     if isinstance(gram, Stored):
-        return problem, SMO()
-    sparse = isinstance(gram, Factored) and isinstance(gram.examples, Sparse)
-    wide = sparse and gram.examples.shape[1] > _DENSE_FEATURES  # type: ignore[attr-defined]
-    return problem, AcceleratedGradient() if wide else WorkingSet()
-
-
-def _first_vertex(problem: HullDistance) -> Array:
-    """The examples that lie furthest towards the other class, if that is cheap to find."""
-    domain, like = problem.domain, problem.frame.origin
-    if isinstance(problem.gram, Lazy):
-        return domain.best_atom(like)
-    return domain.best_atom(problem.bend(domain.centre(like), domain.caps > 0))
+        return SMO()
+    if isinstance(gram, Factored) and isinstance(gram.examples, Sparse):
+        return AcceleratedGradient() if gram.examples.shape[1] > _DENSE_FEATURES else WorkingSet()
+    return WorkingSet()
 
 
 class _Round(NamedTuple):
@@ -161,51 +170,33 @@ def _iterate(
             past=now.past,
             **options.watching,
         )
-        point, careful = (
-            state.probe.point,
-            exact | (problem.noise > problem.goal(state.probe.value)),
-        )
+        point = state.probe.point
+        careful = exact | (problem.noise > problem.goal(state.probe.value))
         probe = problem.replace(careful=careful & running).probe(point)
         drifted = (stop == Status.SUCCESS) | (stop == Status.STALLED) & (not hands_over)
         goes_on = drifted & (probe.gap > problem.goal(probe.value)) & (steps < options.max_steps)
         goes_on &= (probe.gap < now.probe.gap / 2) & (probe.value > problem.blur(point))
         return select(running, _Round(probe, stop, (steps, log), careful, goes_on), now)
 
-    infinity, past = (
-        jnp.full((), jnp.inf, start.dtype),
-        no_past(options.history, options.max_steps, start),
-    )
+    infinity = jnp.full((), jnp.inf, start.dtype)
+    past = no_past(options.history, options.max_steps, start)
     unknown = Probe(start, infinity, start, start, infinity)
     first = _Round(unknown, jnp.int32(Status.INVALID_INPUT), past, jnp.array(exact), runs)
     return repeat(lambda now: now.goes_on, one_round, first, _ROUNDS)
 
 
-def _has_ended(stop: Array) -> Array:
-    return (stop == Status.SUCCESS) | (stop == Status.STALLED)
-
-
-def _polish(problem: HullDistance, rough: Probe, wanted: Array, exact: bool) -> tuple[Array, ...]:
-    """The point, value, gradient and gap after Newton steps."""
+def _polish(problem: HullDistance, rough: _Round, exact: bool) -> tuple[Array, ...]:
+    """The point, value, gradient and gap, after Newton steps if they are needed."""
+    point, value, gradient, _, gap = rough.probe
+    needed = gap > problem.goal(value)
+    if isinstance(problem.gram, Factored):  # then the steps are cheap
+        strict = jnp.maximum(problem.goal(value / _STRICTER), problem.tolerance.allowance(value))
+        needed = exact | (gap > strict)
+    needed &= has_ended(rough.stop) & (value > problem.blur(point))
 
     def polished() -> tuple[Array, ...]:
-        careful = problem.replace(careful=wanted)
-        start, tolerance = Polished.of(careful, rough, None), None if exact else problem.tolerance
-        answer = polish(careful, start, wanted, tolerance, thorough=exact)
+        careful, tolerance = problem.replace(careful=needed), None if exact else problem.tolerance
+        answer = polish(careful, Polished.of(careful, rough.probe, None), needed, tolerance, exact)
         return answer.point, answer.value, answer.forecast.gradient, answer.gap
 
-    return when(wanted, polished, (rough.point, rough.value, rough.gradient, rough.gap))
-
-
-def corrected_normal(examples: Matrix, domain: ReducedHulls, point: Array) -> Array:
-    """The linear kernel's Xᵀz, after a Newton step on the weights that is never rounded into them.
-
-    On unscaled data, rounding the weights alone can change the normal by more than its length.
-    """
-    normal_of = lambda x, weights: times(x.T, domain.signs * weights)
-    outputs = lambda x, normal: domain.signs * times(x, normal)
-    normal = normal_of(examples, point)
-    gradient, (fixed, anchor, hulls) = outputs(examples, normal), detach((examples, point, domain))
-    system = Face(hulls.project_locally, flat=True).at(
-        anchor, detach(gradient), lambda change: outputs(fixed, normal_of(fixed, change))
-    )
-    return normal - normal_of(fixed, system.response(gradient))
+    return when(needed, polished, (point, value, gradient, gap))

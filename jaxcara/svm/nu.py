@@ -1,29 +1,26 @@
 """The kernel ν-SVM."""
 
 import functools
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
-from jaxcara.core.batching import when, with_batch_sizes
+from jaxcara.core.batching import with_batch_sizes
 from jaxcara.core.checks import (
     as_scalar,
     cast,
     is_concrete,
-    require_memory,
     require_type,
     working_dtype,
 )
-from jaxcara.core.face import Face
-from jaxcara.core.implicit import minimiser, with_derivative
+from jaxcara.core.implicit import with_derivative
 from jaxcara.core.meshes import on_any_mesh
-from jaxcara.core.numerics import detach, divide, dot, epsilon, opaque
-from jaxcara.core.operators import Matrix, Sparse, as_matrix, dense, times
+from jaxcara.core.numerics import detach, divide, dot, opaque
+from jaxcara.core.operators import Matrix, Sparse, as_matrix, dense
 from jaxcara.core.solution import Solution
 from jaxcara.core.status import Status
 from jaxcara.domains.reduced_hulls import ReducedHulls
@@ -31,16 +28,12 @@ from jaxcara.methods import Method, MirrorDescent, Pairwise
 from jaxcara.methods.common.problem import Tolerance
 from jaxcara.pipeline.differentiate import finite
 from jaxcara.solvers.driver import Options
-from jaxcara.svm.gram import Factored, Gram
 from jaxcara.svm.kernels import Kernel, Linear, Precomputed, as_kernel
 from jaxcara.svm.labels import Classes, read_labels
-from jaxcara.svm.methods import SMO, KernelMirrorDescent, WorkingSet
+from jaxcara.svm.methods import SMO, KernelMirrorDescent
 from jaxcara.svm.model import KernelModel
-from jaxcara.svm.nearest import corrected_normal, gram_of, nearest
-
-_STORED_BYTES = 2**29
-_TIGHT = 1e-6  # the relative gap that a derivative is taken at, where Newton steps cost too much
-_VISIBLE = 2.0**-10  # an error in the decision values that is worth a Newton step
+from jaxcara.svm.nearest import is_stored, nearest
+from jaxcara.svm.separator import exact_separator, separator_of
 
 
 @on_any_mesh
@@ -153,36 +146,30 @@ def _fit(
     domain = ReducedHulls(positive, 2 * weights / (nu * jnp.sum(weights)))
 
     def plan(shared: Any, own: Any, copies: int, members: int) -> tuple[Solution, Array]:
-        stored = _is_stored(kernel, method, copies * len(positive) ** 2 * nu.dtype.itemsize)
+        stored = is_stored(kernel, method, copies * len(positive) ** 2 * nu.dtype.itemsize)
         return nearest(*shared, *own, None, options=options, stored=stored)
 
     inputs = detach(((kernel, centred), (domain, tolerance, method)))
     solution, gradient = with_batch_sizes(plan, *inputs)
-    found = _rough_answer(kernel, detach(centred), detach(domain), solution, gradient)
-    model = functools.partial(_exact_answer, options.max_steps)
-    point, value, normal, low, high = with_derivative(
-        found, model, kernel, centred, domain, solution.point
-    )
-    solution = solution.replace(point=point, value=value)
+    found = separator_of(kernel, detach(centred), detach(domain), solution, gradient)
+    model = functools.partial(exact_separator, options.max_steps)
+    found = with_derivative(found, model, kernel, centred, domain, solution.point)
+    solution = solution.replace(point=found.point, value=found.value)
     solution = solution.voided(solution.status == Status.INFEASIBLE)
 
-    # Free support vectors lie on the margins, where the outputs ±gradient are the thresholds.
-    void = jnp.isnan(solution.value)
-    # At the optimum the half width is at least the value. Short of it, it could be negative.
-    least = jnp.where(void, 1, detach(jnp.maximum(value / 2, epsilon(value) * jnp.abs(high - low))))
-    half_width = jnp.where(void | ~((high + low) / 2 > least), least, (high + low) / 2)
-    scaled = lambda x: jnp.where(void, jnp.nan, divide(finite(x), half_width))
-    intercept, normal = scaled((low - high) / 2), None if normal is None else scaled(normal)
+    void, found = jnp.isnan(solution.value), finite(found)
+    scaled = lambda x: jnp.where(void, jnp.nan, divide(x, found.half_width))
+    intercept = scaled((found.low - found.high) / 2)
+    normal = None if found.normal is None else scaled(found.normal)
     shift = 0 if centre is None or normal is None else dot(normal, centre)
-    apart = ~void & (value > 0)
+    apart = found.value > 0
+    margin = apart * found.half_width / jnp.sqrt(2 * jnp.where(apart, found.value, 1))
     return KernelModel(
         solution=solution,
         intercept=intercept - shift,
-        margin=jnp.where(
-            void, jnp.nan, apart * half_width / jnp.sqrt(2 * jnp.where(apart, value, 1))
-        ),
+        margin=jnp.where(void, jnp.nan, margin),
         labels=classes,
-        coefficients=scaled(domain.signs * point),
+        coefficients=scaled(domain.signs * found.point),
         kernel=kernel,
         examples=None if isinstance(kernel, Precomputed) else examples,
         max_nu=2 * jnp.min(domain.class_sums(weights)) / jnp.sum(weights),
@@ -190,74 +177,3 @@ def _fit(
         centred_intercept=intercept,
         normal=normal,
     )
-
-
-def _is_stored(kernel: Kernel, method: Method | None, size: int) -> bool:
-    """Whether to store kernel matrices of this many bytes."""
-    fits = size <= _STORED_BYTES and not isinstance(kernel, Linear)
-    stored = isinstance(method, SMO) or (fits and not isinstance(method, WorkingSet))
-    if stored and not isinstance(kernel, Precomputed):
-        require_memory(2 * size, "The kernel matrix", "Use method=jc.svm.WorkingSet().")
-    return stored
-
-
-class _Answer(NamedTuple):
-    """All that a model is made from."""
-
-    point: Array
-    value: Array
-    normal: Array | None  # of the linear kernel's hyperplane
-    low: Array  # the thresholds of the negative and the positive class
-    high: Array
-
-
-def _rough_answer(
-    kernel: Kernel, examples: Matrix, domain: ReducedHulls, solution: Solution, gradient: Array
-) -> _Answer:
-    domain, point, gradient = finite((domain, solution.point, gradient))
-    normal = None
-    if isinstance(kernel, Linear):
-        normal = times(examples.T, domain.signs * point)
-        # Rounding moves the outputs by about ε|x|². The step is trusted only at an optimum.
-        blur = epsilon(point) * dot(point, Factored(examples).lengths()) ** 2
-        shows = solution.success & (blur > _VISIBLE * solution.value)
-        normal = when(shows, lambda: corrected_normal(examples, domain, point), normal)
-        gradient = domain.signs * times(examples, normal)
-    return _Answer(
-        solution.point, solution.value, normal, *domain.thresholds(point, finite(gradient))
-    )
-
-
-def _exact_answer(
-    max_steps: int, kernel: Kernel, examples: Matrix, domain: ReducedHulls, start: Array
-) -> _Answer:
-    """The exact answer, as a smooth function of the input. A loose one has other free examples."""
-    kernel, examples, domain, start = finite((kernel, examples, domain, start))
-    stored = _is_stored(kernel, None, 8 * len(start) ** 2 * start.dtype.itemsize)
-    tight, options = Tolerance.of(0, _TIGHT, start), Options(max_steps, False, False)
-    fixed = detach((kernel, examples, domain, tight, None, start))
-    exact = finite(nearest(*fixed, options=options, stored=stored, exact=True)[0].point)
-
-    # A kernel's decision function has two large derivatives that cancel, one through the kernel
-    # and one through the weights. So both must be taken at the weights that the model holds.
-    point = exact if isinstance(kernel, Linear) else detach(start)
-    bend = Partial(_bend, gram_of(kernel, examples, stored), domain.signs, point + exact > 0)
-    face = Face(Partial(_onto_face, domain, exact), flat=True)
-    point, value = minimiser(point, Partial(_half_square, bend), face)
-    if not isinstance(kernel, Linear):
-        return _Answer(point, value, None, *domain.thresholds(exact, bend(point)))
-    normal = corrected_normal(examples, domain, point)
-    gradient = domain.signs * times(examples, normal)
-    return _Answer(point, value, normal, *domain.thresholds(exact, gradient))
-
-
-def _onto_face(domain: ReducedHulls, anchor: Array, y: Array, _: Array, gradient: Array) -> Array:
-    return domain.project_locally(y, anchor, gradient)
-
-
-def _bend(gram: Gram, signs: Array, support: Array, weights: Array) -> Array:
-    return signs * gram.times(signs * weights, support)
-
-
-def _half_square(bend: Any, weights: Array) -> Array:
-    return dot(weights, bend(weights)) / 2

@@ -91,10 +91,8 @@ class _Record(NamedTuple):
         idle = jnp.where(lower | (probe.gap < self.gap), 0, self.idle + 1)
         value, gap = jnp.where(lower, probe.value, self.value), jnp.minimum(probe.gap, self.gap)
         passed = gap < self.milestone / 4
-        milestone, crawl = (
-            jnp.where(passed, gap, self.milestone),
-            jnp.where(passed, 0, self.crawl + 1),
-        )
+        milestone = jnp.where(passed, gap, self.milestone)
+        crawl = jnp.where(passed, 0, self.crawl + 1)
         return _Record(value, gap, self.steps + 1, idle, milestone, crawl)
 
     def is_stale(self, patience: int | None) -> Array | bool:
