@@ -137,4 +137,9 @@ def public_signatures():
 
 def test_the_public_names_and_signatures_are_pinned():
     """A released line may gain optional keywords, but must never lose or change anything."""
-    assert "".join(public_signatures()) == Path(__file__).with_name("public_api.txt").read_text()
+    current = "".join(public_signatures()).splitlines()
+    pinned = Path(__file__).with_name("public_api.txt").read_text().splitlines()
+    assert set(current) <= set(pinned), "Add the new lines to public_api.txt."
+    for line in set(pinned) - set(current):
+        grown = re.escape(line.removesuffix(")")) + r"(, \*)?(, \w+=[^,]+)+\)"
+        assert any(re.fullmatch(grown, new) for new in current), line

@@ -128,7 +128,7 @@ def polish_saddle(
             problem.domain, problem.frame, steps, problem, now.centre, now.stiffness
         )
         start = Polished.of(smoothed, smoothed.probe(now.point), now.active)
-        found = polish(smoothed, start, running, thorough=True)
+        found = polish(smoothed, start, running, thorough=running)
         dual = smoothed.foreseen_reply(found.forecast)
         bracket = problem.examine(found.point, dual)
 

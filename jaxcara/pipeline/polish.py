@@ -27,7 +27,7 @@ def polish(
     rough: Polished,
     wanted: Array,
     tolerance: Tolerance | None = None,
-    thorough: bool = False,
+    thorough: Array | bool = False,
 ) -> Polished:
     """Improves an answer until it is exact, or meets a tolerance, or improves no more.
 
@@ -36,14 +36,14 @@ def polish(
         rough: The answer.
         wanted: Whether this batch member is to be polished.
         tolerance: A gap at which to stop early. With one, step 2 is left out.
-        thorough: Whether to try step 2 even on an exact answer. Between near-duplicates the gap
+        thorough: Whether to try step 2 in any case. Between near-duplicates the gap
             can be rounding on a face that is too large, which gives the wrong derivative.
     """
     allowed = lambda value: -1 if tolerance is None else tolerance.allowance(value)
     lacks = lambda now: wanted & ~now.forecast.is_exact & ~(now.gap <= allowed(now.value))
     answer = rough
     if rough.active is None and tolerance is None and problem.domain.can_project(Euclidean()):
-        answer = newton_on_face(problem, rough, wanted if thorough else lacks(rough))
+        answer = newton_on_face(problem, rough, thorough | lacks(rough))
         wanted &= ~answer.forecast.is_rounding
     suffices = lambda value, forecast: forecast.excess <= allowed(value) / 2
     return when(lacks(answer), lambda: _pivoted(problem, answer, suffices, lacks(answer)), answer)

@@ -17,6 +17,7 @@ from jaxcara.methods.common.problem import Probe, Problem, Tolerance, Verdict
 from jaxcara.svm.gram import Factored, Gram
 
 _FORGIVEN = 2.0**-7  # of the value: the most gap that is put down to rounding
+_FORGIVEN_LINEAR = 2.0**-12  # large features magnify the error of the weights
 _CLEAR = 24  # times its blur: the least value whose model is within a few percent
 _CRAWL = 48  # steps, each of which is many pairwise updates
 
@@ -80,7 +81,8 @@ class HullDistance(Problem):
 
     def goal(self, value: Array) -> Array:
         """The gap that is good enough."""
-        return self.tolerance.allowance(value) + jnp.minimum(self.noise, _FORGIVEN * value)
+        share = _FORGIVEN_LINEAR if isinstance(self.gram, Factored) else _FORGIVEN
+        return self.tolerance.allowance(value) + jnp.minimum(self.noise, share * value)
 
     def blur(self, point: Array) -> Array:
         """About how far the rounding of K's entries, by ε·|xᵢ||xⱼ| each, moves the gap."""

@@ -39,7 +39,6 @@ from jaxcara.svm.overlap import overlaps
 _STORED_BYTES = 2**29
 _DENSE_FEATURES = 2**14  # a working set's sparse rows are made dense up to this width
 _NEWTON_RANK = 640  # the most examples, or linear features, for which Newton steps pay
-_STRICTER = 32  # times less rounding is forgiven to the linear kernel
 _ROUNDS = 8  # of refinement
 
 
@@ -188,15 +187,15 @@ def _iterate(
 def _polish(problem: HullDistance, rough: _Round, exact: bool) -> tuple[Array, ...]:
     """The point, value, gradient and gap, after Newton steps if they are needed."""
     point, value, gradient, _, gap = rough.probe
-    needed = gap > problem.goal(value)
-    if isinstance(problem.gram, Factored):  # then the steps are cheap
-        strict = jnp.maximum(problem.goal(value / _STRICTER), problem.tolerance.allowance(value))
-        needed = exact | (gap > strict)
-    needed &= has_ended(rough.stop) & (value > problem.blur(point))
+    # For the linear kernel the steps are cheap.
+    needed = (gap > problem.goal(value)) | (exact and isinstance(problem.gram, Factored))
+    able = has_ended(rough.stop) & (value > problem.blur(point))
+    needed, thorough = able & needed, able & exact
 
     def polished() -> tuple[Array, ...]:
-        careful, tolerance = problem.replace(careful=needed), None if exact else problem.tolerance
-        answer = polish(careful, Polished.of(careful, rough.probe, None), needed, tolerance, exact)
+        careful, tolerance = problem.replace(careful=able), None if exact else problem.tolerance
+        start = Polished.of(careful, rough.probe, None)
+        answer = polish(careful, start, needed, tolerance, thorough)
         return answer.point, answer.value, answer.forecast.gradient, answer.gap
 
-    return when(needed, polished, (point, value, gradient, gap))
+    return when(needed | thorough, polished, (point, value, gradient, gap))
