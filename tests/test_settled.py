@@ -11,6 +11,7 @@ from sklearn.datasets import load_breast_cancer
 
 import jaxcara as jc
 from jaxcara import domains
+from jaxcara.core.conjugate import conjugate_directions
 from jaxcara.core.numerics import careful_sum
 from tests.audit import nearest
 from tests.support import statuses
@@ -101,3 +102,16 @@ def test_a_kl_projection_ignores_the_size_of_its_target():
     multiplier = np.roots([1, roots.sum(), -1]).max()
     expected = np.r_[multiplier * roots, multiplier * roots, multiplier**2]
     np.testing.assert_allclose(solution.point, [expected] * 2, atol=1e-4)
+
+
+def test_large_systems_are_solved_whether_or_not_they_are_well_conditioned():
+    rng, n = np.random.default_rng(1), 200
+    turn, truth = np.linalg.qr(rng.normal(size=(n, n)))[0], rng.normal(size=n)
+    roots = np.float32([np.logspace(0, -decades, n)[:, None] * turn for decades in (0.5, 2)])
+
+    def solve(root):
+        matvec = lambda x: root.T @ (root @ x)
+        return conjugate_directions(matvec, matvec(np.float32(truth)), rtol=1e-10).solution
+
+    for found in jax.vmap(solve)(roots):
+        assert np.linalg.norm(found - truth) < 2e-3 * np.linalg.norm(truth)

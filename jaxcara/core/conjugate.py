@@ -18,7 +18,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcara.core.accuracy import noise
-from jaxcara.core.batching import repeat
+from jaxcara.core.batching import repeat, when
 from jaxcara.core.linear import Operator
 from jaxcara.core.numerics import divide, dot, epsilon, largest, matmul, power_of_two, select
 
@@ -28,6 +28,9 @@ Steer = Callable[[Array], tuple[Array, Array]]
 _STORED = 2**17  # numbers in the stored directions
 _DEEPEST = 256  # directions, beyond which storing more costs more than the steps it saves
 _COLLAPSE = 1e-4  # what a second conjugation leaves of a curvature that was only rounding
+_CHEAP = 2**15  # stored numbers, beyond which plain conjugate gradients get a first try
+_TRIAL_STEPS = 128
+_MILD = 256  # a ratio of curvatures at which they are accurate
 
 
 class Solved(NamedTuple):
@@ -57,6 +60,7 @@ class _Search(NamedTuple):
     residual: Array
     heading: Array  # P times the residual
     least: Array  # the least ⟨residual, heading⟩ so far
+    softest: Array  # the least curvature so far
     going: Array
 
 
@@ -89,6 +93,7 @@ def conjugate_directions(
     """Solves a positive semidefinite system, within the directions that `steer` allows.
 
     It stops when the residual has fallen by `rtol` or below `atol`, or has no new direction in it.
+    A large system stores its directions only if plain conjugate gradients find it ill-conditioned.
     """
     shape, n, unit = rhs.shape, rhs.size, power_of_two(largest(rhs))
     apply = lambda vector: matvec(vector.reshape(shape)).ravel()
@@ -96,12 +101,9 @@ def conjugate_directions(
     residual, heading = turn(rhs / unit)
     first = dot(residual, heading)
 
-    def unfinished(carry: tuple[_Search, _Basis]) -> Array:
-        now = carry[0]
-        open_ = (dot(now.residual, now.heading) > rtol**2 * first) & (
-            largest(now.residual) * unit > atol
-        )
-        return wanted & now.going & open_
+    def unfinished(now: _Search) -> Array:
+        large = dot(now.residual, now.heading) > rtol**2 * first
+        return now.going & large & (largest(now.residual) * unit > atol)
 
     def step(carry: tuple[_Search, _Basis], running: Array) -> tuple[_Search, _Basis]:
         now, basis = carry
@@ -129,14 +131,25 @@ def conjugate_directions(
         )
         diverges = ~(left * epsilon(rhs) ** 2 < now.least)
         going = jnp.where(is_new, bends & ~diverges, left < size / 4)
-        new = _Search(found, residual, heading, jnp.fmin(left, now.least), going)
+        softest = jnp.minimum(now.softest, jnp.where(is_new, stiffness, jnp.inf))
+        new = _Search(found, residual, heading, jnp.fmin(left, now.least), softest, going)
         return select(running, new, now), basis
 
-    zeros, blank = jnp.zeros(n, rhs.dtype), jnp.zeros((_depth(n), n), rhs.dtype)
-    nothing = Solved(zeros, zeros, zeros, jnp.zeros_like(first), jnp.int32(0))
-    start = _Search(nothing, residual, heading, first + jnp.inf, jnp.array(True))
+    def search(depth: int, limit: int, wanted: Array | bool) -> _Search:
+        zeros, blank = jnp.zeros(n, rhs.dtype), jnp.zeros((depth, n), rhs.dtype)
+        nothing = Solved(zeros, zeros, zeros, jnp.zeros_like(first), jnp.int32(0))
+        infinity = jnp.full_like(first, jnp.inf)
+        start = _Search(nothing, residual, heading, infinity, infinity, jnp.array(True))
+        carry = (start, _Basis(blank, blank, jnp.int32(0)))
+        return repeat(lambda carry: wanted & unfinished(carry[0]), step, carry, limit)[0]
+
     limit = min(10 * n + 20, 10_000) if max_steps is None else max_steps
-    found = repeat(unfinished, step, (start, _Basis(blank, blank, jnp.int32(0))), limit)[0].found
+    if _depth(n) * n <= _CHEAP:
+        found = search(_depth(n), limit, wanted).found
+    else:
+        trial = search(1, min(limit, _TRIAL_STEPS), wanted)
+        hard = wanted & (unfinished(trial) | ~(trial.found.stiffest <= _MILD * trial.softest))
+        found = when(hard, lambda: search(_depth(n), limit, hard).found, trial.found)
     solution, last, ray = (part.reshape(shape) for part in found[:3])
     return found._replace(solution=unit * solution, last=unit * last, ray=ray)
 
