@@ -65,9 +65,6 @@ class Factored(Gram):
         rows = take_rows(self.examples, indices)
         return matmul(rows, rows.T)
 
-    def times_carefully(self, z: Array) -> Array:
-        return self.times(z, z != 0)  # the error of Xᵀz is no more than that of rounding X
-
     def lengths(self) -> Array:
         squares = map_floats(jnp.square, self.examples)
         return jnp.sqrt(times(squares, jnp.ones(squares.shape[1], squares.dtype)))

@@ -54,7 +54,7 @@ class HullDistance(Problem):
 
     def evaluate(self, point: Array) -> tuple[Array, Array]:
         signs, gradient = self.signs, self.bend(point, point != 0)
-        if not isinstance(self.gram, Factored):
+        if not isinstance(self.gram, Factored):  # Xᵀz errs no more than rounding X does
             careful = lambda: signs * self.gram.times_carefully(signs * point)
             gradient = when(self.careful, careful, gradient)
         return dot(point, gradient) / 2, gradient

@@ -77,7 +77,8 @@ def nu_svm(
 
     Derivatives:
         The model, and so its decision function, is differentiable in `nu`, `X`, the weights and
-        the kernel's parameters. The derivative is the exact model's, whatever `rtol` is.
+        the kernel's parameters. The derivative holds fixed the exact model's sets of free and
+        bounded support vectors. Except with `Linear()`, it is taken at the model's own weights.
 
     Example:
         >>> X, y = jnp.array([[-2.0], [-1.0], [1.0], [3.0]]), ["no", "no", "yes", "yes"]
