@@ -1,4 +1,4 @@
-// An inverse factor W of a Gram matrix, whose row i is zero from widths[i] on.
+// The factor W of some vectors, whose row i is zero from widths[i] on.
 // jaxcara/primitives/factor.py gives the mathematics, and the meaning of every operation.
 #include <cmath>
 #include <limits>
@@ -19,152 +19,178 @@ T Quotient(T numerator, T denominator) {
   return denominator == 0 ? 0 : numerator / denominator;
 }
 
+template <typename T>
+struct Entry {
+  const bool* at;
+  const T *change, *products;
+  T square, length;
+  bool is_rest;
+};
+
 // One batch member's factor. All slots from `end_` on are free, so no loop needs to go there.
 template <typename T>
 class Factor {
  public:
-  Factor(T* matrix, int32_t* widths, T* ones, T* lengths, int64_t size)
-      : matrix_(matrix), widths_(widths), ones_(ones), lengths_(lengths), size_(size),
-        end_(std::clamp<int64_t>(*std::max_element(widths, widths + size), 0, size)) {}
+  Factor(T* matrix, int32_t* widths, T* lengths, int64_t size)
+      : matrix_(matrix), widths_(widths), lengths_(lengths), size_(size), end_(size) {
+    while (end_ > 0 && !Holds(end_ - 1)) --end_;
+    for (int64_t i = 0; i < end_; ++i) rank_ += Holds(i);
+  }
 
-  // One pass over W does both products.
-  void Solve(const T* vector, T* out) const {
+  // Adds WᵀW(products) to `out`, and returns |W(products)|². One pass over W does both products.
+  double Project(const T* products, T* out) const {
+    std::vector<T> centred(size_);
+    std::copy_n(products, end_, centred.data());
+    Centre(centred.data());
+    double overlap = 0;
     const auto visit = [&](const int64_t* group, int used) {
       const T* rows[4];
       int64_t width = 0;
       for (int k = 0; k < 4; ++k) {
         rows[k] = Row(group[k]);
-        width = std::max<int64_t>(width, widths_[group[k]]);
+        width = std::max(width, std::min<int64_t>(widths_[group[k]], end_));
       }
       // Running on into the zeros, to a whole number of registers, saves the scalar tails.
       width = std::min(size_, (width + 15) / 16 * 16);
-      T products[4];
-      FourDots(rows, vector, width, products);
-      std::fill(products + used, products + 4, T{0});
-      AddFourRows(rows, products, width, out);
+      T coordinates[4];
+      FourDots(rows, centred.data(), width, coordinates);
+      std::fill(coordinates + used, coordinates + 4, T{0});
+      for (T coordinate : coordinates) overlap += double{coordinate} * coordinate;
+      AddFourRows(rows, coordinates, width, out);
     };
-    InFours(0, end_, [&](int64_t i) { return widths_[i] > 0; }, visit);
+    InFours(0, std::max<int64_t>(rank_, 0), [](int64_t) { return true; }, visit);
+    Centre(out);
+    return overlap;
   }
 
-  void Project(const T* products, T* out) const {
-    double sum = 0, count = 0;
-    for (int64_t i = 0; i < end_; ++i) {
-      if (Holds(i)) sum += products[i], ++count;
+  // Writes the entry's rest over zeros. Returns false if there is an entry, and it stays out.
+  bool Append(const Entry<T>& entry, T* rest) {
+    const int64_t slot = std::find(entry.at, entry.at + size_, true) - entry.at;
+    if (slot == size_) return true;
+    if (rank_ < 0 || Holds(slot)) return false;
+    const T height = entry.square - Project(entry.products, rest);
+    const int64_t end = std::max(end_, slot + 1);
+    double terms = 0;
+    for (int64_t i = 0; i < end; ++i) {
+      const double term = entry.change[i] * (i == slot ? entry.length : lengths_[i]);
+      terms += term * term, rest[i] = entry.change[i] - rest[i];
     }
-    SolveAbout(products, Quotient(sum, count), 1, out);
-  }
-
-  void Append(int64_t slot, const T* shadow, T height, T square) {
-    if (!(height > 0) || slot < 0 || slot >= size_) return;
-    widths_[slot] = end_ = std::max(end_, slot + 1);
-    T* row = Row(slot);
-    const T scale = 1 / std::sqrt(height);
-    for (int64_t j = 0; j < end_; ++j) row[j] = ((j == slot) - shadow[j]) * scale;
-    AddScaled(Sum(row), row, end_, ones_);
-    lengths_[slot] = std::sqrt(square);
+    const double excess = Sum(rest, end) / (rank_ + 1), rounding = 64 * kEpsilon;
+    for (int64_t i = 0; i < end_; ++i) rest[i] -= Holds(i) ? excess : 0;
+    if (!(height > entry.square / 64 + rounding * rounding * terms)) return false;
+    AddScaled(1 / std::sqrt(height), rest, end, Row(rank_));
+    widths_[rank_++] = end_ = end;
+    lengths_[slot] = entry.length;
+    return true;
   }
 
   // Returns the change of weights that alters this slot's, and moves the point least.
   std::vector<T> Drop(int64_t slot) {
     std::vector<T> solved(size_);
     if (slot < 0 || slot >= end_ || !Holds(slot)) return solved;
-    for (int64_t i = 0; i < end_; ++i) {
+    lengths_[slot] = 0;
+    if (--rank_ < 0) return solved;
+    for (int64_t i = 0; i <= rank_; ++i) {
       if (Row(i)[slot] != 0) AddScaled(Row(i)[slot], Row(i), end_, solved.data());
     }
-    const T diagonal = Row(slot)[slot], length = std::sqrt(solved[slot]) * (diagonal < 0 ? -1 : 1);
-    const T scale = Quotient<T>(-1, length * (diagonal + length));
-    std::vector<T> image = solved, escape = solved;
-    AddScaled(length, Row(slot), end_, image.data());
-    for (int64_t i = 0; i < end_; ++i) {
+    const T corner = Row(rank_)[slot], length = std::sqrt(solved[slot]) * (corner < 0 ? -1 : 1);
+    const T scale = Quotient<T>(-1, length * (corner + length));
+    std::vector<T> image = solved;
+    AddScaled(length, Row(rank_), end_, image.data());
+    for (int64_t i = 0; i < rank_; ++i) {
       if (Row(i)[slot] == 0) continue;
       AddScaled(scale * Row(i)[slot], image.data(), end_, Row(i));
       Row(i)[slot] = 0, widths_[i] = end_;
     }
-    Balance(escape.data());
-    AddScaled(-Quotient(ones_[slot], solved[slot]), solved.data(), end_, ones_);
-    std::fill_n(Row(slot), end_, T{0});
-    widths_[slot] = ones_[slot] = lengths_[slot] = 0;
-    return escape;
+    std::fill_n(Row(rank_), end_, T{0});
+    return solved;
   }
 
-  // `goal` starts at zero, and ends as the change of weights.
+  // The minor cycles. `goal` starts at zero, and ends as the change of weights.
   void Descend(const T* weights, const T* products, T* goal) {
-    double level = 0, size = 0;
-    for (int64_t i = 0; i < end_; ++i) {
-      if (Holds(i)) level += weights[i] * products[i], size += weights[i] * lengths_[i];
-    }
-    SolveAbout(products, level, -1, goal);
-    const T rounding = std::numeric_limits<T>::epsilon() * size;
+    Project(products, goal);
+    T size = 0;
+    for (int64_t i = 0; i < end_; ++i) goal[i] = -goal[i], size += weights[i] * lengths_[i];
     std::vector<T> move(end_);
     while (true) {  // each round drops a member
       int64_t slot = -1;
       T least = 0;
       for (int64_t i = 0; i < end_; ++i) {
-        if (!Holds(i) || !((weights[i] + goal[i]) * lengths_[i] <= rounding)) continue;
-        const T fraction = Quotient(weights[i] + move[i], std::abs(move[i] - goal[i]));
-        if (slot < 0 || fraction < least) slot = i, least = fraction;
+        const T reach = (weights[i] + goal[i]) * std::max(lengths_[i], size);
+        if (!Holds(i) || !(reach <= kEpsilon * size)) continue;
+        const T share = Quotient(weights[i] + move[i], std::abs(move[i] - goal[i]));
+        if (slot < 0 || share < least) slot = i, least = share;
       }
-      if (slot < 0) return;
+      if (slot < 0) break;
       const std::vector<T> escape = Drop(slot);
       const T part = std::clamp<T>(least, 0, 1);
       const T shift = Quotient(weights[slot] + goal[slot], escape[slot]);
       for (int64_t i = 0; i < end_; ++i) {
-        move[i] = Holds(i) ? move[i] + part * (goal[i] - move[i]) : -weights[i];
+        move[i] += part * (goal[i] - move[i]);
         goal[i] = Holds(i) ? goal[i] - shift * escape[i] : -weights[i];
       }
     }
+    const T excess = Sum(goal, end_);
+    for (int64_t i = 0; i < end_; ++i) goal[i] -= (weights[i] + goal[i]) * excess;
   }
 
  private:
+  static constexpr T kEpsilon = std::numeric_limits<T>::epsilon();
+
   T* Row(int64_t i) const { return matrix_ + i * size_; }
   bool Holds(int64_t i) const { return lengths_[i] > 0; }
 
-  T Sum(const T* vector) const {
+  static double Sum(const T* vector, int64_t end) {
     double sum = 0;
 #pragma omp simd reduction(+ : sum)
-    for (int64_t i = 0; i < end_; ++i) sum += vector[i];
+    for (int64_t i = 0; i < end; ++i) sum += vector[i];
     return sum;
   }
 
-  void Balance(T* solved) const {
-    AddScaled(-Quotient(Sum(solved), Sum(ones_)), ones_, end_, solved);
-  }
-
-  // The balanced solution for sign * (products - level).
-  void SolveAbout(const T* products, T level, T sign, T* out) const {
-    std::vector<T> centred(size_);
-    for (int64_t i = 0; i < end_; ++i) centred[i] = Holds(i) ? sign * (products[i] - level) : 0;
-    Solve(centred.data(), out);
-    Balance(out);
+  void Centre(T* vector) const {
+    for (int64_t i = 0; i < end_; ++i) vector[i] = Holds(i) ? vector[i] : 0;
+    const T mean = Quotient<double>(Sum(vector, end_), rank_ + 1);
+    for (int64_t i = 0; i < end_; ++i) vector[i] -= Holds(i) ? mean : 0;
   }
 
   T* matrix_;
   int32_t* widths_;
-  T *ones_, *lengths_;
-  int64_t size_, end_;
+  T* lengths_;
+  int64_t size_, end_, rank_ = -1;  // the rank is the number of rows, or -1 with no member
 };
 
 // The operands that every kernel here starts with.
 struct Factors {
   Floats matrix;
   Ints widths;
-  Floats ones, lengths;
+  Floats lengths;
 
-  // Calls body(factor, member, zero) on each member of the batch that is wanted.
+  // Calls body(factor, member, zero) on each member of the batch.
   template <typename Body>
-  ffi::Error ForEach(ffi::ThreadPool& pool, const Batch& batch, Flags wanted, Body body) const {
+  ffi::Error ForEach(ffi::ThreadPool& pool, const Batch& batch, Body body) const {
     const int64_t size = Axis(matrix, 1);
     return WithFloatType(matrix, [&](auto zero) {
       using T = decltype(zero);
       return ForRanges(pool, batch.size(), size * size / 4, [&](int64_t begin, int64_t end) {
         for (int64_t m = begin; m < end; ++m) {
-          if (!*batch.Of<bool>(wanted, m)) continue;
           Factor<T> factor(batch.Of<T>(matrix, m), batch.Of<int32_t>(widths, m),
-                           batch.Of<T>(ones, m), batch.Of<T>(lengths, m), size);
+                           batch.Of<T>(lengths, m), size);
           body(factor, m, zero);
         }
       });
     });
+  }
+};
+
+struct Entries {
+  Flags at;
+  Floats change, products, square, length;
+  Flags is_rest;
+
+  template <typename T>
+  Entry<T> Of(const Batch& batch, int64_t m) const {
+    return {batch.Of<bool>(at, m),   batch.Of<T>(change, m),  batch.Of<T>(products, m),
+            *batch.Of<T>(square, m), *batch.Of<T>(length, m), *batch.Of<bool>(is_rest, m)};
   }
 };
 
@@ -174,62 +200,69 @@ Batch Cleared(ffi::Result<Floats>& out) {
   return Batch(*out, 1);
 }
 
-template <bool kProject>
-ffi::Error Solve(ffi::ThreadPool pool, Floats matrix, Ints widths, Floats ones, Floats lengths,
-                 Floats vector, Flags wanted, ffi::Result<Floats> out) {
+ffi::Error Project(ffi::ThreadPool pool, Floats matrix, Ints widths, Floats lengths,
+                   Floats products, Flags wanted, ffi::Result<Floats> out) {
   const Batch batch = Cleared(out);
-  const auto solve = [&](auto& factor, int64_t m, auto zero) {
+  const auto project = [&](auto& factor, int64_t m, auto zero) {
     using T = decltype(zero);
-    const T* in = batch.Of<T>(vector, m);
-    kProject ? factor.Project(in, batch.Of<T>(*out, m)) : factor.Solve(in, batch.Of<T>(*out, m));
+    if (*batch.Of<bool>(wanted, m)) factor.Project(batch.Of<T>(products, m), batch.Of<T>(*out, m));
   };
-  return Factors{matrix, widths, ones, lengths}.ForEach(pool, batch, wanted, solve);
+  return Factors{matrix, widths, lengths}.ForEach(pool, batch, project);
 }
 
-// The other kernels work in place: XLA gives their first four results the operands' buffers.
+// The other kernels work in place: XLA gives their first three results the operands' buffers.
 
-ffi::Error Append(ffi::ThreadPool pool, Floats matrix, Ints widths, Floats ones, Floats lengths,
-                  Ints slot, Floats shadow, Floats height, Floats square, Flags wanted,
-                  ffi::RemainingRets) {
-  const Batch batch(ones, 1);
+ffi::Error Append(ffi::ThreadPool pool, Floats matrix, Ints widths, Floats lengths, Flags at,
+                  Floats change, Floats products, Floats square, Floats length, Flags is_rest,
+                  ffi::RemainingRets results) {
+  ffi::Result<Floats> rest = *results.get<Floats>(3);
+  const Batch batch = Cleared(rest);
+  const Entries entries{at, change, products, square, length, is_rest};
   const auto append = [&](auto& factor, int64_t m, auto zero) {
     using T = decltype(zero);
-    factor.Append(*batch.Of<int32_t>(slot, m), batch.Of<T>(shadow, m), *batch.Of<T>(height, m),
-                  *batch.Of<T>(square, m));
+    factor.Append(entries.Of<T>(batch, m), batch.Of<T>(*rest, m));
   };
-  return Factors{matrix, widths, ones, lengths}.ForEach(pool, batch, wanted, append);
+  return Factors{matrix, widths, lengths}.ForEach(pool, batch, append);
 }
 
-ffi::Error Drop(ffi::ThreadPool pool, Floats matrix, Ints widths, Floats ones, Floats lengths,
-                Ints slot, Flags wanted, ffi::RemainingRets) {
-  const Batch batch(ones, 1);
+ffi::Error Drop(ffi::ThreadPool pool, Floats matrix, Ints widths, Floats lengths, Ints slot,
+                ffi::RemainingRets) {
+  const Batch batch(lengths, 1);
   const auto drop = [&](auto& factor, int64_t m, auto) {
     factor.Drop(*batch.Of<int32_t>(slot, m));
   };
-  return Factors{matrix, widths, ones, lengths}.ForEach(pool, batch, wanted, drop);
+  return Factors{matrix, widths, lengths}.ForEach(pool, batch, drop);
 }
 
-ffi::Error Descend(ffi::ThreadPool pool, Floats matrix, Ints widths, Floats ones, Floats lengths,
-                   Floats weights, Floats products, Flags wanted, ffi::RemainingRets results) {
-  ffi::Result<Floats> move = *results.get<Floats>(4);
-  const Batch batch = Cleared(move);
-  const auto descend = [&](auto& factor, int64_t m, auto zero) {
+ffi::Error Pivot(ffi::ThreadPool pool, Floats matrix, Ints widths, Floats lengths, Floats weights,
+                 Floats slopes, Flags at, Floats change, Floats products, Floats square,
+                 Floats length, Flags is_rest, Flags wanted, ffi::RemainingRets results) {
+  ffi::Result<Floats> moves = *results.get<Floats>(3);
+  ffi::Result<Flags> retries = *results.get<Flags>(4);
+  const Batch batch = Cleared(moves);
+  const Entries entries{at, change, products, square, length, is_rest};
+  const auto pivot = [&](auto& factor, int64_t m, auto zero) {
     using T = decltype(zero);
-    factor.Descend(batch.Of<T>(weights, m), batch.Of<T>(products, m), batch.Of<T>(*move, m));
+    T* move = batch.Of<T>(*moves, m);
+    bool& retry = *batch.Of<bool>(*retries, m) = false;
+    if (!*batch.Of<bool>(wanted, m)) return;
+    const Entry<T> entry = entries.Of<T>(batch, m);
+    retry = !factor.Append(entry, move) && !entry.is_rest;
+    if (retry) return;
+    std::fill_n(move, Axis(weights, 1), T{0});
+    factor.Descend(batch.Of<T>(weights, m), batch.Of<T>(slopes, m), move);
   };
-  return Factors{matrix, widths, ones, lengths}.ForEach(pool, batch, wanted, descend);
+  return Factors{matrix, widths, lengths}.ForEach(pool, batch, pivot);
 }
 
 }  // namespace
 
-#define FACTOR .Arg<Floats>().Arg<Ints>().Arg<Floats>().Arg<Floats>()
-JAXCARA_KERNEL(factor_solve, Solve<false>, FACTOR.Arg<Floats>().Arg<Flags>().Ret<Floats>());
-JAXCARA_KERNEL(factor_project, Solve<true>, FACTOR.Arg<Floats>().Arg<Flags>().Ret<Floats>());
-JAXCARA_KERNEL(factor_append, Append,
-               FACTOR.Arg<Ints>().Arg<Floats>().Arg<Floats>().Arg<Floats>().Arg<Flags>()
-               .RemainingRets());
-JAXCARA_KERNEL(factor_drop, Drop, FACTOR.Arg<Ints>().Arg<Flags>().RemainingRets());
-JAXCARA_KERNEL(factor_descend, Descend,
-               FACTOR.Arg<Floats>().Arg<Floats>().Arg<Flags>().RemainingRets());
+#define FACTOR .Arg<Floats>().Arg<Ints>().Arg<Floats>()
+#define ENTRY .Arg<Flags>().Arg<Floats>().Arg<Floats>().Arg<Floats>().Arg<Floats>().Arg<Flags>()
+JAXCARA_KERNEL(factor_project, Project, FACTOR.Arg<Floats>().Arg<Flags>().Ret<Floats>());
+JAXCARA_KERNEL(factor_append, Append, FACTOR ENTRY.RemainingRets());
+JAXCARA_KERNEL(factor_drop, Drop, FACTOR.Arg<Ints>().RemainingRets());
+JAXCARA_KERNEL(factor_pivot, Pivot,
+               FACTOR.Arg<Floats>().Arg<Floats>() ENTRY.Arg<Flags>().RemainingRets());
 
 }  // namespace jaxcara

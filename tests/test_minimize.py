@@ -114,8 +114,8 @@ def test_the_default_tolerance_follows_scale_and_offset(method):
 def test_compression_keeps_the_point_even_on_a_thin_hull_in_float32(d, thinness, shift):
     def compress(points, weights):
         problem = Distance(domains.ConvexHull(points), Frame.identity(points[0]), 1, points[0])
-        atoms, probe = ActiveSet(jnp.arange(len(points)), weights), problem.probe(weights @ points)
-        return conditional._compress(problem, atoms, probe, jnp.array(True)).weights
+        atoms = ActiveSet(jnp.arange(len(points)), weights)
+        return conditional._compress(problem, atoms, jnp.array(True)).weights
 
     rng = np.random.default_rng(0)  # many, as few sets pass through nearly dependent members
     points = np.float32(rng.normal(size=(500, 2 * d + 4, d)) * np.geomspace(1, thinness, d))

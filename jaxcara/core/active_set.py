@@ -45,11 +45,11 @@ class ActiveSet(Module):
     def size(self) -> Array:
         return jnp.sum(self.occupied, dtype=jnp.int32)
 
-    def atom(self, slot: Array) -> Any:
+    def atom(self, slot: Array | int) -> Any:
         """The atom in a slot."""
         return jax.tree.map(lambda atoms: atoms[slot], self.atoms)
 
-    def at(self, slot: Array) -> Array:
+    def at(self, slot: Array | int) -> Array:
         """A mask that is set at one slot."""
         return jnp.arange(self.capacity) == slot
 
@@ -78,6 +78,16 @@ class ActiveSet(Module):
             if atoms.ndim == 1:  # a select fuses with its neighbours, and a scatter does not
                 return jnp.where(self.at(slot), leaf, atoms)
             return atoms.at[slot].set(leaf, mode="drop")
+
+        return self.replace(atoms=jax.tree.map(write, self.atoms, atom))
+
+    def store_at(self, mask: Array, atom: Any) -> Self:
+        """The same, for the slot at which a mask is set, if there is one."""
+
+        def write(atoms: Array, leaf: Array) -> Array:
+            if atoms.ndim == 1:
+                return jnp.where(mask, leaf, atoms)
+            return atoms.at[first(mask)].set(leaf, mode="drop")
 
         return self.replace(atoms=jax.tree.map(write, self.atoms, atom))
 

@@ -26,7 +26,7 @@ def max_in_batch(value: Array) -> Array:
 
 @max_in_batch.def_vmap
 def _max_over_axis(size: int, batched: list[bool], value: Array) -> tuple[Array, bool]:
-    return max_in_batch(jnp.max(value, initial=value.dtype.type(0))), False
+    return max_in_batch(jnp.max(value) if size else jnp.zeros((), value.dtype)), False
 
 
 def any_in_batch(flag: Array) -> Array:

@@ -42,6 +42,8 @@ def run(
     valid: Array,
     max_steps: int,
     chunk: int | None,
+    ready: Callable[[S, Array], S] = lambda state, active: state,
+    glance: Callable[[S], Report] | None = None,
     history: bool = False,
     progress: bool = False,
     past: tuple[Array, History | None] | None = None,
@@ -59,14 +61,15 @@ def run(
         max_steps: The most steps to take.
         chunk: How many steps to scan between two checks on whether all members have finished.
             Each check makes a GPU wait for the host. `None` scans all the steps at once.
+        ready: Like `step`, but called before each chunk, where a wait costs little more.
+        glance: A cheaper stand-in for `report`, which is then called only after each chunk.
         history: Whether to record every report.
         progress: Whether to show a progress bar.
         past: The steps and history of an earlier run, which this one continues.
     """
     bar = Bar(max_steps) if progress else None
 
-    def record(outcome: Outcome[S], state: S, active: Array) -> Outcome[S]:
-        now = report(state)
+    def record(outcome: Outcome[S], state: S, now: Report, active: Array) -> Outcome[S]:
         log = outcome.history
         if log is not None:
             row = jnp.where(active, outcome.steps, max_steps)
@@ -82,20 +85,30 @@ def run(
         )
         return Outcome(state, status, steps, log)
 
-    def advance(outcome: Outcome[S], _: None) -> tuple[Outcome[S], None]:
+    def advance(outcome: Outcome[S], describe: Callable[[S], Report]) -> Outcome[S]:
         active = outcome.status == RUNNING
-        return record(outcome, step(outcome.state, active), active), None
+        state = step(outcome.state, active)
+        return record(outcome, state, describe(state), active)
 
-    past = past or no_past(history, max_steps, report(state).value)
-    start = record(Outcome(state, jnp.int32(Status.INVALID_INPUT), *past), state, valid)
+    def scan(outcome: Outcome[S], length: int) -> Outcome[S]:
+        outcome = outcome._replace(state=ready(outcome.state, outcome.status == RUNNING))
+        if length == 1:
+            return advance(outcome, report)
+        one = lambda outcome, _: (advance(outcome, glance or report), None)
+        outcome = lax.scan(one, outcome, length=length)[0]
+        if glance is None:
+            return outcome
+        status = jnp.where(outcome.status == RUNNING, report(outcome.state).status, outcome.status)
+        return outcome._replace(status=status)
+
+    now = report(state)
+    past = past or no_past(history, max_steps, now.value)
+    start = record(Outcome(state, jnp.int32(Status.INVALID_INPUT), *past), state, now, valid)
     if chunk is None:
-        outcome = lax.scan(advance, start, length=max_steps - 1)[0]
+        outcome = scan(start, max_steps - 1)
     else:  # bounded, because `record` ends every member at `max_steps`
-        outcome = lax.while_loop(
-            lambda outcome: any_in_batch(outcome.status == RUNNING),
-            lambda outcome: lax.scan(advance, outcome, length=chunk)[0],
-            start,
-        )
+        running = lambda outcome: any_in_batch(outcome.status == RUNNING)
+        outcome = lax.while_loop(running, lambda outcome: scan(outcome, chunk), start)
     if bar is not None:
         bar.close(outcome.steps, report(outcome.state).gap)
     return outcome

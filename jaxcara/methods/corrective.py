@@ -17,7 +17,7 @@ from jaxcara.methods.common.corral import Corral, positive
 from jaxcara.methods.common.line_search import Secant, Segment
 from jaxcara.methods.common.problem import Probe, Problem
 from jaxcara.methods.wolfe import Wolfe
-from jaxcara.primitives.reductions import argmin, dot, largest, square
+from jaxcara.primitives.reductions import argmin, dot, largest
 from jaxcara.primitives.slots import find_slot
 
 
@@ -60,8 +60,7 @@ class Corrective(Method):
     def init(self, problem: Problem, start: ActiveSet, memory: Any) -> State:
         domain = problem.domain
         probe = problem.probe(domain.combine(start.atoms, start.weights))
-        reach = square(domain.vertex(probe.atom) - probe.point)
-        corral, start = Corral.of(domain, start, reach, memory)
+        corral, start = Corral.of(domain, start, memory)
         return State(start, probe, memory=corral)
 
     def step(self, problem: Problem, state: State, active: Array) -> State:
@@ -69,7 +68,7 @@ class Corrective(Method):
         slot = find_slot(atoms, probe.atom)
         wanted = active & jnp.any(atoms.at(slot) & ~atoms.occupied)
         atoms = atoms.store(slot, probe.atom, wanted)
-        corral, _ = state.memory.add(domain, atoms.atoms, probe.atom, slot, wanted)
+        corral, _ = state.memory.add(domain, atoms, slot, wanted)
 
         def unfinished(now: _Correction) -> Array:
             # While atoms can still come, a rough correction will do. The last one is tight.

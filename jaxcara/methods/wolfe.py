@@ -1,4 +1,17 @@
-"""Wolfe's minimum-norm-point algorithm: `Corrective` on a Euclidean distance."""
+"""Wolfe's minimum-norm-point algorithm, which is `Corrective` on a Euclidean distance.
+
+The corral is an affinely independent set of atoms with weights w ≥ 0. Let a be the weights of the
+point of their affine hull that is nearest to the target. Each step is one pivot:
+
+    if a > 0:   w ← a, and add the oracle's atom for the residual          (major cycle)
+    otherwise:  move towards a until a weight is zero, and drop that atom  (minor cycle)
+
+A step has no loop and no branch, so a GPU takes several before it waits for the host, and the
+members of a batch do not wait for each other. The CPU kernel takes all minor cycles in one step.
+
+Reference:
+    Wolfe, "Finding the Nearest Point in a Polytope".
+"""
 
 from typing import Any, NamedTuple
 
@@ -9,109 +22,80 @@ from jaxcara.core import accuracy
 from jaxcara.core.active_set import ActiveSet, Noted
 from jaxcara.core.batching import repeat, when
 from jaxcara.core.numerics import epsilon, select
-from jaxcara.core.status import Status, first_status
+from jaxcara.core.status import RUNNING, Status, first_status
 from jaxcara.methods.common.base import Method, State
 from jaxcara.methods.common.corral import Corral, positive
-from jaxcara.methods.common.problem import Distance, Probe
+from jaxcara.methods.common.pricing import Prices, estimate, measure
+from jaxcara.methods.common.problem import Distance
+from jaxcara.primitives.factor import Cycle, Entry
+from jaxcara.primitives.native import expects_kernels
 from jaxcara.primitives.reductions import argmin, dot, largest, square
 
-
-class _Look(NamedTuple):
-    """What is known about the residual, point − target."""
-
-    probe: Probe
-    products: Array  # of the residual with each atom's vertex, less its product with the point
-    measured: Array  # whether the probe holds the residual itself, or only Gram estimates
+_PATIENCE = 2  # one idle cycle cleans the residual, and the second shows that it was clean
+_FEW_ATOMS = 32  # a solve this small is over in so few steps that a long chunk would waste many
 
 
 class _Memory(NamedTuple):
+    """The atoms and the probe of a state stay as they are until the minor cycles are over."""
+
     corral: Corral
+    cycle: Cycle
     products: Array
-    measured: Array
+    entry: Entry  # empty unless the oracle's atom beats the corral's by more than rounding
+    is_measured: Array
     size: Array  # the mean length of the atoms, which sets the size of rounding errors
-    improves: Array  # whether the oracle's atom beats the corral's by more than rounding
-    idle: Array  # steps in a row that gained no atom
-    target_square: Array
-
-
-_PATIENCE = 2  # one idle step cleans the residual, and the second shows that it was clean
+    idle: Array  # major cycles in a row that gained no atom
 
 
 class Wolfe(Method):
-    """Adds the oracle's atom, then moves to the nearest point of the atoms' hull.
+    """The algorithm. It finds a by a Newton step, which also repairs the last step's rounding."""
 
-    The move is a Newton step from the residual's current products with the atoms, so each step
-    also repairs the rounding error of the one before.
-
-    Reference:
-        Wolfe, "Finding the Nearest Point in a Polytope".
-    """
-
-    chunk = 1
     is_finite = True
 
+    def chunk_for(self, state: State) -> int:
+        return 1 if expects_kernels() else 4 if state.active.capacity <= _FEW_ATOMS else 8
+
     def init(self, problem: Distance, start: ActiveSet, memory: Any) -> State:
-        domain = problem.domain
-        residual = domain.combine(start.atoms, start.weights) - problem.target
+        domain, cycle = problem.domain, Cycle.none(start.weights)
+        corral, atoms = Corral.of(domain, start, memory)
         if memory is None:
-            probe = problem.probe_residual(residual)
-            look = _Look(probe, jnp.zeros_like(start.weights), jnp.array(True))
-            reach = jnp.minimum(square(residual), square(domain.vertex(probe.atom) - probe.point))
-            corral, atoms = Corral.of(domain, start, reach, None)
-        else:
-            # The target has moved, so settle on the old atoms before asking for a new one.
-            corral, atoms = Corral.of(domain, start, jnp.minimum(square(residual), 1), memory)
+            residual = domain.vertex(atoms.atom(0)).astype(atoms.weights.dtype) - problem.target
+        else:  # the target has moved, so settle on the old atoms before asking for a new one
+            residual = domain.combine(atoms.atoms, atoms.weights) - problem.target
             products = domain.inner(atoms.atoms, corral.members, residual)
-            corral, move = corral.descend(atoms.weights, products, jnp.array(True))
+            none = Entry.none(products)
+            corral, cycle, move, _ = corral.pivot(cycle, atoms.weights, products, none, True)
             atoms = atoms.replace(weights=atoms.weights + move)
-            look = _measure(problem, atoms, residual + domain.combine(atoms.atoms, move))
-        return _state(problem, atoms, corral, look, jnp.int32(0), square(problem.target))
+            residual += domain.combine(atoms.atoms, move)
+        return _state(problem, atoms, corral, cycle, measure(problem, atoms, residual), 0)
 
     def step(self, problem: Distance, state: State, active: Array) -> State:
-        if not problem.needs_atoms and problem.is_short_of_atoms(state.active.capacity):
-            state = _make_room(problem, state, active)
         atoms, probe, memory = state.active, state.probe, state.memory
-        slot = argmin(atoms.weights)  # the first free one, if there is any
-        wanted = active & ~atoms.occupied[slot] & memory.improves
-        gram_row = None if problem.gram is None else problem.gram[probe.atom][atoms.atoms]
-        atoms = atoms.store(slot, probe.atom, wanted)
-        corral = memory.corral
-        corral, _ = corral.add(problem.domain, atoms.atoms, probe.atom, slot, wanted, gram_row)
-        products = jnp.where(atoms.at(slot), -probe.gap, memory.products)
-        corral, move = corral.descend(atoms.weights, products, active)
-        moved = atoms.replace(weights=atoms.weights + move)
+        entry = memory.entry._replace(at=memory.entry.at & active)
+        atoms = atoms.store_at(entry.at, probe.atom)
+        products = jnp.where(entry.at, -probe.gap, memory.products)
 
-        def measure() -> _Look:
-            # Updating the residual keeps it normal to the face, however short it gets. Computing
-            # it afresh would leave an error of the size of the vertices' own rounding.
-            base = jnp.where(memory.measured, probe.gradient, -problem.target)
-            change = jnp.where(memory.measured, move, moved.weights)
-            return _measure(problem, moved, base + problem.domain.combine(moved.atoms, change))
+        corral, cycle, change, retries = memory.corral.pivot(
+            memory.cycle, atoms.weights, products, entry, active
+        )
+        moved = atoms.replace(weights=atoms.weights + jnp.where(retries, 0, change))
+        prices = _price(problem, state, moved, change, retries, active)
 
-        scale = jnp.maximum(memory.size**2, memory.target_square)
-        if problem.gram is None:
-            look = measure()
-        else:
-            look, trusted = _estimate(problem, moved, probe, memory, epsilon(scale) * scale)
-            look = when(active & ~trusted, measure, look)
+        atoms, prices, idle = _guard(problem, state, moved, prices, cycle.is_over & ~retries)
+        return _state(problem, atoms, corral, cycle, prices, idle)
 
-        # Only a factor ruined by rounding makes the distance grow. Then keep the last point.
-        noise = jnp.where(look.measured & memory.measured, jnp.sqrt(probe.value * scale), scale)
-        accepted = active & (look.probe.value <= probe.value + accuracy.rounding(noise) * noise)
-        before = _Look(probe, memory.products, memory.measured)
-        weights, look = select(accepted, (moved.weights, look), (atoms.weights, before))
-        gained = wanted & corral.members[slot]
-        idle = jnp.where(accepted, jnp.where(gained, 0, memory.idle + 1), _PATIENCE)
-        atoms = atoms.replace(weights=weights)
-        return _state(problem, atoms, corral, look, idle, memory.target_square)
+    def before_chunk(self, problem: Distance, state: State, active: Array) -> State:
+        if not _merges(problem, state.active):
+            return state
+        return _make_room(problem, state, active, self.chunk_for(state))
 
     def finish(self, problem: Distance, state: State) -> State:
         """Refines the weights against the true residual, which the updates have drifted from."""
-        domain, atoms, corral = problem.domain, state.active.normalised(), state.memory.corral
+        domain, atoms, corral = problem.domain, state.active, state.memory.corral
         residual = domain.combine(atoms.atoms, atoms.weights) - problem.target
         move = -corral.project(domain.inner(atoms.atoms, corral.members, residual))
         normal = residual + domain.combine(atoms.atoms, move)
-        feasible = atoms.weights + move > -32 * epsilon(move)
+        feasible = atoms.weights + move > -accuracy.rounding(move) / 2
         usable = jnp.all(feasible & (corral.members == atoms.occupied))
         usable &= square(normal) <= square(residual) * (1 + accuracy.noise(move))
         weights = jnp.where(usable & atoms.occupied, positive(atoms.weights + move), atoms.weights)
@@ -122,65 +106,110 @@ class Wolfe(Method):
         return State(atoms.packed(), probe, state.status, corral.permuted(atoms.packing_order()))
 
 
-def _make_room(problem: Distance, state: State, active: Array) -> State:
-    """Frees a slot by merging the two lightest atoms, which leaves the point where it is."""
+def _price(
+    problem: Distance, state: State, moved: ActiveSet, change: Array, retries: Array, active: Array
+) -> Prices:
+    """The prices after a change of weights. If an entry `retries`, the change is its rest."""
+    was_measured = problem.gram is None or state.memory.is_measured
 
-    def merge(carry: tuple[ActiveSet, Corral], wanted: Array) -> tuple[ActiveSet, Corral]:
-        atoms, corral = carry
-        kept = argmin(atoms.weights)
-        freed = argmin(jnp.where(atoms.at(kept), jnp.inf, atoms.weights))
-        pair = jnp.where(atoms.at(kept) | atoms.at(freed), atoms.weights, 0)
-        atom = Noted(problem.domain.combine(atoms.atoms, pair / jnp.sum(pair)), None)
-        weights = atoms.weights - pair + atoms.at(kept) * jnp.sum(pair)
-        weights = jnp.where(wanted, weights, atoms.weights)
-        atoms = atoms.store(kept, atom, wanted).replace(weights=weights)
-        corral = corral.drop(kept, wanted).drop(freed, wanted)
-        return atoms, corral.add(problem.domain, atoms.atoms, atom, kept, wanted)[0]
+    def measured() -> Prices:
+        # Updating the residual keeps it normal to the face, however short it gets. Computing it
+        # afresh would leave an error of the size of the vertices' own rounding.
+        old = jnp.where(was_measured, state.probe.gradient, -problem.target)
+        move = problem.domain.combine(moved.atoms, jnp.where(was_measured, change, moved.weights))
+        again = retries & was_measured
+        return measure(problem, moved, old + jnp.where(again, 0, move), (again, change, move))
 
-    full = lambda carry: active & carry[0].occupied[argmin(carry[0].weights)]
-    atoms, corral = repeat(full, merge, (state.active, state.memory.corral), 1)
-    products = jnp.where(corral.members, state.memory.products, 0)
-    memory = state.memory._replace(corral=corral, products=products)
-    return state._replace(active=atoms, memory=memory)
+    if problem.gram is None:
+        return measured()
+    prices, trusted = estimate(problem, moved, state.probe, _scale(problem, state))
+    return when(active & (retries | ~trusted), measured, prices)
 
 
-def _measure(problem: Distance, atoms: ActiveSet, residual: Array) -> _Look:
-    products = problem.domain.inner(atoms.atoms, atoms.occupied, residual)
-    products = jnp.where(atoms.occupied, products - dot(atoms.weights, products), 0)
-    return _Look(problem.probe_residual(residual), products, jnp.array(True))
+# Safeguards against rounding, and against a lack of room.
 
 
-def _estimate(
-    problem: Distance, atoms: ActiveSet, last: Probe, memory: _Memory, noise: Array
-) -> tuple[_Look, Array]:
-    """Looks through the Gram matrix alone, and tells whether that is accurate enough."""
-    assert problem.target_scores is not None
-    scores = problem.scores(atoms.atoms, atoms.weights)
-    products = scores[atoms.atoms]
-    level, atom = dot(atoms.weights, products), argmin(scores)
-    along_target = dot(atoms.weights, problem.target_scores[atoms.atoms]) - memory.target_square
-    probe = last._replace(value=(level - along_target) / 2, atom=atom, gap=level - scores[atom])
-    at_best = probe._replace(value=probe.value - 4 * noise, gap=probe.gap - 4 * noise)
-    trusted = (jnp.minimum(probe.value, probe.gap) > 32 * noise) & ~problem.judge(at_best).solved
-    return _Look(probe, jnp.where(atoms.occupied, products - level, 0), jnp.array(False)), trusted
+def _guard(
+    problem: Distance, state: State, moved: ActiveSet, prices: Prices, arrived: Array
+) -> tuple[ActiveSet, Prices, Array]:
+    """Counts idle cycles, and undoes a step that grew the distance because of a ruined factor."""
+    old, new, memory, scale = state.probe, prices.probe, state.memory, _scale(problem, state)
+    both_measured = problem.gram is None or prices.is_measured & memory.is_measured
+    noise = accuracy.rounding(scale) * scale * jnp.where(both_measured, jnp.sqrt(old.value), scale)
+    holds = new.value <= old.value + noise
+    gained = jnp.any(moved.occupied & ~state.active.occupied)
+    if _merges(problem, moved):  # then a full set is only waiting for room
+        arrived &= ~jnp.all(state.active.occupied)
+    idle = jnp.where(holds, jnp.where(gained, 0, memory.idle + arrived), _PATIENCE)
+    weights, value, gap = select(
+        holds, (moved.weights, new.value, new.gap), (state.active.weights, old.value, old.gap)
+    )
+    probe = new._replace(value=value, gap=gap)
+    return moved.replace(weights=weights), prices._replace(probe=probe), idle
 
 
 def _state(
-    problem: Distance,
-    atoms: ActiveSet,
-    corral: Corral,
-    look: _Look,
-    idle: Array,
-    target_square: Array,
+    problem: Distance, atoms: ActiveSet, corral: Corral, cycle: Cycle, prices: Prices, idle: Any
 ) -> State:
-    size, distance = dot(atoms.weights, corral.lengths), jnp.sqrt(2 * look.probe.value)
+    """Decides whether the oracle's atom is worth adding, and whether the method can go on."""
+    probe, products, entry, is_measured = prices
+    size, distance = dot(atoms.weights, corral.lengths), jnp.sqrt(2 * probe.value)
     rounding = epsilon(size) * size
-    drift = largest(look.products)  # they would all be zero, but for rounding
-    improves = look.probe.gap > 2 * drift + rounding * distance
-    can_fill = problem.needs_atoms and problem.is_short_of_atoms(atoms.capacity)
-    blocked = improves & can_fill & atoms.occupied[argmin(atoms.weights)]
-    clean = look.measured & (drift <= 4 * rounding * distance)
+    drift = largest(products)  # they would all be zero, but for rounding
+    improves = probe.gap > 2 * drift + rounding * distance
+    clean = is_measured & (drift <= 4 * rounding * distance)
     stalled = (distance <= rounding / 2) | (clean & ~improves) | (idle >= _PATIENCE)
-    status = first_status((stalled, Status.STALLED), (blocked, Status.MAX_ATOMS))
-    memory = _Memory(corral, look.products, look.measured, size, improves, idle, target_square)
-    return State(atoms, look.probe, status, memory)
+    can_fill = problem.needs_atoms and problem.is_short_of_atoms(atoms.capacity)
+    full = can_fill and improves & ~jnp.any(entry.at)
+    status = first_status(
+        (~cycle.is_over, RUNNING), (stalled, Status.STALLED), (full, Status.MAX_ATOMS)
+    )
+    entry = entry._replace(at=entry.at & improves & cycle.is_over)
+    memory = _Memory(corral, cycle, products, entry, is_measured, size, jnp.int32(idle))
+    return State(atoms, probe, status, memory)
+
+
+def _scale(problem: Distance, state: State) -> Array:
+    """The size of the terms that the residual is made of."""
+    return jnp.maximum(state.memory.size, jnp.sqrt(square(problem.target)))
+
+
+def _merges(problem: Distance, atoms: ActiveSet) -> bool:
+    return not problem.needs_atoms and problem.is_short_of_atoms(atoms.capacity)
+
+
+def _make_room(problem: Distance, state: State, active: Array, chunk: int) -> State:
+    """Frees slots for a chunk of steps by merging light atoms, which does not move the point."""
+    most = state.active.capacity - min(chunk, 1 + state.active.capacity // 8)
+
+    def crowded(state: State) -> Array:
+        between_cycles = state.memory.cycle.is_over & ~state.memory.entry.is_rest
+        return active & between_cycles & (state.active.size > most)
+
+    def merge(state: State, wanted: Array) -> State:
+        atoms, memory, entry = state.active, state.memory, state.memory.entry
+        lightness = jnp.where(atoms.occupied & (entry.change == 0), atoms.weights, jnp.inf)
+        freed = argmin(lightness)
+        kept = argmin(jnp.where(atoms.at(freed), jnp.inf, lightness))
+        into, out = atoms.at(kept) & wanted, atoms.at(freed) & wanted
+        total = atoms.weights[kept] + atoms.weights[freed]
+        share = atoms.weights[freed] / total
+        blend = lambda x: x[kept] + share * (x[freed] - x[kept])
+        merged = lambda x, new: jnp.where(into, new, jnp.where(out, 0, x))
+
+        atom = Noted(blend(atoms.atoms.atom), None)
+        had_room = jnp.any(~atoms.occupied)  # if not, the entry takes the slot that is freed
+        entry = entry._replace(
+            at=entry.at | out & ~had_room & (state.probe.gap > 2 * largest(memory.products)),
+            change=entry.change + (out & ~had_room),
+            products=merged(entry.products, blend(entry.products)),
+        )
+        memory = memory._replace(
+            corral=memory.corral.merge(kept, freed, share, wanted),
+            products=merged(memory.products, blend(memory.products)),
+            entry=entry,
+        )
+        atoms = atoms.store(kept, atom, wanted).replace(weights=merged(atoms.weights, total))
+        return state._replace(active=atoms, memory=memory)
+
+    return repeat(crowded, merge, state, chunk)

@@ -64,6 +64,7 @@ def on_atoms(
     """
     atoms, face = track(view, active.atoms), face_of_weights(free)
     if isinstance(corral, Corral):
+        fits &= jnp.all(corral.members == free)
         face = face.replace(precondition=Partial(_precondition, corral, fits))
     weights, value = minimiser(active.weights, Partial(_of_weights, objective, view, atoms), face)
     return weights, view.combine(atoms, weights), value

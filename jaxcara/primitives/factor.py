@@ -1,41 +1,98 @@
-"""An inverse factor of the Gram matrix of some vectors, updated as they come and go.
+"""An orthonormal basis for the moves within the affine hull of some vectors, as they come and go.
 
-Stack the vectors as the rows of A. The matrix W makes the rows of WA orthonormal, so
-WᵀW = (AAᵀ)⁻¹. Unlike a Cholesky factor it is applied by products, with no sequential
-substitution, which suits an accelerator. XLA must pass over all of W, in every batch member. The
-kernels skip its zeros, and each does in one call what takes XLA dozens of small loops.
+Stack the vectors as the rows of A. A change of weights d with Σd = 0 moves their combination by
+Aᵀd. Each row of the factor W is such a change, and their moves, the rows of WA, are orthonormal.
+So the change whose move is nearest to a vector u is WᵀW(Au), which takes two products and no
+sequential substitution. Both updates of W have rank one:
+
+    add     d ← a change that gives the new vector a weight of one
+            d ← d − WᵀW(AAᵀd), and its move scaled to length one is the new row
+    drop    reflect the rows so that only the last involves the vector, and delete that row
+
+XLA must pass over all of W, in every batch member. The kernels skip its zeros.
 """
 
 import functools
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcara.core.batching import repeat
+from jaxcara.core import accuracy
 from jaxcara.core.module import Module
-from jaxcara.core.numerics import divide, dot, epsilon, matmul, select
+from jaxcara.core.numerics import divide, dot, epsilon, matmul, select, square
 from jaxcara.primitives.native import dispatch, kernel
+
+_CANCELS = 1 / 64  # of a squared length: if less is left of it, too few digits are
+
+
+class Entry(NamedTuple):
+    """A vector that is about to join.
+
+    Attributes:
+        at: A mask of its slot, which is empty if nothing is to join.
+        change: A change of weights d that is one in that slot, and sums to zero.
+        products: Those of the members with its move Aᵀd.
+        square: The squared length of that move.
+        length: The norm of the vector, or any positive number if that is zero.
+        is_rest: Whether d has been made orthogonal to the rows once already.
+    """
+
+    at: Array
+    change: Array
+    products: Array
+    square: Array
+    length: Array
+    is_rest: Array
+
+    @classmethod
+    def none(cls, like: Array) -> "Entry":
+        zeros, zero = jnp.zeros_like(like), jnp.zeros((), like.dtype)
+        return cls(zeros > 0, zeros, zeros, zero, zero, zero > 0)
+
+
+class Cycle(NamedTuple):
+    """Wolfe's minor cycles, under way. Both moves are changes of the weights they began from.
+
+    Attributes:
+        goal: The move to the nearest point of the members' affine hull.
+        move: As much of it as keeps the weights nonnegative.
+        leaving: The slot whose weight ran out there, or −1 if no cycle is under way.
+    """
+
+    goal: Array
+    move: Array
+    leaving: Array
+
+    @classmethod
+    def none(cls, like: Array) -> "Cycle":
+        return cls(jnp.zeros_like(like), jnp.zeros_like(like), jnp.int32(-1))
+
+    @property
+    def is_over(self) -> Array:
+        return self.leaving < 0
 
 
 class Factor(Module):
-    """W, for vectors that sit in slots. A vector over the slots is zero in the free ones.
-
-    Every operation takes a flag, `wanted`. Without it the factor stays, and other results are zero.
+    """W, for vectors that sit in slots.
 
     Attributes:
-        factor: W. The row and the column of a free slot are zero.
-        widths: Row i of W is zero from `widths[i]` on. W is triangular until a vector is dropped.
-        ones: (AAᵀ)⁻¹ times a vector of ones.
-        lengths: The norm of each vector.
+        factor: W. With m members, it is zero but for their columns of its first m − 1 rows.
+        widths: Row i is zero from `widths[i]` on. Only the kernels keep this up to date.
+        lengths: The norm of each member, and zero in a free slot.
     """
 
     factor: Array
     widths: Array
-    ones: Array
     lengths: Array
+
+    @classmethod
+    def of_one(cls, at: Array, length: Array) -> Self:
+        """The factor of one vector, or of none if the mask `at` is empty."""
+        lengths = jnp.where(at, length, 0)
+        return cls(jnp.zeros(2 * at.shape, length.dtype), jnp.zeros(at.shape, jnp.int32), lengths)
 
     @property
     def members(self) -> Array:
@@ -46,164 +103,161 @@ class Factor(Module):
         mean = jnp.mean(products, where=self.members)
         return jnp.where(self.members, products - mean, 0)
 
-    def solve(self, vector: Array, wanted: Array | bool = True) -> Array:
-        """(AAᵀ)⁻¹ vector."""
-        return _read("factor_solve", _solve, self._bare(), vector, wanted)
-
     def project(self, products: Array, wanted: Array | bool = True) -> Array:
-        """The solution of AAᵀδ = products + λ whose entries sum to zero.
+        """WᵀW(Au), given the products Au, or zero if it is not wanted."""
+        return _read(self, products, wanted)
 
-        Given the products of the members with some vector, δ combines them into that vector's
-        projection onto the directions of their affine hull.
+    def append(self, entry: Entry) -> tuple[Self, Array]:
+        """Adds a vector, and returns the rest of its change: the part that no row explains.
+
+        If most of the change's move cancels, the vector stays out. Then either the rest makes a
+        more accurate entry, or it shows how the vector depends on the members.
         """
-        return _read("factor_project", _project, self._bare(), products, wanted)
-
-    def append(
-        self, slot: Array, shadow: Array, height: Array, square: Array, wanted: Array
-    ) -> Self:
-        """Puts a vector in a free slot, unless its height is zero.
-
-        Args:
-            slot: The slot.
-            shadow: The weights that combine the members into the nearest point of their span.
-            height: The squared distance from that point.
-            square: The vector's squared norm.
-            wanted: Whether to add it.
-        """
-        operands = (jnp.int32(slot), shadow, height, square, wanted)
-        return self._update("factor_append", _append, *operands)[0]
+        return _overwrite("factor_append", _append, 1, self, entry)
 
     def drop(self, slot: Array, wanted: Array) -> Self:
-        """Frees a slot."""
-        return self._update("factor_drop", _just_drop, jnp.int32(slot), wanted)[0]
+        """Frees a slot, if that is wanted."""
+        return _overwrite("factor_drop", _drop, 0, self, jnp.int32(jnp.where(wanted, slot, -1)))[0]
 
-    def descend(self, weights: Array, products: Array, wanted: Array) -> tuple[Self, Array]:
-        """Wolfe's minor cycles, which find the nearest point to a target in the members' hull.
+    def pivot(
+        self, cycle: Cycle, weights: Array, products: Array, entry: Entry, wanted: Array | bool
+    ) -> tuple[Self, Cycle, Array, Array]:
+        """Drops the member that ran out of weight, or else adds the entry, and heads for the goal.
 
-        They head for the nearest point of the affine hull, and drop each member whose weight
-        reaches zero on the way.
+        The kernel goes on until the cycle is over. XLA takes one pivot, with no loop or branch.
 
         Args:
-            weights: A convex combination of the members.
-            products: Their products with the vector from the target to that combination.
-            wanted: Whether to move.
+            cycle: Where the last pivot ended.
+            weights: A convex combination of the members that the cycle began with.
+            products: Theirs and the entry's with the residual, less the combination's.
+            entry: The vector to add. It must be empty while a cycle is under way.
+            wanted: Whether to do anything.
 
         Returns:
-            The new factor, and the change of weights. That is kept apart from the weights, where
-            a small one would be rounded away.
+            The factor, the cycle, a change of weights, and whether the entry needs a second try.
+            If so, the change is its rest. If not, it is the goal once the cycle is over, and zero
+            until then. It is kept apart from the weights, where a small one would be rounded away.
         """
-        return self._update("factor_descend", _descend, weights, products, wanted)
+        return _pivot(self, cycle, weights, products, entry, wanted)
 
     def permuted(self, order: Array) -> Self:
         """The factor of the same vectors, with slot i taking over from slot `order[i]`."""
-        lengths = self.lengths[order]
+        widths = jnp.full_like(self.widths, len(order))
         return self.replace(
-            factor=self.factor[order][:, order],
-            widths=jnp.where(lengths > 0, len(order), 0).astype(jnp.int32),
-            ones=self.ones[order],
-            lengths=lengths,
+            factor=self.factor[:, order], widths=widths, lengths=self.lengths[order]
         )
 
-    def _bare(self) -> "Factor":
-        return Factor(self.factor, self.widths, self.ones, self.lengths)
 
-    def _update(self, name: str, xla: Callable[..., Any], *operands: Any) -> Any:
-        factor, *rest = _overwrite(name, xla, self._bare(), *operands)
-        return self.replace(**vars(factor)), *rest
+@jax.jit
+def _read(w: Factor, products: Array, wanted: Any) -> Array:
+    def xla(w: Factor, products: Array, wanted: Array) -> Array:
+        change = matmul(matmul(w.factor, w.centre(products)), w.factor)
+        return jnp.where(wanted, w.centre(change), 0)
 
-
-@functools.partial(jax.jit, static_argnums=(0, 1))
-def _read(name: str, xla: Callable[..., Array], w: Factor, vector: Array, wanted: Any) -> Array:
-    native = lambda *operands: kernel(name, vector)(*jax.tree.leaves(operands))
-    return dispatch(native, xla, w, vector, wanted)
+    native = lambda *operands: kernel("factor_project", operands[1])(*jax.tree.leaves(operands))
+    return dispatch(native, xla, w, products, wanted)
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
-def _overwrite(name: str, xla: Callable[..., Any], w: Factor, *operands: Any) -> Any:
-    """Runs an operation whose first result is the new factor. The kernel works in place."""
-
-    def native(w: Factor, *operands: Array) -> Any:
-        arrays = jax.tree.leaves(w)
-        move = [w.ones] if xla is _descend else []
-        results = kernel(name, arrays + move, in_place=len(arrays))(*arrays, *operands)
-        return Factor(*results[: len(arrays)]), *results[len(arrays) :]
-
-    return dispatch(native, xla, w, *operands)
+@functools.partial(jax.jit, static_argnums=(0, 1, 2))
+def _overwrite(name: str, xla: Callable[..., Any], vectors: int, w: Factor, operand: Any) -> Any:
+    native = lambda w, operand: _in_place(name, w, [w.lengths] * vectors, operand)
+    return dispatch(native, xla, w, operand)
 
 
-def _solve(w: Factor, vector: Array, wanted: Array) -> Array:
-    return jnp.where(wanted, matmul(matmul(w.factor, vector), w.factor), 0)
+@jax.jit
+def _pivot(w: Factor, *operands: Any) -> Any:
+    def native(w: Factor, cycle: Cycle, *operands: Any) -> Any:
+        w, *results = _in_place("factor_pivot", w, [w.lengths, operands[-1]], *operands)
+        return w, cycle, *results
+
+    return dispatch(native, _one_pivot, w, *operands)
 
 
-def _balance(w: Factor, solved: Array) -> Array:
-    """Adds the multiple of `ones` that makes the entries sum to zero."""
-    return solved - w.ones * divide(jnp.sum(solved), jnp.sum(w.ones))
+def _in_place(name: str, w: Factor, results: list[Array], *operands: Any) -> tuple[Any, ...]:
+    """Calls a kernel that overwrites the factor, and has some more results."""
+    arrays, structure = jax.tree.flatten(w)
+    call = kernel(name, arrays + results, in_place=len(arrays))
+    found = call(*arrays, *jax.tree.leaves(operands))
+    return jax.tree.unflatten(structure, found[: len(arrays)]), *found[len(arrays) :]
 
 
-def _project(w: Factor, products: Array, wanted: Array) -> Array:
-    return _balance(w, _solve(w, w.centre(products), wanted))
+class _Exchange(NamedTuple):
+    """What adding and dropping share, for the vector b that is the entry's products or eⱼ."""
+
+    factor: Factor
+    coordinates: Array  # Wb
+    solved: Array  # WᵀWb
+    overlap: Array  # ‖Wb‖²
+    height: Array  # the squared move of the rest, or infinity if the entry stayed out
+    rest: Array
 
 
-def _append(
-    w: Factor, slot: Array, shadow: Array, height: Array, square: Array, wanted: Array
-) -> tuple[Factor]:
-    added = wanted & (height > 0)
-    here = (jnp.arange(len(shadow)) == slot) & added
-    row = jnp.where(added, (here - shadow) * lax.rsqrt(height), 0)
-    grown = Factor(
-        w.factor.at[jnp.where(added, slot, len(row))].set(row, mode="drop"),
-        jnp.where(here, jnp.maximum(jnp.max(w.widths), slot + 1), w.widths),
-        w.ones + row * jnp.sum(row),
-        jnp.where(here, jnp.sqrt(square), w.lengths),
+def _exchange(w: Factor, entry: Entry, leaving: Array) -> _Exchange:
+    """Adds an entry, or drops the slot `leaving` if that is not −1, in the same passes over W."""
+    index, drops = jnp.arange(len(w.lengths)), leaving >= 0
+    coordinates = matmul(w.factor, jnp.where(drops, index == leaving, entry.products))
+    solved, overlap = matmul(coordinates, w.factor), square(coordinates)
+    rank = jnp.sum(w.members, dtype=jnp.int32) - 1
+
+    lengths = jnp.where(entry.at, entry.length, w.lengths)
+    rounding = accuracy.rounding(lengths) ** 2 * square(entry.change * lengths)
+    height = entry.square - overlap
+    adds = jnp.any(entry.at) & (height > _CANCELS * entry.square + rounding)
+    height = jnp.where(adds, height, jnp.inf)
+    rest = entry.change - solved
+    rest -= w.members * divide(jnp.sum(rest), rank + 1)  # or errors in the rows' sums compound
+    appended = (index == rank).astype(rest.dtype), jnp.where(adds, rest * lax.rsqrt(height), 0)
+
+    # Householder's reflection of the leaving column onto the last row.
+    last = drops & (index == rank - 1)
+    corner = jnp.sum(jnp.where(last, coordinates, 0))
+    length = jnp.where(corner < 0, -1, 1) * jnp.sqrt(overlap)
+    mirror = divide(coordinates + length * last, length * (corner + length))
+    reflected = -mirror, solved + length * w.factor[rank - 1]
+
+    # Behind the barrier, the update reads no entry of W but the one it writes, and so is in place.
+    column, row = lax.optimization_barrier(select(drops, reflected, appended))
+    gone = last[:, None] | (index == leaving)[None]
+    new = w.replace(
+        factor=jnp.where(gone, 0, w.factor + jnp.outer(column, row)),
+        lengths=jnp.where(index == leaving, 0, jnp.where(adds, lengths, w.lengths)),
     )
-    return (grown,)
+    return _Exchange(new, coordinates, solved, overlap, height, rest)
 
 
-def _drop(w: Factor, slot: Array, wanted: Array) -> tuple[Factor, Array]:
-    """Also returns the change of weights that alters this slot's, and moves the point least."""
-    here = (jnp.arange(len(w.ones)) == slot) & wanted
-    column = jnp.where(wanted, w.factor[:, slot], 0)
-    solved = matmul(column, w.factor)
-    # Reflect the column onto its own row. Then no other row involves this vector.
-    length = jnp.where(column[slot] < 0, -1, 1) * jnp.sqrt(solved[slot])
-    mirror = column + length * here
-    image = solved + length * w.factor[slot]
-    reflected = w.factor - jnp.outer(divide(mirror, length * mirror[slot]), image)
-    shrunk = Factor(
-        jnp.where(here[:, None] | here[None], 0, reflected),
-        jnp.where(here, 0, jnp.where(column != 0, jnp.max(w.widths), w.widths)),
-        jnp.where(here, 0, w.ones - solved * divide(w.ones[slot], solved[slot])),
-        jnp.where(here, 0, w.lengths),
-    )
-    return shrunk, _balance(w, solved)
+def _append(w: Factor, entry: Entry) -> tuple[Factor, Array]:
+    done = _exchange(w, entry, jnp.int32(-1))
+    return done.factor, done.rest
 
 
-def _just_drop(w: Factor, slot: Array, wanted: Array) -> tuple[Factor]:
-    return _drop(w, slot, wanted)[:1]
+def _drop(w: Factor, slot: Array) -> tuple[Factor]:
+    return (_exchange(w, Entry.none(w.lengths), slot).factor,)
 
 
-def _descend(w: Factor, weights: Array, products: Array, wanted: Array) -> tuple[Factor, Array]:
-    centred = jnp.where(w.members, dot(weights, products) - products, 0)
-    goal = _balance(w, _solve(w, centred, wanted))
-    # Less weight than this moves the point by only rounding.
-    dust = divide(epsilon(weights) * dot(weights, w.lengths), w.lengths)
-    Carry = tuple[Factor, Array, Array]
+def _one_pivot(
+    w: Factor, cycle: Cycle, weights: Array, products: Array, entry: Entry, wanted: Array
+) -> tuple[Factor, Cycle, Array, Array]:
+    index, leaving = jnp.arange(len(weights)), jnp.where(wanted, cycle.leaving, -1)
+    done = _exchange(w, entry, leaving)
+    members = done.factor.members
+    retries = jnp.any(entry.at) & ~entry.is_rest & jnp.isinf(done.height)
 
-    def blocking(carry: Carry) -> Array:
-        w, _, goal = carry
-        return wanted & w.members & (weights + goal <= dust)
+    # The new goal is −WᵀW(products) for the new W, which follows from the old one.
+    slopes = matmul(w.factor, products)
+    along_rest = (dot(entry.change, products) - dot(slopes, done.coordinates)) / done.height
+    after_add = -matmul(slopes, w.factor) - along_rest * (entry.change - done.solved)
+    overshoot = jnp.sum(jnp.where(index == leaving, weights + cycle.goal, 0))
+    after_drop = cycle.goal - done.solved * divide(overshoot, done.overlap)
+    goal, move = select(leaving >= 0, (after_drop, cycle.move), (after_add, 0))
+    goal = jnp.where(members, goal, -weights)
 
-    def drop_first(carry: Carry, active: Array) -> Carry:
-        w, move, goal = carry
-        fractions = divide(weights + move, jnp.abs(move - goal))
-        slot = jnp.argmin(jnp.where(blocking(carry), fractions, jnp.inf))
-        w, escape = _drop(w, slot, active)
-        new_move = move + jnp.clip(fractions[slot], 0, 1) * (goal - move)
-        new_goal = goal - escape * divide((weights + goal)[slot], escape[slot])
-        settled = tuple(jnp.where(w.members, part, -weights) for part in (new_move, new_goal))
-        move, goal = select(active, settled, (move, goal))
-        return w, move, goal
+    # The ratio test. Less weight than the dust moves the point by only rounding.
+    size = dot(weights, w.lengths)
+    dust = epsilon(size) * divide(size, jnp.maximum(done.factor.lengths, size))
+    blocks = wanted & ~retries & members & (weights + goal <= dust)
+    shares = jnp.where(blocks, jnp.clip(divide(weights + move, abs(move - goal)), 0, 1), 2)
+    share, slot = jnp.min(shares), lax.argmin(shares, 0, jnp.int32)
+    cycle = Cycle(goal, move + share * (goal - move), jnp.where(share < 2, slot, -1))
 
-    start = (w, jnp.zeros_like(goal), goal)
-    w, _, move = repeat(lambda carry: jnp.any(blocking(carry)), drop_first, start, len(goal))
-    return w, move
+    arrived = jnp.where(wanted & cycle.is_over, goal - (weights + goal) * jnp.sum(goal), 0)
+    return done.factor, cycle, jnp.where(retries, done.rest, arrived), retries

@@ -10,15 +10,16 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxcara.core.blocks import may_be_sharded
 from jaxcara.core.implicit import with_derivative
 from jaxcara.core.numerics import detach
+from jaxcara.primitives.choice import on_cpu
 from jaxcara.primitives.partition import over_batches
 
 # Each kernel with the axes of its operands. It trusts them, so `kernel` checks them first.
-_FACTOR = "kk,k,k,k"
+_FACTOR, _ENTRY = "kk,k,k", "k,k,k,,,"
 _KERNELS = {
     "argmin": "n",
     "argsort": "n",
@@ -31,11 +32,10 @@ _KERNELS = {
     "dot": "n,n",
     "edge_balance": "mt,m,m,n",
     "exchange": "nn,n,n,n,n,",
-    "factor_append": f"{_FACTOR},,k,,,",
-    "factor_descend": f"{_FACTOR},k,k,",
-    "factor_drop": f"{_FACTOR},,",
+    "factor_append": f"{_FACTOR},{_ENTRY}",
+    "factor_drop": f"{_FACTOR},",
+    "factor_pivot": f"{_FACTOR},k,k,{_ENTRY},",
     "factor_project": f"{_FACTOR},k,",
-    "factor_solve": f"{_FACTOR},k,",
     "find_slot": "kd,k,d",
     "isotonic": "n,n",
     "largest": "n",
@@ -87,6 +87,16 @@ def backend_info() -> BackendInfo:
     return BackendInfo(True, "the kernels are loaded")
 
 
+def expects_kernels() -> bool:
+    """Whether the default device runs the kernels. If not, algorithms are picked for a GPU.
+
+    A program is traced before its device is known. So this may decide its speed, and nothing more.
+    """
+    device = jax.default_device.value
+    platform = jax.default_backend() if device is None else getattr(device, "platform", device)
+    return platform == "cpu" and backend_info().native
+
+
 def kernel(name: str, results: Any, *, in_place: int = 0) -> Callable[..., Any]:
     """A C++ kernel as a JAX function, whose outputs are shaped like `results`.
 
@@ -126,5 +136,5 @@ def dispatch(
     if not backend_info().native or any(leaf.size == 0 for leaf in jax.tree.leaves(operands)):
         return xla(*operands)
     operands = jax.tree.map(jnp.copy, operands)  # `custom_jvp` fails on a vmapped NumPy array
-    results = lax.platform_dependent(*detach(operands), cpu=native, default=xla)
+    results = on_cpu(native, xla, *detach(operands))
     return with_derivative(results, xla, *operands)

@@ -11,6 +11,8 @@ from jax import Array, lax
 from jaxcara.core.numerics import detach, matmul
 from jaxcara.primitives.native import dispatch, kernel
 
+_FEW = 2**12
+
 
 @jax.jit
 def combine_rows(matrix: Array, indices: Array | None, weights: Array) -> Array:
@@ -67,8 +69,11 @@ def best_row(matrix: Array, direction: Array) -> Array:
 
 
 def _gathers(matrix: Array, indices: Array) -> bool:
-    """Whether to copy the rows out. A product with all rows is one that a batch can share."""
-    return 8 * len(indices) < len(matrix)
+    """Whether to read only the chosen rows. A product with all rows is one that a batch shares.
+
+    But that takes more launches, which are most of the cost if the rows hold few numbers.
+    """
+    return 8 * len(indices) < len(matrix) or len(indices) * matrix.shape[1] <= _FEW
 
 
 def _explicit(indices: Array | None, slots: Array) -> Array:

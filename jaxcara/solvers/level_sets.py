@@ -102,6 +102,10 @@ class LevelSets(Distance):
     def needs_atoms(self) -> bool:
         return False
 
+    @property
+    def is_dear_to_judge(self) -> bool:
+        return True
+
     def judge(self, probe: Probe) -> Verdict:
         best = lambda: self._best(probe.gradient, probe.atom, _MARGIN).verdict
         if self.minimizer != "any":

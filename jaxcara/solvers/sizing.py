@@ -11,6 +11,7 @@ from jaxcara.core.numerics import matmul
 from jaxcara.domains.base import Domain
 from jaxcara.domains.hull import ConvexHull
 from jaxcara.methods.common.base import Method
+from jaxcara.primitives.native import expects_kernels
 
 _GRAM_BYTES = 2**28
 _DEFAULT_BYTES = 2**29
@@ -75,6 +76,8 @@ def gram_pays(
     """
     table = domain.vertex_table()
     if table is None or not method.uses_gram:
+        return False
+    if method.independent_atoms and not expects_kernels():  # it needs a branch in every step
         return False
     n = len(table)
     fits = copies * n * n * like.dtype.itemsize <= _GRAM_BYTES or 2 * n <= like.size

@@ -72,6 +72,10 @@ class Method(Module):
         """The algorithm that this method stands for on the given problem."""
         return self
 
+    def chunk_for(self, state: State) -> int:
+        """`chunk`, if it depends on the sizes in the state or on the device."""
+        return self.chunk
+
     def is_valid(self) -> Array:
         """Whether the method's traced options are in range."""
         return jnp.array(True)
@@ -83,6 +87,10 @@ class Method(Module):
     def step(self, problem: Any, state: State, active: Array) -> State:
         """The next state. If not `active`, its point and weights must be those of `state`."""
         raise NotImplementedError
+
+    def before_chunk(self, problem: Any, state: State, active: Array) -> State:
+        """The same point, made ready for a chunk of steps. Rare work that branches goes here."""
+        return state
 
     def finish(self, problem: Any, state: State) -> State:
         """The last state, with its atoms packed and with the memory that a warm start can use."""

@@ -24,7 +24,7 @@ from jaxcara.methods.common.line_search import (
     as_step_rule,
 )
 from jaxcara.methods.common.problem import Probe, Problem
-from jaxcara.primitives.reductions import argmin, dot, norm, square, total
+from jaxcara.primitives.reductions import argmin, dot, norm, total
 from jaxcara.primitives.slots import find_slot
 
 
@@ -133,9 +133,7 @@ class ConditionalGradient(Method):
             full = active & (slot == atoms.capacity)
 
             def make_room() -> tuple[Array, Probe, Array, Array]:
-                fresh = self.init(
-                    problem, _compress(problem, atoms, probe, full).normalised(), None
-                )
+                fresh = self.init(problem, _compress(problem, atoms, full).normalised(), None)
                 slot = find_slot(fresh.active, fresh.probe.atom)
                 return fresh.active.weights, fresh.probe, fresh.memory.gains, slot
 
@@ -203,11 +201,10 @@ def _best_slot(active: ActiveSet, gains: Array) -> Array:
     return argmin(jnp.where(active.occupied, -gains, jnp.inf))
 
 
-def _compress(problem: Problem, atoms: ActiveSet, probe: Probe, wanted: Array) -> ActiveSet:
+def _compress(problem: Problem, atoms: ActiveSet, wanted: Array) -> ActiveSet:
     """The same point over fewer atoms, if that is possible."""
     domain = problem.domain
-    reach = square(domain.vertex(probe.atom) - probe.point)
-    corral, fewer = Corral.of(domain, atoms, reach, warm=True, wanted=wanted)
+    corral, fewer = Corral.of(domain, atoms, warm=True, wanted=wanted)
     shift = norm(domain.combine(atoms.atoms, fewer.weights - atoms.weights))
     # With more atoms than any point needs, some are surely dependent, and a shift is only rounding.
     short = problem.is_short_of_atoms(atoms.capacity - 1)

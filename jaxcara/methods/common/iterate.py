@@ -35,7 +35,7 @@ def iterate(
 
     def step(carry: tuple[State, _Record], active: Array) -> tuple[State, _Record]:
         state = _typed(method.step(problem, carry[0], active))
-        return state, carry[1].after(state.probe)
+        return state, carry[1].after(state.probe, active)
 
     def report(carry: tuple[State, _Record]) -> loop.Report:
         state, record = carry
@@ -52,14 +52,25 @@ def iterate(
             )
         return loop.Report(value, gap, support, status)
 
+    def glance(carry: tuple[State, _Record]) -> loop.Report:
+        state = carry[0]
+        return loop.Report(state.probe.value, state.probe.gap, jnp.int32(0), state.status)
+
+    def ready(carry: tuple[State, _Record], active: Array) -> tuple[State, _Record]:
+        return method.before_chunk(problem, carry[0], active), carry[1]
+
     state = _typed(method.init(problem, start, memory))
+    chunk = method.chunk_for(state) if stops_early else None
+    glances = problem.is_dear_to_judge and stops_early and not (history or progress)
     (state, _), status, steps, log = loop.run(
         step,
         report,
         (state, _Record.of(state.probe)),
         valid=valid,
         max_steps=problem.max_steps,
-        chunk=method.chunk if stops_early else None,
+        chunk=chunk,
+        ready=ready,
+        glance=glance if glances else None,
         history=history,
         progress=progress,
         past=past,
@@ -86,14 +97,14 @@ class _Record(NamedTuple):
         zero = jnp.int32(0)
         return cls(probe.value, probe.gap, steps=zero, idle=zero, milestone=probe.gap, crawl=zero)
 
-    def after(self, probe: Any) -> "_Record":
+    def after(self, probe: Any, active: Array) -> "_Record":
         lower = probe.value < self.value - noise(probe.value) * jnp.abs(self.value)
         idle = jnp.where(lower | (probe.gap < self.gap), 0, self.idle + 1)
         value, gap = jnp.where(lower, probe.value, self.value), jnp.minimum(probe.gap, self.gap)
         passed = gap < self.milestone / 4
         milestone = jnp.where(passed, gap, self.milestone)
         crawl = jnp.where(passed, 0, self.crawl + 1)
-        return _Record(value, gap, self.steps + 1, idle, milestone, crawl)
+        return _Record(value, gap, self.steps + active, idle, milestone, crawl)
 
     def is_stale(self, patience: int | None) -> Array | bool:
         return patience is not None and self.idle > patience + self.steps // 4

@@ -95,6 +95,11 @@ class Problem(Module):
         return True
 
     @property
+    def is_dear_to_judge(self) -> bool:
+        """Whether to call `judge` only between chunks, and so take a few steps too many."""
+        return False
+
+    @property
     def rank(self) -> int:
         """The most directions that can change the objective."""
         return self.frame.origin.size
