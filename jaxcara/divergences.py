@@ -92,6 +92,10 @@ class Divergence(Module):
         corner = (jnp.arange(len(scores)) == 0).astype(scores.dtype)
         return self.onto_permutahedron(scores, corner, jnp.ones((), scores.dtype))
 
+    def onto_capped_simplex(self, scores: Array, values: Array, strength: Array) -> Array:
+        """`onto_permutahedron`, if all but one of the values are the greatest or zero."""
+        return self.onto_permutahedron(scores, values, strength)
+
     def blend_sorted(self, scores: Array, values: Array, strength: Array) -> Array:
         """`onto_permutahedron`, in the form that `jc.soft_sort` uses."""
         return self.onto_permutahedron(scores, values, strength)
@@ -120,6 +124,9 @@ class Euclidean(Divergence):
     def onto_permutahedron(self, scores: Array, values: Array, strength: Array) -> Array:
         return project(scores, values, strength, Kind.EUCLIDEAN)
 
+    def onto_capped_simplex(self, scores: Array, values: Array, strength: Array) -> Array:
+        return project(scores, values, strength, Kind.EUCLIDEAN, capped=True)
+
     def onto_simplex(self, scores: Array) -> Array:
         return onto_simplex(scores)
 
@@ -147,6 +154,9 @@ class KL(Divergence):
 
     def onto_permutahedron(self, scores: Array, values: Array, strength: Array) -> Array:
         return project(scores, values, strength, Kind.ENTROPIC)
+
+    def onto_capped_simplex(self, scores: Array, values: Array, strength: Array) -> Array:
+        return project(scores, values, strength, Kind.ENTROPIC, capped=True)
 
     def onto_simplex(self, scores: Array) -> Array:
         return softmax(scores)

@@ -41,6 +41,57 @@ def test_isotonic_regression_matches_scipy():
     check()
 
 
+def test_long_rows_keep_their_digits_beside_outliers_and_uneven_weights():
+    rng = np.random.default_rng(0)
+
+    def check(y, weights):
+        y, weights = np.float32(y), np.float32(weights)
+        expected = scipy.optimize.isotonic_regression(np.float64(y), weights=weights).x
+        close(jc.isotonic_regression(y, weights), expected, atol=1e-5)
+
+    for n in (700, 270_000):
+        noisy, uneven = np.linspace(0, 1, n) + rng.normal(size=n), np.exp(8 * rng.normal(size=n))
+        check(np.r_[-1e30, noisy[2:], 1e30], uneven)
+        if n == 700:
+            for y in (-np.sort(noisy), 1e4 + noisy, rng.standard_cauchy(n)):
+                check(y, uneven)
+                check(y, np.ones(n))
+
+
+def pooled(scores, values, kl):
+    """The projection onto a permutahedron, by pooling adjacent violators in float64."""
+    order, blocks = np.argsort(-scores, kind="stable"), []
+    add = np.logaddexp if kl else np.add
+    level = lambda total, theta, size: (total - theta) / (1 if kl else size)
+    for block in zip(
+        np.log(values) if kl else values, scores[order], [1] * len(order), strict=True
+    ):
+        while blocks and level(*blocks[-1]) >= level(*block):
+            last = blocks.pop()
+            block = (add(last[0], block[0]), add(last[1], block[1]), last[2] + block[2])
+        blocks.append(block)
+    image = scores[order] + np.repeat([level(*b) for b in blocks], [b[2] for b in blocks])
+    return (np.exp(image) if kl else image)[np.argsort(order)]
+
+
+@pytest.mark.parametrize("kl", [False, True], ids=["euclidean", "kl"])
+def test_ranks_and_top_k_of_several_tiles_match_sequential_pooling(kl):
+    n = 1100
+    top = np.clip(37.5 - np.arange(n), 1e-300, 1)
+
+    @hypothesis.settings(seeded, max_examples=10)
+    @hypothesis.given(seeds, hypothesis.strategies.sampled_from([-12, -9, -6, 0, 4]))
+    def check(seed, exponent):
+        rng, strength = np.random.default_rng(seed), 2.0**exponent
+        x = np.float32([rng.normal(size=n), rng.integers(0, 9, n), rng.standard_cauchy(n)])
+        options = {"strength": strength, "divergence": KL() if kl else None}
+        expected = lambda values: [pooled(np.float64(row) / strength, values, kl) for row in x]
+        close(jc.soft_rank(x, **options), expected(np.arange(n, 0.0, -1)), atol=1e-5 * n)
+        close(jc.soft_top_k(x, 37.5, **options), expected(top), atol=1e-5)
+
+    check()
+
+
 def test_isotonic_regression_with_awkward_weights_and_values():
     y = np.array(
         [

@@ -152,6 +152,9 @@ class CappedSimplex(_OfSize):
         rest += lax.stop_gradient(jnp.clip(rest, 0, cap) - rest)  # only rounding is clipped
         return jnp.where(place < full, cap, jnp.where(place == full, rest, 0))
 
+    def _pool(self, theta: Array, values: Array, divergence: Divergence) -> Array:
+        return divergence.onto_capped_simplex(theta, values, jnp.ones((), theta.dtype))
+
 
 class Subsets(_OfSize):
     """The hull of the masks with k ones among n. These are the bases of the uniform matroid."""
@@ -166,9 +169,15 @@ class Subsets(_OfSize):
     def descending(self, dtype: DTypeLike) -> Array:
         return (jnp.arange(self.n) < self.k).astype(dtype)
 
+    def _pool(self, theta: Array, values: Array, divergence: Divergence) -> Array:
+        return divergence.onto_capped_simplex(theta, values, jnp.ones((), theta.dtype))
+
 
 class TruncatedPermutations(Subsets):
     """The hull of the rankings of n items, 1 to n, with each rank capped at n − k."""
 
     def descending(self, dtype: DTypeLike) -> Array:
         return jnp.minimum(jnp.arange(self.n, 0, -1), self.n - self.k).astype(dtype)
+
+    def _pool(self, theta: Array, values: Array, divergence: Divergence) -> Array:
+        return divergence.onto_permutahedron(theta, values, jnp.ones((), theta.dtype))

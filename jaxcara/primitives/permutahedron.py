@@ -22,17 +22,17 @@ from jax import Array, lax
 
 from jaxcara.core.implicit import directional, with_derivative
 from jaxcara.core.numerics import detach, divide
+from jaxcara.primitives import merging, search
 from jaxcara.primitives.native import dispatch, kernel
 from jaxcara.primitives.pooling import (
-    LOGARITHMIC,
-    PLAIN,
     block_ends,
     block_means,
     block_sums,
     find_levels,
     labels_of,
+    run_sums,
 )
-from jaxcara.primitives.sort import argsort, unsort
+from jaxcara.primitives.sort import descending, unsort
 
 
 class Kind(enum.IntEnum):
@@ -47,50 +47,104 @@ class Blocks(NamedTuple):
     """The face that holds a projection."""
 
     labels: Array  # for each coordinate, where its block starts in sorted order
-    order: Array  # the coordinates, by descending score
+    order: Array | None  # the coordinates by descending score, unless they are in that order
+
+    def leaders(self, x: Array) -> Array:
+        """For each coordinate, the entry of x where its block has the greatest score."""
+        return (x if self.order is None else x[self.order])[self.labels]
+
+    def placed(self, values: Array) -> Array:
+        """For each coordinate, the one of the descending values that has its rank."""
+        return values if self.order is None else unsort(self.order, values)
 
     def sums(self, x: Array) -> Array:
-        return block_sums(x, self.labels)
+        return (run_sums if self.order is None else block_sums)(x, self.labels)
+
+    def means(self, x: Array) -> Array:
+        if self.order is None:
+            return self.sums(x) / self.sums(jnp.ones_like(x))
+        return block_means(x, self.labels)
 
     def totals(self, values: Array) -> Array:
         """For each coordinate, the sum of its block's share of the descending values."""
-        return self.sums(unsort(self.order, values))
+        return self.sums(self.placed(values))
 
 
-def project(scores: Array, values: Array, strength: Array, kind: Kind) -> Array:
-    """The projection for a mirror map with a closed form. `values` must descend."""
+def project(
+    scores: Array, values: Array, strength: Array, kind: Kind, *, capped: bool = False
+) -> Array:
+    """The projection for a mirror map with a closed form. `values` must descend.
+
+    If they are `capped`, all but one of them are the greatest or zero, and XLA needs no pooling.
+    """
     indices = jax.ShapeDtypeStruct(scores.shape, jnp.int32)
     call = kernel("project", (scores, indices, indices))
     native = lambda *operands: tuple(call(*operands, jnp.int32(kind)))
-    xla = functools.partial(_xla, kind=kind)
+    xla = functools.partial(_xla, kind=kind, find=_capped_labels if capped else _merged_labels)
     point, *blocks = dispatch(native, xla, *detach((scores, values, strength)))
     model = functools.partial(_closed_form, kind=kind)
     return with_derivative(point, model, scores, values, strength, Blocks(*blocks))
 
 
-def _xla(scores: Array, values: Array, strength: Array, kind: Kind) -> tuple[Array, Array, Array]:
+def _xla(
+    scores: Array, values: Array, strength: Array, kind: Kind, find: Callable[..., Array]
+) -> tuple[Array, Array, Array]:
+    ordered, order = descending(scores)
+    labels = find(ordered, values, strength, kind)
+    point = _closed_form(ordered, values, strength, Blocks(labels, None), kind)
+    point = jnp.where(jnp.isnan(ordered[-1]), jnp.nan, point)
+    return unsort(order, point), unsort(order, _movable(labels, values)), order
+
+
+def _merged_labels(scores: Array, values: Array, strength: Array, kind: Kind) -> Array:
+    """The blocks of descending scores. Alone, an entry would have the level ∇φ(cᵢ) − θᵢ."""
     if kind == Kind.EUCLIDEAN:
-        blocks, _ = _plain_blocks(scores, values, strength, lambda x: x, lambda theta: theta)
+        theta, stretches = _stretches(scores, strength, _reach(values, lambda x: x))
+        levels = merging.fit(values - theta, jnp.ones_like(theta), stretches)
     else:
         logs = values if kind == Kind.LOG_ENTROPIC else jnp.log(values)
-        reach = logs[0] - logs[1:] + jnp.log(2 * len(logs))
-        slopes = lambda theta: (theta, logs)
-        blocks, _ = _blocks(scores, values, strength, reach, slopes, LOGARITHMIC)
-    point = _closed_form(scores, values, strength, blocks, kind)
-    return jnp.where(jnp.isnan(scores[blocks.order[-1]]), jnp.nan, point), *blocks
+        theta, stretches = _stretches(scores, strength, logs[0] - logs[1:] + jnp.log(2 * len(logs)))
+        levels = merging.fit_exponentials(logs - theta, theta, stretches)
+    return _labels(levels, stretches)
+
+
+def _capped_labels(scores: Array, values: Array, strength: Array, kind: Kind) -> Array:
+    """The same if the coordinates are at the cap, then in one block, and then zero.
+
+    Put a coordinate at a bound, and the others where their scores then say. It belongs at the cap
+    if their sum is not too great, and at zero if their sum is not too small.
+    """
+    cap, index = values[0], jnp.arange(len(scores), dtype=jnp.int32)
+    at_cap = jnp.array([[True], [False]])  # one search for each bound
+
+    def is_above(tried: Array) -> Array:
+        lead, from_cap = (
+            _steps(scores[None, None], scores[tried][..., None], strength),
+            at_cap[..., None],
+        )
+        if kind == Kind.EUCLIDEAN:
+            point = jnp.clip(lead + cap * from_cap, 0, cap)
+        else:
+            point = cap * jnp.where(from_cap, jnp.exp(jnp.minimum(lead, 0)), lead == jnp.inf)
+        excess = search.fused_sum(point - values[None, None])
+        return jnp.where(at_cap, excess <= 0, excess < 0)
+
+    start, end = search.count_leading(is_above, (2,), len(scores))
+    pooled = (start <= index) & (index < end) & (values[start] != values[end - 1])
+    return jnp.where(pooled, start, index)
 
 
 def _closed_form(
     scores: Array, values: Array, strength: Array, blocks: Blocks, kind: Kind
 ) -> Array:
-    offsets = _offsets(scores, lax.stop_gradient(scores)[blocks.order][blocks.labels], strength)
+    offsets = _offsets(scores, blocks.leaders(lax.stop_gradient(scores)), strength)
     if kind == Kind.EUCLIDEAN:
-        return offsets + block_means(unsort(blocks.order, values) - offsets, blocks.labels)
+        return offsets + blocks.means(blocks.placed(values) - offsets)
     mass = blocks.sums(jnp.exp(offsets))
     if kind == Kind.ENTROPIC:
         return jnp.exp(offsets) / mass * blocks.totals(values)
     top = lax.stop_gradient(values)[blocks.labels]
-    total = blocks.sums(jnp.exp(_offsets(unsort(blocks.order, values), top, 1.0)))
+    total = blocks.sums(jnp.exp(_offsets(blocks.placed(values), top, 1.0)))
     return top + offsets + jnp.log(total / mass)
 
 
@@ -99,13 +153,13 @@ def project_separable(scores: Array, values: Array, strength: Array, divergence:
     fixed = scores, values, strength, divergence
     raw, sorted_values, scale, phi = detach(fixed)
     inverse = lambda theta: phi.inverse_within(theta, sorted_values[-1], sorted_values[0])
-    blocks, theta = _plain_blocks(raw, sorted_values, scale, phi.mirror, inverse)
+    blocks, theta = _bisected_blocks(raw, sorted_values, scale, phi.mirror, inverse)
     # One Newton step removes what the levels' rounding left in the sums.
-    point = unsort(blocks.order, inverse(theta))
+    point = blocks.placed(inverse(theta))
     share = _shares(phi.flatness(point), blocks)
     point = (point - share * blocks.sums(point)) + share * blocks.totals(sorted_values)
-    point = jnp.where(jnp.isnan(raw[blocks.order[-1]]), jnp.nan, point)
-    offsets = _offsets(scores, raw[blocks.order][blocks.labels], strength)
+    point = jnp.where(jnp.any(jnp.isnan(raw)), jnp.nan, point)
+    offsets = _offsets(scores, blocks.leaders(raw), strength)
     return _pooled(point, offsets, values, divergence, blocks)
 
 
@@ -140,38 +194,55 @@ def _offsets(scores: Array, anchors: Array, strength: Any) -> Array:
     return jnp.where(jnp.isfinite(scores), scores - anchors, 0) * divide(1, strength)
 
 
-def _plain_blocks(
+def _steps(scores: Array, others: Array, strength: Array) -> Array:
+    """Differences of θ, which may be infinite."""
+    return jnp.where(scores == others, 0, (scores - others) / jnp.abs(strength))
+
+
+def _bisected_blocks(
     scores: Array, values: Array, strength: Array, mirror: Callable, inverse: Callable
 ) -> tuple[Blocks, Array]:
-    """The blocks, and ∇φ of the projection in sorted order."""
-    top, bottom, n = values[0], values[-1], len(values)
+    """The blocks for any mirror map, and ∇φ of the projection in sorted order."""
+    top, bottom = values[0], values[-1]
     high, low = mirror(values[:1])[0], mirror(values[-1:])[0]
+    scores, order = descending(scores)
+    theta, stretches = _stretches(scores, strength, _reach(values, mirror))
 
-    def slopes(theta: Array) -> tuple[Array, Array]:
+    def slopes(levels: Array) -> Array:
         # No coordinate lies beyond the values, so out there only the sign matters. This keeps
         # `inverse` within its domain, and the sums far from overflow.
-        inside = inverse(jnp.clip(theta, low, high)) - values
-        slope = jnp.where(theta > high, top - bottom, jnp.where(theta < low, bottom - top, inside))
-        return slope, jnp.zeros_like(slope)
+        image = theta + levels
+        inside = inverse(jnp.clip(image, low, high)) - values
+        return jnp.where(image > high, top - bottom, jnp.where(image < low, bottom - top, inside))
 
+    levels = find_levels(slopes, stretches == jnp.arange(len(scores)), scores.dtype)
+    labels = unsort(order, _movable(_labels(levels, stretches), values))
+    return Blocks(labels, order), jnp.clip(theta + levels, low, high)
+
+
+def _reach(values: Array, mirror: Callable[[Array], Array]) -> Array:
+    """For each two neighbours, the greatest step in θ that a block can span there."""
     # A coordinate is at most the mean of the values up to it, and at least that of those from it.
+    top, bottom, n = values[0], values[-1], len(values)
     most, least = top - (top - values[:-1]) / (2 * n), bottom + (values[1:] - bottom) / (2 * n)
-    blocks, theta = _blocks(scores, values, strength, mirror(most) - mirror(least), slopes, PLAIN)
-    return blocks, jnp.clip(theta, low, high)
+    return mirror(most) - mirror(least)
 
 
-def _blocks(
-    scores: Array, values: Array, strength: Array, reach: Array, slopes: Callable, arithmetic: Any
-) -> tuple[Blocks, Array]:
-    """Sorts and pools. No block spans a step in θ that is above the matching entry of `reach`."""
-    order = argsort(-scores)
-    scores = scores[order]
-    steps = jnp.where(scores[:-1] == scores[1:], 0, (scores[:-1] - scores[1:]) / jnp.abs(strength))
-    opens = jnp.concatenate([jnp.array([True]), (steps > reach) | jnp.isinf(steps)])
-    # Measuring θ from the start of each such stretch keeps it small, whatever the strength.
-    theta = _offsets(scores, scores[labels_of(opens)], strength)
-    levels, opens = find_levels(lambda t: slopes(theta + t), opens, scores.dtype, arithmetic)
-    # Tied scores on equal values share a level, but none of them can move.
-    labels = labels_of(opens)
-    labels = labels_of(opens | (values[labels] == values[block_ends(labels) - 1]))
-    return Blocks(unsort(order, labels), order), theta + levels
+def _stretches(scores: Array, strength: Array, reach: Array) -> tuple[Array, Array]:
+    """Cuts descending scores at the steps that are out of reach. Returns θ, and their labels.
+
+    Measuring θ from the start of each stretch keeps it small, whatever the strength.
+    """
+    steps = _steps(scores[:-1], scores[1:], strength)
+    stretches = labels_of(jnp.pad((steps > reach) | jnp.isinf(steps), (1, 0)))
+    return _offsets(scores, scores[stretches], strength), stretches
+
+
+def _labels(levels: Array, stretches: Array) -> Array:
+    return labels_of((levels != jnp.roll(levels, 1)) | (stretches != jnp.roll(stretches, 1)))
+
+
+def _movable(labels: Array, values: Array) -> Array:
+    """Splits the blocks of tied scores on equal values, which share a level but cannot move."""
+    is_rigid = values[labels] == values[block_ends(labels) - 1]
+    return jnp.where(is_rigid, jnp.arange(len(labels), dtype=jnp.int32), labels)

@@ -1,14 +1,15 @@
-"""The blocks that pool-adjacent-violators would find, in polylogarithmic depth.
+"""Blocks of pooled entries, and how to find them for any convex losses.
 
 Isotonic optimisation seeks nondecreasing levels t₁ ≤ t₂ ≤ ... that minimise Σ fᵢ(tᵢ), for convex
 fᵢ. Fix a threshold t. The entries whose optimal level is at most t form a prefix: the one with
 the greatest sum of fᵢ'(t). So one scan splits the problem in two at t, and the halves never meet
 again. Bisecting on the bits of t, in all segments at once, pins every level to one float after 32
-or 64 rounds, whatever the input. That takes O(n) memory and O(log n) depth a round.
+or 64 rounds, whatever the input. Where a block's level has a closed form, `merging.py` is faster.
 
 A block is named by its label, which is the position of its first entry.
 """
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -17,22 +18,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import DTypeLike
 
-from jaxcara.core.batching import any_in_batch
 from jaxcara.core.numerics import select
 from jaxcara.primitives.native import dispatch, kernel
 
-
-class Arithmetic(NamedTuple):
-    """Sums of nonnegative amounts. `excess(a, b)` is max(a − b, 0)."""
-
-    add: Callable[[Array, Array], Array]
-    excess: Callable[[Array, Array], Array]
-
-
-PLAIN = Arithmetic(jnp.add, lambda a, b: jnp.maximum(a - b, 0))
-LOGARITHMIC = Arithmetic(
-    jnp.logaddexp, lambda a, b: jnp.where(a > b, a + jnp.log(-jnp.expm1(b - a)), -jnp.inf)
-)
+_CHAIN = 1024  # terms to add one after another
 
 
 class _Run(NamedTuple):
@@ -47,19 +36,13 @@ class _Run(NamedTuple):
     cut: Array
 
 
-def find_levels(
-    slopes: Callable[[Array], tuple[Array, Array]],
-    opens: Array,
-    dtype: DTypeLike,
-    arithmetic: Arithmetic = PLAIN,
-) -> tuple[Array, Array]:
-    """The optimal levels, and a mask of the entries that open a block.
+def find_levels(slopes: Callable[[Array], Array], opens: Array, dtype: DTypeLike) -> Array:
+    """The optimal levels.
 
     Args:
-        slopes: Maps one level per entry to amounts (a, b), with fᵢ' = aᵢ − bᵢ.
+        slopes: Maps one level per entry to the derivatives fᵢ' there.
         opens: Entries that are known to open a block. Each starts a separate problem.
         dtype: The float type of the levels.
-        arithmetic: How amounts add.
     """
     info = jnp.finfo(dtype)
     integer = jnp.dtype(f"int{info.bits}")
@@ -71,35 +54,30 @@ def find_levels(
     def bisect(bracket: Any, _: None) -> tuple[Any, None]:
         low, high, start, end = bracket
         middle = (low >> 1) + (high >> 1) + (low & high & 1)
-        more, less = slopes(as_float(middle))
-        cut = jnp.where(more >= less, position + 1, position)
-        entries = _Run(arithmetic.excess(more, less), arithmetic.excess(less, more), cut)
-        cut = _scan_segments(entries, position - start, arithmetic).cut[end - 1]
+        slope = slopes(as_float(middle))
+        entries = _Run(jnp.maximum(slope, 0), jnp.maximum(-slope, 0), position + (slope >= 0))
+        cut = _scan_segments(entries, position - start).cut[end - 1]
         below, above = (low, middle, start, cut), (jnp.minimum(middle + 1, high), high, cut, end)
         return select(position < cut, below, above), None
 
     top = jnp.full(len(opens), lax.bitcast_convert_type(jnp.array(info.max, dtype), integer))
     start = labels_of(opens)
-    _, high, start, _ = lax.scan(bisect, (-top, top, start, block_ends(start)), length=info.bits)[0]
-    return as_float(high), start == position
+    return as_float(lax.scan(bisect, (-top, top, start, block_ends(start)), length=info.bits)[0][1])
 
 
-def _scan_segments(runs: _Run, depth: Array, arithmetic: Arithmetic) -> _Run:
+def _scan_segments(runs: _Run, depth: Array) -> _Run:
     """Joins each entry with the `depth` entries before it, doubling its reach every round."""
-    add, excess = arithmetic
 
-    def double(carry: tuple[Array, _Run]) -> tuple[Array, _Run]:
-        reach, right = carry
+    def double(right: _Run, reach: Array) -> tuple[_Run, None]:
         left = jax.tree.map(lambda x: jnp.roll(x, reach), right)
         joined = _Run(
-            add(left.gain, excess(right.gain, left.loss)),
-            add(right.loss, excess(left.loss, right.gain)),
+            left.gain + jnp.maximum(right.gain - left.loss, 0),
+            right.loss + jnp.maximum(left.loss - right.gain, 0),
             jnp.where(right.gain >= left.loss, right.cut, left.cut),
         )
-        return 2 * reach, select(depth >= reach, joined, right)
+        return select(depth >= reach, joined, right), None
 
-    deepest = jnp.max(depth)
-    return lax.while_loop(lambda c: any_in_batch(c[0] <= deepest), double, (jnp.int32(1), runs))[1]
+    return lax.scan(double, runs, 2 ** jnp.arange((len(depth) - 1).bit_length()))[0]
 
 
 def labels_of(opens: Array) -> Array:
@@ -116,6 +94,15 @@ def block_sums(values: Array, labels: Array) -> Array:
     """For each entry, the sum over its block."""
     sums = jnp.zeros_like(values).at[labels].add(values, mode="promise_in_bounds")
     return sums.at[labels].get(mode="promise_in_bounds")
+
+
+def run_sums(values: Array, labels: Array) -> Array:
+    """The same for blocks of consecutive entries. Long ones add up in two stages, for accuracy."""
+    if len(values) <= _CHAIN:
+        return block_sums(values, labels)
+    chain = max(_CHAIN, math.isqrt(len(values)))
+    heads = jnp.maximum(labels, jnp.arange(len(values), dtype=jnp.int32) // chain * chain)
+    return block_sums(jnp.zeros_like(values).at[heads].add(values), labels)
 
 
 def block_means(values: Array, labels: Array) -> Array:

@@ -15,6 +15,12 @@ def argsort(values: Array) -> Array:
     return dispatch(native, lambda values: jnp.argsort(values).astype(jnp.int32), values)
 
 
+def descending(values: Array) -> tuple[Array, Array]:
+    """The values in descending order with NaNs last, and the indices that sort them so."""
+    order = argsort(-values)
+    return values[order], order
+
+
 def unsort(order: Array, values: Array) -> Array:
     """The array x with `x[order] == values`."""
     return jnp.zeros_like(values).at[order].set(values, unique_indices=True)

@@ -153,7 +153,7 @@ def _rank_row(x: Array, strength: Array, divergence: Divergence) -> Array:
 
 def _top_row(x: Array, strength: Array, divergence: Divergence, k: Array) -> Array:
     rest = k - jnp.arange(len(x), dtype=x.dtype)
-    mask = divergence.onto_permutahedron(
+    mask = divergence.onto_capped_simplex(
         x, jnp.where(rest > 1, 1, jnp.where(rest > 0, rest, 0)), strength
     )
     mask = jnp.where(mask > 1, 1, jnp.where(mask < 0, 0, mask))  # rounding
