@@ -15,6 +15,7 @@ import scipy.optimize
 import jaxcara as jc
 from jaxcara.core.active_set import ActiveSet
 from jaxcara.primitives import (
+    assignment,
     distances,
     exchange,
     graphs,
@@ -29,7 +30,7 @@ from jaxcara.primitives import (
     slots,
     sort,
 )
-from jaxcara.primitives.factor import Factor
+from jaxcara.primitives.factor import Cycle, Entry, Factor
 from tests.support import member, seeded, seeds
 
 pytestmark = pytest.mark.usefixtures("path")
@@ -168,43 +169,58 @@ def test_reductions_match_numpy_at_any_scale_and_see_nan():
 
 @jax.jit
 def factor_of(vectors, slots):
+    """The factor of the vectors in these slots, each added along its edge from the first."""
+    at = lambda slot: jnp.arange(len(vectors)) == slot
+
     def append(factor, slot):
-        products = factor.members * (vectors @ vectors[slot])
-        shadow, square = factor.solve(products), vectors[slot] @ vectors[slot]
-        return factor.append(slot, shadow, square - products @ shadow, square, slot >= 0), None
+        change = at(slot) * 1.0 - at(slots[0])
+        edge, length = change @ vectors, jnp.linalg.norm(vectors[slot])
+        products = factor.members * (vectors @ edge)
+        entry = Entry(at(slot), change, products, edge @ edge, length, jnp.array(False))
+        return factor.append(entry)[0], None
 
-    blank = jnp.zeros(len(vectors))
-    empty = Factor(jnp.outer(blank, blank), blank.astype(jnp.int32), blank, blank)
-    return jax.lax.scan(append, empty, slots)[0]
+    first = Factor.of_one(at(slots[0]), jnp.linalg.norm(vectors[slots[0]]))
+    return jax.lax.scan(append, first, slots[1:])[0]
 
 
-def test_the_factor_inverts_the_gram_matrix_as_vectors_come_and_go(x64):
+def test_the_factor_projects_onto_the_affine_hull_as_vectors_come_and_go(x64):
     rng = np.random.default_rng(0)
-    vectors, slots = rng.normal(size=(21, 30)), np.array([3, 0, -1, 19, 7, 8, 12])
+    vectors, slots = rng.normal(size=(21, 30)), np.array([3, 0, -1, 19, 7, 8, 12, 5])
+    vectors[5] = (vectors[0] + vectors[7]) / 2  # so it must stay out
     factor = factor_of(vectors, slots)
-    shrunk = jax.vmap(factor.drop)(np.array([19, 0, 7]), np.array([True, True, False]))
-    for index, gone in enumerate([19, 0, None]):
-        kept = [slot for slot in slots if slot not in (-1, gone)]
-        inverse = np.zeros((21, 21))
-        inverse[np.ix_(kept, kept)] = np.linalg.inv(vectors[kept] @ vectors[kept].T)
-        one, v = member(shrunk, index), rng.normal(size=21)
-        np.testing.assert_allclose(one.solve(v), inverse @ v, atol=1e-12)
-        np.testing.assert_allclose(one.ones, inverse.sum(axis=1), atol=1e-12)
-        balanced = inverse @ (v - (inverse @ v).sum() / inverse.sum())
-        np.testing.assert_allclose(one.project(v), balanced, atol=1e-12)
-    assert factor.members.sum() == 6
+    assert np.flatnonzero(factor.members).tolist() == [0, 3, 7, 8, 12, 19]
+    shrunk = jax.vmap(factor.drop)(np.array([19, 3, 7]), np.array([True, True, False]))
+    for index, gone in enumerate([19, 3, None]):
+        anchor, *others = [slot for slot in slots if slot not in (-1, 5, gone)]
+        u, change = rng.normal(size=30), np.zeros(21)
+        change[others] = np.linalg.lstsq((vectors[others] - vectors[anchor]).T, u)[0]
+        change[anchor] = -change.sum()
+        np.testing.assert_allclose(member(shrunk, index).project(vectors @ u), change, atol=1e-12)
 
 
 def test_minor_cycles_end_at_the_nearest_point_of_the_members_that_remain(x64):
     rng = np.random.default_rng(0)
     points, targets = rng.normal(size=(12, 15)), rng.normal(size=(30, 15))
-    factor = factor_of(np.c_[points, np.ones(12)], np.arange(12))
-    weights = np.full(12, 1 / 12)
-    descend = lambda target: factor.descend(weights, points @ (weights @ points - target), True)
+    factor, weights = factor_of(points, np.arange(12)), jnp.full(12, 1 / 12)
+
+    def descend(target):
+        products = points @ (weights @ points - target)
+        products -= weights @ products
+
+        def pivot(carry, _):
+            factor, cycle, move, wanted = carry
+            factor, cycle, change, _ = factor.pivot(
+                cycle, weights, products, Entry.none(weights), wanted
+            )
+            return (factor, cycle, move + change, wanted & ~cycle.is_over), None
+
+        start = factor, Cycle.none(weights), 0 * weights, jnp.array(True)
+        return jax.lax.scan(pivot, start, length=12)[0][::2]
+
     factors, moves = jax.jit(jax.vmap(descend))(targets)
     assert factors.members.sum(axis=1).min() <= 4
     for target, kept, move in zip(targets, *map(np.array, (factors.members, moves)), strict=True):
-        new = weights + move
+        new = np.asarray(weights + move)
         assert np.array_equal(new > 0, kept)
         assert new.sum() == pytest.approx(1)
         assert np.ptp(points[kept] @ (new @ points - target)) < 1e-12
@@ -259,19 +275,20 @@ def test_block_means_are_their_own_transpose():
     np.testing.assert_array_equal(jax.jacrev(means)(x), jax.vmap(means)(jnp.eye(5)))
 
 
-@pytest.mark.parametrize("n", [1, 13])
+@pytest.mark.parametrize("n", [1, 13, 70])
 def test_assignment_matches_scipy(n):
-    solve = jax.jit(permutations.assignment)
+    solve = jax.jit(assignment.assignment)
 
     @seeded
-    @hypothesis.given(seeds, hypothesis.strategies.sampled_from(["real", "tied", "barred", "tiny"]))
+    @hypothesis.given(
+        seeds, hypothesis.strategies.sampled_from(["real", "tied", "barred", "tiny", "sorting"])
+    )
     def check(seed, kind):
         rng = np.random.default_rng(seed)
         costs = rng.normal(size=(n, n))
         barred = np.where((rng.random((n, n)) < 0.5) & ~np.eye(n, dtype=bool), np.inf, costs)
-        costs = np.float32(
-            {"real": costs, "tied": costs.round(), "barred": barred, "tiny": costs * 1e-30}[kind]
-        )
+        kinds = {"real": costs, "tied": costs.round(), "barred": barred, "tiny": costs * 1e-30}
+        costs = np.float32(kinds.get(kind, np.outer(costs[0], costs[-1] ** 3)))
         columns = np.asarray(solve(costs))
         assert sorted(columns) == list(range(n))
         best = costs[scipy.optimize.linear_sum_assignment(costs)].sum()

@@ -8,8 +8,9 @@ from jax.typing import DTypeLike
 from jaxcara.core.checks import as_size
 from jaxcara.core.module import static
 from jaxcara.domains.base import CompactDomain, Frame
+from jaxcara.primitives.assignment import assignment
 from jaxcara.primitives.graphs import project_circulation
-from jaxcara.primitives.permutations import assignment, combine_permutations, permutation_products
+from jaxcara.primitives.permutations import combine_permutations, permutation_products
 
 
 class Birkhoff(CompactDomain):

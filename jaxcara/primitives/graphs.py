@@ -13,6 +13,8 @@ from jaxcara.core.checks import as_indices, require_memory
 from jaxcara.primitives.native import dispatch, kernel
 from jaxcara.primitives.sort import ranks
 
+_ROUNDS = 8  # of relaxation, between two checks on whether the distances have settled
+
 
 def as_edges(edges: Any, num_nodes: int) -> Array:
     """Reads a list of pairs of node numbers."""
@@ -79,7 +81,7 @@ def spanning_forest(
         parents = nodes.at[jnp.where(taken, ends, num_nodes)].set(ends[:, ::-1], mode="drop")
         # Two trees that chose the same edge point at each other, and the lower becomes the root.
         parents = jnp.where(parents[parents] == nodes, jnp.minimum(parents, nodes), parents)
-        parents = repeat(lambda p: jnp.any(p[p] != p), lambda p, _: p[p], parents, 32)
+        parents = lax.scan(lambda p, _: (p[p], None), parents, length=_doublings(num_nodes))[0]
         return chosen | jnp.any(taken, axis=1), parents[roots]
 
     return repeat(lambda forest: jnp.any(crossing(forest)), join, (jnp.zeros(m, bool), nodes), 32)
@@ -97,12 +99,16 @@ def distances(edges: Array, costs: Array, start: Array) -> tuple[Array, Array]:
     It fails to settle only on a cycle of negative cost.
     """
 
-    def relax(carry: tuple[Array, Array], _: Array) -> tuple[Array, Array]:
-        new = carry[0].at[edges[:, 1]].min(carry[0][edges[:, 0]] + costs)
-        return new, jnp.any(new < carry[0])
+    def relax(found: Array, _: None) -> tuple[Array, None]:
+        return found.at[edges[:, 1]].min(found[edges[:, 0]] + costs), None
 
-    found, changed = repeat(lambda carry: carry[1], relax, (start, jnp.array(True)), len(start) + 1)
-    return found, ~changed
+    def rounds(carry: tuple[Array, Array], _: Array) -> tuple[Array, Array]:
+        found = lax.scan(relax, carry[0], length=_ROUNDS)[0]
+        return found, jnp.any(found[edges[:, 0]] + costs < found[edges[:, 1]])
+
+    limit = 1 + len(start) // _ROUNDS
+    found, improves = repeat(lambda carry: carry[1], rounds, (start, jnp.array(True)), limit)
+    return found, ~improves
 
 
 def shortest_path(edges: Array, num_nodes: int, costs: Array, source: Array, sink: Array) -> Array:
@@ -113,13 +119,21 @@ def shortest_path(edges: Array, num_nodes: int, costs: Array, source: Array, sin
     tight = jnp.where((arrival <= reach[edges[:, 1]]) & (arrival < jnp.inf), jnp.arange(m), m)
     incoming = jnp.full(num_nodes, m, tight.dtype).at[edges[:, 1]].min(tight)
 
-    def back(carry: tuple[Array, Array], active: Array) -> tuple[Array, Array]:
-        node, path = carry
-        edge = jnp.where(active, incoming[node], m)
-        return jnp.where(active, edges[edge, 0], node), path.at[edge].set(True, mode="drop")
+    # The nodes on the way back from the sink, of which each round finds as many again.
+    nodes = jnp.arange(num_nodes, dtype=jnp.int32)
+    incoming = jnp.where(nodes == source, m, incoming)
+    above = jnp.where(incoming < m, edges[jnp.minimum(incoming, m - 1), 0], nodes) if m else nodes
 
-    unfinished = lambda carry: (carry[0] != source) & (incoming[carry[0]] < m)
-    return repeat(unfinished, back, (sink, jnp.zeros(m, bool)), num_nodes)[1]
+    def double(carry: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:
+        above, on_way = carry
+        return (above[above], on_way.at[above].max(on_way)), None
+
+    _, on_way = lax.scan(double, (above, nodes == sink), length=_doublings(num_nodes))[0]
+    return on_way[edges[:, 1]] & (incoming[edges[:, 1]] == jnp.arange(m))
+
+
+def _doublings(num_nodes: int) -> int:
+    return (num_nodes - 1).bit_length()
 
 
 def project_circulation(edges: Array, num_nodes: int, usable: Array, flow: Array) -> Array:
