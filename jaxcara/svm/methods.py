@@ -7,14 +7,18 @@ from jax import Array
 
 from jaxcara.core.checks import as_size, require_memory
 from jaxcara.core.module import static
-from jaxcara.core.numerics import select
+from jaxcara.core.numerics import matmul, select
 from jaxcara.domains.reduced_hulls import ReducedHulls
 from jaxcara.methods.common.base import Method, State
 from jaxcara.methods.common.problem import Problem
 from jaxcara.primitives.exchange import exchange
+from jaxcara.primitives.native import expects_kernels
 from jaxcara.primitives.sort import argsort, ranks
 from jaxcara.svm.gram import Stored
 from jaxcara.svm.hull_distance import HullDistance
+from jaxcara.svm.spectral import Pace, sweep
+
+_PRODUCTS = 48  # with the block of one working set
 
 
 class _FromAVertex(Method):
@@ -56,10 +60,41 @@ class SMO(_FromAVertex):
         return state._replace(probe=select(active, problem.probe_gradient(*moved), probe))
 
 
+class BarzilaiBorwein(_FromAVertex):
+    """Projected gradient steps, each of which moves all the weights by one product with K.
+
+    This is the default on an accelerator, if K is stored or the kernel is linear.
+
+    Args:
+        sweep: The number of products in one step, after which the gap is measured.
+
+    Reference:
+        Dai and Fletcher, "New Algorithms for Singly Linearly Constrained Quadratic Programs Subject
+        to Lower and Upper Bounds".
+    """
+
+    sweep: int = static()
+
+    def __init__(self, sweep: int = 24) -> None:
+        self.sweep = as_size("sweep", sweep)
+
+    def init(self, problem: HullDistance, start: Array, memory: Any) -> State:
+        probe = problem.probe(start)
+        return State(None, probe, memory=Pace.first(problem.domain, start, probe.gradient))
+
+    def step(self, problem: HullDistance, state: State, active: Array) -> State:
+        probe, bend = state.probe, problem.hessian(state.probe.point)
+        *moved, pace = sweep(
+            bend, problem.domain, probe.point, probe.gradient, state.memory, self.sweep
+        )
+        return State(None, select(active, problem.probe_gradient(*moved), probe), memory=pace)
+
+
 class WorkingSet(_FromAVertex):
     """Runs `SMO` on the examples that most violate optimality, then updates the gradient.
 
-    It needs only blocks of the kernel matrix, so it is the default when that is too large.
+    It needs only blocks of the kernel matrix, so it is the default when that is too large. On an
+    accelerator it runs `BarzilaiBorwein` on them instead.
 
     Args:
         size: The number of examples in a working set. Half are kept from one step to the next.
@@ -90,9 +125,7 @@ class WorkingSet(_FromAVertex):
         chosen = argsort(jnp.where(state.memory, 0, queue))[:size]
 
         local = ReducedHulls(domain.positive[chosen], domain.caps[chosen])
-        new, _ = _exchange(
-            problem.gram.block(chosen), local, weights[chosen], gradient[chosen], size, active
-        )
+        new = _improve(problem.gram.block(chosen), local, weights[chosen], gradient[chosen], active)
         point = weights.at[chosen].set(new)
         gradient += problem.bend(point - weights, point != weights)
         # The free ones are the likeliest to move again.
@@ -123,6 +156,17 @@ class KernelMirrorDescent(_FromAVertex):
         gradient = probe.gradient + (problem.bend(vertex, vertex != 0) - probe.gradient) / picks
         probe = select(active, problem.probe_gradient(point, gradient), probe)
         return State(None, probe, memory=picks)
+
+
+def _improve(
+    matrix: Array, domain: ReducedHulls, weights: Array, gradient: Array, wanted: Array
+) -> Array:
+    """Better weights for a working set, by the method that suits the device."""
+    if expects_kernels():
+        return _exchange(matrix, domain, weights, gradient, len(weights), wanted)[0]
+    bend = lambda change: domain.signs * matmul(matrix, domain.signs * change)
+    pace = Pace.first(domain, weights, gradient)
+    return sweep(bend, domain, weights, gradient, pace, _PRODUCTS)[0]
 
 
 def _exchange(

@@ -28,12 +28,13 @@ from jaxcara.methods.common.problem import Probe, Tolerance
 from jaxcara.pipeline.certify import certify
 from jaxcara.pipeline.polish import polish
 from jaxcara.pipeline.polished import Polished
+from jaxcara.primitives.native import expects_kernels
 from jaxcara.primitives.reductions import all_finite
 from jaxcara.solvers.driver import Options
 from jaxcara.svm.gram import Factored, Gram, Lazy, Stored
 from jaxcara.svm.hull_distance import HullDistance
 from jaxcara.svm.kernels import Kernel, Linear, Precomputed
-from jaxcara.svm.methods import SMO, WorkingSet
+from jaxcara.svm.methods import SMO, BarzilaiBorwein, WorkingSet
 from jaxcara.svm.overlap import overlaps
 
 _STORED_BYTES = 2**29
@@ -133,6 +134,8 @@ def _prepare(
 
 
 def _best_method(gram: Gram) -> Method:
+    if not expects_kernels():
+        return WorkingSet() if isinstance(gram, Lazy) else BarzilaiBorwein()
     if isinstance(gram, Stored):
         return SMO()
     if isinstance(gram, Factored) and isinstance(gram.examples, Sparse):

@@ -1,0 +1,111 @@
+"""Projected gradient steps on ½ wᵀQw over two reduced hulls, with no loop or branch inside a step.
+
+    d ← clip(rate · (t − gradient), −w, caps − w),  for the thresholds t that keep each class's sum
+    w ← w + d, or as much of d as is best if that would raise the value too far
+    rate ← dᵀd / dᵀQd and dᵀQd / ‖Qd‖², by turns
+
+A step is one product with Q. Thresholds are tried side by side, on a ladder whose rungs crowd
+around the last ones. Blending the moves of two neighbouring rungs keeps the sums exactly, and
+comes nearer to the projection the less the thresholds change.
+
+Reference:
+    Dai and Fletcher, "New Algorithms for Singly Linearly Constrained Quadratic Programs Subject to
+    Lower and Upper Bounds". Zhang and Hager, "A Nonmonotone Line Search Technique and Its
+    Application to Unconstrained Optimization".
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxcara.core.numerics import divide, dot, epsilon, largest, square
+from jaxcara.domains.reduced_hulls import ReducedHulls
+
+_RUNGS = 24  # on each side of the last threshold
+_FORGETS = 0.9  # the share of its past gains that a step may give back
+
+
+class Pace(NamedTuple):
+    """What one step tells the next."""
+
+    thresholds: Array
+    rate: Array
+    slack: Array  # how far the value may rise
+
+    @classmethod
+    def first(cls, domain: ReducedHulls, weights: Array, gradient: Array) -> "Pace":
+        """A rate that moves weights about as far as they are from zero."""
+        means = divide(domain.class_sums(weights * gradient), domain.class_sums(weights))
+        rate = divide(largest(weights), largest(gradient - domain.spread(means)), 1)
+        return cls(means, rate, jnp.zeros_like(rate))
+
+
+def sweep(
+    bend: Callable[[Array], Array],
+    domain: ReducedHulls,
+    weights: Array,
+    gradient: Array,
+    pace: Pace,
+    steps: int,
+) -> tuple[Array, Array, Pace]:
+    """The weights, gradient and pace after some steps. `bend` is the product with Q."""
+    span = 4 * largest(jnp.where(domain.caps > 0, gradient - domain.spread(pace.thresholds), 0))
+    fastest = divide(largest(weights), epsilon(span) * span, pace.rate)
+
+    def step(
+        carry: tuple[Array, Array, Pace], turn: Array
+    ) -> tuple[tuple[Array, Array, Pace], None]:
+        weights, gradient, (thresholds, rate, slack) = carry
+        costs = gradient - domain.spread(thresholds)
+        direction, shifts = _direction(domain, weights, costs, rate, span)
+        change = bend(direction)
+
+        slope, curvature = dot(costs, direction), dot(direction, change)
+        whole = slope + curvature / 2 <= slack
+        length = jnp.where(whole, 1, jnp.clip(divide(-slope, curvature), 0, 1))
+        slack = _FORGETS * (slack - length * (slope + length * curvature / 2))
+
+        long = square(direction) / curvature
+        short = jnp.fmin(curvature / _scatter(domain, change, direction != 0), long)
+        rate = jnp.where(curvature > 0, jnp.where(turn, long, short), 4 * rate)
+        pace = Pace(thresholds + shifts, jnp.minimum(rate, fastest), slack)
+        weights = jnp.clip(weights + length * direction, 0, domain.caps)
+        return (weights, gradient + length * change, pace), None
+
+    return lax.scan(step, (weights, gradient, pace), jnp.arange(steps) % 2 == 1)[0]
+
+
+def _direction(
+    domain: ReducedHulls, weights: Array, costs: Array, rate: Array, span: Array
+) -> tuple[Array, Array]:
+    """The move d, and the change of each threshold. `costs` are measured from the last ones."""
+    move = lambda shift: jnp.clip(rate * (shift - costs), -weights, domain.caps - weights)
+
+    def rung(index: Array) -> Array:
+        # They grow from the rounding of `span` to `span`. The last two empty or fill everything.
+        power = (jnp.abs(index) - _RUNGS).astype(costs.dtype)
+        shift = span * jnp.exp2(power * jnp.finfo(costs.dtype).nmant / (_RUNGS - 1))
+        return jnp.sign(index) * jnp.where(power < 0, shift, jnp.finfo(costs.dtype).max)
+
+    rungs = jnp.arange(-_RUNGS, _RUNGS + 1)
+    in_class = domain.positive[None, None] == jnp.array([False, True])[:, None, None]
+    sums = jnp.sum(jnp.where(in_class, jax.vmap(move)(rung(rungs))[None], 0), axis=2)
+
+    above = jnp.clip(jnp.sum(sums <= 0, axis=1) - _RUNGS, 1 - _RUNGS, _RUNGS)
+    under = jnp.max(sums, axis=1, where=sums <= 0, initial=-jnp.inf)
+    over = jnp.min(sums, axis=1, where=sums > 0, initial=jnp.inf)
+    share = jnp.where(jnp.isinf(over), 1, under / (under - over))
+    low, high = rung(above - 1), rung(above)
+    blend = lambda low, high, share: low + share * (high - low)
+    direction = blend(move(domain.spread(low)), move(domain.spread(high)), domain.spread(share))
+    return direction, blend(jnp.clip(low, -span, span), jnp.clip(high, -span, span), share)
+
+
+def _scatter(domain: ReducedHulls, x: Array, among: Array) -> Array:
+    """The squared norm of some entries, less the part that a shift of each class explains."""
+    x = jnp.where(among, x, 0)
+    explained = divide(domain.class_sums(x) ** 2, domain.class_sums(among.astype(x.dtype)))
+    return jnp.maximum(square(x) - explained[0] - explained[1], 0)
