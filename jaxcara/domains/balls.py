@@ -96,7 +96,8 @@ class _L1Ball(CompactDomain, LpBall):
         return 2 * self.n
 
     def best_atom(self, direction: Array) -> Array:
-        return argmin(jnp.concatenate([direction, -direction]))
+        index = argmin(-jnp.abs(direction))
+        return jnp.where(direction[index] > 0, self.n + index, index)
 
     def vertex(self, atom: Array) -> Array:
         return jnp.where(jnp.arange(self.n) == atom % self.n, self._signed(atom), 0)

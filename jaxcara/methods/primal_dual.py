@@ -15,22 +15,34 @@ from jaxcara.methods.common.problem import Problem
 from jaxcara.methods.common.proximal import Projecting
 from jaxcara.methods.common.saddle import Bracket, Saddle, as_saddle
 
+_RELAXATION = 1.8  # how far to go, in steps. Anything below 2 converges.
+
 
 class _Pair(NamedTuple):
     point: Array
     dual: Array
 
 
+class _Spot(NamedTuple):
+    """A pair with its two products, all of which are affine in it if there is no smooth term."""
+
+    pair: _Pair
+    image: Array
+    slope: Array
+
+    @classmethod
+    def of(cls, problem: Saddle, pair: _Pair) -> "_Spot":
+        return cls(pair, problem.image(pair.point), problem.slope(*pair))
+
+
 class _Run(NamedTuple):
     """The iteration since the last restart."""
 
-    now: _Pair
-    image: Array
-    slope: Array
+    now: _Spot  # a little past the last pair, and so perhaps infeasible
+    last: _Pair
     mean: _Pair
     mass: Array  # the sum of the rates in the mean
     rate: Array
-    iterations: Array
 
 
 class _Restarts(NamedTuple):
@@ -63,7 +75,8 @@ class PrimalDual(Projecting):
 
     Reference:
         Applegate, Díaz, Hinder, Lu, Lubin, O'Donoghue and Schudy, "Practical Large-Scale Linear
-        Programming using Primal-Dual Hybrid Gradient".
+        Programming using Primal-Dual Hybrid Gradient". Chambolle and Pock, "On the Ergodic
+        Convergence Rates of a First-Order Primal-Dual Algorithm", for the relaxation.
     """
 
     sweep: int = static()
@@ -78,60 +91,60 @@ class PrimalDual(Projecting):
         return super().specialise(as_saddle(problem, self))
 
     def init(self, problem: Saddle, start: Array, memory: Any) -> State:
-        probe, image = problem.examine(start), problem.image(start)
-        pair = _Pair(start, probe.dual)
-        slope = problem.slope(*pair)
+        probe = problem.examine(start)
+        pair, image, slope = now = _Spot.of(problem, _Pair(start, probe.dual))
         way = problem.domain.vertex(problem.domain.best_atom(slope)).astype(start.dtype) - start
         rate = divide(norm(way), norm(problem.image(start + way) - image), 1)
         balance = divide(jnp.maximum(norm(pair.dual), 1), norm(way), 1)
         zero = jnp.zeros_like(rate)
-        run = _Run(pair, image, slope, pair, zero, rate, zero)
         restarts = _Restarts(pair, balance, probe.gap, probe.gap, zero)
-        return State(None, probe, memory=(run, restarts))
+        return State(None, probe, memory=(_Run(now, pair, pair, zero, rate), restarts, zero))
 
     def step(self, problem: Saddle, state: State, active: Array) -> State:
-        run, restarts = state.memory
-        advance = lambda run, _: (_iterate(problem, run, restarts.balance), None)
-        run, _ = lax.scan(advance, run, length=self.sweep)
-        here = (run.now, run.image, run.slope)
-        there = (run.mean, problem.image(run.mean.point), problem.slope(*run.mean))
-        probes = [
-            problem.certify(pair.point, image, pair.dual, slope)
-            for pair, image, slope in (here, there)
-        ]
-        pair, image, slope = select(probes[1].gap < probes[0].gap, there, here)
-        gap = jnp.fmin(probes[0].gap, probes[1].gap)
+        run, restarts, count = state.memory
+        advance = lambda run, i: (_iterate(problem, run, restarts.balance, count + i), None)
+        run, _ = lax.scan(advance, run, jnp.arange(1, self.sweep + 1, dtype=count.dtype))
+        count += self.sweep
 
-        fresh = run._replace(now=pair, image=image, slope=slope, mass=jnp.zeros_like(gap))
-        memory = select(
-            restarts.is_due(gap, run.iterations),
-            (fresh, _Restarts(pair, restarts.rebalanced(pair), gap, gap, run.iterations)),
+        spots = [_Spot.of(problem, pair) for pair in (run.last, run.mean)]
+        probes = [problem.certify(x, image, y, slope) for (x, y), image, slope in spots]
+        spot = select(probes[1].gap < probes[0].gap, spots[1], spots[0])
+        gap = jnp.fmin(probes[0].gap, probes[1].gap)
+        fresh = run._replace(now=spot, last=spot.pair, mass=jnp.zeros_like(gap))
+        run, restarts = select(
+            restarts.is_due(gap, count),
+            (fresh, _Restarts(spot.pair, restarts.rebalanced(spot.pair), gap, gap, count)),
             (run, restarts._replace(last_gap=gap)),
         )
         best = _best(_best(state.probe, probes[0]), probes[1])
-        return State(None, select(active, best, state.probe), memory=memory)
+        return State(None, select(active, best, state.probe), memory=(run, restarts, count))
 
 
-def _iterate(problem: Saddle, run: _Run, balance: Array) -> _Run:
+def _iterate(problem: Saddle, run: _Run, balance: Array, count: Array) -> _Run:
     """Tries one step. If the rate proves too high, it only lowers the rate."""
-    (x, y), rate, count = run.now, run.rate, run.iterations + 1
-    new_x = problem.domain.project(x - rate / balance * run.slope, Euclidean())
+    ((x, y), old_image, old_slope), rate = run.now, run.rate
+    new_x = problem.domain.project(x - rate / balance * old_slope, Euclidean())
     image = problem.image(new_x)
-    new_y = problem.anywhere(y + rate * balance * (2 * image - run.image))
-    slope = problem.slope(new_x, new_y)
+    new_y = problem.anywhere(y + rate * balance * (2 * image - old_image))
+    new = _Pair(new_x, new_y)
+    now = _Spot(new, image, problem.slope(*new))
 
-    # The slope changes by Aᵀ(dy) and by the smooth term's bend, so this product holds both.
-    coupling = jnp.abs(dot(slope - run.slope, new_x - x))
-    if problem.objective.smooth(x) is not None:
-        bilinear = dot(new_y - y, image - run.image)
-        coupling = jnp.abs(bilinear) + jnp.abs(dot(slope - run.slope, new_x - x) - bilinear)
+    bilinear = dot(new_y - y, image - old_image)
+    if problem.objective.smooth(new_x) is None:
+        now, coupling = _towards(run.now, now, _RELAXATION), jnp.abs(bilinear)
+    else:  # the slope changes by Aᵀ(dy) and by the smooth term's bend
+        coupling = jnp.abs(bilinear) + jnp.abs(dot(now.slope - old_slope, new_x - x) - bilinear)
     limit = divide(balance * square(new_x - x) + square(new_y - y) / balance, 2 * coupling, jnp.inf)
-    new, mass = _Pair(new_x, new_y), run.mass + rate
-    mean = jax.tree.map(lambda a, b: (1 - rate / mass) * a + rate / mass * b, run.mean, new)
-    run = select(rate <= limit, _Run(new, image, slope, mean, mass, rate, count), run)
+    mass = run.mass + rate
+    run = select(
+        rate <= limit, _Run(now, new, _towards(run.mean, new, rate / mass), mass, rate), run
+    )
     grown = jnp.where(coupling > 0, 1 + (count + 1) ** -0.6, 1) * rate
-    safe = (1 - (count + 1) ** -0.3) * limit
-    return run._replace(rate=jnp.minimum(safe, grown), iterations=count)
+    return run._replace(rate=jnp.minimum((1 - (count + 1) ** -0.3) * limit, grown))
+
+
+def _towards(start: Any, end: Any, share: Any) -> Any:
+    return jax.tree.map(lambda a, b: b + (1 - share) * (a - b), start, end)
 
 
 def _best(old: Bracket, new: Bracket) -> Bracket:

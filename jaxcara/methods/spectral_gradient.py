@@ -1,27 +1,39 @@
 """Spectral projected gradient."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxcara.core.accuracy import jitter
-from jaxcara.core.batching import repeat
-from jaxcara.core.numerics import divide, dot, epsilon, select
+from jaxcara.core.numerics import dot, epsilon, select
 from jaxcara.methods.common.base import State
-from jaxcara.methods.common.line_search import Segment, Trial
 from jaxcara.methods.common.problem import Problem
 from jaxcara.methods.common.proximal import Projecting, mirrored, shifted
+from jaxcara.primitives.native import expects_kernels
 
-_MEMORY = 10  # a step may rise to the worst of this many earlier values
+_MEMORY = 7  # steps in a block
+
+
+class _Worst(NamedTuple):
+    """The greatest values of the last block of steps and of this one. A step may rise to either."""
+
+    before: Array
+    lately: Array
+    size: Array
+
+    def after(self, value: Array) -> "_Worst":
+        same = _Worst(self.before, jnp.maximum(self.lately, value), self.size + 1)
+        return select(self.size < _MEMORY, same, _Worst(self.lately, value, jnp.int32(1)))
 
 
 class SpectralGradient(Projecting):
     """Projected gradient, with the rate that the last step's curvature suggests.
 
-    A step usually costs one gradient and one projection. This is the default of `jc.minimize`
-    on a domain with an exact Euclidean projection. For an objective like an entropy on a simplex,
-    it takes its steps in the geometry of KL.
+    A step costs one gradient and one projection. If it would raise the value too far, it only
+    lowers the rate. This is the default of `jc.minimize` on a domain with an exact Euclidean
+    projection. For an objective like an entropy on a simplex, it takes its steps in the geometry
+    of KL.
 
     Reference:
         Birgin, Martínez and Raydan, "Nonmonotone Spectral Projected Gradient Methods on Convex
@@ -30,37 +42,32 @@ class SpectralGradient(Projecting):
 
     patience = 100
 
+    def chunk_for(self, state: State) -> int:
+        return 2 if expects_kernels() else 4
+
     def init(self, problem: Problem, start: Array, memory: Any) -> State:
         probe = problem.probe(start)
-        memory = (self.first_rate(problem, probe), jnp.full(_MEMORY, probe.value))
+        memory = (self.first_rate(problem, probe), _Worst(probe.value, probe.value, jnp.int32(1)))
         return State(None, probe, memory=memory)
 
     def step(self, problem: Problem, state: State, active: Array) -> State:
-        probe, (rate, values) = state.probe, state.memory
-        end = shifted(problem, probe.point, -rate * probe.gradient)
-        segment = Segment.leaving(probe, end - probe.point, jnp.ones_like(rate), end)
-        # Along the projection arc the slope is at most this, and rounding cannot flip its sign.
-        length = dot(segment.direction, mirrored(problem, end) - mirrored(problem, probe.point))
-        slope = -length / rate
-        ceiling = jnp.max(values) + jitter(values) * jnp.abs(probe.value)
+        probe, (rate, worst) = state.probe, state.memory
+        point = shifted(problem, probe.point, -rate * probe.gradient)
+        new, move = problem.probe(point), point - probe.point
+        # The slope along the move is at most −length / rate, whose sign rounding cannot flip.
+        length = dot(move, mirrored(problem, point) - mirrored(problem, probe.point))
+        bend = dot(move, jnp.where(move == 0, 0, new.gradient - probe.gradient))
 
-        def bend(trial: Trial) -> Array:
-            return segment.slope(trial._replace(gradient=trial.gradient - probe.gradient))
+        # Near the optimum values drown in rounding, but convexity lets slopes vouch instead.
+        ceiling = jnp.maximum(worst.before, worst.lately) + jitter(rate) * jnp.abs(probe.value)
+        descends = (new.value <= ceiling - 1e-4 * length / rate) | (bend <= length / rate)
+        descends &= jnp.isfinite(new.value + bend)
 
-        def rejected(trial: Trial) -> Array:
-            # Near the optimum values drown in rounding, but convexity lets slopes vouch instead.
-            descends = trial.value <= ceiling + 1e-4 * trial.length * slope
-            descends |= bend(trial) <= -slope
-            return active & ~(descends & jnp.isfinite(trial.value + bend(trial)))
-
-        def shorten(trial: Trial, wanted: Array) -> Trial:
-            factor = jnp.clip(jnp.nan_to_num(divide(-slope, bend(trial)), nan=0.5), 0.1, 0.5)
-            return select(wanted, segment.attempt(problem, factor * trial.length), trial)
-
-        trial = repeat(rejected, shorten, Trial(segment.longest, end, *problem.evaluate(end)), 40)
-        spectral = jnp.where(bend(trial) > 0, trial.length * length / bend(trial), jnp.inf)
-        rate = jnp.where(length > 0, jnp.minimum(spectral, 1e3 * rate), 4 * rate)
-        new = problem.probe(trial.point, (trial.value, trial.gradient))
-        rate = jnp.minimum(rate, self.first_rate(problem, new) / epsilon(rate))
-        memory = (rate, jnp.append(values[1:], trial.value))
-        return State(None, select(active, new, probe), memory=memory)
+        spectral = jnp.where(bend > 0, length / bend, jnp.inf)
+        faster = jnp.where(length > 0, jnp.minimum(spectral, 1e3 * rate), 4 * rate)
+        faster = jnp.minimum(faster, self.first_rate(problem, probe) / epsilon(rate))
+        slower = jnp.clip(
+            jnp.where(jnp.isfinite(spectral), spectral, rate / 4), rate / 1e3, rate / 2
+        )
+        memory = select(descends, (faster, worst.after(new.value)), (slower, worst))
+        return State(None, select(active & descends, new, probe), memory=memory)

@@ -12,7 +12,10 @@ from jax import Array, lax
 
 from jaxcara.core.implicit import with_derivative
 from jaxcara.core.numerics import detach
+from jaxcara.primitives import search
 from jaxcara.primitives.native import dispatch, kernel
+
+_SHORT = 128  # entries, up to which comparing all pairs costs a GPU less than more launches
 
 
 @jax.jit
@@ -36,12 +39,28 @@ def _shortfalls(scores: Array) -> Array:
 
 
 def _xla(scores: Array, total: Array) -> Array:
+    return (_by_comparing if len(scores) <= _SHORT else _by_sorting)(scores, total)
+
+
+def _by_comparing(scores: Array, total: Array) -> Array:
+    # Each entry guesses that it is the last of the support, which says what it would get. Guesses
+    # that are wrong but possible give every entry too much.
+    rows, columns = scores[:, None], scores[None]
+    leads = jnp.where(rows == columns, 0, rows - columns)  # of each entry over each other
+    above, sizes = search.fused_sums(jnp.maximum(-leads, 0), (leads <= 0).astype(scores.dtype))
+    shares = (total - above) / sizes
+    point = jnp.min(leads + shares[None], axis=1, where=~(shares < 0)[None], initial=jnp.inf)
+    return jnp.where(jnp.isnan(shares), jnp.nan, jnp.maximum(point, 0))
+
+
+def _by_sorting(scores: Array, total: Array) -> Array:
     # The answer is max(level − shortfalls, 0). Each guess at its support gives a level, and the
     # right guess gives the least.
-    shortfalls = _shortfalls(scores)
+    ordered = -jnp.sort(-scores, stable=False)  # with NaNs last
+    shortfalls = lambda x: jnp.where(x == ordered[0], 0, ordered[0] - x)
     sizes = jnp.arange(1, len(scores) + 1, dtype=scores.dtype)
-    level = jnp.min((total + jnp.cumsum(jnp.sort(shortfalls))) / sizes, initial=jnp.inf)
-    return jnp.where(jnp.any(jnp.isnan(scores)), jnp.nan, jnp.maximum(level - shortfalls, 0))
+    level = jnp.min((total + jnp.cumsum(shortfalls(ordered))) / sizes)
+    return jnp.where(jnp.isnan(ordered[-1]), jnp.nan, jnp.maximum(level - shortfalls(scores), 0))
 
 
 def _on_support(scores: Array, total: Array, point: Array) -> Array:
