@@ -16,6 +16,7 @@ SUITES = [
     "svm",
     "nonsmooth",
     "stress",
+    "gpu_model",
 ]
 
 
@@ -33,6 +34,8 @@ def main():
     # These force OpenBLAS onto old, slow kernels, which would flatter us.
     for variable in ("OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE"):
         os.environ.pop(variable, None)
+    if suite == "gpu_model":  # the CPU must take the steps that a GPU would
+        os.environ.update(JAXCARA_NATIVE="0", JAX_PLATFORMS="cpu", TF_CPP_MIN_LOG_LEVEL="3")
     from benchmarks.harness import describe_machine
 
     print(describe_machine())
@@ -42,7 +45,7 @@ def main():
             try:
                 function()
             except (FileNotFoundError, ModuleNotFoundError) as error:
-                print(f"Skipped, for want of a data set or a peer: {error}")
+                print(f"Skipped, for want of a data set or a package: {error}")
 
 
 main()

@@ -50,12 +50,17 @@ SOLVES = {
 }
 
 
+def compiled_for(device, solve, batch):
+    with jax.default_device(device):  # which also picks the algorithms that suit it
+        return compiled(jax.vmap(solve), jax.device_put(batch, device))
+
+
 def solvers():
     """one `vmap` of each solver; on an accelerator, beside this machine's CPU"""
     devices = list(dict.fromkeys([jax.devices()[0], jax.devices("cpu")[0]]))
     header("solve", "batch", *(device.device_kind for device in devices), "compile", "solved")
     for name, (solve, batch) in SOLVES.items():
-        programs = [compiled(jax.vmap(solve), jax.device_put(batch, on)) for on in devices]
+        programs = [compiled_for(device, solve, batch) for device in devices]
         runs = race(*(program for program, _ in programs), rounds=2)
         solved = np.mean(getattr(runs[0][1], "success", True))
         times = [duration(elapsed) for elapsed, _ in (*runs, programs[0][::-1])]

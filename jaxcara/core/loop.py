@@ -44,6 +44,7 @@ def run(
     chunk: int | None,
     ready: Callable[[S, Array], S] = lambda state, active: state,
     glance: Callable[[S], Report] | None = None,
+    examined: bool = True,
     history: bool = False,
     progress: bool = False,
     past: tuple[Array, History | None] | None = None,
@@ -63,6 +64,7 @@ def run(
             Each check makes a GPU wait for the host. `None` scans all the steps at once.
         ready: Like `step`, but called before each chunk, where a wait costs little more.
         glance: A cheaper stand-in for `report`, which is then called only after each chunk.
+        examined: If false, the starting state has nothing to report, and `step` takes step 1.
         history: Whether to record every report.
         progress: Whether to show a progress bar.
         past: The steps and history of an earlier run, which this one continues.
@@ -101,11 +103,13 @@ def run(
         status = jnp.where(outcome.status == RUNNING, report(outcome.state).status, outcome.status)
         return outcome._replace(status=status)
 
-    now = report(state)
+    now = (report if examined else glance or report)(state)
     past = past or no_past(history, max_steps, now.value)
-    start = record(Outcome(state, jnp.int32(Status.INVALID_INPUT), *past), state, now, valid)
+    start = Outcome(state, first_status((~valid, Status.INVALID_INPUT)), *past)
+    if examined:
+        start = record(start, state, now, valid)
     if chunk is None:
-        outcome = scan(start, max_steps - 1)
+        outcome = scan(start, max_steps - examined)
     else:  # bounded, because `record` ends every member at `max_steps`
         running = lambda outcome: any_in_batch(outcome.status == RUNNING)
         outcome = lax.while_loop(running, lambda outcome: scan(outcome, chunk), start)

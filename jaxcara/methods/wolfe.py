@@ -26,12 +26,13 @@ from jaxcara.core.status import RUNNING, Status, first_status
 from jaxcara.methods.common.base import Method, State
 from jaxcara.methods.common.corral import Corral, positive
 from jaxcara.methods.common.pricing import Prices, estimate, measure
-from jaxcara.methods.common.problem import Distance
+from jaxcara.methods.common.problem import Distance, Probe
 from jaxcara.primitives.factor import Cycle, Entry
 from jaxcara.primitives.native import expects_kernels
 from jaxcara.primitives.reductions import argmin, dot, largest, square
 
 _PATIENCE = 2  # one idle cycle cleans the residual, and the second shows that it was clean
+_ROOM = 8  # slots that are freed at a time
 _FEW_ATOMS = 32  # a solve this small is over in so few steps that a long chunk would waste many
 
 
@@ -42,7 +43,7 @@ class _Memory(NamedTuple):
     cycle: Cycle
     products: Array
     entry: Entry  # empty unless the oracle's atom beats the corral's by more than rounding
-    is_measured: Array
+    is_measured: Array | None  # or None if there is no Gram matrix, and so it always is
     size: Array  # the mean length of the atoms, which sets the size of rounding errors
     idle: Array  # major cycles in a row that gained no atom
 
@@ -51,6 +52,7 @@ class Wolfe(Method):
     """The algorithm. It finds a by a Newton step, which also repairs the last step's rounding."""
 
     is_finite = True
+    examines_start = False
 
     def chunk_for(self, state: State) -> int:
         return 1 if expects_kernels() else 4 if state.active.capacity <= _FEW_ATOMS else 8
@@ -67,7 +69,12 @@ class Wolfe(Method):
             corral, cycle, move, _ = corral.pivot(cycle, atoms.weights, products, none, True)
             atoms = atoms.replace(weights=atoms.weights + move)
             residual += domain.combine(atoms.atoms, move)
-        return _state(problem, atoms, corral, cycle, measure(problem, atoms, residual), 0)
+        # With nothing to add, the first step only prices this residual.
+        zeros, unknown = jnp.zeros_like(atoms.weights), jnp.full((), jnp.inf, residual.dtype)
+        probe = Probe(problem.target + residual, unknown, residual, atoms.atom(0), unknown)
+        measured, size = None if problem.gram is None else jnp.array(True), corral.lengths[0]
+        memory = _Memory(corral, cycle, zeros, Entry.none(zeros), measured, size, jnp.int32(-1))
+        return State(atoms, probe, memory=memory)
 
     def step(self, problem: Distance, state: State, active: Array) -> State:
         atoms, probe, memory = state.active, state.probe, state.memory
@@ -141,10 +148,8 @@ def _guard(
     if _merges(problem, moved):  # then a full set is only waiting for room
         arrived &= ~jnp.all(state.active.occupied)
     idle = jnp.where(holds, jnp.where(gained, 0, memory.idle + arrived), _PATIENCE)
-    weights, value, gap = select(
-        holds, (moved.weights, new.value, new.gap), (state.active.weights, old.value, old.gap)
-    )
-    probe = new._replace(value=value, gap=gap)
+    weights, value = select(holds, (moved.weights, new.value), (state.active.weights, old.value))
+    probe = new._replace(value=value, gap=jnp.where(holds, new.gap, 2 * value))
     return moved.replace(weights=weights), prices._replace(probe=probe), idle
 
 
@@ -165,7 +170,8 @@ def _state(
         (~cycle.is_over, RUNNING), (stalled, Status.STALLED), (full, Status.MAX_ATOMS)
     )
     entry = entry._replace(at=entry.at & improves & cycle.is_over)
-    memory = _Memory(corral, cycle, products, entry, is_measured, size, jnp.int32(idle))
+    remembered = None if problem.gram is None else is_measured
+    memory = _Memory(corral, cycle, products, entry, remembered, size, jnp.int32(idle))
     return State(atoms, probe, status, memory)
 
 
@@ -179,12 +185,15 @@ def _merges(problem: Distance, atoms: ActiveSet) -> bool:
 
 
 def _make_room(problem: Distance, state: State, active: Array, chunk: int) -> State:
-    """Frees slots for a chunk of steps by merging light atoms, which does not move the point."""
-    most = state.active.capacity - min(chunk, 1 + state.active.capacity // 8)
+    """Frees slots for a chunk of steps by merging light atoms, which does not move the point.
 
-    def crowded(state: State) -> Array:
-        between_cycles = state.memory.cycle.is_over & ~state.memory.entry.is_rest
-        return active & between_cycles & (state.active.size > most)
+    New atoms are light. If slots were freed one at a time, they would be merged before they grew.
+    """
+    capacity, memory = state.active.capacity, state.memory
+    room = min(_ROOM, 1 + capacity // 8)
+    active &= memory.cycle.is_over & ~memory.entry.is_rest
+    active &= state.active.size > capacity - min(chunk, room)
+    crowded = lambda state: active & (state.active.size > capacity - room)
 
     def merge(state: State, wanted: Array) -> State:
         atoms, memory, entry = state.active, state.memory, state.memory.entry
@@ -212,4 +221,4 @@ def _make_room(problem: Distance, state: State, active: Array, chunk: int) -> St
         atoms = atoms.store(kept, atom, wanted).replace(weights=merged(atoms.weights, total))
         return state._replace(active=atoms, memory=memory)
 
-    return repeat(crowded, merge, state, chunk)
+    return repeat(crowded, merge, state, room)

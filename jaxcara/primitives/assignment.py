@@ -24,6 +24,7 @@ from jax import Array, lax
 from jaxcara.core.batching import repeat
 from jaxcara.core.numerics import largest, power_of_two
 from jaxcara.primitives.native import dispatch, kernel
+from jaxcara.primitives.search import least
 
 _ROUNDS = 4  # of relaxation, between two checks on whether the distances have settled
 
@@ -89,15 +90,9 @@ def _shortest_paths(now: _Matching, active: Array) -> _Paths:
     # Each column breaks ties in its own order of the rows, so that equal costs make many trees.
     turns = (index[:, None] - index[None]) % n
 
-    def first(a: tuple[Array, Array], b: tuple[Array, Array]) -> tuple[Array, Array]:
-        wins = (a[0] < b[0]) | (a[0] == b[0]) & (a[1] < b[1])
-        return lax.select(wins, a[0], b[0]), lax.select(wins, a[1], b[1])
-
     def relax(paths: _Paths, _: None) -> tuple[_Paths, None]:
         offers = _of_rows(paths.distances, now.columns)[:, None] + now.reduced
-        best, turn = lax.reduce(
-            (offers, turns), (offers.dtype.type(jnp.inf), jnp.int32(n)), first, [0]
-        )
+        best, turn = least(offers, turns, (jnp.inf, n))
         improved = best < paths.distances
         parents = jnp.where(improved, (index + turn) % n, paths.parents)
         return _Paths(jnp.minimum(best, paths.distances), parents, improved), None

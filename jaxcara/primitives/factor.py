@@ -24,6 +24,7 @@ from jaxcara.core import accuracy
 from jaxcara.core.module import Module
 from jaxcara.core.numerics import divide, dot, epsilon, matmul, select, square
 from jaxcara.primitives.native import dispatch, kernel
+from jaxcara.primitives.search import fused_sums, least
 
 _CANCELS = 1 / 64  # of a squared length: if less is left of it, too few digits are
 
@@ -185,18 +186,22 @@ class _Exchange(NamedTuple):
     """What adding and dropping share, for the vector b that is the entry's products or eⱼ."""
 
     factor: Factor
-    coordinates: Array  # Wb
     solved: Array  # WᵀWb
     overlap: Array  # ‖Wb‖²
     height: Array  # the squared move of the rest, or infinity if the entry stayed out
     rest: Array
+    projected: Array  # WᵀW(products)
 
 
-def _exchange(w: Factor, entry: Entry, leaving: Array) -> _Exchange:
+def _exchange(w: Factor, entry: Entry, leaving: Array, products: Array) -> _Exchange:
     """Adds an entry, or drops the slot `leaving` if that is not −1, in the same passes over W."""
     index, drops = jnp.arange(len(w.lengths)), leaving >= 0
-    coordinates = matmul(w.factor, jnp.where(drops, index == leaving, entry.products))
-    solved, overlap = matmul(coordinates, w.factor), square(coordinates)
+    b = jnp.where(drops, index == leaving, entry.products)
+    # Each pair of products is one pass over W.
+    twice = lambda matrix, pair: fused_sums(*(matrix * vector[None] for vector in pair))
+    coordinates, slopes = twice(w.factor, (b, products))
+    solved, projected = twice(w.factor.T, (coordinates, slopes))
+    overlap = dot(b, solved)
     rank = jnp.sum(w.members, dtype=jnp.int32) - 1
 
     lengths = jnp.where(entry.at, entry.length, w.lengths)
@@ -222,30 +227,29 @@ def _exchange(w: Factor, entry: Entry, leaving: Array) -> _Exchange:
         factor=jnp.where(gone, 0, w.factor + jnp.outer(column, row)),
         lengths=jnp.where(index == leaving, 0, jnp.where(adds, lengths, w.lengths)),
     )
-    return _Exchange(new, coordinates, solved, overlap, height, rest)
+    return _Exchange(new, solved, overlap, height, rest, projected)
 
 
 def _append(w: Factor, entry: Entry) -> tuple[Factor, Array]:
-    done = _exchange(w, entry, jnp.int32(-1))
+    done = _exchange(w, entry, jnp.int32(-1), entry.products)
     return done.factor, done.rest
 
 
 def _drop(w: Factor, slot: Array) -> tuple[Factor]:
-    return (_exchange(w, Entry.none(w.lengths), slot).factor,)
+    return (_exchange(w, Entry.none(w.lengths), slot, w.lengths).factor,)
 
 
 def _one_pivot(
     w: Factor, cycle: Cycle, weights: Array, products: Array, entry: Entry, wanted: Array
 ) -> tuple[Factor, Cycle, Array, Array]:
-    index, leaving = jnp.arange(len(weights)), jnp.where(wanted, cycle.leaving, -1)
-    done = _exchange(w, entry, leaving)
+    index, leaving = jnp.arange(len(weights), dtype=jnp.int32), jnp.where(wanted, cycle.leaving, -1)
+    done = _exchange(w, entry, leaving, products)
     members = done.factor.members
     retries = jnp.any(entry.at) & ~entry.is_rest & jnp.isinf(done.height)
 
     # The new goal is −WᵀW(products) for the new W, which follows from the old one.
-    slopes = matmul(w.factor, products)
-    along_rest = (dot(entry.change, products) - dot(slopes, done.coordinates)) / done.height
-    after_add = -matmul(slopes, w.factor) - along_rest * (entry.change - done.solved)
+    along_rest = dot(entry.change - done.solved, products) / done.height
+    after_add = -done.projected - along_rest * (entry.change - done.solved)
     overshoot = jnp.sum(jnp.where(index == leaving, weights + cycle.goal, 0))
     after_drop = cycle.goal - done.solved * divide(overshoot, done.overlap)
     goal, move = select(leaving >= 0, (after_drop, cycle.move), (after_add, 0))
@@ -256,8 +260,8 @@ def _one_pivot(
     dust = epsilon(size) * divide(size, jnp.maximum(done.factor.lengths, size))
     blocks = wanted & ~retries & members & (weights + goal <= dust)
     shares = jnp.where(blocks, jnp.clip(divide(weights + move, abs(move - goal)), 0, 1), 2)
-    share, slot = jnp.min(shares), lax.argmin(shares, 0, jnp.int32)
-    cycle = Cycle(goal, move + share * (goal - move), jnp.where(share < 2, slot, -1))
+    share, slot = least(shares, index, (2, -1))
+    cycle = Cycle(goal, move + share * (goal - move), slot)
 
     arrived = jnp.where(wanted & cycle.is_over, goal - (weights + goal) * jnp.sum(goal), 0)
     return done.factor, cycle, jnp.where(retries, done.rest, arrived), retries

@@ -37,7 +37,7 @@ def edge_balance(edges: Array, forward: Array, backward: Array, costs: Array) ->
         start, end = costs[tails], costs[heads]
         tail_first = jnp.where(tails < heads, start <= end, start < end)
         flow = jnp.where(tail_first, forward, backward)
-        return jnp.zeros_like(costs).at[tails].add(flow).at[heads].add(-flow)
+        return jnp.zeros_like(costs).at[edges].add(flow[:, None] * jnp.array([[1, -1]], flow.dtype))
 
     return dispatch(kernel("edge_balance", costs), xla, edges, forward, backward, costs)
 

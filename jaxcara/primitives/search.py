@@ -31,6 +31,17 @@ def count_leading(holds: Callable[[Array], Array], shape: tuple[int, ...], lengt
     return count
 
 
+def least(values: Array, tags: Array, otherwise: tuple[float, int]) -> tuple[Array, Array]:
+    """The least pair of a value and its tag along the first axis, if any is below `otherwise`."""
+
+    def lesser(a: tuple[Array, Array], b: tuple[Array, Array]) -> tuple[Array, Array]:
+        wins = (a[0] < b[0]) | (a[0] == b[0]) & (a[1] < b[1])
+        return lax.select(wins, a[0], b[0]), lax.select(wins, a[1], b[1])
+
+    start = values.dtype.type(otherwise[0]), tags.dtype.type(otherwise[1])
+    return lax.reduce((values, tags), start, lesser, [0])
+
+
 def fused_sum(terms: Array) -> Array:
     """The sum along the last axis, whose terms are never stored."""
     *batch, length = terms.shape

@@ -1,20 +1,22 @@
 """The geometric median."""
 
 import functools
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
 from jaxcara.core.active_set import ActiveSet
-from jaxcara.core.batching import when
+from jaxcara.core.batching import repeat, when
+from jaxcara.core.blocks import map_blocks
 from jaxcara.core.checks import cast, require_memory, working_dtype
 from jaxcara.core.face import Face
 from jaxcara.core.implicit import minimiser, with_derivative
 from jaxcara.core.meshes import on_any_mesh
-from jaxcara.core.numerics import detach, divide, epsilon, matmul, opaque, power_of_two
+from jaxcara.core.numerics import detach, divide, epsilon, matmul, opaque, power_of_two, select
 from jaxcara.core.solution import Solution
 from jaxcara.domains.base import Frame
 from jaxcara.domains.hull import ConvexHull
@@ -130,24 +132,53 @@ def _spread_out(n: int, count: int) -> Array:
 
 
 def _coreset(points: Array, median: Array, nearest: Array, valid: Array) -> ActiveSet:
-    """The median lies deep in the hull, so a few rows nearly always enclose it. If not, all do."""
-    capacity = min(len(points), median.size + 1)
+    """The median lies deep in the hull, so a few rows nearly always enclose it.
+
+    If they do not, those in use stay, and the rows that lie furthest beyond them replace the rest.
+    """
+    n, capacity = len(points), min(len(points), median.size + 1)
     size = 2 * capacity**2 * points.dtype.itemsize
     require_memory(size, f"A coreset of {capacity:,} points", "Pass `coreset=False`.")
 
-    def over(rows: Array, wanted: Array) -> tuple[ActiveSet, Array]:
+    def over(rows: Array, wanted: Array) -> tuple[ActiveSet, Array, Array]:
         hull = ConvexHull(rows)
         frame = hull.frame(median)
         active = decompose(hull.in_frame(frame), frame, frame.enter(median), capacity, wanted)
-        error = norm(hull.combine(active.atoms, active.weights) - median)
-        return active, error <= 32 * epsilon(median) * (norm(median) + frame.unit)
+        miss = hull.combine(active.atoms, active.weights) - median
+        return active, miss, norm(miss) <= 32 * epsilon(median) * (norm(median) + frame.unit)
 
-    if len(points) <= 16 * capacity:
+    if n <= 16 * capacity:
         return over(points, valid)[0]
-    indices = jnp.append(nearest, _spread_out(len(points), 8 * capacity))
-    active, enclosed = over(points[indices], valid)
-    active = active.replace(atoms=jnp.where(active.occupied, indices[active.atoms], 0))
-    return when(valid & ~enclosed, lambda: over(points, valid & ~enclosed)[0], active)
+    groups = 8 * capacity
+
+    def furthest(miss: Array) -> Array:
+        """In each of some groups of rows, the one that points most against the miss."""
+        direction = miss / power_of_two(largest(miss))
+        scores = map_blocks(lambda rows: matmul(rows - median[None], direction), points, 2**14)
+        scores = jnp.pad(scores, (0, -n % groups), constant_values=jnp.inf).reshape(-1, groups)
+        return groups * lax.argmin(scores, 0, jnp.int32) + jnp.arange(groups, dtype=jnp.int32)
+
+    def sift(now: _Sieve, wanted: Array) -> _Sieve:
+        indices = jnp.append(now.active.atoms, now.candidates)
+        active, miss, enclosed = over(points[indices], wanted)
+        active = active.replace(atoms=jnp.where(active.occupied, indices[active.atoms], 0))
+        gains = norm(miss) < now.error
+        goes_on = wanted & gains & ~enclosed
+        candidates = when(goes_on, lambda: furthest(miss), now.candidates)
+        new = _Sieve(active, candidates, norm(miss), goes_on)
+        return select(wanted & gains, new, now._replace(goes_on=goes_on))
+
+    spread = jnp.arange(groups, dtype=jnp.int32) * (n // groups)
+    unknown = jnp.full((), jnp.inf, points.dtype)
+    start = _Sieve(ActiveSet.of(nearest, capacity, points.dtype), spread, unknown, valid)
+    return repeat(lambda now: now.goes_on, sift, start, 10 * capacity + 100).active
+
+
+class _Sieve(NamedTuple):
+    active: ActiveSet
+    candidates: Array
+    error: Array
+    goes_on: Array
 
 
 def _model(points: Array, weights: Array, median: Array) -> tuple[Array, Array]:

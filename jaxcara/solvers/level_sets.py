@@ -20,6 +20,7 @@ from jaxcara.core.module import static
 from jaxcara.core.numerics import epsilon
 from jaxcara.methods.common.base import State
 from jaxcara.methods.common.problem import Distance, Probe, Tolerance, Verdict
+from jaxcara.primitives.native import expects_kernels
 from jaxcara.primitives.reductions import argmin, running_total, total
 from jaxcara.primitives.sort import argsort, unsort
 from jaxcara.submodular import SetFunction
@@ -108,7 +109,7 @@ class LevelSets(Distance):
 
     def judge(self, probe: Probe) -> Verdict:
         best = lambda: self._best(probe.gradient, probe.atom, _MARGIN).verdict
-        if self.minimizer != "any":
+        if self.minimizer != "any" or not expects_kernels():  # a GPU sorts sooner than it branches
             return best()
         # The level set at zero needs no sort, and is the best one in the limit. The others are
         # worth a look only near the end.

@@ -24,6 +24,7 @@ from jaxcara.methods.common.iterate import iterate
 from jaxcara.methods.common.problem import Tolerance
 from jaxcara.methods.corrective import Corrective
 from jaxcara.pipeline.certify import certify
+from jaxcara.primitives.native import expects_kernels
 from jaxcara.solvers.driver import Options
 from jaxcara.solvers.level_sets import LevelSet, LevelSets, Undecided
 from jaxcara.solvers.sizing import default_capacity, require_room
@@ -102,7 +103,7 @@ def minimize_submodular(
     if max_atoms is not None:
         max_atoms = as_size("max_atoms", max_atoms, minimum=3)
     elif method.independent_atoms:
-        max_atoms = _BUNDLE
+        max_atoms = _BUNDLE if expects_kernels() else _BUNDLE // 4  # XLA reads free slots too
     if method.reads_atoms:
         capacity = default_capacity(method, BasePolytope(f), like, options.max_steps, max_atoms)
     tolerance = Tolerance.read(tol, rtol, like)
@@ -203,8 +204,11 @@ def _zoomed(f: SetFunction, rest: Undecided, found: LevelSet) -> tuple[Undecided
     offset = jnp.where(jnp.abs(offset) < greatest_penalty(offset) / 2, offset, 0)
     # The set's own vertex can be small by luck, so one for the opposite order is measured too.
     finer = Undecided(capped, inside, outside)
-    extent = lambda g: norm(g.greedy(found.x), 1) + norm(g.greedy(-found.x), 1)
-    return finer, offset, _ZOOM * extent(finer) < extent(rest)
+    extent = lambda case: norm(select(case < 2, finer, rest).greedy(found.x * (case % 2 - 0.5)), 1)
+    extents = jax.lax.map(
+        extent, jnp.arange(4, dtype=found.x.dtype)
+    )  # compiles one greedy, not four
+    return finer, offset, _ZOOM * (extents[0] + extents[1]) < extents[2] + extents[3]
 
 
 def _certify(

@@ -16,7 +16,7 @@ from jaxcara.primitives.native import expects_kernels
 from jaxcara.primitives.sort import argsort, ranks
 from jaxcara.svm.gram import Stored
 from jaxcara.svm.hull_distance import HullDistance
-from jaxcara.svm.spectral import Pace, sweep
+from jaxcara.svm.spectral import Pace, part_twins, sweep
 
 _PRODUCTS = 48  # with the block of one working set
 
@@ -87,6 +87,8 @@ class BarzilaiBorwein(_FromAVertex):
         *moved, pace = sweep(
             bend, problem.domain, probe.point, probe.gradient, state.memory, self.sweep
         )
+        if isinstance(problem.gram, Stored):
+            moved = list(part_twins(problem.gram.matrix, problem.domain, *moved))
         return State(None, select(active, problem.probe_gradient(*moved), probe), memory=pace)
 
 
@@ -166,7 +168,8 @@ def _improve(
         return _exchange(matrix, domain, weights, gradient, len(weights), wanted)[0]
     bend = lambda change: domain.signs * matmul(matrix, domain.signs * change)
     pace = Pace.first(domain, weights, gradient)
-    return sweep(bend, domain, weights, gradient, pace, _PRODUCTS)[0]
+    weights, gradient, _ = sweep(bend, domain, weights, gradient, pace, _PRODUCTS)
+    return part_twins(matrix, domain, weights, gradient)[0]
 
 
 def _exchange(

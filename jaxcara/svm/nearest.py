@@ -82,7 +82,7 @@ def nearest(
     gram = gram_of(kernel, examples, stored)
     problem, start = _prepare(gram, domain, tolerance, start, exact, options.max_steps)
     hands_over = method is None and problem.rank <= _NEWTON_RANK
-    method = (method or _best_method(gram)).specialise(problem)
+    method = (method or _best_method(gram, exact)).specialise(problem)
     rough = _iterate(problem, method, start, valid & ~domain.is_empty(), hands_over, exact, options)
 
     point, value, gradient, _, gap = rough.probe
@@ -133,14 +133,15 @@ def _prepare(
     return problem, start
 
 
-def _best_method(gram: Gram) -> Method:
-    if not expects_kernels():
-        return WorkingSet() if isinstance(gram, Lazy) else BarzilaiBorwein()
+def _best_method(gram: Gram, exact: bool) -> Method:
     if isinstance(gram, Stored):
-        return SMO()
-    if isinstance(gram, Factored) and isinstance(gram.examples, Sparse):
-        return AcceleratedGradient() if gram.examples.shape[1] > _DENSE_FEATURES else WorkingSet()
-    return WorkingSet()
+        return SMO() if expects_kernels() else BarzilaiBorwein()
+    if not isinstance(gram, Factored):
+        return WorkingSet()
+    if isinstance(gram.examples, Sparse) and gram.examples.shape[1] > _DENSE_FEATURES:
+        return AcceleratedGradient() if expects_kernels() else BarzilaiBorwein()
+    # Only a block of the kernel matrix shows which examples are nearly the same.
+    return WorkingSet() if expects_kernels() or exact else BarzilaiBorwein()
 
 
 class _Round(NamedTuple):

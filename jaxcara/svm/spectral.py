@@ -15,15 +15,17 @@ Reference:
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcara.core.numerics import divide, dot, epsilon, largest, square
+from jaxcara.core.numerics import divide, dot, epsilon, largest, matmul, square
 from jaxcara.domains.reduced_hulls import ReducedHulls
+from jaxcara.primitives.search import least
 
+_TWINS = 2.0**-10  # of their squared lengths: the most squared distance between twins
 _RUNGS = 24  # on each side of the last threshold
 _FORGETS = 0.9  # the share of its past gains that a step may give back
 
@@ -76,6 +78,38 @@ def sweep(
         return (weights, gradient + length * change, pace), None
 
     return lax.scan(step, (weights, gradient, pace), jnp.arange(steps) % 2 == 1)[0]
+
+
+def part_twins(
+    matrix: Array, domain: ReducedHulls, weights: Array, gradient: Array
+) -> tuple[Array, Array]:
+    """The weights and gradient after exact steps between examples that are nearly the same.
+
+    The value hardly changes that way, so gradient steps leave their weight shared. Yet the optimum
+    gives it to one, which decides the support and the derivatives. `matrix` is the kernel's.
+    """
+    index, diagonal = jnp.arange(len(weights), dtype=jnp.int32), jnp.abs(jnp.diagonal(matrix))
+
+    def offer(i: Any, j: Any, product: Array) -> tuple[Array, Array]:
+        """How much weight example i should take from j, and whether they are twins."""
+        sizes = diagonal[i] + diagonal[j]
+        curvature = jnp.maximum(sizes - 2 * product, epsilon(sizes) * sizes)
+        room = lambda to, of: jnp.minimum(domain.caps[to] - weights[to], weights[of])
+        amount = jnp.clip(divide(gradient[j] - gradient[i], curvature), -room(j, i), room(i, j))
+        return amount, (curvature <= _TWINS * sizes) & (domain.positive[i] == domain.positive[j])
+
+    amounts, close = offer((None, slice(None)), (slice(None), None), matrix.T)
+    tags = jnp.broadcast_to(index[:, None], matrix.shape)
+    _, partner = least(jnp.where(close, -jnp.abs(amounts), 0), tags, (0, -1))
+    first, second = jnp.minimum(index, partner), jnp.maximum(index, partner)
+    amount, _ = offer(first, second, matrix[first, second])
+    is_mutual = (partner >= 0) & (partner[partner] == index)
+    direction = jnp.where(is_mutual, jnp.where(index == first, amount, -amount), 0)
+
+    change = domain.signs * matmul(matrix, domain.signs * direction)
+    slope, curvature = dot(direction, gradient - gradient[partner]) / 2, dot(direction, change)
+    length = jnp.where(slope + curvature / 2 <= 0, 1, jnp.clip(divide(-slope, curvature), 0, 1))
+    return jnp.clip(weights + length * direction, 0, domain.caps), gradient + length * change
 
 
 def _direction(

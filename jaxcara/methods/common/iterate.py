@@ -71,6 +71,7 @@ def iterate(
         chunk=chunk,
         ready=ready,
         glance=glance if glances else None,
+        examined=method.examines_start,
         history=history,
         progress=progress,
         past=past,
