@@ -6,7 +6,7 @@ branch. A run of the same code on the CPU gives how often each is entered.
 
 import collections
 import contextlib
-import itertools
+import traceback
 from dataclasses import astuple, dataclass
 from unittest import mock
 
@@ -36,38 +36,51 @@ _WAIT = Bill(waits=1, seconds=roofline.WAIT)
 
 def bill_of(function, *arguments):
     """The modelled cost of a call, and its result on the CPU."""
-    visits = collections.Counter()
-    with _numbered(lambda key: jax.debug.callback(lambda: visits.update([key]))):
+    visits, origins = collections.Counter(), {}
+    with _numbered(lambda key: jax.debug.callback(lambda: visits.update([key])), {}):
         result = jax.block_until_ready(jax.jit(function)(*arguments))
         jax.effects_barrier()
 
     gpus = topologies.get_topology_desc("", "cuda", target_config=roofline.TARGET, topology="1x1x1")
     place = jax.sharding.SingleDeviceSharding(gpus.devices[0])
     shapes = [jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=place) for x in arguments]
-    with _numbered(lambda key: None):
+    with _numbered(lambda key: None, origins):
         text = jax.jit(function).lower(*shapes).compile().as_text()
 
     bodies = collections.defaultdict(list)
     bill = _one_pass(hlo.parse(text), bodies)
-    for key, copies in bodies.items():  # XLA makes a copy for each call of a jitted function
+    # XLA merges the code of equal loops, and then gives all of them the name of one.
+    merged = {(origins[key[0]], key[1]): key for key, copies in bodies.items() if len(copies) > 1}
+    for name, index in set(visits) - set(bodies):
+        if key := merged.get((origins[name], index)):
+            visits[key] += visits[name, index]
+    for key, copies in bodies.items():
         bill += sum(copies, Bill()).times(visits[key] / len(copies))
     return bill, result
 
 
 @contextlib.contextmanager
-def _numbered(on_entry):
-    """Names loops and branches in the order they are traced, and traces `on_entry` into each."""
-    numbers, while_loop, cond = itertools.count(), lax.while_loop, lax.cond
+def _numbered(on_entry, origins):
+    """Names loops and branches in the order they are traced, and traces `on_entry` into each.
+
+    `origins` gets the lines of code that lead to each name.
+    """
+    while_loop, cond = lax.while_loop, lax.cond
+
+    def new_name():
+        name = f"control{len(origins)}"
+        origins[name] = tuple(frame[:2] for frame in traceback.extract_stack(limit=4))
+        return name
 
     def entered(body, key):
         return lambda *operands: (on_entry(key), body(*operands))[1]
 
     def numbered_loop(test, body, start):
-        with jax.named_scope(name := f"control{next(numbers)}"):
+        with jax.named_scope(name := new_name()):
             return while_loop(test, entered(body, (name, 0)), start)
 
     def numbered_branch(flag, yes, no, *operands):
-        with jax.named_scope(name := f"control{next(numbers)}"):
+        with jax.named_scope(name := new_name()):
             return cond(flag, entered(yes, (name, 1)), entered(no, (name, 0)), *operands)
 
     jax.clear_caches()

@@ -92,6 +92,11 @@ def test_ranks_and_top_k_of_several_tiles_match_sequential_pooling(kl):
     check()
 
 
+def test_several_tiles_keep_all_the_digits_of_float64(x64):
+    x, ranks = 100 * np.random.default_rng(0).standard_cauchy(600), np.arange(600.0, 0, -1)
+    close(jc.soft_rank(x), pooled(x, ranks, kl=False), rtol=1e-12, atol=1e-11)
+
+
 def test_isotonic_regression_with_awkward_weights_and_values():
     y = np.array(
         [

@@ -116,6 +116,16 @@ def test_medians_of_awkward_point_sets():
     assert len(paper.coreset) < 30
 
 
+def test_the_coreset_finds_the_few_rows_that_enclose_an_outlying_median():
+    rng = np.random.default_rng(0)
+    points, weights = rng.normal(size=(3000, 4)), np.ones(3000)
+    points[[7, 1001, 2999]] = 30 + 5 * rng.normal(size=(3, 4))
+    weights[[7, 1001, 2999]] = 3000
+    solution = problems.geometric_median(points, weights).check()
+    assert {7, 1001, 2999} & set(solution.atoms.tolist())
+    assert_decomposes(solution, lambda row: points[int(row)], atol=2e-4)
+
+
 def test_the_median_is_differentiable_off_and_on_a_data_point(x64):
     def solve(points, weights):
         solutions = jax.vmap(

@@ -222,3 +222,22 @@ def test_a_black_box_that_hides_huge_weights_stalls_and_one_that_is_not_submodul
     table = jnp.asarray(np.random.default_rng(3).normal(size=(40, 2**N)))
     lookup = lambda values: submodular.Function(lambda m: values[m @ 2 ** jnp.arange(N)], N)
     assert "INCONSISTENT" in statuses(jax.vmap(lambda v: jc.minimize_submodular(lookup(v)))(table))
+
+
+def test_a_small_bundle_costs_few_more_steps():
+    nodes = np.arange(1024).reshape(32, 32)
+    edges = np.r_[
+        np.c_[nodes[:-1].flat, nodes[1:].flat], np.c_[nodes[:, :-1].flat, nodes[:, 1:].flat]
+    ]
+    disc = np.hypot(*np.indices((32, 32)) - 16).ravel() < 10
+    unaries = np.round(6 * np.random.default_rng(0).normal(size=(4, 1024)) + 2 - 4 * disc)
+
+    def solve(most):
+        one = lambda unary: jc.minimize_submodular(
+            jc.submodular.Cut(edges, 6, unary), max_atoms=most
+        )
+        return jax.vmap(one)(unaries).check()
+
+    roomy, tight = solve(256), solve(48)
+    np.testing.assert_array_equal(tight.value, roomy.value)
+    assert np.all(tight.steps < 2 * roomy.steps)

@@ -149,6 +149,8 @@ def _fit_tile(entries: _Entries) -> Array:
         heads = entries.add(within[:, :, -1, None], between[:, None])
         return entries.add(heads[..., None], within[None, None, :, 0])
 
+    # The axes of `within` are piece, start and end. Those of `across` are the piece and place of
+    # the start, and then of the end. XLA reduces it as it is made, and never stores it.
     sums = ranges(pieces.terms, 0)
     between = ranges([x[:, 0, -1] for x in sums], 1)
     within, across = entries.mean(*sums), entries.mean(*map(spanning, sums, between))
@@ -189,8 +191,8 @@ def _merge(entries: _Entries, span: Array) -> Array:
     """The levels after each run of `span` tiles has merged with its partner."""
     levels, (tiles, size) = entries.levels, entries.levels.shape
     tile = jnp.arange(tiles, dtype=jnp.int32)[:, None]
-    junction = (tile & -span | span) * size  # where the right run starts
-    is_left = tile & span == 0
+    first = tile & (-2 * span)  # of the pair of runs
+    is_left, junction = tile < first + span, (first + span) * size
 
     pivot = entries.map(lambda x: _at(x, junction - 1))
     knots, weights = entries.relative_to(pivot)
@@ -200,9 +202,9 @@ def _merge(entries: _Entries, span: Array) -> Array:
     def phi(t: Array) -> Array:
         rise = t[:, :, None] - knots[:, None]
         rise = jnp.where((rise < 0) == is_left[:, None], rise, 0)
-        return _sum_over_runs(search.fused_sum(weights[:, None] * rise), tile[:, 0] & -2 * span)
+        return _sum_over_runs(search.fused_sum(weights[:, None] * rise), first[:, 0])
 
-    widest = size << (tiles - 1).bit_length() - 1
+    widest = size * 2 ** ((tiles - 1).bit_length() - 1)
     ways, strides = search.plan(widest + 1, 48 if levels.size < _LONG else 4)
     place = jnp.arange(2 * (ways - 1), dtype=jnp.int32)[None]
     leftwards, step = place % 2 == 0, place // 2 + 1
@@ -219,7 +221,7 @@ def _merge(entries: _Entries, span: Array) -> Array:
         return _Bracket(*map(_greatest, known, found, masks)), None
 
     unknown = _Bracket(*[0 * tile] * 2, *[jnp.full(tile.shape, -jnp.inf, levels.dtype)] * 4)
-    bracket = lax.scan(narrow, unknown, jnp.array(strides), unroll=len(strides) <= 3)[0]
+    bracket = lax.scan(narrow, unknown, jnp.array(strides, jnp.int32), unroll=len(strides) <= 3)[0]
     level = pivot.level_of(bracket.root)
     return jnp.where(joins & jnp.where(is_left, levels > level, levels < level), level, levels)
 

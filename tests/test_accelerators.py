@@ -1,0 +1,108 @@
+"""The algorithms that are picked only where there are no CPU kernels, and how often they wait."""
+
+import collections
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.sparse
+from jax.extend.core import ClosedJaxpr, Jaxpr
+from sklearn.datasets import make_classification
+from sklearn.svm import NuSVC
+
+import jaxcara as jc
+from jaxcara import domains, problems, svm
+from tests.support import hull_distance, statuses
+
+pytestmark = [
+    pytest.mark.parametrize("path", ["xla"], indirect=True),
+    pytest.mark.usefixtures("path"),
+]
+
+RNG = np.random.default_rng(0)
+POINTS = np.float32(RNG.normal(size=(6000, 300)))
+CHAIN = np.c_[0:299, 1:300]
+X, Y = make_classification(150, 5, flip_y=0.1, random_state=0)
+
+# Each takes 300 numbers. Then come its loops of unknown length, and its branches.
+WAITS = {
+    "soft_sort": (jc.soft_sort, 0, 0),
+    "soft_rank": (jax.grad(lambda x: jc.soft_rank(x)[0]), 0, 0),
+    "soft_rank by KL": (lambda x: jc.soft_rank(x, divergence=jc.divergences.KL()), 0, 0),
+    "soft_rank by another": (
+        lambda x: jc.soft_rank(x, divergence=jc.divergences.ItakuraSaito()),
+        0,
+        0,
+    ),
+    "soft_top_k": (lambda x: jc.soft_top_k(x, 3), 0, 0),
+    "isotonic_regression": (jc.isotonic_regression, 0, 0),
+    "project exactly": (lambda x: jc.project(domains.LpBall(300, 1), x), 0, 0),
+    "project": (lambda x: jc.project(POINTS, x), 1, 0),
+    "caratheodory": (lambda x: jc.caratheodory(POINTS, x, max_atoms=50), 1, 0),
+    "assignment": (lambda x: domains.Birkhoff(300).oracle(jnp.outer(x, x)), 2, 0),
+    "path": (lambda x: domains.Paths(CHAIN, 300, 0, 299).oracle(x[1:]), 1, 0),
+    "tree": (lambda x: domains.SpanningTrees(CHAIN, 300).oracle(x[1:]), 1, 0),
+    "minimize": (
+        lambda x: jc.minimize(lambda z: jnp.sum(jnp.exp(z * x)), domains.LpBall(300, 1)),
+        8,
+        4,
+    ),
+    "minimize_nonsmooth": (lambda x: problems.matrix_game(jnp.diag(x)), 9, 4),
+    "minimize_submodular": (lambda x: jc.minimize_submodular(jc.submodular.Cut(CHAIN, 1, x)), 3, 0),
+    "nu_svm": (lambda x: svm.nu_svm(POINTS[:900] * x[None], POINTS[:900, 0] > 0), 2, 5),
+    "l1_svm": (lambda x: svm.l1_svm(POINTS[:900] * x[None], POINTS[:900, 0] > 0), 13, 4),
+    "geometric_median": (lambda x: problems.geometric_median(POINTS * x[None]), 3, 1),
+}
+
+
+def operations(jaxpr):
+    for equation in jaxpr.eqns:
+        yield equation.primitive.name
+        for inner in jax.tree.leaves(equation.params):
+            if isinstance(inner, ClosedJaxpr | Jaxpr):
+                yield from operations(getattr(inner, "jaxpr", inner))
+
+
+@pytest.mark.parametrize("name", WAITS)
+def test_the_places_where_a_gpu_waits_for_the_host_are_pinned(name):
+    solve, *expected = WAITS[name]
+    counts = collections.Counter(operations(jax.make_jaxpr(jax.vmap(solve))(POINTS[:2]).jaxpr))
+    assert [counts["while"], counts["cond"]] == expected
+
+
+def test_single_pivots_find_the_nearest_point_and_spare_finished_members():
+    points, targets = POINTS[:80, :12], POINTS[80:88, :12] * np.geomspace(0.1, 3, 8)[:, None]
+    targets[0], targets[1, 0] = points[5], np.nan
+    solutions = jax.vmap(lambda y: jc.project(points, y))(targets)
+    assert statuses(solutions) == ["SUCCESS", "INVALID_INPUT"] + ["SUCCESS"] * 6
+    assert solutions.steps[0] == solutions.support[0] == 1
+    expected = [hull_distance(points, y) for y in targets[2:]]
+    np.testing.assert_allclose(np.sqrt(2 * solutions.value[2:]), expected, atol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("data", "options", "peer"),
+    [
+        (X, {}, {}),
+        (X, {"method": svm.WorkingSet(64)}, {}),
+        (scipy.sparse.csr_array(X), {"kernel": svm.Linear()}, {"kernel": "linear"}),
+    ],
+    ids=["stored", "working-set", "linear"],
+)
+def test_matrix_products_give_libsvms_model(data, options, peer):
+    weights = np.arange(150) % 3
+    model = svm.nu_svm(data, Y, sample_weight=weights, **options).check()
+    kept, gamma = weights > 0, 1 / (5 * X.var())
+    expected = NuSVC(tol=1e-9, gamma=gamma, **peer).fit(X[kept], Y[kept], weights[kept])
+    np.testing.assert_allclose(
+        model.decision_function(data), expected.decision_function(X), atol=2e-2
+    )
+
+
+def test_only_one_of_two_nearly_equal_examples_is_free(x64):
+    twins = np.r_[X, X + 1e-4 * np.random.default_rng(0).normal(size=X.shape)]
+    weights = np.asarray(svm.nu_svm(twins, np.r_[Y, Y], nu=0.41).check().solution.point)
+    free = ((weights > 1e-9) & (weights < 2 / (0.41 * 300) - 1e-9)).reshape(2, -1)
+    assert free.any()
+    assert not free.all(axis=0).any()
