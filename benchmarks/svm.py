@@ -115,6 +115,7 @@ def methods():
     for method in (
         jc.svm.SMO(),
         jc.svm.WorkingSet(),
+        jc.svm.BarzilaiBorwein(),
         jc.methods.AcceleratedGradient(),
         jc.methods.SpectralGradient(),
     ):

@@ -19,7 +19,7 @@ from jaxcara.svm.gram import Factored, Gram
 _FORGIVEN = 2.0**-7  # of the value: the most gap that is put down to rounding
 _FORGIVEN_LINEAR = 2.0**-12  # large features magnify the error of the weights
 _CLEAR = 24  # times its blur: the least value whose model is within a few percent
-_CRAWL = 48  # steps, each of which is many pairwise updates
+_CRAWL = 48  # steps, each of which is many updates
 
 
 class HullDistance(Problem):

@@ -33,7 +33,7 @@ from jaxcara.primitives.reductions import all_finite
 from jaxcara.solvers.driver import Options
 from jaxcara.svm.gram import Factored, Gram, Lazy, Stored
 from jaxcara.svm.hull_distance import HullDistance
-from jaxcara.svm.kernels import Kernel, Linear, Precomputed
+from jaxcara.svm.kernels import RBF, Kernel, Linear, Polynomial, Precomputed
 from jaxcara.svm.methods import SMO, BarzilaiBorwein, WorkingSet
 from jaxcara.svm.overlap import overlaps
 
@@ -50,6 +50,15 @@ def is_stored(kernel: Kernel, method: Method | None, size: int) -> bool:
     if stored and not isinstance(kernel, Precomputed):
         require_memory(2 * size, "The kernel matrix", "Use method=jc.svm.WorkingSet().")
     return stored
+
+
+def recomputing_pays(kernel: Kernel, examples: Matrix) -> bool:
+    """Whether a lone solve is faster by `WorkingSet`, even if the kernel matrix would fit.
+
+    On a CPU it is, once the matrix is far beyond the cache and its entries are cheap.
+    """
+    n, d = examples.shape
+    return expects_kernels() and isinstance(kernel, RBF | Polynomial) and n >= 4000 and d <= 48
 
 
 def gram_of(kernel: Kernel, examples: Any, stored: bool) -> Gram:

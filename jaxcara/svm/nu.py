@@ -32,7 +32,7 @@ from jaxcara.svm.kernels import Kernel, Linear, Precomputed, as_kernel
 from jaxcara.svm.labels import Classes, read_labels
 from jaxcara.svm.methods import SMO, KernelMirrorDescent
 from jaxcara.svm.model import KernelModel
-from jaxcara.svm.nearest import is_stored, nearest
+from jaxcara.svm.nearest import is_stored, nearest, recomputing_pays
 from jaxcara.svm.separator import exact_separator, separator_of
 
 
@@ -66,12 +66,13 @@ def nu_svm(
             model is the best that was found.
         kernel: A `Kernel`, or a JAX function of two examples. By default `RBF()`.
         sample_weight: How many times each example counts. Zeros select a fold.
-        method: By default `SMO()` if the kernel matrix takes at most 512 MiB, and otherwise
-            `WorkingSet()`, which never stores it. `jc.methods.MirrorDescent()` is the algorithm of
-            Mirrokni et al. Methods that project, such as `AcceleratedGradient()`, work too.
+        method: By default `WorkingSet()`, which never stores the kernel matrix, if that would take
+            over 512 MiB or is slower. Otherwise `SMO()` on a CPU, and `BarzilaiBorwein()` on an
+            accelerator. `jc.methods.MirrorDescent()` is the algorithm of Mirrokni et al. Methods
+            that project, such as `AcceleratedGradient()`, work too.
         tol: Stop once gap ≤ tol + rtol·value, beyond what rounding causes up to 1% of value.
         rtol: See `tol`.
-        max_steps: The most steps. One step of the default methods is many pairwise updates.
+        max_steps: The most steps. One step of the default methods is many updates.
         history: Whether to record the value and gap of every step.
         progress: Whether to show a progress bar. It needs tqdm.
 
@@ -148,6 +149,8 @@ def _fit(
 
     def plan(shared: Any, own: Any, copies: int, members: int) -> tuple[Solution, Array]:
         stored = is_stored(kernel, method, copies * len(positive) ** 2 * nu.dtype.itemsize)
+        if method is None and members == copies and recomputing_pays(kernel, examples):
+            stored = False
         return nearest(*shared, *own, None, options=options, stored=stored)
 
     inputs = detach(((kernel, centred), (domain, tolerance, method)))
