@@ -183,7 +183,7 @@ def libsvm_length_scales():
 @pytest.mark.parametrize(
     ("kernel", "name", "nu"), [(svm.Linear(), "linear", 0.15), (svm.Polynomial(3), "poly", 0.2)]
 )
-def test_raw_features_in_float32_give_libsvms_model_and_its_derivative(kernel, name, nu):
+def test_raw_features_in_float32_give_libsvms_model_and_its_derivative(path, kernel, name, nu):
     raw, labels = load_breast_cancer(return_X_y=True)
     raw = np.float32(raw)
 

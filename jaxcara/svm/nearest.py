@@ -200,8 +200,10 @@ def _iterate(
 def _polish(problem: HullDistance, rough: _Round, exact: bool) -> tuple[Array, ...]:
     """The point, value, gradient and gap, after Newton steps if they are needed."""
     point, value, gradient, _, gap = rough.probe
-    # For the linear kernel the steps are cheap.
-    needed = (gap > problem.goal(value)) | (exact and isinstance(problem.gram, Factored))
+    if isinstance(problem.gram, Factored):  # whose steps are cheap
+        needed = (gap > problem.goal(value)) | exact
+    else:  # a gap that is put down to rounding can still hide a wrong face, and so a wrong slope
+        needed = gap > (problem.goal if exact else problem.tolerance.allowance)(value)
     able = has_ended(rough.stop) & (value > problem.blur(point))
     needed, thorough = able & needed, able & exact
 
