@@ -38,7 +38,8 @@ class Module:
         traced = [field.name for field in fields if field.name not in fixed]
 
         def flatten(module: Module) -> tuple[list[Any], tuple[Any, ...]]:
-            children = [getattr(module, name) for name in traced]
+            held = vars(module)  # a subclass may hide a field behind a property
+            children = [held[name] if name in held else getattr(module, name) for name in traced]
             return children, tuple(getattr(module, name) for name in fixed)
 
         def flatten_with_keys(module: Module) -> tuple[list[Any], tuple[Any, ...]]:

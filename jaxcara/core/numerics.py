@@ -122,6 +122,13 @@ def careful_sum(terms: Array, bound: Array) -> Array:
     return jnp.sum(leading, axis=-1) + jnp.sum(terms - leading, axis=-1)
 
 
+def two_sum(x: Array, y: Array) -> tuple[Array, Array]:
+    """The rounded sum, and exactly what the rounding lost. This is Knuth's algorithm."""
+    total = x + y
+    from_y = total - x
+    return total, (x - (total - from_y)) + (y - from_y)
+
+
 def mixed_signs(like: Array) -> Array:
     """A fixed pattern of ±1 that looks random, to stand for the signs of rounding errors."""
     return jnp.sign(jnp.cos(jnp.arange(like.size, dtype=like.dtype) ** 2)).reshape(like.shape)

@@ -64,6 +64,11 @@ class Solution(Module):
         return self.status == Status.SUCCESS
 
     @property
+    def holds_atoms(self) -> bool:
+        """Whether the atoms are stored. If not, there are none, or reading them finds them."""
+        return vars(self)["weights"] is not None
+
+    @property
     def support(self) -> Array:
         """The number of atoms in use."""
         return jnp.sum(self._require_weights() > 0, axis=-1)
@@ -76,7 +81,7 @@ class Solution(Module):
         """
         if np.ndim(self.status):
             raise ValueError("A batch has no one coreset. Index it with `jax.tree.map` first.")
-        if getattr(self.atoms, "ndim", None) == 1:
+        if self.holds_atoms and getattr(self.atoms, "ndim", None) == 1:
             return np.sort(np.asarray(self.atoms)[np.asarray(self.weights) > 0])
         return np.flatnonzero(np.asarray(self.point))
 
@@ -101,18 +106,13 @@ class Solution(Module):
         The members of a batch draw independently. The result has the batch axes, then `shape`,
         then the axes of one atom.
         """
-        weights = self._require_weights()
-        if weights.ndim > 1:
-            keys = jax.random.split(key, len(weights))
-            return jax.vmap(lambda member, key: member.sample(key, shape))(self, keys)
-        slots = draw(key, weights, shape)
-        return jax.tree.map(lambda atoms: jnp.asarray(atoms)[slots], self.atoms)
+        return _sample(self.atoms, self._require_weights(), key, shape)
 
     def voided(self, empty: Array | bool = False) -> Self:
         """Replaces the answer by NaN if the input was invalid, or the domain is `empty`."""
         void = empty | (self.status == Status.INVALID_INPUT)
         answer = {
-            name: getattr(self, name) for name in ("point", "value", "gap", "weights", "dual")
+            name: vars(self).get(name) for name in ("point", "value", "gap", "weights", "dual")
         }
         answer = map_floats(lambda leaf: jnp.where(void, jnp.nan, leaf), answer)
         return self.replace(
@@ -128,7 +128,7 @@ class Solution(Module):
         counts = zip(*np.unique(status, return_counts=True), strict=True)
         parts = [f"{f'{n} ' if status.ndim else ''}{Status(code).name}" for code, n in counts]
         parts += [f"{name}={_span(getattr(self, name))}" for name in ("value", "gap", "steps")]
-        if self.weights is not None:
+        if self.holds_atoms:
             parts.append(f"support={_span(np.sum(np.asarray(self.weights) > 0, axis=-1))}")
         return f"Solution({', '.join(parts)}, point={self.point.dtype}{list(self.point.shape)})"
 
@@ -147,6 +147,14 @@ class Solution(Module):
         members = [i[0] if len(i) == 1 else tuple(i) for i in np.argwhere(failed).tolist()]
         listed = ", ".join(map(str, members[:8])) + (", ..." if len(members) > 8 else "")
         return f" in {len(members)} of {failed.size} batch members ({listed})"
+
+
+def _sample(atoms: Any, weights: Array, key: Array, shape: tuple[int, ...]) -> Any:
+    if weights.ndim > 1:
+        keys = jax.random.split(key, len(weights))
+        return jax.vmap(lambda *member: _sample(*member, shape))(atoms, weights, keys)
+    slots = draw(key, weights, shape)
+    return jax.tree.map(lambda atoms: jnp.asarray(atoms)[slots], atoms)
 
 
 def _span(values: Any) -> str:

@@ -17,6 +17,7 @@ from jaxcara.domains.symmetric import (
     Subsets,
     TruncatedPermutations,
 )
+from jaxcara.domains.transport import PartialMatchings, Transport
 
 __all__ = [
     "BasePolytope",
@@ -31,6 +32,7 @@ __all__ = [
     "Matroid",
     "NuclearBall",
     "Oracle",
+    "PartialMatchings",
     "PartitionMatroid",
     "Paths",
     "Permutahedron",
@@ -39,6 +41,7 @@ __all__ = [
     "SpanningTrees",
     "Spectraplex",
     "Subsets",
+    "Transport",
     "TruncatedPermutations",
     "cancel_cycles",
 ]

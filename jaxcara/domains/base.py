@@ -11,6 +11,7 @@ from jaxcara.core.checks import as_shaped, cast
 from jaxcara.core.module import Module
 from jaxcara.core.numerics import power_of_two
 from jaxcara.divergences import Divergence, Euclidean
+from jaxcara.primitives.networks import Network
 from jaxcara.primitives.reductions import all_finite, dot, largest
 from jaxcara.primitives.rows import combine_rows, row_products
 
@@ -161,6 +162,17 @@ class Domain(Module):
     @property
     def takes_entropy(self) -> bool:
         """Whether it is sure to be a nonnegative polytope with a KL projection."""
+        return False
+
+    # Flows.
+
+    def network(self, like: Array, divergence: Divergence) -> Network | None:
+        """The domain as a network's flows, if projections should go through that network's dual."""
+        return None
+
+    @property
+    def is_in_standard_form(self) -> bool:
+        """Whether it is {x ≥ 0 : Ax = b}, and takes masks. Vertices can then be stripped off."""
         return False
 
     # Masks.

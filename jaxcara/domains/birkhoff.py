@@ -8,12 +8,13 @@ from jax.typing import DTypeLike
 from jaxcara.core.checks import as_size
 from jaxcara.core.module import static
 from jaxcara.domains.base import CompactDomain, Frame
+from jaxcara.domains.transport import Marginals
 from jaxcara.primitives.assignment import assignment
-from jaxcara.primitives.graphs import project_circulation
+from jaxcara.primitives.networks import Bipartite
 from jaxcara.primitives.permutations import combine_permutations, permutation_products
 
 
-class Birkhoff(CompactDomain):
+class Birkhoff(CompactDomain, Marginals):
     """The doubly stochastic n × n matrices. An atom is a permutation: the column of each row.
 
     Example:
@@ -25,8 +26,6 @@ class Birkhoff(CompactDomain):
 
     n: int = static()
     dtype: DTypeLike = static()
-
-    has_trusted_oracle = True
 
     def __init__(self, n: int) -> None:
         self.n, self.dtype = as_size("n", n), float
@@ -57,25 +56,10 @@ class Birkhoff(CompactDomain):
     def has_fixed_sum(self) -> bool:
         return True
 
-    def without_normal(self, y: Array) -> Array:
-        y -= jnp.mean(y, axis=1, keepdims=True)
-        return y - jnp.mean(y, axis=0, keepdims=True) + 1 / self.n
-
     @property
-    def takes_masks(self) -> bool:
+    def is_in_standard_form(self) -> bool:
         return True
 
-    @property
-    def has_faces(self) -> bool:
-        return True
-
-    @property
-    def has_flat_faces(self) -> bool:
-        return True
-
-    def project_locally(self, y: Array, point: Array, gradient: Array) -> Array:
-        # Along a face, mass circulates between rows and columns through the positive entries.
-        rows, columns = jnp.indices(y.shape, jnp.int32).reshape(2, -1)
-        edges = jnp.stack([rows, self.n + columns], axis=1)
-        change = project_circulation(edges, 2 * self.n, point.ravel() > 0, (y - point).ravel())
-        return point + change.reshape(y.shape)
+    def bipartite(self, like: Array) -> Bipartite:
+        ones = jnp.ones(2 * self.n, like.dtype)
+        return Bipartite(ones, ones, None, (self.n, self.n))

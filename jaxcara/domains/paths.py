@@ -18,8 +18,10 @@ from jaxcara.core.checks import (
     is_concrete,
 )
 from jaxcara.core.module import static
+from jaxcara.divergences import Divergence
 from jaxcara.domains.base import Domain
 from jaxcara.primitives.graphs import as_edges, distances, project_circulation, shortest_path
+from jaxcara.primitives.networks import Network, Routes
 
 
 class Paths(Domain):
@@ -103,6 +105,17 @@ class Paths(Domain):
         potentials, _ = distances(self.edges, jnp.where(self.allowed, -y, jnp.inf), start)
         rise = potentials[self.edges[:, 1]] - potentials[self.edges[:, 0]]
         return jnp.where(self.allowed & jnp.isfinite(rise), y + rise, 0)
+
+    def network(self, like: Array, divergence: Divergence) -> Network | None:
+        if divergence.is_euclidean:  # that projection has few paths, which Wolfe's method finds
+            return None
+        zeros = jnp.zeros(self.num_nodes, like.dtype)
+        demands = zeros.at[self.sink].add(1).at[self.source].add(-1)
+        return Routes(demands, zeros + 1, None, self.edges, self.allowed, self.source, self.sink)
+
+    @property
+    def is_in_standard_form(self) -> bool:
+        return True
 
     @property
     def takes_masks(self) -> bool:

@@ -8,14 +8,12 @@ from jax import Array
 
 from jaxcara.core.checks import as_scalar
 from jaxcara.core.meshes import on_any_mesh
-from jaxcara.core.numerics import dot
 from jaxcara.core.solution import Solution
 from jaxcara.core.status import Status, first_status
 from jaxcara.divergences import Divergence, as_divergence
 from jaxcara.domains.oracle import with_point
 from jaxcara.online.params import read_gradients, read_params, update_to
 from jaxcara.primitives.reductions import all_finite
-from jaxcara.solvers.minimize import minimize
 from jaxcara.solvers.project import project
 
 
@@ -94,7 +92,8 @@ def _proximal(
         if phi.is_euclidean:
             solution = project(space, x - push, init=warm, **options)
         else:
-            solution = minimize(_proximal_objective, space, (x, push, phi), init=warm, **options)
+            theta = phi.mirror(phi.interior(x)) - push
+            solution = project(space, theta, divergence=phi, mirrored=True, init=warm, **options)
         return solution.point, solution.status, solution
 
     def init(params: Any) -> ProximalState:
@@ -118,7 +117,3 @@ def _proximal(
         return updates, ProximalState(rounds, point, given + read_params(updates), status, solution)
 
     return optax.GradientTransformation(on_any_mesh(init), on_any_mesh(update))
-
-
-def _proximal_objective(z: Array, x: Array, push: Array, divergence: Divergence) -> Array:
-    return dot(push, z) + divergence.nudged(z, divergence.interior(x))

@@ -10,7 +10,8 @@ from jaxcara.core.module import Module
 from jaxcara.domains.base import Domain, Frame
 from jaxcara.methods.common.problem import Distance, Probe, Problem, Tolerance, Verdict
 from jaxcara.pipeline.prepare import nearer_target
-from jaxcara.primitives.reductions import dot, norm, square
+from jaxcara.primitives.reductions import all_finite, dot, norm, square
+from jaxcara.solvers.aims import Aim
 
 _FAR = 4  # times the size of the domain
 
@@ -71,6 +72,37 @@ class Target(Objective):
     def typical_gap(self, problem: Any, start: Array) -> Array:
         size = 1 + norm(start)
         return size * (size + norm(start - problem.target))
+
+
+class MirroredTarget(Target):
+    """The objective ½‖x‖² − ⟨y, x⟩."""
+
+    def framed(self, frame: Frame, point: Array) -> Array:
+        x = frame.leave(point) / frame.unit
+        return dot(x, x / 2 - self.arguments / frame.unit)
+
+    def anchored(self, problem: Any, point: Array) -> Problem:
+        return problem.replace(excess=self.framed(problem.frame, point) - problem.evaluate(point)[0])
+
+    true_value = Objective.true_value
+
+
+class MirroredBregman(Objective):
+    """The objective Σφ(x) − ⟨θ, x⟩. Its `function` is the divergence, and its `arguments` are θ."""
+
+    def framed(self, frame: Frame, point: Array) -> Array:
+        theta = self.arguments
+        theta = theta if self.masked is None else jnp.where(self.masked, -jnp.inf, theta)
+        value = Aim(self.function, theta, True)(frame.leave(point)).astype(point.dtype)
+        return jnp.where(all_finite(self.arguments), value, jnp.nan)
+
+    def problem(self, domain: Domain, view: Domain, frame: Frame, max_steps: int) -> Problem:
+        reduced = self.replace(arguments=nearer_target(domain, self.arguments, self.masked))
+        return _Minimisation(view, frame, max_steps, reduced, masked=self.masked)
+
+    def anchored(self, problem: Any, point: Array) -> Problem:
+        normal = problem.objective.arguments - self.arguments
+        return problem.replace(excess=dot(normal, problem.frame.leave(point)))
 
 
 class Bregman(Objective):

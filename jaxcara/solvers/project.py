@@ -17,9 +17,13 @@ from jaxcara.divergences import Divergence, as_divergence
 from jaxcara.domains.base import Domain, descent
 from jaxcara.domains.oracle import with_point
 from jaxcara.methods.common.base import Method
+from jaxcara.methods.common.problem import Tolerance
 from jaxcara.methods.corrective import Corrective
 from jaxcara.pipeline.certify import certify
-from jaxcara.solvers.functions import Bregman, Objective, Target
+from jaxcara.solvers.aims import Aim
+from jaxcara.solvers.driver import Options
+from jaxcara.solvers.flows import flow_start, has_dual, project_flow
+from jaxcara.solvers.functions import Bregman, MirroredBregman, MirroredTarget, Objective, Target
 from jaxcara.solvers.minimize import smooth_method
 from jaxcara.solvers.smooth import solve
 
@@ -38,18 +42,29 @@ def project(
     init: Solution | ArrayLike | None = None,
     history: bool = False,
     progress: bool = False,
+    mirrored: bool = False,
 ) -> Solution:
     """The point x of the domain with the least divergence D(x, y), by default ½‖x − y‖².
 
-    If the domain has an exact projection and no `method` is named, that is used. It takes one
-    step, keeps no atoms or history, and ignores the options. Otherwise the default method is
-    `Corrective()`, and the options are those of `jc.minimize`. In a stream of nearby projections,
-    pass each solution as the next one's `init`.
+    If no `method` is named, the domain decides how:
+
+    - An exact projection takes one step, keeps no atoms or history, and ignores the options.
+    - `Birkhoff`, `Transport` and `PartialMatchings` are solved through their dual, in the Euclidean
+      distance and in `KL`, and so is `Paths` in `KL`. That always runs to rounding, so `tol` only
+      sets what counts as `SUCCESS`. The atoms are found when they are first read. Giving
+      `max_atoms`, or an `init` that holds atoms, selects `Corrective()` instead.
+    - Otherwise the method is `Corrective()`, and the options are those of `jc.minimize`.
+
+    In a stream of nearby projections, pass each solution as the next one's `init`.
+
+    If `mirrored` is true, `y` is the mirror image θ = φ'(y) of the point to project. Under `KL`
+    that means logits, which cannot overflow as their exponentials would. `value` is then
+    Σφ(x) − ⟨θ, x⟩, which is the divergence less a constant.
 
     An entry of y whose mirror image is −inf (that is −inf itself, or 0 under `KL`) is a mask. It
     gets exactly zero, and the status is `INFEASIBLE` if the domain does not allow that. Exact
-    projections of vectors take masks. So do methods that keep atoms, on simplices, base polytopes,
-    `Birkhoff` and `Paths`. Elsewhere a mask is `INVALID_INPUT`.
+    projections of vectors take masks. So do simplices, base polytopes, `Paths` and the domains of
+    matchings, unless the method keeps no atoms. Elsewhere a mask is `INVALID_INPUT`.
 
     Derivatives:
         `point` and `value` are differentiable in y, the domain's arrays and the divergence's, to
@@ -60,17 +75,26 @@ def project(
         >>> y = jnp.array([1.0, 3.0, 0.0])
         >>> jc.project(jc.domains.Simplex(3), y, divergence=jc.divergences.KL()).point.round(4)
         Array([0.25, 0.75, 0.  ], dtype=float32)
+        >>> logits, kl = jnp.array([[500.0, 499.0], [0.0, 1.0]]), jc.divergences.KL()
+        >>> jc.project(jc.domains.Birkhoff(2), logits, divergence=kl, mirrored=True).point.round(3)
+        Array([[0.731, 0.269],
+               [0.269, 0.731]], dtype=float32)
     """
     domain, y = with_point(domain, "y", y)
     divergence = as_divergence(divergence, y)
+    aim = Aim(divergence, y, bool(mirrored))
     if method is None and domain.can_project(divergence):
-        return _project_exactly(domain, y, divergence)
+        return _project_exactly(domain, aim)
+    wants_atoms = max_atoms is not None or (isinstance(init, Solution) and init.holds_atoms)
+    if method is None and not wants_atoms and has_dual(domain, y, divergence):
+        options, tolerance = Options.read(max_steps, history, progress), Tolerance.read(tol, rtol, y)
+        return project_flow(domain, aim, tolerance, flow_start(init, domain, aim), options)
     is_default = method is None
     if not divergence.is_euclidean:
         method = smooth_method(method, domain, y)
     method = Corrective() if method is None else method
     require_type("method", method, Method, "jc.methods.AwayStep()")
-    objective = _objective(y, divergence, method.keeps_atoms and domain.takes_masks)
+    objective = _objective(aim, method.keeps_atoms and domain.takes_masks)
     return solve(
         objective,
         domain,
@@ -87,22 +111,24 @@ def project(
     )
 
 
-@functools.partial(jax.jit, static_argnums=2)
-def _objective(y: Array, divergence: Divergence, takes_masks: bool) -> Objective:
-    masked = divergence.mirror(y) == -jnp.inf if takes_masks else None
-    if divergence.is_euclidean:
-        return Target(None, y if masked is None else jnp.where(masked, 0, y), masked)
-    return Bregman(divergence, y, masked)
+@functools.partial(jax.jit, static_argnums=1)
+def _objective(aim: Aim, takes_masks: bool) -> Objective:
+    masked = aim.masked if takes_masks else None
+    unmasked = aim.given if masked is None else jnp.where(masked, 0, aim.given)
+    if aim.divergence.is_euclidean:
+        return (MirroredTarget if aim.mirrored else Target)(None, unmasked, masked)
+    if aim.mirrored:
+        return MirroredBregman(aim.divergence, unmasked, masked)
+    return Bregman(aim.divergence, aim.given, masked)
 
 
 @jax.jit
-def _project_exactly(domain: Domain, y: Array, divergence: Divergence) -> Solution:
-    theta = divergence.mirror(y)
+def _project_exactly(domain: Domain, aim: Aim) -> Solution:
+    theta, divergence = aim.theta, aim.divergence
     masked, bad = theta == -jnp.inf, ~(theta < jnp.inf)
     # Bad entries are replaced, so that they cannot reach gradients that a batch shares.
     point = domain.project(jnp.where(bad, -1, theta), divergence)
-    safe = lambda x: jnp.where(masked | bad, 0.5, x)
-    value = jnp.sum(divergence.terms(safe(point), safe(y)))
+    value = aim(point)
 
     x = detach(point)
     gap = _exact_gap(detach(domain), detach(divergence), x, detach(theta))

@@ -47,7 +47,7 @@ def as_start(init: Any, domain: Domain, like: Array, method: Method) -> Start | 
         raise ValueError(
             f"`init` has shape {point.shape}, but the domain's points have {like.shape}."
         )
-    if not (isinstance(init, Solution) and init.weights is not None and method.keeps_atoms):
+    if not (isinstance(init, Solution) and init.holds_atoms and method.keeps_atoms):
         return Start(point)
     describe = lambda tree, skip: [(x.shape[skip:], x.dtype.kind) for x in jax.tree.leaves(tree)]
     if describe(init.atoms, 1) != describe(jax.eval_shape(lambda: domain.best_atom(like)), 0):

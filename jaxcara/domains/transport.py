@@ -1,0 +1,194 @@
+"""Nonnegative matrices with given row and column sums."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike, DTypeLike
+
+from jaxcara.core.accuracy import rounding
+from jaxcara.core.checks import as_floats, as_shaped, as_size
+from jaxcara.core.module import static
+from jaxcara.core.numerics import detach, divide, power_of_two
+from jaxcara.divergences import Divergence
+from jaxcara.domains.base import CompactDomain, Domain, Frame
+from jaxcara.primitives.assignment import assignment
+from jaxcara.primitives.networks import Bipartite, Network
+from jaxcara.primitives.transport import transport
+
+_BOUNDED = {None: (0, 0), "rows": (1, 0), "columns": (0, 1), "both": (1, 1)}
+_MISMATCH = 2.0**-17  # between the two totals: as much as rounding to float32 explains
+
+
+class Marginals(Domain):
+    """What these domains share. A subclass supplies its oracle and its `bipartite` network."""
+
+    has_trusted_oracle = True
+
+    def bipartite(self, like: Array) -> Bipartite:
+        raise NotImplementedError
+
+    def network(self, like: Array, divergence: Divergence) -> Network:
+        return self.bipartite(like)
+
+    def without_normal(self, y: Array) -> Array:
+        network = self.bipartite(y)
+        if network.bounded is not None:
+            return y
+        rows, columns = network.sides(network.demands)
+        y -= jnp.mean(y, axis=1, keepdims=True)
+        y -= jnp.mean(y, axis=0, keepdims=True)
+        return y + (rows[:, None] - jnp.mean(rows)) / len(columns) + columns[None] / len(rows)
+
+    @property
+    def takes_masks(self) -> bool:
+        return True
+
+    @property
+    def has_faces(self) -> bool:
+        return True
+
+    @property
+    def has_flat_faces(self) -> bool:
+        return True
+
+    def project_locally(self, y: Array, point: Array, gradient: Array) -> Array:
+        # Along a face, mass circulates between rows and columns through the positive entries.
+        network, support = self.bipartite(y), (point > 0).astype(y.dtype)
+        held = network.unbinding(network.slack(point) > rounding(y) * network.sizes)
+        return point + network.respond(support, held, y - point, network.slack(point))[0]
+
+
+class Transport(Marginals):
+    """The nonnegative matrices with these row sums and column sums. An atom is the vertex.
+
+    The two totals must agree to about five digits, and the column sums are rescaled to make up the
+    rest. Otherwise solvers report `INFEASIBLE`. `Birkhoff(n)` is the case where all sums are one.
+
+    Args:
+        row_sums: A nonnegative number for each row. Derivatives reach both vectors.
+        column_sums: One for each column.
+        at_most: `"rows"`, `"columns"` or `"both"`, to make those sums upper bounds.
+
+    Example:
+        >>> plans = jc.domains.Transport([0.5, 0.5], [0.25, 0.25, 0.5])
+        >>> plans.oracle(jnp.array([[0.0, 1.0, 4.0], [4.0, 1.0, 0.0]]))
+        Array([[0.25, 0.25, 0.  ],
+               [0.  , 0.  , 0.5 ]], dtype=float32)
+    """
+
+    row_sums: Array
+    column_sums: Array
+    at_most: str | None = static()
+
+    def __init__(
+        self, row_sums: ArrayLike, column_sums: ArrayLike, *, at_most: str | None = None
+    ) -> None:
+        self.row_sums = as_floats("row_sums", row_sums, ndim=1)
+        self.column_sums = as_floats("column_sums", column_sums, ndim=1)
+        if 0 in self.point_shape:
+            raise ValueError("`row_sums` and `column_sums` must each have at least one entry.")
+        if not isinstance(at_most, str | None) or at_most not in _BOUNDED:
+            raise ValueError(f'`at_most` must be "rows", "columns" or "both", but is {at_most!r}.')
+        self.at_most = at_most
+
+    @property
+    def point_shape(self) -> tuple[int, ...]:
+        return (self.row_sums.shape[-1], self.column_sums.shape[-1])
+
+    def is_valid(self) -> Array:
+        sums = jnp.concatenate([self.row_sums, self.column_sums])
+        return jnp.all(sums >= 0) & jnp.isfinite(jnp.sum(sums))
+
+    def is_empty(self) -> Array:
+        totals = jnp.stack([jnp.sum(self.row_sums), jnp.sum(self.column_sums)])
+        exceeds = totals > (1 + _MISMATCH) * totals[::-1]
+        return jnp.any(exceeds & (jnp.array(_BOUNDED[self.at_most]) == 0))
+
+    def oracle(self, direction: Array) -> Array:
+        direction = as_shaped("direction", direction, self.point_shape)
+        network = self.bipartite(direction)
+        return transport(direction, network.demands, network.unbinding(True))
+
+    def bipartite(self, like: Array) -> Bipartite:
+        dtype, (n, m) = jnp.result_type(like, self.row_sums, self.column_sums), self.point_shape
+        rows, columns = self.row_sums.astype(dtype), self.column_sums.astype(dtype)
+        ratio = divide(jnp.sum(rows), jnp.sum(columns), 1)
+        if self.at_most is None:
+            columns *= ratio
+        elif self.at_most == "columns":
+            columns *= jnp.where(ratio > 1, ratio, 1)
+        elif self.at_most == "rows":
+            rows *= jnp.where(ratio < 1, divide(1, ratio), 1)
+        sums = jnp.concatenate([rows, columns])
+        sizes = detach(jnp.minimum(sums, jnp.minimum(jnp.sum(rows), jnp.sum(columns))))
+        bounded = jnp.where(jnp.arange(n + m) < n, *_BOUNDED[self.at_most]) == 1
+        return Bipartite(sums, sizes, None if self.at_most is None else bounded, (n, m))
+
+    def frame(self, like: Array) -> Frame:
+        most = jnp.minimum(jnp.max(self.row_sums), jnp.max(self.column_sums))
+        return Frame(jnp.zeros_like(like), power_of_two(most.astype(like.dtype)))
+
+    def can_avoid(self, masked: Array, like: Array) -> Array:
+        vertex = self.oracle(jnp.where(masked, jnp.inf, jnp.zeros_like(like)))
+        return jnp.sum(vertex, where=masked) <= rounding(like) * self.frame(like).unit
+
+    def best_atom(self, direction: Array) -> Array:
+        return jnp.where(direction == jnp.inf, 0, self.oracle(direction)).astype(direction.dtype)
+
+    @property
+    def has_fixed_sum(self) -> bool:
+        return self.at_most != "both"
+
+    @property
+    def is_in_standard_form(self) -> bool:
+        return self.at_most is None
+
+
+class PartialMatchings(CompactDomain, Marginals):
+    """The nonnegative n × m matrices whose rows and columns each sum to at most one.
+
+    An atom is a matching: the column of each row, or −1 if the row has none. To match every row,
+    use `Transport(jnp.ones(n), jnp.ones(m), at_most="columns")`.
+
+    Example:
+        >>> jc.domains.PartialMatchings(2, 3).best_atom(jnp.array([[1.0, 2, 3], [-1, -5, 0]]))
+        Array([-1,  1], dtype=int32)
+    """
+
+    n: int = static()
+    m: int = static()
+    dtype: DTypeLike = static()
+
+    def __init__(self, n: int, m: int) -> None:
+        self.n, self.m, self.dtype = as_size("n", n), as_size("m", m), float
+
+    @property
+    def point_shape(self) -> tuple[int, ...]:
+        return (self.n, self.m)
+
+    def best_atom(self, direction: Array) -> Array:
+        # In an assignment, a pair that would not lower the cost stands for no pair.
+        size = max(self.n, self.m)
+        costs = jnp.pad(jnp.fmin(direction, 0), ((0, size - self.n), (0, size - self.m)))
+        columns = assignment(costs)[: self.n]
+        return jnp.where(costs[jnp.arange(self.n), columns] < 0, columns, -1)
+
+    def vertex(self, atom: Array) -> Array:
+        return jax.nn.one_hot(atom, self.m, dtype=self.dtype)
+
+    def combine(self, atoms: Array, weights: Array) -> Array:
+        blank, rows = jnp.zeros(self.point_shape, weights.dtype), jnp.arange(self.n)[None]
+        return blank.at[rows, atoms].add(jnp.where(atoms < 0, 0, weights[:, None]))
+
+    def inner(self, atoms: Array, used: Array, direction: Array) -> Array:
+        return jnp.sum(direction[jnp.arange(self.n)[None], atoms], axis=1, where=atoms >= 0)
+
+    def bipartite(self, like: Array) -> Bipartite:
+        ones = jnp.ones(self.n + self.m, like.dtype)
+        return Bipartite(ones, ones, ones > 0, (self.n, self.m))
+
+    def frame(self, like: Array) -> Frame:
+        return Frame.identity(like)
+
+    def in_frame(self, frame: Frame) -> "PartialMatchings":
+        return self.replace(dtype=frame.unit.dtype)
