@@ -33,8 +33,8 @@ def balanced_magnitudes(path):
 
 def birkhoff_von_neumann(matrix, error):
     """A lottery over permutations whose mean is within a relative `error` of the matrix."""
-    tol = error * np.linalg.norm(matrix)
-    return jc.caratheodory(jc.domains.Birkhoff(len(matrix)), matrix, max_atoms=500, tol=tol)
+    tol = error * np.sqrt((matrix * matrix).sum())  # the matrix may be a sparse array
+    return jc.caratheodory(jc.domains.Birkhoff(matrix.shape[0]), matrix, max_atoms=500, tol=tol)
 
 
 def spanning_tree_lottery(graph):

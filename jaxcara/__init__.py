@@ -6,6 +6,7 @@ A convex set is its linear oracle, and an answer is a few of its vertices, with 
 from jaxcara import (
     divergences,
     domains,
+    kernels,
     methods,
     objectives,
     online,
@@ -24,6 +25,7 @@ from jaxcara.solvers.caratheodory import caratheodory
 from jaxcara.solvers.minimize import minimize
 from jaxcara.solvers.nonsmooth import minimize_nonsmooth
 from jaxcara.solvers.project import project
+from jaxcara.solvers.recombination import recombine
 from jaxcara.solvers.sorting import isotonic_regression, soft_rank, soft_sort, soft_top_k
 from jaxcara.solvers.submodular import minimize_submodular
 
@@ -43,6 +45,7 @@ __all__ = [
     "divergences",
     "domains",
     "isotonic_regression",
+    "kernels",
     "methods",
     "minimize",
     "minimize_nonsmooth",
@@ -51,6 +54,7 @@ __all__ = [
     "online",
     "problems",
     "project",
+    "recombine",
     "soft_rank",
     "soft_sort",
     "soft_top_k",

@@ -6,6 +6,7 @@ from jaxcara.domains.base_polytope import BasePolytope, Matroid, PartitionMatroi
 from jaxcara.domains.birkhoff import Birkhoff
 from jaxcara.domains.box import Box
 from jaxcara.domains.hull import ConvexHull
+from jaxcara.domains.kernel_hull import KernelHull
 from jaxcara.domains.oracle import Oracle
 from jaxcara.domains.paths import Paths, cancel_cycles
 from jaxcara.domains.product import Product
@@ -28,6 +29,7 @@ __all__ = [
     "ConvexHull",
     "Domain",
     "KSparse",
+    "KernelHull",
     "LpBall",
     "Matroid",
     "NuclearBall",

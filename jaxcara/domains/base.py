@@ -9,11 +9,14 @@ from jax import Array
 from jaxcara.core.active_set import ActiveSet
 from jaxcara.core.checks import as_shaped, cast
 from jaxcara.core.module import Module
-from jaxcara.core.numerics import power_of_two
+from jaxcara.core.numerics import divide, power_of_two
 from jaxcara.divergences import Divergence, Euclidean
+from jaxcara.kernels import Embedding
 from jaxcara.primitives.networks import Network
 from jaxcara.primitives.reductions import all_finite, dot, largest
 from jaxcara.primitives.rows import combine_rows, row_products
+
+_SCARCEST = 2.0**26  # a ratio of entries whose fourth power float32 can still add up
 
 
 class Frame(NamedTuple):
@@ -114,6 +117,11 @@ class Domain(Module):
         """
         return None
 
+    @property
+    def embedding(self) -> Embedding | None:
+        """The features of the coordinates, if distances are measured through a kernel."""
+        return None
+
     # Scale and offset.
 
     def frame(self, like: Array) -> Frame:
@@ -172,8 +180,21 @@ class Domain(Module):
 
     @property
     def is_in_standard_form(self) -> bool:
-        """Whether it is {x ≥ 0 : Ax = b}, and takes masks. Vertices can then be stripped off."""
+        """Whether it is a `network` whose demands are equalities, so that vertices strip off."""
         return False
+
+    def strip(self, left: Array, wanted: Array) -> tuple[Any, Array, Array]:
+        """An atom of which much can be taken from `left`, that weight, and what then remains.
+
+        Here the oracle's costs rise steeply as an entry runs low. The weight is zero if no vertex
+        fits, or if none is `wanted`.
+        """
+        costs = jnp.minimum(divide(largest(left), left), _SCARCEST) ** 4
+        atom = self.best_atom(jnp.where(left > 0, costs, jnp.inf))
+        vertex = self.vertex(atom).astype(left.dtype)
+        limits = jnp.where(vertex > 0, divide(jnp.maximum(left, 0), vertex), jnp.inf)
+        weight = jnp.where(wanted & jnp.any(vertex > 0), jnp.min(limits), 0)
+        return atom, weight, jnp.where(limits > weight, left - weight * vertex, 0)
 
     # Masks.
 

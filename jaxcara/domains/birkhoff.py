@@ -10,6 +10,7 @@ from jaxcara.core.module import static
 from jaxcara.domains.base import CompactDomain, Frame
 from jaxcara.domains.transport import Marginals
 from jaxcara.primitives.assignment import assignment
+from jaxcara.primitives.bottleneck import bottleneck
 from jaxcara.primitives.networks import Bipartite
 from jaxcara.primitives.permutations import combine_permutations, permutation_products
 
@@ -59,6 +60,11 @@ class Birkhoff(CompactDomain, Marginals):
     @property
     def is_in_standard_form(self) -> bool:
         return True
+
+    def strip(self, left: Array, wanted: Array) -> tuple[Array, Array, Array]:
+        atom, rows = bottleneck(left), jnp.arange(self.n)
+        weight = jnp.where(wanted, jnp.maximum(jnp.min(left[rows, atom]), 0), 0)
+        return atom, weight, left.at[rows, atom].add(-weight, unique_indices=True)
 
     def bipartite(self, like: Array) -> Bipartite:
         ones = jnp.ones(2 * self.n, like.dtype)

@@ -84,6 +84,13 @@ class Product(Domain):
     def takes_entropy(self) -> bool:
         return all(factor.takes_entropy for factor in self.factors)
 
+    @property
+    def takes_masks(self) -> bool:
+        return all(factor.takes_masks for factor in self.factors)
+
+    def can_avoid(self, masked: Array, like: Array) -> Array:
+        return jnp.all(jnp.array([f.can_avoid(*xs) for f, *xs in self._with_factors(masked, like)]))
+
     def without_normal(self, y: Array) -> Array:
         return self.join(*(f.without_normal(x) for f, x in self._with_factors(y)))
 

@@ -128,12 +128,11 @@ class Transport(Marginals):
         most = jnp.minimum(jnp.max(self.row_sums), jnp.max(self.column_sums))
         return Frame(jnp.zeros_like(like), power_of_two(most.astype(like.dtype)))
 
-    def can_avoid(self, masked: Array, like: Array) -> Array:
-        vertex = self.oracle(jnp.where(masked, jnp.inf, jnp.zeros_like(like)))
-        return jnp.sum(vertex, where=masked) <= rounding(like) * self.frame(like).unit
-
     def best_atom(self, direction: Array) -> Array:
-        return jnp.where(direction == jnp.inf, 0, self.oracle(direction)).astype(direction.dtype)
+        # Sums that tie but for rounding can force that much through a masked entry.
+        vertex = self.oracle(direction).astype(direction.dtype)
+        is_dust = vertex <= rounding(vertex) * self.frame(vertex).unit
+        return jnp.where((direction == jnp.inf) & is_dust, 0, vertex)
 
     @property
     def has_fixed_sum(self) -> bool:

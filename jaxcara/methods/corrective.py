@@ -16,6 +16,7 @@ from jaxcara.methods.common.base import Method, State
 from jaxcara.methods.common.corral import Corral, positive
 from jaxcara.methods.common.line_search import Secant, Segment
 from jaxcara.methods.common.problem import Probe, Problem
+from jaxcara.methods.herding import KernelWolfe
 from jaxcara.methods.wolfe import Wolfe
 from jaxcara.primitives.reductions import argmin, dot, largest
 from jaxcara.primitives.slots import find_slot
@@ -53,6 +54,9 @@ class Corrective(Method):
 
     def __init__(self, newton_steps: int = 16) -> None:
         self.newton_steps = as_size("newton_steps", newton_steps, minimum=0)
+
+    def for_kernel(self) -> Method:
+        return KernelWolfe()
 
     def specialise(self, problem: Problem) -> Method:
         return Wolfe() if problem.is_euclidean else self

@@ -10,7 +10,8 @@ concave dual ⟨p, b⟩ − Σ Ψ(z), where Ψ' = ψ. So a step is
     d ← (B·diag(ψ'(z))·Bᵀ + ridge)⁻¹ r        with a ridge that follows the residual
     p ← p + t·d                               for the best of several lengths t, tried at once
 
-Under KL, Sinkhorn's sweeps come first and follow each step. On mild scores they need no help.
+A sweep follows each step, and meets the demands of the rows and then of the columns. Under KL that
+is Sinkhorn's method in logarithms. On mild scores his method alone, which comes first, is enough.
 
 On sharp scores the problem is nearly a linear program, whose kinks Newton's method would find one
 at a time. So z is divided by a temperature, which falls to one as each problem is roughly solved.
@@ -25,7 +26,6 @@ Reference:
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -35,14 +35,16 @@ from jaxcara.core.numerics import dot, epsilon, largest, power_of_two, select, t
 from jaxcara.core.status import Status, first_status
 from jaxcara.methods.responses import Response
 from jaxcara.primitives.networks import Network
+from jaxcara.primitives.reductions import total
 
-_LENGTHS = (4, 2, 1, 0.7, 0.5, 0.25, 0.1, 0.02)
+_LENGTHS = (3, 1, 0.3, 0.05)
 _FULL = 0.7  # a length that leaves the damping as it is
-_DAMPING, _LEAST_DAMPING, _MOST_DAMPING = 0.2, 2e-5, 2e3
+_DAMPING, _LEAST_DAMPING, _MOST_DAMPING = 0.2, 2e-5, 20
+_MILD = 16  # the range of levels that needs no temperature
 _COOLING = 4
 _ROUGH = 0.05  # the error that ends the first stage. It falls with the temperature
 _SOFT_MASK = 2.0**20  # times the least difference between scores
-_PATIENCE = 100  # steps in which the error must halve
+_PATIENCE = 200  # steps in which the error must halve, plus those that cross a long chain of nodes
 
 
 class Potentials(NamedTuple):
@@ -83,6 +85,7 @@ class Dual(Module):
     Attributes:
         scores: θ, with −inf on the edges that carry no flow.
         base: Potentials that only take a constant off the objective, and so say nothing of a gap.
+        reach: A bound on how far from those the answer can be. Masks may leave it no answer.
         hottest: The first temperature.
         coldest: The last. It is one unless the scores are so large that their ties decide
             everything long before.
@@ -92,23 +95,28 @@ class Dual(Module):
     response: Response
     scores: Array
     base: Array
+    reach: Array
     hottest: Array
     coldest: Array
 
     @classmethod
     def start(
-        cls, network: Network, response: Response, scores: Array, warm: Array | None, wanted: Array
+        cls, network: Network, response: Response, scores: Array, warm: Array | None
     ) -> tuple["Dual", Iterate]:
         """The problem and its first iterate. The `warm` potentials serve if they are any good."""
         base, levels = network.levelled(jnp.where(network.usable(), scores, -jnp.inf))
-        hottest = power_of_two(jnp.maximum(2 * _range_of(levels) / response.mild, 1))
+        hottest = power_of_two(jnp.maximum(2 * _range_of(levels) / _MILD, 1))
         coldest = jnp.maximum(hottest * epsilon(scores), 1)
         scores, zeros = jnp.where(levels > -jnp.inf, scores, -jnp.inf), jnp.zeros_like(base)
         constant = jnp.where(network.unbinding(True), 0, base)
-        dual = cls(network, response, scores, constant, hottest, coldest)
+        deepest = largest(jnp.where(levels > -jnp.inf, levels, 0))
+        hop = deepest + hottest * (largest(network.sizes) + jnp.finfo(scores.dtype).maxexp)
+        reach = largest(base - constant) + len(base) * hop  # along a path through every node
+        dual = cls(network, response, scores, constant, reach, hottest, coldest)
 
-        lift = hottest * response.lift(network, levels / hottest, wanted)
-        cold = dual.examine(dual.moved(Potentials(base, zeros), lift), hottest)
+        first = Potentials(base, zeros)
+        lift = response.lift(network, levels / hottest, dual._room(first, hottest))
+        cold = dual.examine(first if lift is None else dual.moved(first, hottest * lift), hottest)
         if warm is None:
             return dual, cold
         known = dual.examine(dual.moved(Potentials(zeros, zeros), warm), coldest)
@@ -126,13 +134,11 @@ class Dual(Module):
         misses = self._misses(now.potentials, now.residual) + noise(flow) * self.sizes
         ridge = now.damping * self.response.ridge(network, now.levels, misses)
         held, own_steps = self._held(now, weights, ridge)
-        direction = network.solver(weights, ridge, held)(residual) + own_steps
+        direction = network.solve(weights, ridge, held, residual) + own_steps
         length = jnp.where(cools, 1, self._best_length(now, flow, direction, held))
 
         change = temperature * jnp.where(length > 0, length * direction, 0)
-        new = self.examine(self.moved(now.potentials, change), temperature)
-        if (change := self.response.sweep(network, self.flow(new))) is not None:
-            new = self.examine(self.moved(new.potentials, temperature * change), temperature)
+        new = self.examine(self._swept(self.moved(now.potentials, change), temperature), temperature)
 
         damping = now.damping * _FULL / jnp.maximum(length, _LENGTHS[-1])
         halved = cools | (new.error < now.record / 2)
@@ -144,11 +150,12 @@ class Dual(Module):
         return select(running, new, now)
 
     def status(self, now: Iterate) -> Array:
-        """Whether to stop: the residual is rounding, or has ceased to fall."""
+        """Whether to stop: the residual is rounding, or has ceased to fall, or the dual has no top."""
         goal = jnp.where(now.idle > 0, rounding(now.error) / 2, noise(now.error))
         return first_status(
             ((now.temperature == self.coldest) & (now.error <= goal), Status.SUCCESS),
-            ((now.idle > _PATIENCE) | jnp.isnan(now.error), Status.STALLED),
+            (now.idle > _PATIENCE + len(now.residual) // 2, Status.STALLED),
+            (~(largest(now.potentials.high - self.base) <= self.reach), Status.STALLED),
         )
 
     @property
@@ -165,11 +172,11 @@ class Dual(Module):
         return self.response.flow(now.levels)
 
     def moved(self, potentials: Potentials, change: Array) -> Potentials:
-        new = potentials.plus(change)
-        return select(self.network.unbinding(new.high >= 0), Potentials(0, 0), new)
+        at_bound = self.network.unbinding(change >= -potentials.high)
+        return select(at_bound, Potentials(0, 0), potentials.plus(change))
 
     def examine(self, potentials: Potentials, temperature: Array) -> Iterate:
-        levels = self.levels(potentials) / temperature
+        levels = self.levels(potentials) * (1 / temperature)
         residual = self.network.slack(self.response.flow(levels))
         error = jnp.max(self._misses(potentials, residual) / self.sizes)
         damping, idle = jnp.full_like(error, _DAMPING), jnp.int32(0)
@@ -180,13 +187,32 @@ class Dual(Module):
         levels = now.levels * now.temperature
         is_own = flow == self.response.flow(levels)
         excess = jnp.sum(jnp.where(is_own, 0, self.response.excess(flow, levels)))
-        return excess + jnp.abs(dot(now.potentials.high - self.base, self.network.slack(flow)))
+        return excess + self.own_gap(now._replace(residual=self.network.slack(flow)))
+
+    def own_gap(self, now: Iterate) -> Array:
+        """The same for the iterate's own flow, at a temperature of one."""
+        return jnp.abs(dot(now.potentials.high - self.base, now.residual))
+
+    def answer(self, now: Iterate) -> Array:
+        """The flow, without any dust that would blur its face."""
+        flow = self.flow(now)
+        cleaned = self.response.without_dust(flow)
+        return flow if cleaned is flow else jnp.where(self.is_feasible(cleaned), cleaned, flow)
 
     def is_feasible(self, flow: Array) -> Array:
         """Whether any flow meets the demands to rounding."""
         slack = self.network.slack(flow)
         errors = jnp.where(self.network.unbinding(slack > 0), 0, slack) / self.sizes
         return largest(errors) <= rounding(flow) / 2
+
+    def _swept(self, potentials: Potentials, temperature: Array) -> Potentials:
+        levels = self.levels(potentials) * (1 / temperature)
+        rises = self.network.swept(self.response.meet, levels, self._room(potentials, temperature))
+        return potentials if rises is None else self.moved(potentials, temperature * rises)
+
+    def _room(self, potentials: Potentials, temperature: Array) -> Array:
+        """How far each potential may rise, over the temperature."""
+        return jnp.where(self.network.unbinding(True), -potentials.high / temperature, jnp.inf)
 
     def _cooled(self, now: Iterate) -> tuple[Array, Array]:
         """Whether to lower the temperature, and what it then is.
@@ -201,16 +227,15 @@ class Dual(Module):
     def _best_length(self, now: Iterate, flow: Array, direction: Array, held: Array) -> Array:
         """The length that raises the dual most, or zero if none raises it."""
 
-        def gain(length: Array) -> Array:
-            change, room = length * direction, -now.potentials.high / now.temperature
-            change = jnp.where(self.network.unbinding(change > room), room, change)
+        def gain(length: float) -> Array:
+            change = jnp.minimum(length * direction, self._room(now.potentials, now.temperature))
             bends = self.response.bend(now.levels, flow, self.network.spread(change))
-            return dot(now.residual, change) - jnp.sum(bends)
+            return dot(now.residual, change) - total(bends)
 
         # Rounding in the residual fakes gains of this size, so a rival of 1 must win by more.
         blur = epsilon(flow) * dot(self.sizes, jnp.where(held, 0, jnp.abs(direction)))
         lengths = jnp.asarray(_LENGTHS, flow.dtype)
-        gains = jax.vmap(gain)(lengths) + blur * (1 - jnp.abs(lengths - 1))
+        gains = jnp.stack([gain(t) for t in _LENGTHS]) + blur * (1 - jnp.abs(lengths - 1))
         gains = jnp.where(gains > 0, gains, 0)
         return jnp.max(jnp.where((gains > 0) & (gains == jnp.max(gains)), lengths, 0))
 

@@ -9,6 +9,7 @@ from jaxcara.core.active_set import ActiveSet, Directory
 from jaxcara.core.status import Status, first_status
 from jaxcara.methods.common.base import Method, State
 from jaxcara.methods.common.problem import Distance, Probe, Problem, as_distance
+from jaxcara.methods.herding import Herding
 from jaxcara.methods.primal_mirror_descent import PrimalMirrorDescent
 from jaxcara.primitives.reductions import argmin, dual_direction
 from jaxcara.primitives.slots import find_slot
@@ -34,6 +35,7 @@ class MirrorDescent(Method):
     is no step size η to choose.
 
     In `jc.minimize`, which has no target to approximate, this stands for `PrimalMirrorDescent()`.
+    On a `KernelHull` it is kernel herding.
 
     Reference:
         Mirrokni, Paes Leme, Vladu and Wong, "Tight Bounds for Approximate Carathéodory and
@@ -44,6 +46,9 @@ class MirrorDescent(Method):
     optimises_weights = False
     uses_gram = True
     reads_atoms = False
+
+    def for_kernel(self) -> Method:
+        return Herding()
 
     def for_minimisation(self, like: Array) -> Method:
         return PrimalMirrorDescent().for_minimisation(like)

@@ -4,25 +4,22 @@ For the divergence of φ, the flow ψ(z) minimises φ(x) − zx over x ≥ 0. Th
 Ψ' = ψ. For the Euclidean distance ψ(z) = max(z, 0), and for KL it is exp(z).
 """
 
-from typing import ClassVar
-
 import jax.numpy as jnp
 from jax import Array
+from jax.nn import logsumexp
 
+from jaxcara.core.accuracy import noise
 from jaxcara.core.module import Module
-from jaxcara.core.numerics import epsilon
+from jaxcara.core.numerics import epsilon, largest
 from jaxcara.divergences import KL, Divergence
 from jaxcara.primitives.networks import Network
+from jaxcara.primitives.simplex import onto_simplex
 
 _BOTTOMLESS = 1e6  # a depth that stands for that of a node with no empty edge
-_FIRST_SHARE = 0.2  # of a node's demand, that its best edge gets at the start
 
 
 class Response(Module):
     """ψ, for a network whose nodes pass about one unit each."""
-
-    mild: ClassVar[float]
-    """The range of levels that Newton's method copes with unaided."""
 
     def flow(self, level: Array) -> Array:
         """ψ(level)."""
@@ -44,19 +41,21 @@ class Response(Module):
         """The slope with which each node would make up its miss, if its edges had none."""
         raise NotImplementedError
 
-    def lift(self, network: Network, levels: Array, wanted: Array) -> Array:
-        """Potentials that roughly meet the demands, from levels whose greatest are zero."""
+    def meet(self, levels: Array, demand: Array) -> Array:
+        """The rise t with Σ ψ(levels + t) = demand."""
         raise NotImplementedError
 
-    def sweep(self, network: Network, flow: Array) -> Array | None:
-        """A change of potentials that meets each demand in turn, if it has a formula."""
-        return None
+    def lift(self, network: Network, levels: Array, room: Array) -> Array | None:
+        """Potentials that roughly meet the demands, from levels whose greatest are zero."""
+        return network.swept(self.meet, levels, room)
+
+    def without_dust(self, flow: Array) -> Array:
+        """The flow, less any entries that are only rounding above a kink of ψ."""
+        return flow
 
 
 class Clipped(Response):
     """That of the Euclidean distance."""
-
-    mild = 8
 
     def flow(self, level: Array) -> Array:
         return jnp.maximum(level, 0)
@@ -65,7 +64,7 @@ class Clipped(Response):
         return (flow > 0).astype(flow.dtype)
 
     def bend(self, level: Array, flow: Array, rise: Array) -> Array:
-        change = jnp.where(level > 0, jnp.maximum(rise, -flow), self.flow(level + rise))
+        change = jnp.maximum(rise + jnp.minimum(level, 0), -flow)
         return change**2 / 2 + flow * (change - rise)
 
     def excess(self, flow: Array, level: Array) -> Array:
@@ -77,14 +76,15 @@ class Clipped(Response):
         depths = -network.greatest(jnp.where(levels > 0, -jnp.inf, levels))
         return misses / (jnp.minimum(depths, _BOTTOMLESS) + misses) + epsilon(levels) ** 2
 
-    def lift(self, network: Network, levels: Array, wanted: Array) -> Array:
-        return _FIRST_SHARE * network.sizes
+    def meet(self, levels: Array, demand: Array) -> Array:
+        return jnp.max(onto_simplex(levels, demand)) - jnp.max(levels)
+
+    def without_dust(self, flow: Array) -> Array:
+        return jnp.where(flow < noise(flow) * jnp.minimum(largest(flow), 1), 0, flow)
 
 
 class Exponential(Response):
     """That of KL."""
-
-    mild = 16
 
     def flow(self, level: Array) -> Array:
         return jnp.exp(level)
@@ -93,7 +93,7 @@ class Exponential(Response):
         return flow
 
     def bend(self, level: Array, flow: Array, rise: Array) -> Array:
-        series = flow * rise**2 * (1 / 2 + rise / 6)
+        series = flow * rise**2 * (1 / 2 + rise * (1 / 6))
         return jnp.where(jnp.abs(rise) < 1 / 8, series, jnp.exp(level + rise) - flow * (1 + rise))
 
     def excess(self, flow: Array, level: Array) -> Array:
@@ -103,11 +103,12 @@ class Exponential(Response):
     def ridge(self, network: Network, levels: Array, misses: Array) -> Array:
         return misses
 
-    def lift(self, network: Network, levels: Array, wanted: Array) -> Array:
-        return network.balanced(jnp.exp(levels), wanted)
+    def meet(self, levels: Array, demand: Array) -> Array:
+        return jnp.log(demand) - logsumexp(levels)
 
-    def sweep(self, network: Network, flow: Array) -> Array | None:
-        return network.swept(flow)
+    def lift(self, network: Network, levels: Array, room: Array) -> Array | None:
+        balanced = network.balanced(jnp.exp(levels))
+        return super().lift(network, levels, room) if balanced is None else balanced
 
 
 def response_of(divergence: Divergence) -> Response | None:

@@ -26,6 +26,7 @@ _KERNELS = {
     "assignment": "nn",
     "best_row": "nd,d",
     "block_means": "n,n",
+    "bottleneck": "nn",
     "cheapest_cover": "nm,m,n",
     "combine_permutations": "kn,k",
     "combine_rows": "nd,i,k",
@@ -47,6 +48,8 @@ _KERNELS = {
     "running_total": "n",
     "screened_best_row": "nd,pdw,n,d",
     "simplex": "n,",
+    "sinkhorn": "nm,k,,",
+    "solve_bipartite": "nm,k,k,k",
     "total": "n",
 }
 

@@ -4,24 +4,27 @@ Their projections have one dual variable for each node, its potential. Newton's 
 potentials, B·diag(weights)·Bᵀ, is the Laplacian of a weighted graph.
 """
 
+import functools
 from collections.abc import Callable
-from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.linalg import cho_factor, cho_solve
 
 from jaxcara.core.accuracy import half_digits, noise, rounding
-from jaxcara.core.batching import repeat
 from jaxcara.core.linear import conjugate_gradient
 from jaxcara.core.module import Module, static
-from jaxcara.core.numerics import detach, divide, epsilon, matmul, select
+from jaxcara.core.numerics import detach, divide, epsilon
 from jaxcara.primitives.graphs import distances
+from jaxcara.primitives.laplacians import solve_bipartite, solve_laplacian
+from jaxcara.primitives.native import expects_kernels
+from jaxcara.primitives.sinkhorn import sinkhorn
 
 _DENSE_NODES = 1024  # the most nodes of a sparse graph whose Laplacian is factorised
 _REFINEMENTS = 3
-_MOST_SWEEPS = 4000
-_SWEEPS = 4  # of Sinkhorn's method, between two checks
+
+Meet = Callable[[Array, Array], Array]
+"""Maps the levels of a node's edges, and its demand, to the rise with which they meet it."""
 
 
 class Network(Module):
@@ -53,8 +56,8 @@ class Network(Module):
         """The greatest value of each node's edges. Only the Euclidean projection needs it."""
         raise NotImplementedError
 
-    def solver(self, weights: Array, ridge: Array, held: Array) -> Callable[[Array], Array]:
-        """The inverse of B·diag(weights)·Bᵀ + diag(ridge), with zeros at the `held` nodes."""
+    def solve(self, weights: Array, ridge: Array, held: Array, rhs: Array) -> Array:
+        """Solves (B·diag(weights)·Bᵀ + diag(ridge))·x = rhs, with zeros at the `held` nodes."""
         raise NotImplementedError
 
     def usable(self) -> Array:
@@ -69,13 +72,13 @@ class Network(Module):
         """Potentials that add `offset` to every edge, or else zeros."""
         return jnp.zeros_like(self.demands)
 
-    def swept(self, flow: Array) -> Array | None:
-        """The potentials of one of Sinkhorn's sweeps, if the network has them."""
+    def swept(self, meet: Meet, levels: Array, room: Array) -> Array | None:
+        """Potentials, of at most `room`, that meet each demand in turn, if that is cheap."""
         return None
 
-    def balanced(self, flow: Array, wanted: Array) -> Array:
+    def balanced(self, flow: Array) -> Array | None:
         """Potentials p with which flow·exp(Bᵀp) is nearer the demands, if there are cheap ones."""
-        return jnp.zeros_like(self.demands)
+        return None
 
     def rounded(self, flow: Array) -> Array:
         """A nearby flow that meets the demands, if there is a cheap one. It may ignore masks."""
@@ -108,7 +111,7 @@ class Network(Module):
         # The ridge stands in for the grounding of each component, and refinement takes it out.
         degrees = detach(self.degrees(weights))
         ridge = jnp.where(degrees > 0, noise(weights) * (degrees + epsilon(weights) ** 2), 1)
-        roughly = detach(self).solver(detach(weights), ridge, held)
+        roughly = functools.partial(detach(self).solve, detach(weights), ridge, held)
 
         def solve(times: Callable[[Array], Array], rhs: Array) -> Array:
             refine = lambda nodes, _: (nodes + roughly(rhs - times(nodes)), None)
@@ -137,23 +140,8 @@ class Bipartite(Network):
     def greatest(self, values: Array) -> Array:
         return jnp.concatenate([jnp.max(values, axis=1), jnp.max(values, axis=0)])
 
-    def solver(self, weights: Array, ridge: Array, held: Array) -> Callable[[Array], Array]:
-        """Eliminates the longer side, whose own block is diagonal. That leaves a Laplacian."""
-        turn = slice(None, None, 1 if self.shape[0] >= self.shape[1] else -1)
-        weights = weights if self.shape[0] >= self.shape[1] else weights.T
-        (far_ridge, near_ridge), (far_held, near_held) = (self.sides(x)[turn] for x in (ridge, held))
-        degrees = jnp.sum(weights, axis=1) + far_ridge
-        inverse = jnp.where(far_held, 0, 1 / degrees)
-        shares = inverse[:, None] * weights
-        leaks = near_ridge + matmul(jnp.where(far_held, 1, inverse * far_ridge), weights)
-        solve_near = _laplacian_solver(matmul(weights.T, shares), leaks, near_held)
-
-        def solve(rhs: Array) -> Array:
-            far, near = self.sides(rhs)[turn]
-            near = solve_near(near - matmul(far, shares))
-            return jnp.concatenate((inverse * far - matmul(shares, near), near)[turn])
-
-        return solve
+    def solve(self, weights: Array, ridge: Array, held: Array, rhs: Array) -> Array:
+        return solve_bipartite(weights, ridge, held, rhs)
 
     def usable(self) -> Array:
         return jnp.logical_and(*self.ends(self.sizes > 0))
@@ -169,34 +157,22 @@ class Bipartite(Network):
         rows = jnp.arange(len(self.demands)) < self.shape[0]
         return jnp.where(rows & (self.bounded is None), offset, 0)
 
-    def swept(self, flow: Array) -> Array | None:
-        ones = jnp.ones(self.shape[1], flow.dtype)
-        return _logs(*self._sweep(flow, ones)) if self.bounded is None else None
+    def swept(self, meet: Meet, levels: Array, room: Array) -> Array:
+        def side(axis: int, levels: Array) -> Array:
+            rises = jax.vmap(meet, (axis, 0))(levels, self.sides(self.demands)[axis])
+            return jnp.minimum(jnp.where(jnp.isfinite(rises), rises, 0), self.sides(room)[axis])
 
-    def balanced(self, flow: Array, wanted: Array) -> Array:
+        rows = side(0, levels)
+        return jnp.concatenate([rows, side(1, levels + rows[:, None])])
+
+    def balanced(self, flow: Array) -> Array | None:
         """Sinkhorn's sweeps, for as long as they cost less than Newton's steps would."""
         if self.bounded is not None:
-            return super().balanced(flow, wanted)
-        # A Newton step costs as much as about min(n, m)/4 sweeps, and a solve takes several.
-        pace = 0.5 ** (_SWEEPS / (2 + min(self.shape) / 16))
-
-        def sweeps(now: _Scaling, running: Array) -> _Scaling:
-            columns = now.columns
-            for _ in range(_SWEEPS):
-                last, (rows, columns) = columns, self._sweep(flow, columns)
-            error = jnp.max(jnp.abs(divide(columns, last, 1) - 1))
-            return select(running, _Scaling(rows, columns, error, now.error), now)
-
-        going = lambda now: wanted & (now.error > noise(flow) / 2) & (now.error <= pace * now.before)
-        infinity = jnp.full((), jnp.inf, flow.dtype)
-        start = _Scaling(*self.sides(jnp.ones_like(self.demands)), infinity, infinity)
-        return _logs(*repeat(going, sweeps, start, _MOST_SWEEPS // _SWEEPS)[:2])
-
-    def _sweep(self, flow: Array, columns: Array) -> tuple[Array, Array]:
-        """Factors that put the row sums right, given the columns' factors, and then the others."""
-        row_sums, column_sums = self.sides(self.demands)
-        rows = divide(row_sums, matmul(flow, columns), 1)
-        return rows, divide(column_sums, matmul(rows, flow), 1)
+            return None
+        # Twenty halvings are to cost no more than a few steps. A GPU's sweep is mostly launches.
+        halving = 16 + min(self.shape) / 16 if expects_kernels() else 2 + min(self.shape) / 64
+        potentials = jnp.log(sinkhorn(flow, self.demands, halving))
+        return jnp.where(jnp.isfinite(potentials), potentials, 0)
 
     def rounded(self, flow: Array) -> Array:
         """Scales down what is too large, and spreads what is then missing (Altschuler et al.)."""
@@ -207,18 +183,6 @@ class Bipartite(Network):
         needed = jnp.stack([jnp.sum(side) for side in self.sides(slack * ~self.unbinding(True))])
         rows, columns = (divide(side, jnp.sum(side)) for side in self.ends(slack))
         return flow + jnp.max(needed) * rows * columns
-
-
-class _Scaling(NamedTuple):
-    rows: Array
-    columns: Array
-    error: Array
-    before: Array  # the error at the last check
-
-
-def _logs(rows: Array, columns: Array) -> Array:
-    potentials = jnp.log(jnp.concatenate([rows, columns]))
-    return jnp.where(jnp.isfinite(potentials), potentials, 0)
 
 
 class Routes(Network):
@@ -238,14 +202,14 @@ class Routes(Network):
     def degrees(self, weights: Array) -> Array:
         return jnp.zeros_like(self.sizes).at[self.edges].add(jnp.stack([weights, weights], axis=1))
 
-    def solver(self, weights: Array, ridge: Array, held: Array) -> Callable[[Array], Array]:
+    def solve(self, weights: Array, ridge: Array, held: Array, rhs: Array) -> Array:
         (tails, heads), n = self.edges.T, len(ridge)
         if n <= _DENSE_NODES:
             half = jnp.zeros((n, n), weights.dtype).at[tails, heads].add(weights)
-            return _laplacian_solver(half + half.T, ridge, held)
+            return solve_laplacian(half + half.T, ridge, held, rhs)
         degrees = self.degrees(weights) + ridge
         times = lambda x: self.totals(weights * self.spread(x)) + ridge * x
-        return lambda rhs: conjugate_gradient(
+        return conjugate_gradient(
             times, rhs, rtol=half_digits(rhs), max_steps=n, precondition=lambda r: r / degrees
         )
 
@@ -261,15 +225,3 @@ class Routes(Network):
         potentials = jnp.where(on_way, (ahead - behind) / 2, 0)
         reached = on_way[self.edges[:, 0]] & on_way[self.edges[:, 1]]
         return potentials, jnp.where(reached, scores + self.spread(potentials), -jnp.inf)
-
-
-def _laplacian_solver(links: Array, leaks: Array, held: Array) -> Callable[[Array], Array]:
-    """The inverse of a graph's Laplacian plus diag(leaks), with zeros at the `held` nodes.
-
-    The diagonal is summed from the links, so that nothing cancels however weak they are.
-    """
-    diagonal = jnp.eye(len(leaks), dtype=bool)
-    degrees = jnp.sum(jnp.where(diagonal, 0, links), axis=1) * (1 + noise(links)) + leaks
-    apart = held[:, None] | held[None]
-    factor = cho_factor(jnp.where(diagonal, degrees[None], jnp.where(apart, 0, -links)), lower=True)
-    return lambda rhs: cho_solve(factor, jnp.where(held, 0, rhs))

@@ -16,6 +16,7 @@ from jaxcara.core.module import Module, static
 from jaxcara.core.numerics import detach, divide, dual_exponent, opaque, select
 from jaxcara.core.solution import Solution
 from jaxcara.core.status import Status
+from jaxcara.divergences import KL
 from jaxcara.domains.base import Domain, Frame
 from jaxcara.domains.hull import ScreenedHull
 from jaxcara.domains.views import export, track, view_of
@@ -23,17 +24,22 @@ from jaxcara.methods.common.base import Method, State
 from jaxcara.methods.common.iterate import iterate
 from jaxcara.methods.common.problem import Distance, Probe, Verdict
 from jaxcara.methods.common.saddle import Saddle
+from jaxcara.methods.stripping import strip
 from jaxcara.objectives import LInf
 from jaxcara.pipeline.certify import certify, contradicts
 from jaxcara.pipeline.differentiate import differentiate, differentiate_saddle, finite, on_atoms
 from jaxcara.pipeline.multipliers import Equilibrium, polish_saddle
 from jaxcara.pipeline.polish import polish
 from jaxcara.pipeline.polished import Polished
-from jaxcara.pipeline.recombine import recombine
-from jaxcara.primitives.reductions import all_finite, dot, dual_direction, norm
+from jaxcara.pipeline.rescaling import polish_columns
+from jaxcara.pipeline.zeros import Zeros
+from jaxcara.primitives.reductions import all_finite, dot, dual_direction, largest, norm
 from jaxcara.solvers.bounds import finite_exponent
 from jaxcara.solvers.driver import Options
 from jaxcara.solvers.sizing import gram_pays, gram_terms, require_room, screening_pays
+
+_NEARLY_INSIDE = 1 / 32  # of the largest entry: how far a target may miss its constraints
+_CORRECTED = 1.5  # by which correcting the weights is expected to divide the error of stripping
 
 
 class Request(NamedTuple):
@@ -49,20 +55,38 @@ class _Approximation(Distance):
 
     user_p: float = static()
     goal: Array
+    zeros: Zeros | None = None
+
+    def best_atom(self, direction: Array) -> Any:
+        if self.zeros is None:
+            return super().best_atom(direction)
+        return self.zeros.best_atom(self.domain, direction, self.target, self.user_p)
 
     def judge(self, probe: Probe) -> Verdict:
         length = value = scale = jnp.sqrt(2 * probe.value)
         if self.user_p != self.p:
             value, scale = norm(probe.point - self.target, jnp.inf), norm(probe.gradient, 1)
         lower = jnp.clip(divide(length**2 - probe.gap, scale), 0, value)
+        if self.zeros is not None:  # a smaller bound holds only for the face
+            lower = jnp.where(lower > self.zeros.margin, lower, 0)
         return Verdict(value, value - lower, value <= self.goal)
 
-    def lower_bound(self, direction: Array, p: float) -> Array:
-        """The ℓp distance from the target to the half-space that supports the domain."""
-        vertex = self.domain.vertex(self.domain.best_atom(direction))
-        terms = dot(jnp.abs(direction), jnp.abs(vertex) + jnp.abs(self.target))
-        height = jnp.maximum(dot(direction, vertex - self.target) - noise(terms) / 2 * terms, 0)
-        return divide(height, norm(direction, dual_exponent(p)))
+    def lower_bound(self, direction: Array, p: float, known: Any = None) -> Array:
+        """The ℓp distance from the target to the half-space that supports the domain.
+
+        A `known` atom that lies beyond the target spares a dear oracle the question.
+        """
+
+        def distance(atom: Any) -> Array:
+            vertex = self.domain.vertex(atom)
+            terms = dot(jnp.abs(direction), jnp.abs(vertex) + jnp.abs(self.target))
+            height = dot(direction, vertex - self.target) - noise(terms) / 2 * terms
+            return divide(jnp.maximum(height, 0), norm(direction, dual_exponent(p)))
+
+        ask = lambda: distance(self.domain.best_atom(direction))
+        if known is None or self.zeros is None:
+            return ask()
+        return when(distance(known) != 0, ask, distance(known))
 
 
 class _Answer(NamedTuple):
@@ -125,12 +149,19 @@ def _run(
     valid = domain.is_valid() & all_finite(target) & method.is_valid() & (tol is None or tol >= 0)
 
     view, problem = _prepare(domain, target, tol, request, use_gram, screens)
+    runs = valid & ~domain.is_empty()
+    if method.independent_atoms and domain.is_in_standard_form:
+        start, memory, past = _stripped(domain, problem, options, runs)
+    else:
+        start, memory, past = _nearest(problem, options.capacity), None, None
     frame, target, unit = problem.frame, problem.target, problem.frame.unit
     state, stop, steps, log = iterate(
         method.specialise(problem),
         problem,
-        ActiveSet.of(view.nearest_atom(target), options.capacity, target.dtype),
-        valid=valid & ~domain.is_empty(),
+        start,
+        memory,
+        valid=runs,
+        past=past,
         stops_early=not (method.averages and tol is None),
         **options.watching,
     )
@@ -138,7 +169,7 @@ def _run(
 
     point = view.combine(answer.active.atoms, answer.active.weights)
     value, size = norm(point - target, p), 1 + norm(target)
-    lower = jnp.minimum(problem.lower_bound(answer.direction, p), value)
+    lower = jnp.minimum(problem.lower_bound(answer.direction, p, state.probe.atom), value)
     nearest = value - lower <= most_digits(value) * size
     spent = (stop == Status.MAX_ATOMS) | (stop == Status.MAX_STEPS) & (steps >= max_atoms)
     spent |= answer.polished & (answer.active.size == max_atoms) & (max_atoms <= target.size)
@@ -169,7 +200,7 @@ def _prepare(
     screens: bool,
 ) -> tuple[Domain, _Approximation]:
     frame, p = domain.frame(target), request.p
-    view, target = view_of(domain, frame), frame.enter(target)
+    view, zeros, target = view_of(domain, frame), target == 0, frame.enter(target)
     # The margin lets the final certificate, which is computed afresh, agree with the loop.
     goal = 0 if tol is None else jnp.maximum(tol / frame.unit - noise(tol) / 4 * norm(target, p), 0)
     return view, _Approximation(
@@ -181,7 +212,33 @@ def _prepare(
         **gram_terms(view, target, use_gram),
         user_p=p,
         goal=jnp.asarray(goal, target.dtype),
+        zeros=Zeros.of(domain, zeros, target, goal) if domain.takes_masks else None,
     )
+
+
+def _nearest(problem: _Approximation, capacity: int) -> ActiveSet:
+    """The usual start: one atom near the target, and on its face."""
+    view, target, zeros = problem.domain, problem.target, problem.zeros
+    atom = view.nearest_atom(target) if zeros is None else view.best_atom(zeros.barring(-target))
+    return ActiveSet.of(atom, capacity, target.dtype)
+
+
+def _stripped(
+    domain: Domain, problem: _Approximation, options: Options, runs: Array
+) -> tuple[ActiveSet, Any, Any]:
+    """The start that stripping gives, a memory that has it factorised, and the steps so far.
+
+    A target that is clearly outside gets a single atom, and leaves the slots to the method.
+    """
+    view, target, network = problem.domain, problem.target, domain.network(problem.target, KL())
+    assert network is not None
+    imbalance = largest(network.slack(problem.frame.leave(target))) / problem.frame.unit
+    fits = jnp.maximum(imbalance, -jnp.min(target)) <= _NEARLY_INSIDE * largest(target)
+    limits = {"max_steps": options.max_steps, "history": options.history, "valid": runs & fits}
+    found = strip(view, target, options.capacity, goal=_CORRECTED * problem.goal, p=problem.user_p, **limits)
+    # The method's first step examines this start, and takes the place of the last step here.
+    near = lambda: _nearest(problem, options.capacity)
+    return when(found.state.size == 0, near, found.state), (), (jnp.maximum(found.steps - 1, 0), found.history)
 
 
 def _polish(
@@ -203,9 +260,10 @@ def _polish(
     at_rest = (stop == Status.STALLED) | aims_at_zero & (stop == Status.SUCCESS)
     if table is not None and aims_at_zero and active.capacity >= min(len(table), target.size + 1):
         inside = at_rest & (problem.lower_bound(answer.direction, problem.p) == 0)
-        active, exact = recombine(table, target, active, inside)
+        active, exact = polish_columns(table, target, active, inside)
         answer, at_rest = answer._replace(active=active, polished=exact), at_rest & ~exact
     at_rest &= norm(residual) > noise(residual) * (1 + norm(target))
+    at_rest &= problem.zeros is None or norm(residual) > problem.zeros.margin
     if problem.is_euclidean:  # Wolfe's method is its own polish
         return answer
     if problem.user_p == problem.p:

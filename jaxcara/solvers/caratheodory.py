@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import scipy.sparse
 from jax.typing import ArrayLike
 
 from jaxcara.core.checks import as_constant, as_scalar, as_size, require_type
@@ -11,6 +12,7 @@ from jaxcara.domains.oracle import with_point
 from jaxcara.methods.common.base import Method
 from jaxcara.methods.corrective import Corrective
 from jaxcara.solvers.approximation import Request, approximate
+from jaxcara.solvers.coresets import pick_coreset
 from jaxcara.solvers.driver import Options
 from jaxcara.solvers.sizing import capacity_for
 
@@ -18,7 +20,7 @@ from jaxcara.solvers.sizing import capacity_for
 @on_any_mesh
 def caratheodory(
     domain: Any,
-    target: ArrayLike,
+    target: Any,
     *,
     max_atoms: int,
     p: float = 2.0,
@@ -33,14 +35,16 @@ def caratheodory(
     Args:
         domain: A `Domain`, a matrix whose rows are the points, or a linear oracle.
         target: The point to approximate. If it lies outside the domain, the answer heads for the
-            nearest point, and `value - gap > 0` proves that it is outside.
+            nearest point, and `value - gap > 0` proves that it is outside. It may be sparse. If it
+            lies inside a domain that takes masks, no atom uses a coordinate where it is zero.
         max_atoms: The most vertices to use. With d + 1, the default method is exact to rounding,
             and on a hull to the rounding of each column.
         p: The norm, from 2 to `inf`. For `inf` the method picks its atoms by a large finite p. If
             it ends with atoms to spare, the answer is polished to the least max norm.
         tol: Stop once the error is at most this. The status is `INFEASIBLE` if the certificate
             rules that out. With `None`, spend all the atoms.
-        method: `Corrective()` by default. `MirrorDescent()` is the paper's algorithm.
+        method: `Corrective()` by default. `MirrorDescent()` is the paper's algorithm. On
+            `Birkhoff`, `Transport` and `Paths`, `Corrective` starts from the bottleneck rule.
         max_steps: The most steps. By default, a method that averages its picks makes `max_atoms`
             of them when there is no `tol`, and otherwise the limit is 10·max_atoms + 1000.
         history: Whether to record the value, gap and support of every step.
@@ -48,7 +52,7 @@ def caratheodory(
 
     Returns:
         A `Solution` whose `value` is ‖point − target‖ₚ, measured before `point` is rounded to
-        coordinates that may be far from the origin.
+        coordinates that may be far from the origin. On a `KernelHull` it is the MMD.
 
     Derivatives:
         `point`, `weights` and `value` are differentiable in the target and the domain's arrays,
@@ -67,7 +71,8 @@ def caratheodory(
         Mirrokni, Paes Leme, Vladu and Wong, "Tight Bounds for Approximate Carathéodory and
         Beyond".
     """
-    domain, target = with_point(domain, "target", target)
+    is_sparse = scipy.sparse.issparse(target) or hasattr(target, "n_sparse")
+    domain, target = with_point(domain, "target", target.todense() if is_sparse else target)
     method = Corrective() if method is None else method
     require_type("method", method, Method, "jc.methods.MirrorDescent()")
     if not method.keeps_atoms:
@@ -83,4 +88,8 @@ def caratheodory(
     capacity = capacity_for(method, domain, target, max_atoms, options.max_steps)
     tol = None if tol is None else as_scalar("tol", tol).astype(target.dtype)
     request = Request(max_atoms, p, options._replace(capacity=capacity))
-    return approximate(domain, target, tol, method, request)
+    if domain.embedding is None:
+        return approximate(domain, target, tol, method, request)
+    if p != 2:
+        raise ValueError(f"`p` must be 2 where a kernel measures the distance, but is {p:g}.")
+    return pick_coreset(domain, target, tol, method.for_kernel(), request)

@@ -34,6 +34,5 @@ def decomposition(domain: Domain, point: Array, batch_axes: int) -> ActiveSet:
     # Each vertex empties an entry.
     capacity, valid = default_capacity(Method(), domain, point, point.size, None), all_finite(point)
     active = strip(domain, point, capacity, valid=valid, max_steps=capacity).state
-    weights = jnp.where(active.size == 0, active.at(0), active.normalised().weights)
-    active = active.replace(weights=weights).packed()  # zero, if that is the domain's only point
-    return active.replace(weights=jnp.where(valid, active.weights, jnp.nan))
+    weights = jnp.where(active.size == 0, active.at(0), active.weights)  # the point may be zero
+    return active.replace(weights=jnp.where(valid, weights, jnp.nan))

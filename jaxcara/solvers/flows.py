@@ -11,7 +11,7 @@ from jax import Array
 from jax.tree_util import Partial
 
 from jaxcara.core import loop
-from jaxcara.core.accuracy import noise, rounding
+from jaxcara.core.accuracy import rounding
 from jaxcara.core.active_set import ActiveSet
 from jaxcara.core.batching import when
 from jaxcara.core.checks import cast, is_concrete
@@ -142,7 +142,7 @@ def _run(
     scores = (theta - (units.offset - network.spread(shift))) / units.level
     scaled = network.replace(demands=network.demands / units.flow, sizes=network.sizes / units.flow)
     warm = None if start[1] is None else (start[1] - shift) / units.level
-    dual, first = Dual.start(scaled, response, scores, warm, runs)
+    dual, first = Dual.start(scaled, response, scores, warm)
     is_cut_off = jnp.any((scaled.degrees(1.0 * (dual.scores > -jnp.inf)) == 0) & scaled.needy())
 
     def measured(now: Iterate, flow: Array) -> _Answer:
@@ -157,7 +157,8 @@ def _run(
     last, stop, steps, log = loop.run(dual.step, report, first, **limits, **options.watching)
 
     meets = lambda answer: tolerance is None or answer.gap <= tolerance.allowance(aim(answer.point))
-    answer, converged = measured(last, _without_dust(dual, last)), stop == Status.SUCCESS
+    gap, converged = units.flow * units.level * dual.own_gap(last), stop == Status.SUCCESS
+    answer = _Answer(units.flow * dual.answer(last), gap, jnp.array(False))
     repair = lambda: _repaired(domain, aim, dual, last, converged, measured, units)
     answer = when(runs & ~(converged & (dual.coldest == 1) & meets(answer)), repair, answer)
 
@@ -169,14 +170,6 @@ def _run(
     return FlowSolution(
         answer.point, value, answer.gap, None, None, status, steps, log, potentials, domain=domain
     )
-
-
-def _without_dust(dual: Dual, last: Iterate) -> Array:
-    """The flow, less any entries that are only rounding above a kink. They would blur its face."""
-    flow = dual.flow(last)
-    at_kink = (last.levels > 0) & (last.levels < noise(flow)) & (flow == last.levels)
-    cleaned = jnp.where(at_kink & (flow < noise(flow) * largest(flow)), 0, flow)
-    return jnp.where(dual.is_feasible(cleaned), cleaned, flow)
 
 
 def _repaired(
@@ -194,7 +187,7 @@ def _repaired(
     that their rounding is most of the dual's gap.
     """
     masked, divergence = aim.masked, aim.divergence
-    flow = _without_dust(dual, last)
+    flow = dual.answer(last)
     flow = jnp.where(converged, flow, dual.network.rounded(flow))
     # Potentials of equalities add the same to every vertex, and take out what would round most.
     neutral = jax.tree.map(lambda p: p * ~dual.network.unbinding(True), last.potentials)

@@ -81,6 +81,8 @@ def project(
                [0.269, 0.731]], dtype=float32)
     """
     domain, y = with_point(domain, "y", y)
+    if domain.embedding is not None:
+        raise TypeError("`domain` measures distances through a kernel. Use `jc.caratheodory`.")
     divergence = as_divergence(divergence, y)
     aim = Aim(divergence, y, bool(mirrored))
     if method is None and domain.can_project(divergence):

@@ -1,6 +1,6 @@
 """Support vector machines, as the nearest points of two reduced convex hulls."""
 
-from jaxcara.svm.kernels import RBF, Custom, Kernel, Linear, Polynomial, Precomputed, Sigmoid
+from jaxcara.kernels import RBF, Custom, Kernel, Linear, Polynomial, Precomputed, Sigmoid
 from jaxcara.svm.l1 import L1Model, l1_svm
 from jaxcara.svm.methods import SMO, BarzilaiBorwein, WorkingSet
 from jaxcara.svm.model import KernelModel

@@ -12,7 +12,7 @@ from jaxcara.core.module import Module
 from jaxcara.core.numerics import careful_sum, map_floats, matmul
 from jaxcara.core.operators import Matrix, take_rows, times
 from jaxcara.primitives.sort import argsort
-from jaxcara.svm.kernels import Kernel
+from jaxcara.kernels import Embedding, Kernel
 
 _COLUMNS, _ROWS = 256, 4096  # a block of the kernel matrix
 
@@ -84,8 +84,7 @@ class Lazy(Gram):
         return _careful_times(lambda rows: self.kernel(rows, self.examples), self.examples, z)
 
     def lengths(self) -> Array:
-        own = jax.vmap(lambda row: self.kernel(row[None], row[None])[0, 0])(self.examples)
-        return jnp.sqrt(jnp.abs(own))
+        return Embedding(self.kernel, self.examples).lengths()
 
 
 def _careful_times(kernel_rows: Callable[[Array], Array], rows: Array, z: Array) -> Array:

@@ -15,7 +15,7 @@ from jaxcara.core.operators import Matrix, Sparse, as_matrix, dense, take_rows, 
 from jaxcara.core.solution import Solution
 from jaxcara.core.status import SolverError, Status
 from jaxcara.svm.gram import kernel_times
-from jaxcara.svm.kernels import Kernel, Linear, Precomputed
+from jaxcara.kernels import Kernel, Linear, Precomputed
 from jaxcara.svm.labels import Classes
 
 

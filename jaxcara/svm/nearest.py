@@ -33,7 +33,7 @@ from jaxcara.primitives.reductions import all_finite
 from jaxcara.solvers.driver import Options
 from jaxcara.svm.gram import Factored, Gram, Lazy, Stored
 from jaxcara.svm.hull_distance import HullDistance
-from jaxcara.svm.kernels import RBF, Kernel, Linear, Polynomial, Precomputed
+from jaxcara.kernels import RBF, Kernel, Linear, Polynomial, Precomputed
 from jaxcara.svm.methods import SMO, BarzilaiBorwein, WorkingSet
 from jaxcara.svm.overlap import overlaps
 

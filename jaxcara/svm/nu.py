@@ -28,7 +28,7 @@ from jaxcara.methods import Method, MirrorDescent, Pairwise
 from jaxcara.methods.common.problem import Tolerance
 from jaxcara.pipeline.differentiate import finite
 from jaxcara.solvers.driver import Options
-from jaxcara.svm.kernels import Kernel, Linear, Precomputed, as_kernel
+from jaxcara.kernels import Kernel, Linear, Precomputed, as_kernel
 from jaxcara.svm.labels import Classes, read_labels
 from jaxcara.svm.methods import SMO, KernelMirrorDescent
 from jaxcara.svm.model import KernelModel

@@ -17,7 +17,7 @@ from jaxcara.methods.common.problem import Tolerance
 from jaxcara.pipeline.differentiate import finite
 from jaxcara.solvers.driver import Options
 from jaxcara.svm.gram import Factored, Gram
-from jaxcara.svm.kernels import Kernel, Linear
+from jaxcara.kernels import Kernel, Linear
 from jaxcara.svm.nearest import gram_of, is_stored, nearest
 
 _TIGHT = 1e-6  # the relative gap that a derivative is taken at, where Newton steps cost too much

@@ -67,6 +67,13 @@ class Method(Module):
         """This method with the defaults that `jc.caratheodory` gives it."""
         return self
 
+    def for_kernel(self) -> "Method":
+        """The method that this one stands for in a kernel's feature space."""
+        raise TypeError(
+            f"`method` is {type(self).__name__}, which cannot work through a kernel. "
+            "Use Corrective() or MirrorDescent()."
+        )
+
     def for_minimisation(self, like: Array) -> "Method":
         """The method that this one stands for on a general objective."""
         return self

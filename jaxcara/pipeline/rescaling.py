@@ -17,7 +17,7 @@ from jaxcara.methods.common.decompose import decompose
 from jaxcara.pipeline.prepare import Columns
 
 
-def recombine(
+def polish_columns(
     rows: Array, target: Array, rough: ActiveSet, wanted: Array
 ) -> tuple[ActiveSet, Array]:
     """Atoms that give the target to each column's own rounding, if there are any, or else `rough`.

@@ -1,0 +1,172 @@
+"""Approximation in a kernel's feature space, where only products are known.
+
+For weights x and target weights t, the objective is ½(x − t)ᵀK(x − t). Its gradient Kx − Kt is the
+witness function at each point. Kt is computed once, and Kx needs only the rows of the atoms.
+
+    herding:   add the point where the witness is least, and give all picks equal weight
+    Wolfe:     add that point, and make the weights optimal by the pivots of `wolfe.py`
+
+Reference:
+    Chen, Welling and Smola, "Super-Samples from Kernel Herding". Bach, Lacoste-Julien and
+    Obozinski, "On the Equivalence between Herding and Conditional Gradient Algorithms".
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcara.core.accuracy import rounding
+from jaxcara.core.active_set import ActiveSet
+from jaxcara.core.numerics import divide, epsilon, matmul, select
+from jaxcara.core.status import RUNNING, Status, first_status
+from jaxcara.kernels import Embedding
+from jaxcara.methods.common.base import Method, State
+from jaxcara.methods.common.problem import Probe, Problem, Verdict
+from jaxcara.primitives.factor import Cycle, Entry, Factor
+from jaxcara.primitives.native import expects_kernels
+from jaxcara.primitives.reductions import argmin, dot
+from jaxcara.primitives.rows import combine_rows
+
+_PATIENCE = 4  # major cycles in a row that gain no atom
+
+
+class Discrepancy(Problem):
+    """The question "is the MMD at most `goal`?".
+
+    Attributes:
+        mean: Kt.
+        lengths: The roots of K's diagonal.
+    """
+
+    embedding: Embedding
+    target: Array
+    mean: Array
+    lengths: Array
+    goal: Array
+
+    def examine(self, active: ActiveSet, witness: Array) -> Probe:
+        """The probe of a combination whose witness is known."""
+        point, atom = self.domain.combine(active.atoms, active.weights), argmin(witness)
+        value = dot(point - self.target, witness) / 2
+        return Probe(point, value, witness, atom, dot(point, witness) - witness[atom])
+
+    def blur(self, point: Array) -> Array:
+        """The rounding in the squared MMD, most of which averages out over the points."""
+        return epsilon(point) * dot(jnp.abs(point - self.target), self.lengths) ** 2 / 16
+
+    def judge(self, probe: Probe) -> Verdict:
+        squared, blur = jnp.maximum(2 * probe.value, 0), self.blur(probe.point)
+        value = jnp.sqrt(squared)
+        lower = jnp.clip(divide(squared - probe.gap - 64 * blur, value), 0, value)
+        return Verdict(value, value - lower, squared + blur <= self.goal**2)
+
+
+class Herding(Method):
+    """`MirrorDescent` in a feature space. Its memory is the sum of the picks' rows of K."""
+
+    averages = True
+    optimises_weights = False
+
+    def init(self, problem: Discrepancy, start: ActiveSet, memory: Any) -> State:
+        return self._state(problem, start, problem.embedding.row(start.atoms[0]), RUNNING)
+
+    def step(self, problem: Discrepancy, state: State, active: Array) -> State:
+        counts, added = state.active.plus(state.probe.atom, 1, active)
+        sums = state.memory + jnp.where(added, problem.embedding.row(state.probe.atom), 0)
+        return self._state(problem, counts, sums, first_status((~added, Status.MAX_ATOMS)))
+
+    def _state(self, problem: Discrepancy, counts: ActiveSet, sums: Array, status: Any) -> State:
+        witness = sums / jnp.sum(counts.weights) - problem.mean
+        return State(counts, problem.examine(counts.normalised(), witness), status, sums)
+
+
+class _Memory(NamedTuple):
+    rows: Array  # of K, for each slot
+    gram: Array  # of the slots, with the ridge
+    factor: Factor
+    cycle: Cycle
+    rest: Array  # of an entry that needs a second try, or else zero
+    idle: Array
+
+
+class KernelWolfe(Method):
+    """`Corrective` in a feature space.
+
+    Products cannot resolve how nearly dependent atoms differ. So K gets a `ridge` of the size of
+    its rounding, which keeps them apart and changes the squared MMD by less than its blur.
+    """
+
+    is_finite = True
+    independent_atoms = True
+
+    def chunk_for(self, state: State) -> int:
+        return 1 if expects_kernels() else 8
+
+    def init(self, problem: Discrepancy, start: ActiveSet, memory: Any) -> State:
+        zeros, atom = jnp.zeros_like(start.weights), start.atoms[0]
+        factor = Factor.of_one(start.at(0), _length(problem, atom))
+        blank = jnp.outer(zeros, problem.mean), jnp.outer(zeros, zeros)
+        memory = _Memory(*blank, factor, Cycle.none(zeros), zeros, jnp.int32(0))
+        memory = _with_row(problem, memory, start, jnp.int32(0), jnp.array(True))
+        return State(start, problem.examine(start, memory.rows[0] - problem.mean), RUNNING, memory)
+
+    def step(self, problem: Discrepancy, state: State, active: Array) -> State:
+        atoms, memory, slot = state.active, state.memory, argmin(state.active.weights)
+        slopes = _slopes(problem, state.probe)
+        atom = argmin(slopes)
+        is_new = memory.cycle.is_over & ~jnp.any(atoms.occupied & (atoms.atoms == atom))
+        at = atoms.at(slot) & ~atoms.occupied & is_new & active
+        atoms = atoms.store_at(at, atom)
+        memory = _with_row(problem, memory, atoms, slot, jnp.any(at))
+
+        is_rest = jnp.any(memory.rest != 0)
+        change = jnp.where(is_rest, memory.rest, at - 1.0 * atoms.at(argmin(-atoms.weights)))
+        overlaps = matmul(memory.gram, change)
+        entry = Entry(at, change, overlaps, dot(change, overlaps), _length(problem, atom), is_rest)
+        products = jnp.where(atoms.occupied | at, slopes[atoms.atoms], 0)
+        factor, cycle, change, retries = memory.factor.pivot(
+            memory.cycle, atoms.weights, products, entry, active
+        )
+
+        moved = atoms.replace(weights=atoms.weights + jnp.where(retries, 0, change))
+        witness = combine_rows(memory.rows, None, moved.weights) - problem.mean
+        probe = select(active & ~retries, problem.examine(moved, witness), state.probe)
+        arrived = cycle.is_over & ~retries
+        idle = jnp.where(jnp.any(moved.occupied & ~atoms.occupied), 0, memory.idle + arrived)
+        is_rounding = (2 * probe.value <= problem.blur(probe.point) / 4) | (idle >= _PATIENCE)
+        status = first_status(
+            (~arrived, RUNNING),
+            (is_rounding, Status.STALLED),
+            (jnp.all(moved.occupied) & problem.can_outgrow(moved.capacity), Status.MAX_ATOMS),
+        )
+        rest = jnp.where(retries, change, 0)
+        return State(moved, probe, status, _Memory(*memory[:2], factor, cycle, rest, idle))
+
+
+def ridge(lengths: Array) -> Array:
+    """What is added to the diagonal of K, for points of these lengths."""
+    return rounding(lengths) / 2 * lengths**2
+
+
+def _slopes(problem: Discrepancy, probe: Probe) -> Array:
+    """The gradient with the ridge, less its mean over the point."""
+    gradient = probe.gradient + ridge(problem.lengths) * (probe.point - problem.target)
+    return gradient - dot(probe.point, gradient)
+
+
+def _length(problem: Discrepancy, atom: Array) -> Array:
+    """That of a point, kept above zero to mark it as a member."""
+    return jnp.maximum(problem.lengths[atom], jnp.finfo(problem.lengths.dtype).tiny ** 0.5)
+
+
+def _with_row(
+    problem: Discrepancy, memory: _Memory, atoms: ActiveSet, slot: Array, wanted: Array
+) -> _Memory:
+    """Stores the row of the atom in a slot, and its products with the other slots."""
+    atom, at = atoms.atoms[slot], atoms.at(slot) & wanted
+    row = problem.embedding.row(atom)
+    products = row[atoms.atoms] + at * ridge(problem.lengths[atom])
+    gram = jnp.where(at[None], products[:, None], jnp.where(at[:, None], products[None], memory.gram))
+    rows = memory.rows.at[jnp.where(wanted, slot, atoms.capacity)].set(row, mode="drop")
+    return memory._replace(rows=rows, gram=gram)

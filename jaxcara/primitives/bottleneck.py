@@ -1,0 +1,50 @@
+"""The bottleneck assignment: a permutation whose least entry t is as large as it can be.
+
+Many permutations usually tie. Subtracting t along one should either nearly empty an entry or leave
+plenty of it, since a small remainder needs a permutation of its own. So among them this takes the
+least sum of s·(1 − s), where s is the share of an entry that t takes.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxcara.core.batching import repeat
+from jaxcara.core.numerics import divide, select
+from jaxcara.primitives.assignment import assignment
+from jaxcara.primitives.native import dispatch, kernel
+
+_STEEP = 8  # an exponent, with which the sum of the costs is nearly the greatest of them
+
+
+def bottleneck(matrix: Array) -> Array:
+    """The column of each row. If no permutation has only positive entries, it is any."""
+    native = kernel("bottleneck", jax.ShapeDtypeStruct(matrix.shape[:1], jnp.int32))
+    return dispatch(native, _xla, lax.stop_gradient(matrix))
+
+
+class _Search(NamedTuple):
+    columns: Array
+    least: Array
+    misses: Array  # rounds that found nothing wider
+
+
+def _xla(matrix: Array) -> Array:
+    """Asks for a wider permutation until there is none, and then breaks the tie."""
+    n = len(matrix)
+    ceiling = jnp.min(jnp.max(matrix, axis=1))
+
+    def ask(now: _Search, running: Array) -> _Search:
+        shares = jnp.minimum(divide(jnp.where(now.least > 0, now.least, ceiling), matrix), 2)
+        wider = jnp.where(matrix > now.least, shares**_STEEP, jnp.inf)
+        tied = jnp.where(matrix >= now.least, shares * (1 - shares), jnp.inf)
+        columns = assignment(jnp.where(now.misses > 0, tied, wider))
+        least = jnp.min(matrix[jnp.arange(n), columns])
+        misses = now.misses + ((now.misses > 0) | ~(least > now.least))
+        new = _Search(*select(least >= now.least, (columns, least), now[:2]), misses)
+        return select(running, new, now)
+
+    start = _Search(jnp.arange(n, dtype=jnp.int32), jnp.zeros_like(ceiling), jnp.int32(0))
+    return repeat(lambda now: now.misses < 2, ask, start, min(n * n + 2, 2**30)).columns
