@@ -1,4 +1,4 @@
-"""Kernels, for `KernelHull` and the SVMs. Their parameters may be traced, batched and differentiated."""
+"""Kernels, for `KernelHull` and the SVMs. Their parameters may be traced and differentiated."""
 
 from collections.abc import Callable
 from typing import Any, ClassVar
@@ -18,7 +18,7 @@ from jaxcara.primitives.reductions import all_finite
 
 __all__ = ["RBF", "Custom", "Kernel", "Linear", "Polynomial", "Precomputed", "Sigmoid"]
 
-_BLOCK, _CPU_BLOCK = 4096, int(__import__("os").environ.get("BL",512))  # rows: enough to outweigh a launch, or few enough for a cache
+_BLOCK, _CPU_BLOCK = 4096, 512  # rows: enough to outweigh a launch, or few enough for a cache
 
 
 class Kernel(Module):
@@ -198,6 +198,6 @@ class Embedding(Module):
             lost = detach(two_sum(old, new)[1])
             return (sums[0].at[pair].add(new), sums[1].at[pair].add(lost)), None
 
-        pairs = np.transpose(np.triu_indices(count)).astype(np.int32)
+        pairs = jnp.asarray(np.transpose(np.triu_indices(count)), jnp.int32)
         sums, _ = lax.scan(add, (jnp.zeros_like(parts), jnp.zeros_like(parts)), pairs)
         return jnp.add(*sums).ravel()[: len(z)]

@@ -39,6 +39,11 @@ SOLVERS = {
         jc.minimize_nonsmooth(jc.objectives.LInf(jnp.diag(x)), domains.Simplex(4)).value
     ),
     "project": lambda x: jc.project(domains.Birkhoff(2), x.reshape(2, 2)).point,
+    "project onto a hull": lambda x: jc.project(POINTS.astype(x.dtype), 2 * x).point,
+    "recombine": lambda x: jc.recombine(data(x)).point,
+    "coreset": lambda x: (
+        jc.caratheodory(domains.KernelHull(data(x)), jnp.full(8, 1 / 8, x.dtype), max_atoms=2).value
+    ),
     "project exactly": lambda x: (
         jc.project(domains.Simplex(4), x, divergence=jc.divergences.KL()).point
     ),

@@ -70,7 +70,8 @@ def test_the_bottleneck_is_the_best_of_all_permutations_and_breaks_its_ties(path
     for matrix, columns in zip(matrices, jax.vmap(bottleneck)(matrices), strict=True):
         entries, found = matrix[np.arange(5), orders], matrix[np.arange(5), columns]
         assert sorted(columns) == list(range(5))
-        assert (least := found.min()) == entries.min(axis=1).max()
+        least = found.min()
+        assert least == entries.min(axis=1).max()
         if least > 0:
             cost = lambda x, least=least: np.sum(least / x * (1 - least / x), axis=-1)
             assert cost(found) == pytest.approx(cost(entries[entries.min(1) == least]).min())

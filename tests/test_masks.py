@@ -69,3 +69,25 @@ def test_derivatives_leave_masked_coordinates_at_zero(x64):
         return solution.point, solution.value
 
     assert_derivatives(project, np.array([1.2, 9, 1.5, 1.1]))
+
+
+@pytest.mark.parametrize(
+    ("domain", "vertices", "divergence"),
+    [
+        (domains.Subsets(4, 2), ORDERS < 2, jc.divergences.Logistic()),
+        (domains.Permutahedron([1, 2, 3, 4]), ORDERS + 1, jc.divergences.KL()),
+        (COVERAGE, BASES, jc.divergences.KL()),
+        (np.float32(BASES) + 1, np.float32(BASES) + 1, jc.divergences.Euclidean()),
+    ],
+    ids=["logistic", "exact", "iterative", "euclidean"],
+)
+def test_mirror_images_give_the_same_point_and_cannot_overflow(domain, vertices, divergence):
+    theta = np.float32([0.5, -1, 0.25, 1.5])
+    project = lambda y: jc.project(domain, y, divergence=divergence, mirrored=True)
+    solutions = jax.vmap(project)(np.stack([theta, theta + 1000, theta * np.nan]))
+    vertices = np.float32(vertices)
+    assert statuses(solutions) == ["SUCCESS", "SUCCESS", "INVALID_INPUT"]
+    for point, value, shift in zip(solutions.point, solutions.value, (0, 1000), strict=False):
+        assert np.max((point[None] - vertices) @ (divergence.mirror(point) - theta)) < 2e-4
+        expected = float(jnp.sum(divergence.potential(point)) - (theta + shift) @ point)
+        assert value == pytest.approx(expected, rel=1e-5)

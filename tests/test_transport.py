@@ -160,7 +160,11 @@ def test_other_solvers_move_with_the_sums(x64):
 
 def test_bad_members_get_their_status_at_once_and_spare_the_rest():
     scores, columns = np.stack([SCORES] * 8), np.stack([COLUMNS] * 8)
-    scores[1, 0, 0], scores[2, 1, 1], scores[3, 2], scores[4, :3, 1:] = np.nan, np.inf, *[-np.inf] * 2
+    scores[1, 0, 0], scores[2, 1, 1], scores[3, 2], scores[4, :3, 1:] = (
+        np.nan,
+        np.inf,
+        *[-np.inf] * 2,
+    )
     columns[5, 3], columns[6, 3], columns[7] = 0.01, -1e-9, COLUMNS * (1 + 2e-6)
 
     def project(y, columns, rows=ROWS):

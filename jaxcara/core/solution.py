@@ -1,5 +1,6 @@
 """The result that every solver returns."""
 
+import functools
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -152,7 +153,7 @@ class Solution(Module):
 def _sample(atoms: Any, weights: Array, key: Array, shape: tuple[int, ...]) -> Any:
     if weights.ndim > 1:
         keys = jax.random.split(key, len(weights))
-        return jax.vmap(lambda *member: _sample(*member, shape))(atoms, weights, keys)
+        return jax.vmap(functools.partial(_sample, shape=shape))(atoms, weights, keys)
     slots = draw(key, weights, shape)
     return jax.tree.map(lambda atoms: jnp.asarray(atoms)[slots], atoms)
 

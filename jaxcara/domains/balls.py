@@ -109,6 +109,9 @@ class _L1Ball(CompactDomain, LpBall):
     def inner(self, atoms: Array, used: Array, direction: Array) -> Array:
         return self._signed(atoms) * direction[atoms % self.n]
 
+    def on_coordinates(self, count: int) -> Domain:
+        return self.replace(n=count)
+
     def _signed(self, atoms: Array) -> Array:
         return jnp.where(atoms < self.n, self.radius, -self.radius)
 

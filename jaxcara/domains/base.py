@@ -117,6 +117,14 @@ class Domain(Module):
         """
         return None
 
+    def on_coordinates(self, count: int) -> "Domain | None":
+        """What is left if any `count` coordinates are kept and the others are zero.
+
+        A domain with sparse vertices, whose oracle picks the gradient's largest entries, gives
+        this to let `jc.minimize` work on few columns of the objective's matrices.
+        """
+        return None
+
     @property
     def embedding(self) -> Embedding | None:
         """The features of the coordinates, if distances are measured through a kernel."""

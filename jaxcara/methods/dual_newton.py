@@ -138,7 +138,9 @@ class Dual(Module):
         length = jnp.where(cools, 1, self._best_length(now, flow, direction, held))
 
         change = temperature * jnp.where(length > 0, length * direction, 0)
-        new = self.examine(self._swept(self.moved(now.potentials, change), temperature), temperature)
+        new = self.examine(
+            self._swept(self.moved(now.potentials, change), temperature), temperature
+        )
 
         damping = now.damping * _FULL / jnp.maximum(length, _LENGTHS[-1])
         halved = cools | (new.error < now.record / 2)
@@ -150,7 +152,7 @@ class Dual(Module):
         return select(running, new, now)
 
     def status(self, now: Iterate) -> Array:
-        """Whether to stop: the residual is rounding, or has ceased to fall, or the dual has no top."""
+        """Whether to stop: the residual is rounding or no longer falls, or the dual has no top."""
         goal = jnp.where(now.idle > 0, rounding(now.error) / 2, noise(now.error))
         return first_status(
             ((now.temperature == self.coldest) & (now.error <= goal), Status.SUCCESS),
@@ -173,7 +175,7 @@ class Dual(Module):
 
     def moved(self, potentials: Potentials, change: Array) -> Potentials:
         at_bound = self.network.unbinding(change >= -potentials.high)
-        return select(at_bound, Potentials(0, 0), potentials.plus(change))
+        return Potentials(*(jnp.where(at_bound, 0, part) for part in potentials.plus(change)))
 
     def examine(self, potentials: Potentials, temperature: Array) -> Iterate:
         levels = self.levels(potentials) * (1 / temperature)

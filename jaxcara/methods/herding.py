@@ -52,13 +52,13 @@ class Discrepancy(Problem):
         return Probe(point, value, witness, atom, dot(point, witness) - witness[atom])
 
     def blur(self, point: Array) -> Array:
-        """The rounding in the squared MMD, most of which averages out over the points."""
-        return epsilon(point) * dot(jnp.abs(point - self.target), self.lengths) ** 2 / 16
+        """The most rounding in the squared MMD. Much of it averages out over the points."""
+        return epsilon(point) * dot(jnp.abs(point - self.target), self.lengths) ** 2 / 2
 
     def judge(self, probe: Probe) -> Verdict:
         squared, blur = jnp.maximum(2 * probe.value, 0), self.blur(probe.point)
         value = jnp.sqrt(squared)
-        lower = jnp.clip(divide(squared - probe.gap - 64 * blur, value), 0, value)
+        lower = jnp.clip(divide(squared - probe.gap - 8 * blur, value), 0, value)
         return Verdict(value, value - lower, squared + blur <= self.goal**2)
 
 
@@ -134,7 +134,7 @@ class KernelWolfe(Method):
         probe = select(active & ~retries, problem.examine(moved, witness), state.probe)
         arrived = cycle.is_over & ~retries
         idle = jnp.where(jnp.any(moved.occupied & ~atoms.occupied), 0, memory.idle + arrived)
-        is_rounding = (2 * probe.value <= problem.blur(probe.point) / 4) | (idle >= _PATIENCE)
+        is_rounding = (2 * probe.value <= problem.blur(probe.point) / 32) | (idle >= _PATIENCE)
         status = first_status(
             (~arrived, RUNNING),
             (is_rounding, Status.STALLED),
@@ -167,6 +167,8 @@ def _with_row(
     atom, at = atoms.atoms[slot], atoms.at(slot) & wanted
     row = problem.embedding.row(atom)
     products = row[atoms.atoms] + at * ridge(problem.lengths[atom])
-    gram = jnp.where(at[None], products[:, None], jnp.where(at[:, None], products[None], memory.gram))
+    gram = jnp.where(
+        at[None], products[:, None], jnp.where(at[:, None], products[None], memory.gram)
+    )
     rows = memory.rows.at[jnp.where(wanted, slot, atoms.capacity)].set(row, mode="drop")
     return memory._replace(rows=rows, gram=gram)

@@ -57,4 +57,4 @@ def strip(
     outcome = loop.run(step, report, start, chunk=1, examined=False, **options)
     found = outcome.state.active
     weights = divide(found.weights, total(found.weights))
-    return outcome._replace(state=found.replace(weights=weights))
+    return loop.Outcome(found.replace(weights=weights), *outcome[1:])

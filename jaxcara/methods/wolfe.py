@@ -52,6 +52,7 @@ class Wolfe(Method):
     """The algorithm. It finds a by a Newton step, which also repairs the last step's rounding."""
 
     is_finite = True
+    independent_atoms = True
     examines_start = False
 
     def chunk_for(self, state: State) -> int:

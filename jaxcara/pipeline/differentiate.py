@@ -25,8 +25,20 @@ from jaxcara.pipeline.polished import Polished
 _DUAL_NOISE = 2.0**-12  # of the largest dual entry; a smaller entry may be taken for zero
 
 
+def shared_frame(domain: Domain, frame: Frame) -> Frame:
+    """A solve's frame. Found again from a table, it lets a batch go on sharing that table."""
+    if domain.vertex_table() is not None and not domain.has_faces:
+        frame = detach(domain).frame(jnp.zeros_like(frame.origin))
+    return frame.usable()
+
+
 def differentiate(
-    domain: Domain, frame: Frame, objective: Any, answer: Polished, entropic: Array | None = None
+    domain: Domain,
+    frame: Frame,
+    objective: Any,
+    answer: Polished,
+    entropic: Array | None = None,
+    corral: Any = None,
 ) -> tuple[Array, Array]:
     """The point and value of the minimiser over the domain, as functions of it and the objective.
 
@@ -36,6 +48,7 @@ def differentiate(
         objective: A callable pytree.
         answer: The minimiser.
         entropic: Whether to measure moves in the geometry of KL, if the domain allows that.
+        corral: The factor of the answer's atoms, if it is known.
     """
     point, forecast = answer.point, answer.forecast
     if domain.has_faces:
@@ -47,7 +60,7 @@ def differentiate(
     view = view_of(domain, frame)
     _, hessian = jax.linearize(jax.grad(detach(objective)), point)
     spanning = spanning_atoms(detach(view), answer.active, forecast.gradient, hessian)
-    return on_atoms(view, objective, *spanning)[1:]
+    return on_atoms(view, objective, *spanning, corral)[1:]
 
 
 def on_atoms(
@@ -63,15 +76,17 @@ def on_atoms(
     A `corral` that still `fits` those atoms speeds up the solve.
     """
     atoms, face = track(view, active.atoms), face_of_weights(free)
-    if isinstance(corral, Corral):
-        fits &= jnp.all(corral.members == free)
+    if isinstance(corral, Corral) and len(corral.members) <= len(free):
+        fits &= jnp.all(jnp.pad(corral.members, (0, len(free) - len(corral.members))) == free)
         face = face.replace(precondition=Partial(_precondition, corral, fits))
     weights, value = minimiser(active.weights, Partial(_of_weights, objective, view, atoms), face)
     return weights, view.combine(atoms, weights), value
 
 
 def _precondition(corral: Corral, fits: Array, products: Array) -> Array:
-    return jnp.where(fits, corral.project(products), products)
+    size = len(corral.members)
+    solved = jnp.pad(corral.project(products[:size]), (0, len(products) - size))
+    return jnp.where(fits, solved, products)
 
 
 def _of_weights(objective: Any, view: Domain, atoms: Any, weights: Array) -> Array:

@@ -43,8 +43,8 @@ def _xla(matrix: Array) -> Array:
         columns = assignment(jnp.where(now.misses > 0, tied, wider))
         least = jnp.min(matrix[jnp.arange(n), columns])
         misses = now.misses + ((now.misses > 0) | ~(least > now.least))
-        new = _Search(*select(least >= now.least, (columns, least), now[:2]), misses)
-        return select(running, new, now)
+        columns, least = select(least >= now.least, (columns, least), now[:2])
+        return select(running, _Search(columns, least, misses), now)
 
     start = _Search(jnp.arange(n, dtype=jnp.int32), jnp.zeros_like(ceiling), jnp.int32(0))
     return repeat(lambda now: now.misses < 2, ask, start, min(n * n + 2, 2**30)).columns

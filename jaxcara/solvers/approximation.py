@@ -27,16 +27,23 @@ from jaxcara.methods.common.saddle import Saddle
 from jaxcara.methods.stripping import strip
 from jaxcara.objectives import LInf
 from jaxcara.pipeline.certify import certify, contradicts
-from jaxcara.pipeline.differentiate import differentiate, differentiate_saddle, finite, on_atoms
+from jaxcara.pipeline.differentiate import (
+    differentiate,
+    differentiate_saddle,
+    finite,
+    on_atoms,
+    shared_frame,
+)
 from jaxcara.pipeline.multipliers import Equilibrium, polish_saddle
 from jaxcara.pipeline.polish import polish
 from jaxcara.pipeline.polished import Polished
 from jaxcara.pipeline.rescaling import polish_columns
+from jaxcara.pipeline.working_sets import iterate_on_rows
 from jaxcara.pipeline.zeros import Zeros
 from jaxcara.primitives.reductions import all_finite, dot, dual_direction, largest, norm
 from jaxcara.solvers.bounds import finite_exponent
 from jaxcara.solvers.driver import Options
-from jaxcara.solvers.sizing import gram_pays, gram_terms, require_room, screening_pays
+from jaxcara.solvers.sizing import gram_pays, gram_terms, require_room, screening_pays, working_rows
 
 _NEARLY_INSIDE = 1 / 32  # of the largest entry: how far a target may miss its constraints
 _CORRECTED = 1.5  # by which correcting the weights is expected to divide the error of stripping
@@ -123,7 +130,8 @@ def approximate(
         steps = options.max_steps if method.averages and tol is None else options.capacity
         use_gram = request.p == 2 and gram_pays(method, domain, target, steps, copies, members)
         screens = screening_pays(domain, request.p, steps, members // copies)
-        return _run(domain, *own, request, use_gram, screens)
+        rows = working_rows(method, domain, options._replace(copies=copies, members=members))
+        return _run(domain, *own, request, *((False, False) if rows else (use_gram, screens)), rows)
 
     solution, found = with_batch_sizes(plan, *detach((domain, (target, tol, method))))
     answer = (solution.point, solution.value, found.answer.active.weights)
@@ -135,7 +143,7 @@ def approximate(
     return solution.voided(domain.is_empty() & domain.is_valid())
 
 
-@functools.partial(jax.jit, static_argnums=(4, 5, 6))
+@functools.partial(jax.jit, static_argnums=(4, 5, 6, 7))
 def _run(
     domain: Domain,
     target: Array,
@@ -144,6 +152,7 @@ def _run(
     request: Request,
     use_gram: bool,
     screens: bool,
+    rows: int,
 ) -> tuple[Solution, _Found]:
     max_atoms, p, options = request
     valid = domain.is_valid() & all_finite(target) & method.is_valid() & (tol is None or tol >= 0)
@@ -155,16 +164,14 @@ def _run(
     else:
         start, memory, past = _nearest(problem, options.capacity), None, None
     frame, target, unit = problem.frame, problem.target, problem.frame.unit
-    state, stop, steps, log = iterate(
-        method.specialise(problem),
-        problem,
-        start,
-        memory,
-        valid=runs,
-        past=past,
-        stops_early=not (method.averages and tol is None),
-        **options.watching,
-    )
+    task = (method.specialise(problem), problem, start, memory)
+    if rows:
+        state, stop, steps, log = iterate_on_rows(*task, rows, valid=runs)
+    else:
+        stops_early = not (method.averages and tol is None)
+        state, stop, steps, log = iterate(
+            *task, valid=runs, stops_early=stops_early, past=past, **options.watching
+        )
     answer = _polish(view, problem, method, state, stop, aims_at_zero=tol is None)
 
     point = view.combine(answer.active.atoms, answer.active.weights)
@@ -235,10 +242,16 @@ def _stripped(
     imbalance = largest(network.slack(problem.frame.leave(target))) / problem.frame.unit
     fits = jnp.maximum(imbalance, -jnp.min(target)) <= _NEARLY_INSIDE * largest(target)
     limits = {"max_steps": options.max_steps, "history": options.history, "valid": runs & fits}
-    found = strip(view, target, options.capacity, goal=_CORRECTED * problem.goal, p=problem.user_p, **limits)
+    found = strip(
+        view, target, options.capacity, goal=_CORRECTED * problem.goal, p=problem.user_p, **limits
+    )
     # The method's first step examines this start, and takes the place of the last step here.
     near = lambda: _nearest(problem, options.capacity)
-    return when(found.state.size == 0, near, found.state), (), (jnp.maximum(found.steps - 1, 0), found.history)
+    return (
+        when(found.state.size == 0, near, found.state),
+        (),
+        (jnp.maximum(found.steps - 1, 0), found.history),
+    )
 
 
 def _polish(
@@ -288,7 +301,7 @@ def _max_norm(view: Domain, target: Array, max_steps: int = 0) -> Saddle:
 def _model(domain: Domain, target: Array, found: _Found) -> tuple[Array, Array, Array]:
     """The point, value and weights, as smooth functions of the input near an answer."""
     domain, target, found = finite((domain, target, found))
-    frame, active = found.frame.usable(), found.answer.active
+    frame, active = shared_frame(domain, found.frame), found.answer.active
     view, target = view_of(domain, frame), frame.enter(target)
     if found.optimal_weights:
         point, spanned, weights = _optimal(domain, view, frame, target, found)

@@ -72,7 +72,7 @@ def _run(
     (value, gap, meets), blur = problem.judge(probe), problem.blur(probe.point)
     spent = (stop == Status.MAX_ATOMS) | (stop == Status.MAX_STEPS) & (steps >= request.max_atoms)
     # The ridge hides as much of the squared MMD as this.
-    hidden = 64 * blur + dot(ridge(lengths), (probe.point - target) ** 2)
+    hidden = 8 * blur + dot(ridge(lengths), (probe.point - target) ** 2)
     settled = spent | (gap * value <= hidden) | (gap <= half_digits(gap) * value)
     status = certify(
         value,
@@ -81,7 +81,7 @@ def _run(
         solved=settled if tol is None else meets,
         stop=stop,
         infeasible=tol is not None and value - gap > tol,
-        inconsistent=2 * probe.value < -blur / half_digits(blur),
+        inconsistent=2 * probe.value < -64 * blur,
     )
     return Solution(probe.point, value, gap, active.atoms, active.weights, status, steps, log)
 
@@ -119,5 +119,7 @@ def _affine_optimum(gram: Array, mean: Array, used: Array) -> Array:
     lift = detach(jnp.max(jnp.diagonal(gram)))  # a constant in K changes nothing, but its rank
     matrix = jnp.where(used[:, None] & used[None], gram + lift, jnp.diag(1.0 * ~used))
     factor = cho_factor(jnp.where(lift > 0, matrix, jnp.eye(len(used), dtype=gram.dtype)))
-    free, level = (cho_solve(factor, jnp.where(used, rhs, 0)) for rhs in (mean + lift, 1 + 0 * mean))
+    free, level = (
+        cho_solve(factor, jnp.where(used, rhs, 0)) for rhs in (mean + lift, 1 + 0 * mean)
+    )
     return free + level * (1 - jnp.sum(free)) / jnp.where(jnp.any(used), jnp.sum(level), 1)

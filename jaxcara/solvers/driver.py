@@ -22,6 +22,7 @@ class Options(NamedTuple):
     """The options that are part of the compiled program.
 
     `capacity` counts slots for atoms. A method `hands_over` to the polish unless the user named it.
+    A batch has `members` solves, on `copies` distinct domains.
     """
 
     max_steps: int
@@ -29,6 +30,8 @@ class Options(NamedTuple):
     progress: bool
     capacity: int = 0
     hands_over: bool = False
+    copies: int = 1
+    members: int = 1
 
     @classmethod
     def read(cls, max_steps: Any, history: Any, progress: Any) -> "Options":
@@ -70,7 +73,9 @@ def solve_differentiably(
     def plan(domain: Domain, own: Any, copies: int, members: int) -> tuple[Solution, Any]:
         objective, like, method, *more = own
         require_room(method, domain, like, options.capacity, members)
-        return run(options, objective, domain, like, method, *more)
+        return run(
+            options._replace(copies=copies, members=members), objective, domain, like, method, *more
+        )
 
     own = (objective, jnp.zeros_like(like), method, *more)
     solution, found = with_batch_sizes(plan, *detach((domain, own)))

@@ -46,7 +46,7 @@ class FlowSolution(Solution):
     domain: Any = None
 
     @property
-    def atoms(self) -> Any:  # type: ignore[override]
+    def atoms(self) -> Any:
         return self._decomposed().atoms
 
     @property
@@ -93,7 +93,7 @@ def project_flow(
 ) -> Solution:
     """Solves with no derivative in sight, then attaches one to the answer."""
     domain, aim = opaque((domain, aim))
-    solution = _run(*detach((domain, aim, tolerance, start)), options)
+    solution = _run(options, *detach((domain, aim, tolerance, start)))
     answer, found = (solution.point, solution.value), (solution.point, solution.memory)
     point, value = with_derivative(answer, _model, domain, aim, found)
     solution = solution.replace(point=point, value=value)
@@ -127,7 +127,7 @@ class _Answer(NamedTuple):
 
 
 def _run(
-    domain: Domain, aim: Aim, tolerance: Tolerance | None, start: Any, options: Options
+    options: Options, domain: Domain, aim: Aim, tolerance: Tolerance | None, start: Any
 ) -> Solution:
     theta, response = aim.theta, response_of(aim.divergence)
     network = _network(domain, theta, aim.divergence)
@@ -153,8 +153,10 @@ def _run(
         point, gap, _ = measured(now, dual.flow(now))
         return loop.Report(aim(point), gap, jnp.sum(point > 0, dtype=jnp.int32), dual.status(now))
 
-    limits = {"valid": runs & ~is_cut_off, "max_steps": options.max_steps, "chunk": 1}
-    last, stop, steps, log = loop.run(dual.step, report, first, **limits, **options.watching)
+    limits: dict[str, Any] = {"valid": runs & ~is_cut_off, "max_steps": options.max_steps}
+    last, stop, steps, log = loop.run(
+        dual.step, report, first, chunk=1, **limits, **options.watching
+    )
 
     meets = lambda answer: tolerance is None or answer.gap <= tolerance.allowance(aim(answer.point))
     gap, converged = units.flow * units.level * dual.own_gap(last), stop == Status.SUCCESS

@@ -1,12 +1,15 @@
 """The smooth objectives of `minimize` and `project`, and the problems that they pose."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcara.core.closure import Closure
 from jaxcara.core.module import Module
+from jaxcara.core.products import Restricted, image_size, matrices_of
 from jaxcara.domains.base import Domain, Frame
 from jaxcara.methods.common.problem import Distance, Probe, Problem, Tolerance, Verdict
 from jaxcara.pipeline.prepare import nearer_target
@@ -47,6 +50,23 @@ class Objective(Module):
         """The size of the gap far from the answer."""
         return problem.probe(start).gap
 
+    @property
+    def image_size(self) -> int:
+        """The number of rows in the matrices that a user's function multiplies the point by."""
+        return image_size(self.function) if isinstance(self.function, Closure) else 0
+
+    def restricter(self, problem: Problem, size: int) -> Callable[[Array], Problem]:
+        """A map from `size` coordinates to the problem in which all the others are zero."""
+        zeros, frame = problem.frame.origin, Frame.identity(problem.frame.origin[:size])
+        matrices = matrices_of(self.function, zeros, self.arguments)
+
+        def restrict(chosen: Array) -> Problem:
+            function = Restricted(self.function, zeros, chosen, [a[chosen] for a in matrices])
+            part, objective = problem.domain.on_coordinates(size), self.replace(function=function)
+            return problem.replace(domain=part, frame=frame, objective=objective)
+
+        return restrict
+
 
 class Target(Objective):
     """The objective ½‖x − y‖². Its `arguments` are y."""
@@ -82,7 +102,9 @@ class MirroredTarget(Target):
         return dot(x, x / 2 - self.arguments / frame.unit)
 
     def anchored(self, problem: Any, point: Array) -> Problem:
-        return problem.replace(excess=self.framed(problem.frame, point) - problem.evaluate(point)[0])
+        return problem.replace(
+            excess=self.framed(problem.frame, point) - problem.evaluate(point)[0]
+        )
 
     true_value = Objective.true_value
 

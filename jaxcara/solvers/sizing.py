@@ -6,16 +6,17 @@ from typing import Any
 import jax
 from jax import Array
 
+from jaxcara.core.blocks import may_be_sharded
 from jaxcara.core.checks import as_size, require_memory
 from jaxcara.core.numerics import matmul
 from jaxcara.domains.base import Domain
-from jaxcara.domains.hull import ConvexHull
 from jaxcara.methods.common.base import Method
 from jaxcara.primitives.native import expects_kernels
 
 _GRAM_BYTES = 2**28
 _DEFAULT_BYTES = 2**29
 _DEFAULT_FACTOR = 2048  # slots, since a factor takes their square
+_ROWS_PER_COLUMN, _FEWEST = 40, 128  # in a working set
 
 
 def capacity_for(method: Method, domain: Domain, like: Array, *limits: int) -> int:
@@ -100,7 +101,43 @@ def screening_pays(domain: Domain, p: float, steps: int, sharers: int) -> bool:
     It saves reading from memory. So it is no help to points that fit in the cache, or to a batch
     that is large enough to share a tiled matrix product.
     """
-    if type(domain) is not ConvexHull:
+    table = domain.vertex_table()
+    if table is None:
         return False
-    large = domain.points.size >= 2**19 and min(domain.points.shape) >= 128
+    large = table.size >= 2**19 and min(table.shape) >= 128
     return large and p >= 6 and steps >= 64 and sharers < 16
+
+
+def working_rows(method: Method, domain: Domain, options: Any) -> int:
+    """How many rows of the domain's table to solve over at a time, or zero for all.
+
+    A solve with few slots must fill each with the best row of all. One that is watched must know
+    the whole gap at every step.
+    """
+    table = domain.vertex_table()
+    if table is None or not method.independent_atoms or options.capacity <= table.shape[1]:
+        return 0
+    size = max(_ROWS_PER_COLUMN * table.shape[1], _FEWEST)
+    # A batch that shares the table reads it once, but each member has a working set of its own.
+    pays = len(table) >= 4 * size * min(options.members // options.copies, 8)
+    return size * (pays and _may_narrow(table.size, len(table), options))
+
+
+def working_coordinates(
+    method: Method, domain: Domain, like: Array, rows: int, options: Any
+) -> int:
+    """The same for coordinates, if the objective multiplies the point by matrices with `rows` rows.
+
+    An answer seldom has more nonzeros than that.
+    """
+    size = max(min(3 * rows, like.size // 8), _FEWEST)
+    if method.keeps_atoms or domain.on_coordinates(size) is None:
+        return 0
+    pays = like.size >= 4 * size * min(options.members, 8)
+    return size * (pays and _may_narrow(rows * like.size, rows * size, options))
+
+
+def _may_narrow(scanned: int, stored: int, options: Any) -> bool:
+    """Whether scanning so many numbers is most of a step, and working sets can store so many."""
+    large = scanned >= (2**17 if expects_kernels() else 2**23) and options.members * stored <= 2**26
+    return large and not (options.history or options.progress or may_be_sharded())

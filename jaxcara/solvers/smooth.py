@@ -10,6 +10,7 @@ from jax.tree_util import Partial
 
 from jaxcara.core.accuracy import half_digits, nearly_all_digits, noise
 from jaxcara.core.checks import require_type
+from jaxcara.core.loop import Outcome
 from jaxcara.core.module import Module, static
 from jaxcara.core.numerics import detach, largest
 from jaxcara.core.solution import Solution
@@ -19,14 +20,15 @@ from jaxcara.methods.common.base import Method, State
 from jaxcara.methods.common.iterate import iterate
 from jaxcara.methods.common.problem import Probe, Problem, Tolerance
 from jaxcara.pipeline.certify import certify, contradicts
-from jaxcara.pipeline.differentiate import differentiate, finite
+from jaxcara.pipeline.differentiate import differentiate, finite, shared_frame
 from jaxcara.pipeline.polish import polish
 from jaxcara.pipeline.polished import Polished
 from jaxcara.pipeline.prepare import framed, is_entropic
+from jaxcara.pipeline.working_sets import approach_on_coordinates, iterate_on_rows
 from jaxcara.primitives.reductions import all_finite, norm, square
 from jaxcara.solvers.driver import Options, solve_differentiably
 from jaxcara.solvers.functions import Objective
-from jaxcara.solvers.sizing import default_capacity
+from jaxcara.solvers.sizing import default_capacity, working_coordinates, working_rows
 from jaxcara.solvers.start import as_start, cold_start, remember, warm_start
 
 _LEGIBLE = 2.0**-8  # of a typical gap: the most blur in a forecast that can be read
@@ -79,6 +81,7 @@ class _Found(Module):
     answer: Polished
     entropic: Array | None
     loose: Method | None  # the method, if a tolerance let it stop short of the polish
+    corral: Any  # of the atoms, if no polish has changed them
     max_steps: int = static()
 
 
@@ -100,15 +103,7 @@ def _run(
     task = _prepare(options, objective, domain, like, method, tolerance, start)
     problem, frame = task.problem, task.problem.frame
     hands_over = options.hands_over and not task.method.is_finite
-    state, stop, steps, log = iterate(
-        task.method,
-        problem,
-        task.first,
-        task.memory,
-        valid=runs,
-        hands_over=hands_over,
-        **options.watching,
-    )
+    state, stop, steps, log = _iterate(task, objective, options, runs, hands_over)
     answer = _polish(task, state, stop, hands_over)
     value, gap = objective.true_value(problem, answer.value), answer.gap
     unit, goal = objective.unit(frame), task.tolerance
@@ -125,7 +120,8 @@ def _run(
     log, point = log and log.scaled(unit), frame.leave(answer.point)
     solution = Solution(point, unit * value, unit * gap, atoms, weights, status, steps, log, memory)
     loose = None if tolerance is None else method
-    found = _Found(frame, answer, problem.entropic, loose, options.max_steps)
+    corral = state.memory if task.method.is_finite and loose is None else None
+    found = _Found(frame, answer, problem.entropic, loose, corral, options.max_steps)
     return solution.voided(valid & barred), found
 
 
@@ -163,6 +159,31 @@ def _prepare(
     if start is not None:
         first, memory = warm_start(start, domain, problem, method, cold)
     return _Task(problem, method, first, memory, typical, tolerance)
+
+
+def _iterate(
+    task: _Task, objective: Objective, options: Options, valid: Array, hands_over: bool
+) -> Outcome[State]:
+    """Runs the method, on working sets if the problem is large enough for them to pay."""
+    problem, method, first, memory = task[:4]
+    domain, like, past = problem.domain, problem.frame.origin, None
+    if rows := working_rows(method, domain, options):
+        return iterate_on_rows(method, problem, first, memory, rows, valid=valid)
+    if size := working_coordinates(method, domain, like, objective.image_size, options):
+        restrict = objective.restricter(problem, size)
+        limits: dict[str, Any] = {"valid": valid, "hands_over": hands_over}
+        first, steps = approach_on_coordinates(method, problem, first, restrict, size, **limits)
+        past = (steps, None)
+    return iterate(
+        method,
+        problem,
+        first,
+        memory,
+        valid=valid,
+        hands_over=hands_over,
+        past=past,
+        **options.watching,
+    )
 
 
 def _polish(task: _Task, state: State, stop: Array, hands_over: bool) -> Polished:
@@ -206,7 +227,7 @@ def _remeasured(problem: Problem, state: State) -> Polished:
 
 def _model(objective: Objective, domain: Domain, found: _Found) -> tuple[Array, Array, None]:
     objective, domain, found = finite((objective, domain, found))
-    frame, answer = found.frame.usable(), found.answer
+    frame, answer = shared_frame(domain, found.frame), found.answer
     if found.loose is not None:
         answer = _finished(*detach((objective, domain, found)))
     function = Partial(type(objective).framed, objective, frame)
@@ -217,7 +238,7 @@ def _model(objective: Objective, domain: Domain, found: _Found) -> tuple[Array, 
             objective.masked, jnp.where(steepest > 0, 2 * steepest, 1), answer.forecast.gradient
         )
         answer = answer._replace(forecast=answer.forecast._replace(gradient=priced))
-    point, value = differentiate(domain, frame, function, answer, found.entropic)
+    point, value = differentiate(domain, frame, function, answer, found.entropic, found.corral)
     return frame.leave(point), objective.unit(frame) * value, None
 
 

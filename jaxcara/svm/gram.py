@@ -11,8 +11,8 @@ from jaxcara.core.blocks import map_blocks
 from jaxcara.core.module import Module
 from jaxcara.core.numerics import careful_sum, map_floats, matmul
 from jaxcara.core.operators import Matrix, take_rows, times
-from jaxcara.primitives.sort import argsort
 from jaxcara.kernels import Embedding, Kernel
+from jaxcara.primitives.sort import argsort
 
 _COLUMNS, _ROWS = 256, 4096  # a block of the kernel matrix
 

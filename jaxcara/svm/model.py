@@ -14,8 +14,8 @@ from jaxcara.core.module import Module
 from jaxcara.core.operators import Matrix, Sparse, as_matrix, dense, take_rows, times
 from jaxcara.core.solution import Solution
 from jaxcara.core.status import SolverError, Status
-from jaxcara.svm.gram import kernel_times
 from jaxcara.kernels import Kernel, Linear, Precomputed
+from jaxcara.svm.gram import kernel_times
 from jaxcara.svm.labels import Classes
 
 

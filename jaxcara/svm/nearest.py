@@ -22,6 +22,7 @@ from jaxcara.core.solution import Solution
 from jaxcara.core.status import Status, has_ended
 from jaxcara.domains.base import Frame
 from jaxcara.domains.reduced_hulls import ReducedHulls
+from jaxcara.kernels import RBF, Kernel, Linear, Polynomial, Precomputed
 from jaxcara.methods import AcceleratedGradient, Method
 from jaxcara.methods.common.iterate import iterate
 from jaxcara.methods.common.problem import Probe, Tolerance
@@ -33,7 +34,6 @@ from jaxcara.primitives.reductions import all_finite
 from jaxcara.solvers.driver import Options
 from jaxcara.svm.gram import Factored, Gram, Lazy, Stored
 from jaxcara.svm.hull_distance import HullDistance
-from jaxcara.kernels import RBF, Kernel, Linear, Polynomial, Precomputed
 from jaxcara.svm.methods import SMO, BarzilaiBorwein, WorkingSet
 from jaxcara.svm.overlap import overlaps
 

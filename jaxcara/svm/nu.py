@@ -24,11 +24,11 @@ from jaxcara.core.operators import Matrix, Sparse, as_matrix, dense
 from jaxcara.core.solution import Solution
 from jaxcara.core.status import Status
 from jaxcara.domains.reduced_hulls import ReducedHulls
+from jaxcara.kernels import Kernel, Linear, Precomputed, as_kernel
 from jaxcara.methods import Method, MirrorDescent, Pairwise
 from jaxcara.methods.common.problem import Tolerance
 from jaxcara.pipeline.differentiate import finite
 from jaxcara.solvers.driver import Options
-from jaxcara.kernels import Kernel, Linear, Precomputed, as_kernel
 from jaxcara.svm.labels import Classes, read_labels
 from jaxcara.svm.methods import SMO, KernelMirrorDescent
 from jaxcara.svm.model import KernelModel

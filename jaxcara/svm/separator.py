@@ -13,11 +13,11 @@ from jaxcara.core.numerics import detach, dot, epsilon
 from jaxcara.core.operators import Matrix, times
 from jaxcara.core.solution import Solution
 from jaxcara.domains.reduced_hulls import ReducedHulls
+from jaxcara.kernels import Kernel, Linear
 from jaxcara.methods.common.problem import Tolerance
 from jaxcara.pipeline.differentiate import finite
 from jaxcara.solvers.driver import Options
 from jaxcara.svm.gram import Factored, Gram
-from jaxcara.kernels import Kernel, Linear
 from jaxcara.svm.nearest import gram_of, is_stored, nearest
 
 _TIGHT = 1e-6  # the relative gap that a derivative is taken at, where Newton steps cost too much

@@ -1,0 +1,71 @@
+"""A traced function f(x) seen as g(x, A₁x, A₂x, ...), so that a sparse x can skip columns.
+
+The matrices are those that the function multiplies its first argument by, directly.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.extend.core import Jaxpr, Literal
+
+from jaxcara.core.closure import Closure
+from jaxcara.core.module import Module
+from jaxcara.core.numerics import matmul
+
+
+def matrices_of(function: Closure, x: Array, *arguments: Any) -> list[Array]:
+    """Each Aᵢ, transposed so that it has a row for each entry of x."""
+    jaxpr = function.program.jaxpr
+    products = _products(jaxpr)
+    wanted = jaxpr.replace(outvars=[equation.invars[side] for equation, side in products])
+    found = jax.core.eval_jaxpr(wanted, function.arrays, x, *jax.tree.leaves(arguments))
+    axes = [equation.params["dimension_numbers"][0][side][0] for equation, side in products]
+    return [jnp.moveaxis(matrix, axis, 0) for matrix, axis in zip(found, axes, strict=True)]
+
+
+def image_size(function: Closure) -> int:
+    """The total length of the vectors Aᵢx."""
+    return sum(equation.outvars[0].aval.size for equation, _ in _products(function.program.jaxpr))
+
+
+class Restricted(Module):
+    """The function of the entries `chosen` of an x that is otherwise like `zeros`.
+
+    Attributes:
+        blocks: The chosen rows of each of `matrices_of`.
+    """
+
+    function: Closure
+    zeros: Array
+    chosen: Array
+    blocks: list[Array]
+
+    def __call__(self, entries: Array, *arguments: Any) -> Array:
+        jaxpr = self.function.program.jaxpr
+        products = [equation for equation, _ in _products(jaxpr)]
+        images = [equation.outvars[0] for equation in products]
+        rest = [e for e in jaxpr.eqns if not any(e is product for product in products)]
+        outer = jaxpr.replace(invars=[*jaxpr.invars, *images], eqns=rest)
+        values = [matmul(entries, block).astype(entries.dtype) for block in self.blocks]
+        inputs = self.zeros.at[self.chosen].set(entries), *jax.tree.leaves(arguments), *values
+        return jax.core.eval_jaxpr(outer, self.function.arrays, *inputs)[0]
+
+
+def _products(jaxpr: Jaxpr) -> list[tuple[Any, int]]:
+    """The equations that multiply x by a matrix that does not depend on it, and that one's side."""
+    x: Any = jaxpr.invars[0]
+    equations: list[Any] = jaxpr.eqns
+    moving, found = {x}, []
+    for equation in equations:
+        moves = [not isinstance(v, Literal) and v in moving for v in equation.invars]
+        if any(moves):
+            moving.update(equation.outvars)
+        if equation.primitive.name != "dot_general" or sum(moves) != 1:
+            continue
+        side, image = moves.index(False), equation.outvars[0].aval
+        is_summed = len(equation.params["dimension_numbers"][0][side]) == 1
+        if equation.invars[1 - side] is x and is_summed and image.ndim == 1:
+            found += [(equation, side)] * (image.dtype == x.aval.dtype)
+    return found

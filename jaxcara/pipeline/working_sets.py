@@ -1,0 +1,145 @@
+"""Working sets: the iterate stage, for a sparse answer among very many candidates.
+
+    price every candidate once
+    solve over the best of them, and those in use
+    repeat, until the certificate holds for them all
+
+The candidates are the rows of a table of vertices, or the coordinates of an ℓ1 ball.
+
+Reference:
+    Johnson and Guestrin, "Blitz: A Principled Meta-Algorithm for Scaling Sparse Optimization".
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxcara.core import loop
+from jaxcara.core.accuracy import noise
+from jaxcara.core.active_set import ActiveSet
+from jaxcara.core.batching import repeat
+from jaxcara.core.numerics import matmul, select
+from jaxcara.core.status import Status, has_ended
+from jaxcara.domains.base import descent
+from jaxcara.domains.hull import ConvexHull
+from jaxcara.methods.common.base import Method, State
+from jaxcara.methods.common.corral import Corral
+from jaxcara.methods.common.iterate import iterate
+from jaxcara.methods.common.problem import Probe, Problem, Tolerance
+from jaxcara.primitives.reductions import argmin, norm
+
+_ROUGH = 0.1  # of the whole gap: how far a round goes before it prices again
+_FULL = 0.9  # of a working set: the most nonzeros that leave it room
+_TRIES = 4  # to make room
+_ROUNDS = 100
+
+
+class _Rows(NamedTuple):
+    outcome: loop.Outcome[State]
+    candidates: Array
+    goes_on: Array
+
+
+def iterate_on_rows(
+    method: Method, problem: Problem, start: ActiveSet, memory: Any, size: int, *, valid: Array
+) -> loop.Outcome[State]:
+    """`iterate`, for a method with a corral, on `size` rows of the domain's table at a time."""
+    table, slots = problem.domain.vertex_table(), jnp.arange(start.capacity, dtype=jnp.int32)
+    assert table is not None
+
+    def solve(before: loop.Outcome[State], candidates: Array, running: Array) -> tuple[Any, Array]:
+        rows = jnp.concatenate([before.state.active.atoms, candidates])
+        part = problem.replace(domain=ConvexHull(table[rows]))
+        held, past = before.state.active.replace(atoms=slots), (before.steps, None)
+        after = iterate(method, part, held, before.state.memory, valid=running, past=past)
+        active = after.state.active
+        active = active.replace(atoms=jnp.where(active.occupied, rows[active.atoms], 0))
+        return after._replace(state=after.state._replace(active=active)), rows
+
+    def one_round(now: _Rows, running: Array) -> _Rows:
+        outcome, rows = solve(now.outcome, now.candidates, running)
+        point, value, gradient, *_ = outcome.state.probe
+        scores = matmul(table, gradient)
+        atom = argmin(scores)
+        probe = Probe(point, value, gradient, atom, descent(problem.domain, point, gradient, atom))
+
+        solved = problem.judge(probe).solved
+        is_zero = problem.is_euclidean & (norm(gradient) <= noise(point) * (1 + norm(point)))
+        gained = now.outcome.state.probe.value > value
+        promises = gained & ~is_zero & (scores[atom] < jnp.min(scores[rows]))
+        open_ = has_ended(outcome.status) & ~solved & promises
+        status = jnp.where(open_, jnp.int32(Status.MAX_STEPS), outcome.status)
+        outcome = outcome._replace(state=outcome.state._replace(probe=probe), status=status)
+        goes_on = open_ & (outcome.steps < problem.max_steps)
+        return select(running, _Rows(outcome, _best_of_groups(scores, size), goes_on), now)
+
+    # No prices are known yet, so the first candidates are spread evenly.
+    spread = jnp.arange(size, dtype=jnp.int32) * (len(table) // size)
+    point, infinity = problem.domain.combine(start.atoms, start.weights), jnp.inf + start.weights[0]
+    corral = Corral.of(problem.domain, start, None)[0]
+    if isinstance(memory, Corral) and memory.factor.shape == corral.factor.shape:
+        corral = memory
+    invalid, zero = jnp.int32(Status.INVALID_INPUT), jnp.int32(0)
+    state = State(start, Probe(point, infinity, point, zero, infinity), invalid, corral)
+    first = _Rows(loop.Outcome(state, invalid, zero, None), spread, valid)
+    return repeat(lambda now: now.goes_on, one_round, first, problem.max_steps).outcome
+
+
+def _best_of_groups(scores: Array, count: int) -> Array:
+    """The index of the least score in each of `count` interleaved groups. It needs no sort."""
+    groups = jnp.pad(scores, (0, -len(scores) % count), constant_values=jnp.inf).reshape(-1, count)
+    return count * lax.argmin(groups, 0, jnp.int32) + jnp.arange(count, dtype=jnp.int32)
+
+
+class _Coordinates(NamedTuple):
+    probe: Probe
+    steps: Array
+    crowded: Array  # rounds in a row that left no room. Each is solved more finely than the last
+    goes_on: Array
+
+
+def approach_on_coordinates(
+    method: Method,
+    problem: Any,
+    start: Array,
+    restrict: Callable[[Array], Any],
+    size: int,
+    *,
+    valid: Array,
+    hands_over: bool,
+) -> tuple[Array, Array]:
+    """A point for a projecting method to go on from, and the steps that it took.
+
+    That is the answer, unless it has too many nonzeros. `restrict` maps `size` coordinates to the
+    problem in which all the others are zero.
+    """
+    has_room = lambda point: jnp.sum(point != 0) < _FULL * size
+
+    def one_round(now: _Coordinates, running: Array) -> _Coordinates:
+        point, _, gradient, _, gap = now.probe
+        chosen = lax.top_k(jnp.where(point != 0, jnp.inf, jnp.abs(gradient)), size)[1]
+        floor = gap * jnp.asarray(_ROUGH, gap.dtype) ** (1 + now.crowded)
+        goal = Tolerance(problem.tolerance.absolute / 2, problem.tolerance.relative / 2, floor)
+        part = restrict(chosen).replace(tolerance=goal)
+        state, stop, steps, _ = iterate(
+            method,
+            part,
+            point[chosen],
+            valid=running,
+            hands_over=hands_over,
+            past=(now.steps, None),
+        )
+        probe = problem.probe(jnp.zeros_like(point).at[chosen].set(state.probe.point))
+        patient = (stop == Status.STALLED) & (steps < problem.crawl_limit)
+        patient &= probe.value < now.probe.value
+        crowded = jnp.where(has_room(probe.point), 0, now.crowded + 1)
+        goes_on = ((stop == Status.SUCCESS) | patient) & ~problem.judge(probe).solved
+        goes_on &= (crowded < _TRIES) & (steps < problem.max_steps)
+        return select(running, _Coordinates(probe, steps, crowded, goes_on), now)
+
+    probe, zero = problem.probe(start), jnp.int32(0)
+    first = _Coordinates(probe, zero, zero, valid & has_room(start) & ~problem.judge(probe).solved)
+    last = repeat(lambda now: now.goes_on, one_round, first, _ROUNDS)
+    return last.probe.point, jnp.maximum(last.steps - 1, 0)  # the method examines it once more
