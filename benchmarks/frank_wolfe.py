@@ -1,4 +1,4 @@
-"""Birkhoff decompositions, and least squares on the ℓ1 ball, in float32."""
+"""Assignments, and least squares on the ℓ1 ball, in float32."""
 
 import contextlib
 import functools
@@ -11,95 +11,6 @@ import scipy.optimize
 
 import jaxcara as jc
 from benchmarks.harness import compiled, duration, header, one_thread, race, row
-from benchmarks.numpy_wolfe import Wolfe
-
-
-class Permutations:
-    """Atoms for the NumPy Wolfe: each permutation is held as the flat indices of its ones."""
-
-    def __init__(self, n, capacity):
-        self.rows, self.n = np.empty((capacity, n), np.intp), n
-
-    def dense(self, atom):
-        vertex = np.zeros(self.n**2, np.float32)
-        vertex[atom] = 1
-        return vertex
-
-    def combine(self, weights):
-        flat = self.rows[: len(weights)].ravel()
-        return np.bincount(flat, np.repeat(weights, self.n), self.n**2).astype(np.float32)
-
-    def inner(self, size, vector):
-        return vector.take(self.rows[:size]).sum(axis=1)
-
-
-def numpy_birkhoff(matrix, tol):
-    n, target = len(matrix), matrix.ravel()
-    oracle = lambda costs: (
-        scipy.optimize.linear_sum_assignment(costs.reshape(n, n))[1] + n * np.arange(n)
-    )
-    wolfe = Wolfe(oracle(-target), Permutations(n, 1000))
-    wolfe.solve(target, oracle, lambda residual, atom: residual @ residual <= tol**2)
-    return wolfe.size
-
-
-def greedy_error(matrix, count):
-    """The relative error of the `birkhoff` package's first permutations."""
-    import networkx
-
-    # The package uses two names that have since been removed.
-    networkx.from_numpy_matrix, np.float = networkx.from_numpy_array, float  # noqa: NPY001
-    import birkhoff
-
-    rest = matrix.astype(float)
-    # Its loop, with its own helpers, stopped early: run to the end it needs about n² matchings.
-    for _ in range(count):
-        graph = birkhoff.from_numpy_matrix(
-            birkhoff.to_bipartite_matrix(birkhoff.to_pattern_matrix(rest))
-        )
-        matching = birkhoff.maximum_matching(graph, range(len(rest)))
-        chosen = birkhoff.to_permutation_matrix(
-            {u: v % len(rest) for u, v in matching.items() if u < len(rest)}
-        )
-        rest -= rest[chosen > 0].min() * chosen
-        rest[np.abs(rest) < birkhoff.TOLERANCE] = 0
-    return np.linalg.norm(rest) / np.linalg.norm(matrix)
-
-
-def dense_doubly_stochastic(n=100):
-    matrix = np.random.default_rng(0).random((n, n))
-    for _ in range(100):
-        matrix /= matrix.sum(axis=0)
-        matrix /= matrix.sum(axis=1, keepdims=True)
-    return matrix, 0.01 * np.linalg.norm(matrix)
-
-
-def birkhoff_speed():
-    """dense n = 100 to 1% error, against the same method in NumPy on SciPy's assignment solver"""
-    matrix, tol = dense_doubly_stochastic()
-    matrix = matrix.astype(np.float32)
-    solve, compile_time = compiled(
-        functools.partial(jc.caratheodory, jc.domains.Birkhoff(100), max_atoms=1000, tol=tol),
-        matrix,
-    )
-    peer = lambda: numpy_birkhoff(matrix, tol)
-    (mine, solution), (theirs, count), (serial, _) = race(solve, peer, one_thread(peer), rounds=3)
-    theirs = min(theirs, serial)
-    header("jaxcara", "NumPy", "speed-up", "compile", "our permutations", "NumPy's")
-    row(
-        duration(mine),
-        duration(theirs),
-        theirs / mine,
-        duration(compile_time),
-        int(solution.check().support),
-        count,
-    )
-
-
-def birkhoff_greedy():
-    """the error that the greedy method of the package `birkhoff` leaves on that matrix"""
-    header("permutations", "relative error")
-    row(500, greedy_error(dense_doubly_stochastic()[0], 500))
 
 
 def assignment():
@@ -233,4 +144,4 @@ def lasso():
         )
 
 
-CASES = [birkhoff_speed, birkhoff_greedy, assignment, lasso]
+CASES = [assignment, lasso]

@@ -8,8 +8,10 @@ import numpy as np
 
 import jaxcara as jc
 from benchmarks.census import bill_of
+from benchmarks.coresets import coreset
 from benchmarks.harness import duration, header, row
 from jaxcara import domains
+from jaxcara.divergences import KL
 
 RNG = np.random.default_rng(0)
 normal = lambda *shape: RNG.standard_normal(shape, np.float32)
@@ -83,6 +85,13 @@ CALLS = {
     "nu_svm, 2000 x 30": (1, nu_svm, normal(2000, 30)),
     "nu_svm, 15,000 x 30": (1, nu_svm, normal(15_000, 30)),
     "geometric_median, 10,000 x 50": (1, jc.problems.geometric_median, normal(10_000, 50)),
+    "project, Birkhoff(100), KL from logits of size 10": (
+        8,
+        jax.vmap(lambda y: jc.project(domains.Birkhoff(100), y, divergence=KL(), mirrored=True)),
+        10 * normal(8, 100, 100),
+    ),
+    "recombine, 100,000 x 50": (1, jc.recombine, normal(100_000, 50)),
+    "a kernel coreset, 128 of 16,384 x 16": (1, coreset, normal(2**14, 16)),
 }
 
 

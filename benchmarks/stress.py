@@ -4,9 +4,9 @@ import jax
 import numpy as np
 
 import jaxcara as jc
-from benchmarks.frank_wolfe import dense_doubly_stochastic
 from benchmarks.harness import duration, header, in_fresh_process, peak_megabytes, row, seconds
 from benchmarks.submodular import camera
+from benchmarks.transport import dense_doubly_stochastic
 
 CAP = 8 * 2**30
 

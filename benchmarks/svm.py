@@ -68,13 +68,16 @@ def agreement():
 
 
 def speed():
-    """n = 4000, RBF, with the kernel matrix's time included"""
+    """n = 4000, RBF, with the kernel matrix's time included, against scikit-learn-intelex"""
+    from sklearnex.svm import NuSVC as IntelNuSVC
+
     header(
         "d",
         "ν",
         "jaxcara",
-        "libsvm",
+        "intelex",
         "speed-up",
+        "over libsvm",
         "compile",
         "worst objective, relative to libsvm's",
     )
@@ -87,10 +90,11 @@ def speed():
             else lambda X, y, nu, fit=fit: fit(X, y, nu[0])
         )
         solve, compile_time = compiled(grid, jnp.asarray(X), jnp.asarray(y), jnp.asarray(nus))
-        peer = lambda X=X, y=y, d=d, nus=nus: [
-            NuSVC(nu=nu, gamma=1 / d, cache_size=1000).fit(X, y) for nu in nus
+        peer = lambda X=X, y=y, d=d, nus=nus, kind=NuSVC: [
+            kind(nu=nu, gamma=1 / d, cache_size=1000).fit(X, y) for nu in nus
         ]
-        (mine, solution), (theirs, fitted) = race(solve, peer, rounds=2)
+        intel = functools.partial(peer, kind=IntelNuSVC)
+        (mine, solution), (plain, fitted), (theirs, _) = race(solve, peer, intel, rounds=2)
         value = functools.partial(objective, X, metric="rbf", gamma=1 / d)
         points = np.atleast_2d(solution.check().point) * (2 * y - 1)
         excess = max(
@@ -103,6 +107,7 @@ def speed():
             duration(mine),
             duration(theirs),
             theirs / mine,
+            plain / mine,
             duration(compile_time),
             excess,
         )

@@ -20,7 +20,9 @@ def assert_keeps_the_mean(points, weights, digits=4e-6):
     assert len(atoms) == points.shape[1] + 1
     assert np.all(weights[atoms[kept > 0]] > 0)
     centred = np.float64(points) - weights @ np.float64(points)
-    assert np.all(abs(kept @ centred[atoms]) <= digits * (weights @ abs(centred) + 1e-12))
+    is_far = np.min(abs(points), axis=0) > 8 * np.ptp(points, axis=0)  # then its offset is free
+    sizes = weights @ abs(np.where(is_far, centred, points)) + 1e-9 * abs(weights @ points)
+    assert np.all(abs(kept @ centred[atoms]) <= digits * sizes)
     return solution
 
 

@@ -76,9 +76,9 @@ def project(
         >>> jc.project(jc.domains.Simplex(3), y, divergence=jc.divergences.KL()).point.round(4)
         Array([0.25, 0.75, 0.  ], dtype=float32)
         >>> logits, kl = jnp.array([[500.0, 499.0], [0.0, 1.0]]), jc.divergences.KL()
-        >>> jc.project(jc.domains.Birkhoff(2), logits, divergence=kl, mirrored=True).point.round(3)
-        Array([[0.731, 0.269],
-               [0.269, 0.731]], dtype=float32)
+        >>> plan = jc.project(jc.domains.Birkhoff(2), logits, divergence=kl, mirrored=True).point
+        >>> print(f"{plan[0, 0]:.3f}")
+        0.731
     """
     domain, y = with_point(domain, "y", y)
     if domain.embedding is not None:

@@ -1,0 +1,86 @@
+"""Projections with their gradients, as layers of a network use them, in float32."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.linalg
+
+import jaxcara as jc
+from benchmarks.harness import compiled, duration, header, one_thread, race, row
+
+
+def with_gradient(project):
+    """A batch of projections onto one set, each with the pullback of a fixed vector."""
+
+    def one(data, y, cotangent):
+        point, pullback = jax.vjp(lambda y: project(data, y), y)
+        return point, pullback(cotangent)[0]
+
+    return jax.vmap(one, (None, 0, None))
+
+
+def daqp_hull(points, y, cotangent):
+    """The least u with ⟨p − y, u⟩ ≥ 1 for all rows p. It is far faster than the weights' QP."""
+    import daqp
+
+    (n, d), edges = points.shape, points - y
+    u, _, _, info = daqp.solve(
+        np.eye(d), np.zeros(d), edges, np.full(n, 1e30), np.ones(n), np.zeros(n, np.int32)
+    )
+    face = edges[info["lam"] != 0]
+    face = face[1:] - face[0]
+    along = scipy.linalg.cho_solve(scipy.linalg.cho_factor(face @ face.T), face @ cotangent)
+    return y + u / (u @ u), along @ face
+
+
+def problem(n, d, spread):
+    rng = np.random.default_rng(0)
+    arrays = rng.normal(size=(n, d)), 0.1 + spread * rng.normal(size=(256, d)), rng.normal(size=d)
+    return [np.float64(np.float32(array)) for array in arrays]
+
+
+def daqp_loop(points, ys, cotangent):
+    return lambda: np.swapaxes([daqp_hull(points, y, cotangent) for y in ys], 0, 1)
+
+
+def ours(arrays):
+    nearest = lambda points, y: jc.project(points, y).point
+    return compiled(with_gradient(nearest), *map(jnp.float32, arrays))
+
+
+def hull():
+    """256 targets and a hull of 500 x 100, against daqp in a loop"""
+    header("targets", "jaxcara", "daqp", "speed-up", "compile", "difference")
+    for name, spread in (("far", 1), ("near", 0.2)):
+        arrays = problem(500, 100, spread)
+        (solve, compile_time), peer = ours(arrays), daqp_loop(*arrays)
+        (mine, found), (theirs, expected), (serial, _) = race(
+            solve, peer, one_thread(peer), rounds=3
+        )
+        theirs = min(theirs, serial)
+        times = duration(mine), duration(theirs), theirs / mine, duration(compile_time)
+        row(name, *times, np.abs(np.array(found) - expected).max())
+
+
+def small_hull():
+    """256 targets and a hull of 50 x 10, against qpax; errors are medians, from daqp's answer"""
+    import qpax
+
+    def interior_point(points, y):
+        n = len(points)
+        constraints = jnp.ones((1, n)), jnp.ones(1), -jnp.eye(n), jnp.zeros(n)
+        return qpax.solve_qp_primal(points @ points.T, -points @ y, *constraints) @ points
+
+    arrays = problem(50, 10, 3)
+    solve, compile_time = ours(arrays)
+    peer, _ = compiled(with_gradient(interior_point), *map(jnp.float32, arrays))
+    (mine, found), (theirs, other) = race(solve, peer, rounds=3)
+    expected = daqp_loop(*arrays)()
+    errors = [np.nanmedian(np.abs(x[1] - expected[1]).max(axis=1)) for x in (found, other)]
+    header("jaxcara", "qpax", "speed-up", "compile", "our gradient's error", "qpax's")
+    row(
+        duration(mine), duration(theirs), theirs / mine, duration(compile_time), *map(float, errors)
+    )
+
+
+CASES = [hull, small_hull]
