@@ -83,4 +83,35 @@ def small_hull():
     )
 
 
-CASES = [hull, small_hull]
+def polyhedron():
+    """256 targets, 50 variables and 100 rows, against qpax; errors are from daqp's answer"""
+    import daqp
+    import qpax
+
+    A, ys, cotangent = problem(100, 50, 1)
+    b = np.float64(np.float32(np.random.default_rng(1).uniform(1, 2, 100)))
+
+    def exact(y):
+        x, _, _, info = daqp.solve(
+            np.eye(50), -y, A, b, np.full(100, -1e30), np.zeros(100, np.int32)
+        )
+        face = A[info["lam"] != 0]
+        return x, cotangent - np.linalg.lstsq(face, face @ cotangent)[0]
+
+    def interior_point(data, y):
+        none = jnp.zeros((0, 50), y.dtype), jnp.zeros(0, y.dtype)
+        return qpax.solve_qp_primal(jnp.eye(50, dtype=y.dtype), -y, *none, *data)
+
+    expected = np.swapaxes([exact(y) for y in ys], 0, 1)
+    arrays = jax.tree.map(jnp.float32, ((A, b), ys, cotangent))
+    nearest = lambda data, y: jc.project(jc.domains.Polyhedron(*data), y).point
+    programs = [compiled(with_gradient(f), *arrays) for f in (nearest, interior_point)]
+    runs = race(*(program for program, _ in programs), rounds=3)
+    header("solver", "time", "speed-up", "compile", "points' median error", "gradients'", "NaNs")
+    for name, (elapsed, found), (_, wait) in zip(("jaxcara", "qpax"), runs, programs, strict=True):
+        errors = np.abs(np.array(found) - expected).max(axis=2)
+        figures = *map(float, np.nanmedian(errors, axis=1)), np.isnan(errors).any(axis=0).sum()
+        row(name, duration(elapsed), runs[1][0] / elapsed, duration(wait), *figures)
+
+
+CASES = [hull, small_hull, polyhedron]

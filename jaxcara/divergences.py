@@ -14,7 +14,7 @@ from jax.scipy.special import xlogy
 from jaxcara.core.checks import as_floats, cast, require_type
 from jaxcara.core.closure import Closure
 from jaxcara.core.module import Module
-from jaxcara.core.numerics import detach, divide, select
+from jaxcara.core.numerics import detach, divide, middle_float, select
 from jaxcara.primitives.permutahedron import Kind, project, project_separable
 from jaxcara.primitives.simplex import onto_simplex, softmax
 
@@ -41,8 +41,9 @@ class Divergence(Module):
         """The x with φ'(x) = θ, which is known to lie between `low` and `high`."""
 
         def halve(bracket: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:
-            middle = bracket[0] + (bracket[1] - bracket[0]) / 2
-            short = self.mirror(middle) < theta
+            middle = middle_float(*bracket)
+            image = self.mirror(middle)
+            short = jnp.where(jnp.isnan(image), middle < 0, image < theta)  # it may overflow
             return select(short, (middle, bracket[1]), (bracket[0], middle)), None
 
         bracket = (jnp.full_like(theta, low), jnp.full_like(theta, high))

@@ -5,7 +5,8 @@ Y is a compact convex set. Any y in Y gives a linear minorant of the first term,
 the solver's lower bounds come from.
 """
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -13,9 +14,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxcara.core.checks import as_floats, as_per_item, cast
+from jaxcara.core.checks import as_floats, as_per_item, as_scalar, cast
 from jaxcara.core.closure import Closure
-from jaxcara.core.module import Module
+from jaxcara.core.module import Module, static
 from jaxcara.core.numerics import clamp, divide, far_offset, largest, norm
 from jaxcara.core.operators import as_matrix, times
 from jaxcara.primitives.reductions import all_finite
@@ -27,7 +28,8 @@ __all__ = ["L1", "Distances", "LInf", "MaxAffine", "Objective"]
 class Objective(Module):
     """The protocol. A subclass declares its fields, and implements the first three methods.
 
-    `objective + function` adds a smooth convex JAX function of x.
+    Objectives add, and scale by nonnegative numbers: `10 * L1(A, b) + LInf(C, d)`. A smooth convex
+    JAX function of x, or a constant, can be added too.
 
     Example:
         >>> class Hinge(jc.objectives.Objective):
@@ -82,12 +84,108 @@ class Objective(Module):
         smooth = self.smooth(x)
         return self.outer(self.image(x)) + (0 if smooth is None else smooth)
 
-    def __add__(self, function: Callable[[Array], Array]) -> "Objective":
-        if isinstance(function, Objective) or not callable(function):
-            raise TypeError("Only a smooth function of x can be added to an objective.")
-        return _WithSmooth(self, jax.tree_util.Partial(function))
+    def __add__(self, other: Any) -> "Objective":
+        if isinstance(other, Objective):
+            return _Sum((self, other))
+        if callable(other):
+            return _WithSmooth(self, jax.tree_util.Partial(other))
+        constant = as_floats("the term added to an objective", other, ndim=0)
+        return _WithSmooth(self, jax.tree_util.Partial(_constant, constant))
 
-    __radd__ = __add__
+    def __mul__(self, factor: ArrayLike) -> "Objective":
+        return _Scaled(self, as_scalar("the factor of an objective", factor))
+
+    def __truediv__(self, divisor: Any) -> "Objective":
+        return self * (1 / divisor)
+
+    __radd__, __rmul__ = __add__, __mul__
+    __array_ufunc__ = None  # makes NumPy's scalars and arrays defer to those two
+
+
+def _constant(value: Array, x: Array) -> Array:
+    return value
+
+
+class _Scaled(Objective):
+    """The factor goes into the image, so that Y stays as it is."""
+
+    base: Objective
+    factor: Array
+
+    def image(self, x: Array) -> Array:
+        return self.factor.astype(x.dtype) * self.base.image(x)
+
+    def outer(self, z: Array) -> Array:
+        return self.base.outer(z)
+
+    def project_dual(self, y: Array, z: Array, radius: ArrayLike) -> Array:
+        return self.base.project_dual(y, z, radius)
+
+    def smooth(self, x: Array) -> Array | None:
+        value = self.base.smooth(x)
+        return None if value is None else self.factor.astype(x.dtype) * value
+
+    def squared_diameter(self, widths: Array) -> Array:
+        return self.base.squared_diameter(widths)
+
+    def prepared(self, like: Array) -> Objective:
+        return _Scaled(self.base.prepared(like), cast(self.factor, like.dtype))
+
+    def given_sum(self, total: Array) -> Objective:
+        return self.replace(base=self.base.given_sum(total))
+
+    def is_valid(self) -> Array:
+        return self.base.is_valid() & (self.factor >= 0) & jnp.isfinite(self.factor)
+
+    def __call__(self, x: ArrayLike) -> Array:
+        return self.factor * self.base(x)
+
+
+class _Sum(Objective):
+    """The terms' images are flattened and joined, and Y is the product of theirs.
+
+    Attributes:
+        shapes: Those of the images, which are known once it is `prepared`.
+    """
+
+    terms: tuple[Objective, ...]
+    shapes: tuple[tuple[int, ...], ...] = static(default=())
+
+    def image(self, x: Array) -> Array:
+        return jnp.concatenate([term.image(x).ravel() for term in self.terms])
+
+    def outer(self, z: Array) -> Array:
+        return jnp.sum(jnp.stack([term.outer(part) for term, part in self._split(z)]))
+
+    def project_dual(self, y: Array, z: Array, radius: ArrayLike) -> Array:
+        parts = [term.project_dual(y, z, radius) for term, y, z in self._split(y, z)]
+        return jnp.concatenate([part.ravel() for part in parts])
+
+    def smooth(self, x: Array) -> Array | None:
+        values = [value for term in self.terms if (value := term.smooth(x)) is not None]
+        return jnp.sum(jnp.stack(values)) if values else None
+
+    def squared_diameter(self, widths: Array) -> Array:
+        return jnp.sum(jnp.stack([term.squared_diameter(w) for term, w in self._split(widths)]))
+
+    def prepared(self, like: Array) -> Objective:
+        terms = tuple(term.prepared(like) for term in self.terms)
+        return _Sum(terms, tuple(jax.eval_shape(lambda f: f.image(like), f).shape for f in terms))
+
+    def given_sum(self, total: Array) -> Objective:
+        return self.replace(terms=tuple(term.given_sum(total) for term in self.terms))
+
+    def is_valid(self) -> Array:
+        return jnp.all(jnp.stack([term.is_valid() for term in self.terms]))
+
+    def __call__(self, x: ArrayLike) -> Array:
+        return jnp.sum(jnp.stack([term(x) for term in self.terms]))
+
+    def _split(self, *joined: Array) -> Iterator[tuple[Any, ...]]:
+        start = 0
+        for term, shape in zip(self.terms, self.shapes, strict=True):
+            part = slice(start, start := start + math.prod(shape))
+            yield term, *(vector[part].reshape(shape) for vector in joined)
 
 
 class _WithSmooth(Objective):
@@ -120,6 +218,9 @@ class _WithSmooth(Objective):
 
     def is_valid(self) -> Array:
         return self.base.is_valid()
+
+    def __call__(self, x: ArrayLike) -> Array:
+        return self.base(x) + self.function(as_floats("x", x))
 
 
 class _OfAffine(Objective):

@@ -44,6 +44,18 @@ SOLVERS = {
     "coreset": lambda x: (
         jc.caratheodory(domains.KernelHull(data(x)), jnp.full(8, 1 / 8, x.dtype), max_atoms=2).value
     ),
+    "polyhedron": lambda x: jc.project(domains.Polyhedron(data(x), 1), 3 * x).point,
+    "union": lambda x: jc.project(domains.Union(domains.Simplex(4), -x[None]), x * x - 1).point,
+    "pytree": lambda x: (
+        jc.project({"w": domains.Simplex(3), "b": domains.Box(0, np.inf)}, {"w": x[:3], "b": x[3]})
+    ).point["w"],
+    "losses": lambda x: (
+        jc.losses.fenchel_young(domains.Subsets(4, 2), x, LABELS[:4])
+        + jc.losses.spo_plus(domains.Simplex(4), x, np.arange(4))
+        + jc.losses.perturbed_fenchel_young(
+            domains.Simplex(4), 9 * x, np.eye(4, dtype=int)[0], KEY, scale=1e-5
+        )
+    ),
     "project exactly": lambda x: (
         jc.project(domains.Simplex(4), x, divergence=jc.divergences.KL()).point
     ),

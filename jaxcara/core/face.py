@@ -31,7 +31,7 @@ class Face(Module):
     Attributes:
         project: A callable pytree that maps `(y, point, gradient)` to the projection of y. It
             need only be right near a step from `point` against `gradient`.
-        flat: Whether the face is known to be flat, with directions that no array can turn.
+        flat: Whether the face is known to be flat, and unless it `turns`, fixed in direction.
         gradient: The gradient at the exact minimiser, if that is better known than the point's.
         gap: The Frank-Wolfe gap of that gradient, which bounds its part along the face.
         metric: The diagonal of M, for a flat face. By default it is the identity.
@@ -46,6 +46,7 @@ class Face(Module):
     metric: Array | None = None
     precondition: Any = None
     is_round: bool = static(default=False)
+    turns: bool = static(default=False)
 
     def at(self, point: Array, gradient: Array, hessian: Operator) -> "NewtonSystem":
         """The equation at a point, where the objective has this gradient and Hessian."""
@@ -79,7 +80,7 @@ class NewtonSystem:
 
     def force_of(self, drift: Array) -> Array:
         """The force that arises when the projection of the landing point shifts by `drift`."""
-        if self.face.flat:
+        if self.face.flat and not self.face.turns:
             return -self.hessian(drift)
         return drift / self.rate - self.hessian(drift)  # the drift may have a part along the face
 

@@ -52,6 +52,14 @@ def power_of_two(x: Array) -> Array:
     return jnp.where(power > 0, jnp.minimum(power, 1 / info.tiny), 1)
 
 
+def middle_float(low: Array, high: Array) -> Array:
+    """The float with as many floats below it as above, between two that may be infinite."""
+    kind = jnp.dtype(f"int{jnp.finfo(low.dtype).bits}")
+    place = lambda x: jnp.where(x < 0, -1, 1) * lax.bitcast_convert_type(jnp.abs(x), kind)
+    middle = (place(low) >> 1) + (place(high) >> 1) + (place(low) & place(high) & 1)
+    return jnp.where(middle < 0, -1, 1) * lax.bitcast_convert_type(jnp.abs(middle), low.dtype)
+
+
 def power(x: Array, exponent: float) -> Array:
     """`x ** exponent` for x ≥ 0, by multiplication if the exponent is whole."""
     if exponent == int(exponent):

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxcara.core.active_set import draw
+from jaxcara.core.checks import as_size, is_concrete
 from jaxcara.core.meshes import on_any_mesh
 from jaxcara.core.module import Module
 from jaxcara.core.numerics import map_floats
@@ -46,6 +47,8 @@ class Solution(Module):
         memory: What the method can reuse when this solution is passed as `init`. Its layout is
             private.
         dual: The dual point that proves the gap, from `jc.minimize_nonsmooth`.
+        aux: What the function of `jc.minimize` returns beside its value at `point`, if `has_aux`.
+        num_rows: The number of vertices if each atom is an index among them, and else zero.
     """
 
     point: Array
@@ -58,6 +61,15 @@ class Solution(Module):
     history: History | None = None
     memory: Any = None
     dual: Any = None
+    aux: Any = None
+    num_rows: Any = 0
+
+    def __post_init__(self) -> None:
+        vars(self)["num_rows"] = np.full(np.shape(self.status), self.num_rows, np.int32)
+
+    def __setstate__(self, fields: dict[str, Any]) -> None:
+        """Unpickles. A solution of release 0.1.0 does not know its number of rows."""
+        vars(self).update({"num_rows": np.zeros(np.shape(fields["status"]), np.int32)} | fields)
 
     @property
     def success(self) -> Array:
@@ -84,7 +96,27 @@ class Solution(Module):
             raise ValueError("A batch has no one coreset. Index it with `jax.tree.map` first.")
         if self.holds_atoms and getattr(self.atoms, "ndim", None) == 1:
             return np.sort(np.asarray(self.atoms)[np.asarray(self.weights) > 0])
-        return np.flatnonzero(np.asarray(self.point))
+        return np.flatnonzero(np.concatenate([np.ravel(x) for x in jax.tree.leaves(self.point)]))
+
+    def dense_weights(self, num_rows: int | None = None) -> Array:
+        """A weight for every row of a hull, or for every vertex that an atom can be the index of.
+
+        A solution that was passed into `jit` or `scan` has a traced size, and needs `num_rows`.
+        """
+        weights = self._require_weights()
+        if getattr(self.atoms, "shape", None) != weights.shape:
+            raise TypeError("This solution's atoms are not indices, so it has no rows to weigh.")
+        if num_rows is None and is_concrete(self.num_rows):
+            num_rows = int(np.max(np.asarray(self.num_rows), initial=0)) or None
+        if num_rows is None:
+            raise TypeError("`num_rows` is needed, since this solution does not know it here.")
+        blank = jnp.zeros(as_size("num_rows", num_rows), weights.dtype)
+        scatter = lambda atoms, weights: blank.at[atoms].add(weights) + 0 * weights[0]
+        return jnp.vectorize(scatter, signature="(k),(k)->(n)")(self.atoms, weights)
+
+    def among(self, num_rows: int | None) -> Self:
+        """The same solution, told its number of rows. Outside `jit`, that stays a known number."""
+        return self.replace(num_rows=np.full(np.shape(self.status), num_rows or 0, np.int32))
 
     def check(self) -> Self:
         """Returns the solution if every member succeeded, else raises a `SolverError`."""
@@ -121,7 +153,7 @@ class Solution(Module):
         )
 
     def __repr__(self) -> str:
-        fields = (self.status, self.value, self.gap, self.steps, self.point)
+        fields = (self.status, self.value, self.gap, self.steps, *jax.tree.leaves(self.point))
         concrete = all(isinstance(field, Array | np.ndarray | np.generic) for field in fields)
         if not concrete or any(isinstance(field, jax.core.Tracer) for field in fields):
             return super().__repr__()
@@ -131,7 +163,8 @@ class Solution(Module):
         parts += [f"{name}={_span(getattr(self, name))}" for name in ("value", "gap", "steps")]
         if self.holds_atoms:
             parts.append(f"support={_span(np.sum(np.asarray(self.weights) > 0, axis=-1))}")
-        return f"Solution({', '.join(parts)}, point={self.point.dtype}{list(self.point.shape)})"
+        shapes = ", ".join(f"{x.dtype}{list(x.shape)}" for x in jax.tree.leaves(self.point))
+        return f"Solution({', '.join(parts)}, point={shapes})"
 
     def _require_weights(self) -> Array:
         if self.weights is None:

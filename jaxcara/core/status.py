@@ -1,6 +1,7 @@
 """How a solve ended."""
 
 import enum
+from collections.abc import Sequence
 from typing import Any
 
 import jax.numpy as jnp
@@ -17,6 +18,7 @@ class Status(enum.IntEnum):
     INFEASIBLE = 4
     INVALID_INPUT = 5
     INCONSISTENT = 6
+    UNBOUNDED = 7
 
     @property
     def advice(self) -> str:
@@ -46,6 +48,10 @@ _ADVICE = {
         "return a vertex that minimises ⟨direction, v⟩: if yours maximises, negate the direction. "
         "A set function must be submodular, and a nonsmooth objective convex."
     ),
+    Status.UNBOUNDED: (
+        "The domain is unbounded in a direction that the solver needed a vertex for, so there may "
+        "be no minimum, and there is no certificate. Add bounds that the answer will not reach."
+    ),
 }
 
 RUNNING = -1
@@ -58,6 +64,13 @@ def first_status(*cases: tuple[Any, Any], otherwise: Any = RUNNING) -> Array:
     for condition, candidate in reversed(cases):
         status = jnp.where(condition, jnp.asarray(candidate, jnp.int32), status)
     return status
+
+
+def worst_status(statuses: Sequence[Array]) -> Array:
+    """The status of a problem whose parts have these."""
+    stacked = jnp.stack(statuses)
+    void = ((jnp.any(stacked == bad), bad) for bad in (Status.INVALID_INPUT, Status.INFEASIBLE))
+    return first_status(*void, otherwise=jnp.max(stacked))
 
 
 def has_ended(stop: Array) -> Array:

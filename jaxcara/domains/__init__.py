@@ -9,7 +9,9 @@ from jaxcara.domains.hull import ConvexHull
 from jaxcara.domains.kernel_hull import KernelHull
 from jaxcara.domains.oracle import Oracle
 from jaxcara.domains.paths import Paths, cancel_cycles
+from jaxcara.domains.polyhedron import Polyhedron
 from jaxcara.domains.product import Product
+from jaxcara.domains.shortest_paths import ShortestPaths
 from jaxcara.domains.spectral import NuclearBall, Spectraplex
 from jaxcara.domains.symmetric import (
     CappedSimplex,
@@ -19,6 +21,7 @@ from jaxcara.domains.symmetric import (
     TruncatedPermutations,
 )
 from jaxcara.domains.transport import PartialMatchings, Transport
+from jaxcara.domains.union import Union
 
 __all__ = [
     "BasePolytope",
@@ -38,12 +41,15 @@ __all__ = [
     "PartitionMatroid",
     "Paths",
     "Permutahedron",
+    "Polyhedron",
     "Product",
+    "ShortestPaths",
     "Simplex",
     "SpanningTrees",
     "Spectraplex",
     "Subsets",
     "Transport",
     "TruncatedPermutations",
+    "Union",
     "cancel_cycles",
 ]

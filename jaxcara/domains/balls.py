@@ -82,6 +82,10 @@ class LpBall(_Ball):
     def has_flat_faces(self) -> bool:
         return self.p in (1, jnp.inf)
 
+    @property
+    def strictly_convex_parts(self) -> tuple[Domain, ...]:
+        return () if self.has_flat_faces else (self,)
+
     def project_locally(self, y: Array, point: Array, gradient: Array) -> Array:
         if self.can_project(Euclidean()):
             return self.project(y, Euclidean())

@@ -9,11 +9,12 @@ from jax import Array
 from jaxcara.core.active_set import ActiveSet
 from jaxcara.core.checks import as_shaped, cast
 from jaxcara.core.module import Module
-from jaxcara.core.numerics import divide, power_of_two
+from jaxcara.core.numerics import detach, divide, power_of_two
 from jaxcara.divergences import Divergence, Euclidean
+from jaxcara.domains.gaps import projection_gap
 from jaxcara.kernels import Embedding
 from jaxcara.primitives.networks import Network
-from jaxcara.primitives.reductions import all_finite, dot, largest
+from jaxcara.primitives.reductions import all_finite, largest
 from jaxcara.primitives.rows import combine_rows, row_products
 
 _SCARCEST = 2.0**26  # a ratio of entries whose fourth power float32 can still add up
@@ -58,6 +59,9 @@ class Domain(Module):
     has_trusted_oracle: ClassVar[bool] = False
     """If not, solvers test the oracle at their answer, and report `INCONSISTENT` if it fails."""
 
+    takes_infinities: ClassVar[bool] = False
+    """Whether its arrays may hold infinite limits, which derivatives must then leave in place."""
+
     def oracle(self, direction: Array) -> Array:
         """A vertex v that minimises ⟨direction, v⟩. Solvers never pass a direction of zero."""
         raise NotImplementedError(f"{type(self).__name__} must implement `oracle(direction)`.")
@@ -79,6 +83,17 @@ class Domain(Module):
     def is_empty(self) -> Array:
         """Whether the set has no point. If so, solvers report `INFEASIBLE`."""
         return jnp.array(False)
+
+    def is_bounded(self) -> Array:
+        """If not, a solver that fails for want of a vertex reports `UNBOUNDED`."""
+        return jnp.array(True)
+
+    def require_oracle(self) -> None:
+        """Raises an error if the oracle is known to be unable to answer some directions."""
+
+    def admissible(self, direction: Array) -> Array:
+        """The direction that the oracle answers in place of this one."""
+        return direction
 
     def prepared(self, like: Array) -> "Domain":
         """This domain, ready for points with the shape and dtype of `like`."""
@@ -171,6 +186,16 @@ class Domain(Module):
         """The differentiable projection of the point whose mirror image is `theta`."""
         raise NotImplementedError
 
+    @property
+    def projects_by_formula(self) -> bool:
+        """False if `project` is an iteration that rounding can defeat, so its gap is checked."""
+        return True
+
+    def project_with_gap(self, theta: Array, divergence: Divergence) -> tuple[Array, Array]:
+        """The projection and its gap, which by default the oracle gives."""
+        point = self.project(theta, divergence)
+        return point, projection_gap(*detach((self, divergence, point, theta)))
+
     def centre(self, like: Array) -> Array:
         """Where methods that project start from. It should be well inside."""
         return self.project(jnp.zeros_like(like), Euclidean())
@@ -231,6 +256,16 @@ class Domain(Module):
         """
         return False
 
+    @property
+    def has_turning_faces(self) -> bool:
+        """Whether, as an exception to `has_flat_faces`, its arrays can turn them too."""
+        return False
+
+    @property
+    def strictly_convex_parts(self) -> tuple["Domain", ...]:
+        """Those of the sets that it is the hull of whose oracles are smooth in the direction."""
+        return ()
+
     def project_locally(self, y: Array, point: Array, gradient: Array) -> Array:
         """The Euclidean projection of y, to be differentiated in y and in the domain's arrays.
 
@@ -265,8 +300,3 @@ class CompactDomain(Domain):
 
     def vertex(self, atom: Any) -> Array:
         raise NotImplementedError(f"{type(self).__name__} must implement `vertex(atom)`.")
-
-
-def descent(domain: Domain, point: Array, gradient: Array, atom: Any) -> Array:
-    """⟨gradient, point − vertex⟩. For the oracle's atom, this is the Frank-Wolfe gap."""
-    return dot(gradient, point - domain.vertex(atom).astype(point.dtype))

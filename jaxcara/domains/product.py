@@ -56,6 +56,16 @@ class Product(Domain):
     def is_empty(self) -> Array:
         return jnp.any(jnp.array([factor.is_empty() for factor in self.factors]))
 
+    def is_bounded(self) -> Array:
+        return jnp.all(jnp.array([factor.is_bounded() for factor in self.factors]))
+
+    def require_oracle(self) -> None:
+        for factor in self.factors:
+            factor.require_oracle()
+
+    def admissible(self, direction: Array) -> Array:
+        return self.join(*(f.admissible(x) for f, x in self._with_factors(direction)))
+
     def prepared(self, like: Array) -> "Product":
         return self.replace(factors=tuple(f.prepared(x) for f, x in self._with_factors(like)))
 
@@ -73,12 +83,26 @@ class Product(Domain):
         return self.join(*(f.project(x, divergence) for f, x in self._with_factors(theta)))
 
     @property
+    def projects_by_formula(self) -> bool:
+        return all(factor.projects_by_formula for factor in self.factors)
+
+    def project_with_gap(self, theta: Array, divergence: Divergence) -> tuple[Array, Array]:
+        parts = [f.project_with_gap(x, divergence) for f, x in self._with_factors(theta)]
+        return self.join(*(point for point, _ in parts)), jnp.sum(
+            jnp.stack([gap for _, gap in parts])
+        )
+
+    @property
     def has_faces(self) -> bool:
         return all(factor.has_faces for factor in self.factors)
 
     @property
     def has_flat_faces(self) -> bool:
         return all(factor.has_flat_faces for factor in self.factors)
+
+    @property
+    def has_turning_faces(self) -> bool:
+        return any(factor.has_turning_faces for factor in self.factors)
 
     @property
     def takes_entropy(self) -> bool:

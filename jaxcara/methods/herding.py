@@ -37,6 +37,7 @@ class Discrepancy(Problem):
     Attributes:
         mean: Kt.
         lengths: The roots of K's diagonal.
+        given: The points of an earlier answer, which Wolfe's method adds before any other.
     """
 
     embedding: Embedding
@@ -44,6 +45,7 @@ class Discrepancy(Problem):
     mean: Array
     lengths: Array
     goal: Array
+    given: Array | None
 
     def examine(self, active: ActiveSet, witness: Array) -> Probe:
         """The probe of a combination whose witness is known."""
@@ -115,6 +117,11 @@ class KernelWolfe(Method):
         atoms, memory, slot = state.active, state.memory, argmin(state.active.weights)
         slopes = _slopes(problem, state.probe)
         atom = argmin(slopes)
+        if problem.given is not None:
+            offers = jnp.where(problem.given & (state.probe.point == 0), slopes, 0)
+            atom = jnp.where(
+                jnp.min(offers) < -ridge(problem.lengths[atom]) / 8, argmin(offers), atom
+            )
         is_new = memory.cycle.is_over & ~jnp.any(atoms.occupied & (atoms.atoms == atom))
         at = atoms.at(slot) & ~atoms.occupied & is_new & active
         atoms = atoms.store_at(at, atom)

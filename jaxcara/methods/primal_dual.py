@@ -94,6 +94,7 @@ class PrimalDual(Projecting):
         probe = problem.examine(start)
         pair, image, slope = now = _Spot.of(problem, _Pair(start, probe.dual))
         way = problem.domain.vertex(problem.domain.best_atom(slope)).astype(start.dtype) - start
+        way = jnp.where(jnp.isinf(way), -jnp.sign(slope) * (1 + jnp.abs(start)), way)  # unbounded
         rate = divide(norm(way), norm(problem.image(start + way) - image), 1)
         balance = divide(jnp.maximum(norm(pair.dual), 1), norm(way), 1)
         zero = jnp.zeros_like(rate)

@@ -1,7 +1,8 @@
 """Online and stochastic optimisation over a domain, as optax gradient transformations.
 
 Each one goes last in an `optax.chain`, takes gradients, and returns the update that moves
-`params` to the next point of the domain. `params` is one array, or a pytree that holds one.
+`params` to the next point of the domain. For `params` of many arrays, the domain is a matching
+pytree of domains. One domain stands for itself at each array below its place.
 
 Example:
     >>> import optax

@@ -33,7 +33,6 @@ def _only_leaf(name: str, tree: Any) -> Any:
     leaves = jax.tree.leaves(tree)
     if len(leaves) != 1:
         raise ValueError(
-            f"`{name}` must be one array, or a pytree that holds one, but holds {len(leaves)}. "
-            "Pass `params` to `update`, and use `optax.partition` to constrain one of several."
+            f"`{name}` must hold one array, as the parameters do, but holds {len(leaves)}."
         )
     return leaves[0]

@@ -12,6 +12,7 @@ from jaxcara.core.batching import when
 from jaxcara.core.checks import as_key, as_scalar, as_size
 from jaxcara.core.meshes import on_any_mesh
 from jaxcara.domains.oracle import with_point
+from jaxcara.online.leaves import over_leaves
 from jaxcara.online.params import read_gradients, read_params, update_to
 from jaxcara.primitives.reductions import all_finite
 
@@ -32,7 +33,7 @@ def frank_wolfe(
     T^(1/3) gives O(T^(2/3)).
 
     Args:
-        domain: Any domain.
+        domain: Any bounded domain, or a pytree of them that matches the parameters.
         perturbation: The radius of the ball from which noise is added to the summed gradients.
             For T rounds in n dimensions with gradients of norm G, about G·√(n·T·block).
         key: A JAX random key.
@@ -43,9 +44,18 @@ def frank_wolfe(
     """
     perturbation, block = as_scalar("perturbation", perturbation), as_size("block", block)
     key = as_key("key", key)
+    key_of = lambda index: key if index is None else jax.random.fold_in(key, index)
+    return over_leaves(lambda part, i: _of_one(part, perturbation, key_of(i), block), domain)
+
+
+def _of_one(
+    domain: Any, perturbation: Array, key: Array, block: int
+) -> optax.GradientTransformation:
+    """The learner for one array."""
 
     def init(params: Any) -> PerturbedState:
-        _, x = with_point(domain, "params", read_params(params))
+        space, x = with_point(domain, "params", read_params(params))
+        space.require_oracle()
         return PerturbedState(jnp.int32(0), jnp.zeros_like(x))
 
     def update(
@@ -61,7 +71,7 @@ def frank_wolfe(
 
         keys = jax.random.split(jax.random.fold_in(key, rounds), block)
         point = when(rounds % block == 0, lambda: jnp.mean(jax.vmap(leader)(keys), axis=0), x)
-        valid = space.is_valid() & ~space.is_empty() & all_finite((total, perturbation))
+        valid = space.is_valid() & ~space.is_empty() & all_finite((total, perturbation, point))
         return update_to(jnp.where(valid, point, jnp.nan), params), PerturbedState(rounds, total)
 
     return optax.GradientTransformation(on_any_mesh(init), on_any_mesh(update))

@@ -12,6 +12,7 @@ from jaxcara.core.solution import Solution
 from jaxcara.core.status import Status, first_status
 from jaxcara.divergences import Divergence, as_divergence
 from jaxcara.domains.oracle import with_point
+from jaxcara.online.leaves import over_leaves
 from jaxcara.online.params import read_gradients, read_params, update_to
 from jaxcara.primitives.reductions import all_finite
 from jaxcara.solvers.project import project
@@ -45,7 +46,7 @@ def mirror_descent(
     """Online mirror descent: x moves to the minimiser of rate·⟨gradient, z⟩ + D(z, x).
 
     Args:
-        domain: Any domain.
+        domain: Any domain, or a pytree of them that matches the parameters.
         learning_rate: A number or an optax schedule.
         divergence: `Euclidean()` by default.
         **options: `method`, `tol` and the other options of `jc.project`.
@@ -76,13 +77,21 @@ def _proximal(
 ) -> optax.GradientTransformation:
     if not callable(learning_rate):
         learning_rate = optax.constant_schedule(as_scalar("learning_rate", learning_rate))
+    learner_of = lambda domain, _: _of_one(domain, learning_rate, divergence, options, momentum)
+    return over_leaves(learner_of, domain)
+
+
+def _of_one(
+    domain: Any, learning_rate: Any, divergence: Any, options: dict[str, Any], momentum: bool
+) -> optax.GradientTransformation:
+    """The learner for one array."""
 
     def move(x: Array, push: Array, warm: Solution | None) -> tuple[Array, Array, Solution | None]:
         space, x = with_point(domain, "params", x)
         phi, push = as_divergence(divergence, x), push.astype(x.dtype)
         if options.get("method") is None and space.can_project(phi):
             point = space.project(phi.mirror(x) - push, phi)
-            valid = space.is_valid() & all_finite((push, point))
+            valid = space.is_valid() & all_finite(push) & (all_finite(point) | space.is_empty())
             status = first_status(
                 (~valid, Status.INVALID_INPUT),
                 (space.is_empty(), Status.INFEASIBLE),

@@ -6,19 +6,19 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.typing import ArrayLike
 
 from jaxcara.core.checks import as_array, as_floats, as_shaped
 from jaxcara.core.meshes import on_any_mesh
 from jaxcara.core.numerics import dot
 from jaxcara.domains.oracle import with_point
+from jaxcara.domains.trees import as_tree, is_container
 from jaxcara.primitives.reductions import all_finite
 from jaxcara.solvers.minimize import minimize
 
 
 @on_any_mesh
 def regret(
-    domain: Any, points: ArrayLike, data: Any, loss: Callable[[Array, Any], Array] | None = None
+    domain: Any, points: Any, data: Any, loss: Callable[[Array, Any], Array] | None = None
 ) -> Array:
     """The total loss of the points played, less that of the best fixed point in hindsight.
 
@@ -35,10 +35,17 @@ def regret(
         >>> float(jc.online.regret(jc.domains.Simplex(2), played, costs))
         2.0
     """
+    is_tree = as_tree(domain, "points", None) is not None or is_container(points)
+    if is_tree and (tree := as_tree(domain, "points", jax.tree.map(lambda x: x[0], points))):
+        flat = tree.layout.flatten("points", points, leading=1)
+        if loss is None:
+            return regret(tree, flat, tree.layout.flatten("data", data, leading=1))
+        return regret(tree, flat, data, lambda x, datum: loss(tree.layout.unflatten(x), datum))
     points = as_floats("points", points)
     if points.ndim == 0 or len(points) == 0:
         raise ValueError("`points` must stack at least one round.")
     domain, first = with_point(domain, "points[0]", points[0])
+    domain.require_oracle()
     if loss is None:
         costs = as_shaped("data", data, points.shape)
         summed = jnp.sum(costs, axis=0)

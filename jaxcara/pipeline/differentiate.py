@@ -13,14 +13,16 @@ from jax.tree_util import Partial
 from jaxcara.core.active_set import ActiveSet
 from jaxcara.core.implicit import minimiser
 from jaxcara.core.module import Module
-from jaxcara.core.numerics import detach, divide, dot, epsilon, largest, map_floats
-from jaxcara.domains.base import Domain, Frame, descent
+from jaxcara.core.numerics import detach, divide, dot, epsilon, largest, map_floats, select
+from jaxcara.domains.base import Domain, Frame
+from jaxcara.domains.gaps import descent
 from jaxcara.domains.views import track, view_of
 from jaxcara.methods.common.corral import Corral
 from jaxcara.methods.common.saddle import Saddle
 from jaxcara.pipeline.faces import face_of, face_of_weights, spanning_atoms
 from jaxcara.pipeline.multipliers import Equilibrium, image_rounding
 from jaxcara.pipeline.polished import Polished
+from jaxcara.pipeline.tangents import on_tangents
 
 _DUAL_NOISE = 2.0**-12  # of the largest dual entry; a smaller entry may be taken for zero
 
@@ -60,7 +62,11 @@ def differentiate(
     view = view_of(domain, frame)
     _, hessian = jax.linearize(jax.grad(detach(objective)), point)
     spanning = spanning_atoms(detach(view), answer.active, forecast.gradient, hessian)
-    return on_atoms(view, objective, *spanning, corral)[1:]
+    spanned = on_atoms(view, objective, *spanning, corral)[1:]
+    if not domain.strictly_convex_parts:
+        return spanned
+    *slid, holds = on_tangents(domain, view, frame, objective, answer.active, forecast.gradient)
+    return select(holds, tuple(slid), spanned)
 
 
 def on_atoms(
@@ -171,4 +177,10 @@ def finite(tree: Any) -> Any:
     Its answer is NaN anyway. Left in, they would reach the gradients of arrays that it shares
     with its neighbours, even through a cotangent of zero.
     """
-    return map_floats(lambda leaf: jnp.where(jnp.isfinite(leaf), leaf, 0), tree)
+    has_limits = lambda node: isinstance(node, Domain) and node.takes_infinities
+
+    def cleaned(node: Any) -> Any:
+        is_bad = jnp.isnan if has_limits(node) else lambda leaf: ~jnp.isfinite(leaf)
+        return map_floats(lambda leaf: jnp.where(is_bad(leaf), 0, leaf), node)
+
+    return jax.tree.map(cleaned, tree, is_leaf=has_limits)

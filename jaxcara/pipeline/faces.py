@@ -25,7 +25,8 @@ def face_of(domain: Domain, frame: Frame, point: Array, entropic: Array | None =
     if entropic is not None:
         metric = jnp.where(entropic, interior(frame.leave(point)), 1)
     flat, project = domain.has_flat_faces, Partial(_project, domain, frame, entropic)
-    return Face(project, flat, metric=metric, is_round=not flat and domain.can_project(Euclidean()))
+    is_round = not flat and domain.can_project(Euclidean())
+    return Face(project, flat, metric=metric, is_round=is_round, turns=domain.has_turning_faces)
 
 
 def _project(

@@ -23,7 +23,7 @@ from jaxcara.core.accuracy import half_digits, noise
 from jaxcara.core.active_set import ActiveSet
 from jaxcara.core.batching import repeat
 from jaxcara.core.numerics import divide, dot, epsilon, largest, mixed_signs, select, square
-from jaxcara.domains.base import descent
+from jaxcara.domains.gaps import descent
 from jaxcara.methods.common.problem import Problem, Tolerance
 from jaxcara.methods.common.saddle import Bracket, Saddle
 from jaxcara.pipeline.forecast import Forecast

@@ -22,7 +22,7 @@ from jaxcara.core.active_set import ActiveSet
 from jaxcara.core.batching import repeat
 from jaxcara.core.numerics import matmul, select
 from jaxcara.core.status import Status, has_ended
-from jaxcara.domains.base import descent
+from jaxcara.domains.gaps import descent
 from jaxcara.domains.hull import ConvexHull
 from jaxcara.methods.common.base import Method, State
 from jaxcara.methods.common.corral import Corral

@@ -40,6 +40,7 @@ _KERNELS = {
     "find_slot": "kd,k,d",
     "isotonic": "n,n",
     "largest": "n",
+    "nearest_point": "mn,m,m,n",
     "norm": "n",
     "permutation_products": "kn,k,nn",
     "project": "n,n,,",

@@ -76,7 +76,7 @@ def geometric_median(
         tolerance = Tolerance.of(tol, rtol, objective.weights)
         return _median(
             objective, tolerance, Options.read(max_steps, history, progress), bool(coreset)
-        )
+        ).among(len(objective.points))
     return minimize_nonsmooth(
         objective.replace(weights=_normalised(objective.weights)),
         hull,

@@ -16,16 +16,14 @@ from jaxcara.core.module import Module, static
 from jaxcara.core.numerics import detach, divide, dual_exponent, opaque, select
 from jaxcara.core.solution import Solution
 from jaxcara.core.status import Status
-from jaxcara.divergences import KL
-from jaxcara.domains.base import Domain, Frame
+from jaxcara.domains.base import CompactDomain, Domain, Frame
 from jaxcara.domains.hull import ScreenedHull
-from jaxcara.domains.views import export, track, view_of
+from jaxcara.domains.views import track, view_of
 from jaxcara.methods.common.base import Method, State
 from jaxcara.methods.common.iterate import iterate
-from jaxcara.methods.common.problem import Distance, Probe, Verdict
+from jaxcara.methods.common.problem import Distance
 from jaxcara.methods.common.saddle import Saddle
-from jaxcara.methods.stripping import strip
-from jaxcara.objectives import LInf
+from jaxcara.objectives import L1, LInf
 from jaxcara.pipeline.certify import certify, contradicts
 from jaxcara.pipeline.differentiate import (
     differentiate,
@@ -40,13 +38,12 @@ from jaxcara.pipeline.polished import Polished
 from jaxcara.pipeline.rescaling import polish_columns
 from jaxcara.pipeline.working_sets import iterate_on_rows
 from jaxcara.pipeline.zeros import Zeros
-from jaxcara.primitives.reductions import all_finite, dot, dual_direction, largest, norm
+from jaxcara.primitives.reductions import all_finite, dot, dual_direction, norm
 from jaxcara.solvers.bounds import finite_exponent
-from jaxcara.solvers.driver import Options
+from jaxcara.solvers.driver import Options, concluded
+from jaxcara.solvers.question import Approximation, starting
 from jaxcara.solvers.sizing import gram_pays, gram_terms, require_room, screening_pays, working_rows
-
-_NEARLY_INSIDE = 1 / 32  # of the largest entry: how far a target may miss its constraints
-_CORRECTED = 1.5  # by which correcting the weights is expected to divide the error of stripping
+from jaxcara.solvers.start import Start, remember
 
 
 class Request(NamedTuple):
@@ -55,45 +52,6 @@ class Request(NamedTuple):
     max_atoms: int
     p: float
     options: Options
-
-
-class _Approximation(Distance):
-    """The question "is the error in the user's norm at most `goal`?"."""
-
-    user_p: float = static()
-    goal: Array
-    zeros: Zeros | None = None
-
-    def best_atom(self, direction: Array) -> Any:
-        if self.zeros is None:
-            return super().best_atom(direction)
-        return self.zeros.best_atom(self.domain, direction, self.target, self.user_p)
-
-    def judge(self, probe: Probe) -> Verdict:
-        length = value = scale = jnp.sqrt(2 * probe.value)
-        if self.user_p != self.p:
-            value, scale = norm(probe.point - self.target, jnp.inf), norm(probe.gradient, 1)
-        lower = jnp.clip(divide(length**2 - probe.gap, scale), 0, value)
-        if self.zeros is not None:  # a smaller bound holds only for the face
-            lower = jnp.where(lower > self.zeros.margin, lower, 0)
-        return Verdict(value, value - lower, value <= self.goal)
-
-    def lower_bound(self, direction: Array, p: float, known: Any = None) -> Array:
-        """The ℓp distance from the target to the half-space that supports the domain.
-
-        A `known` atom that lies beyond the target spares a dear oracle the question.
-        """
-
-        def distance(atom: Any) -> Array:
-            vertex = self.domain.vertex(atom)
-            terms = dot(jnp.abs(direction), jnp.abs(vertex) + jnp.abs(self.target))
-            height = dot(direction, vertex - self.target) - noise(terms) / 2 * terms
-            return divide(jnp.maximum(height, 0), norm(direction, dual_exponent(p)))
-
-        ask = lambda: distance(self.domain.best_atom(direction))
-        if known is None or self.zeros is None:
-            return ask()
-        return when(distance(known) != 0, ask, distance(known))
 
 
 class _Answer(NamedTuple):
@@ -118,13 +76,13 @@ class _Found(Module):
 
 @functools.partial(jax.jit, static_argnames="request")
 def approximate(
-    domain: Domain, target: Array, tol: Array | None, method: Method, request: Request
+    domain: Domain, target: Array, tol: Array | None, method: Method, start: Any, request: Request
 ) -> Solution:
     """Solves with no derivative in sight, then attaches one to the answer."""
     (domain, target), options = opaque((domain, target)), request.options
 
     def plan(domain: Domain, own: Any, copies: int, members: int) -> tuple[Solution, _Found]:
-        target, _, method = own
+        target, _, method, _ = own
         require_room(method, domain, target, options.capacity, members)
         require_room(Method(), domain, target, request.max_atoms, members)  # the padded answer
         steps = options.max_steps if method.averages and tol is None else options.capacity
@@ -133,22 +91,26 @@ def approximate(
         rows = working_rows(method, domain, options._replace(copies=copies, members=members))
         return _run(domain, *own, request, *((False, False) if rows else (use_gram, screens)), rows)
 
-    solution, found = with_batch_sizes(plan, *detach((domain, (target, tol, method))))
+    solution, found = with_batch_sizes(plan, *detach((domain, (target, tol, method, start))))
     answer = (solution.point, solution.value, found.answer.active.weights)
     point, value, weights = with_derivative(answer, _model, domain, target, found)
     active = ActiveSet(solution.atoms, weights).padded(request.max_atoms)
+    if solution.memory is not None:
+        notes = ActiveSet(solution.memory.notes, weights).padded(request.max_atoms).atoms
+        solution = solution.replace(memory=solution.memory._replace(notes=notes))
     solution = solution.replace(
         point=point, value=value, atoms=active.atoms, weights=active.weights
     )
-    return solution.voided(domain.is_empty() & domain.is_valid())
+    return concluded(solution, domain, target)
 
 
-@functools.partial(jax.jit, static_argnums=(4, 5, 6, 7))
+@functools.partial(jax.jit, static_argnums=(5, 6, 7, 8))
 def _run(
     domain: Domain,
     target: Array,
     tol: Array | None,
     method: Method,
+    start: Start | None,
     request: Request,
     use_gram: bool,
     screens: bool,
@@ -158,13 +120,11 @@ def _run(
     valid = domain.is_valid() & all_finite(target) & method.is_valid() & (tol is None or tol >= 0)
 
     view, problem = _prepare(domain, target, tol, request, use_gram, screens)
+    valid &= all_finite(start and start.weights_or_point())
     runs = valid & ~domain.is_empty()
-    if method.independent_atoms and domain.is_in_standard_form:
-        start, memory, past = _stripped(domain, problem, options, runs)
-    else:
-        start, memory, past = _nearest(problem, options.capacity), None, None
     frame, target, unit = problem.frame, problem.target, problem.frame.unit
-    task = (method.specialise(problem), problem, start, memory)
+    first, memory, past = starting(domain, problem, method, start, options, runs)
+    task = (method.specialise(problem), problem, first, memory)
     if rows:
         state, stop, steps, log = iterate_on_rows(*task, rows, valid=runs)
     else:
@@ -191,11 +151,12 @@ def _run(
         inconsistent=contradicts(domain, answer.direction, frame.leave(point)),
     )
 
-    atoms, _ = export(answer.active.atoms, frame, answer.active.occupied)
+    atoms, _, kept = remember(domain, frame, State(answer.active, None))
+    kept = None if isinstance(domain, CompactDomain) else kept  # whose atoms cannot go stale
     figures = (frame.leave(point), unit * value, unit * (value - lower), atoms, None)
     exact = value <= noise(value) * size
     found = _Found(frame, answer, state.memory, exact, nearest, p, method.optimises_weights)
-    return Solution(*figures, status, steps, log and log.scaled(unit)), found
+    return Solution(*figures, status, steps, log and log.scaled(unit), kept), found
 
 
 def _prepare(
@@ -205,12 +166,12 @@ def _prepare(
     request: Request,
     use_gram: bool,
     screens: bool,
-) -> tuple[Domain, _Approximation]:
+) -> tuple[Domain, Approximation]:
     frame, p = domain.frame(target), request.p
     view, zeros, target = view_of(domain, frame), target == 0, frame.enter(target)
     # The margin lets the final certificate, which is computed afresh, agree with the loop.
     goal = 0 if tol is None else jnp.maximum(tol / frame.unit - noise(tol) / 4 * norm(target, p), 0)
-    return view, _Approximation(
+    return view, Approximation(
         ScreenedHull(view.vertex_table()) if screens else view,
         frame,
         request.options.max_steps,
@@ -223,40 +184,9 @@ def _prepare(
     )
 
 
-def _nearest(problem: _Approximation, capacity: int) -> ActiveSet:
-    """The usual start: one atom near the target, and on its face."""
-    view, target, zeros = problem.domain, problem.target, problem.zeros
-    atom = view.nearest_atom(target) if zeros is None else view.best_atom(zeros.barring(-target))
-    return ActiveSet.of(atom, capacity, target.dtype)
-
-
-def _stripped(
-    domain: Domain, problem: _Approximation, options: Options, runs: Array
-) -> tuple[ActiveSet, Any, Any]:
-    """The start that stripping gives, a memory that has it factorised, and the steps so far.
-
-    A target that is clearly outside gets a single atom, and leaves the slots to the method.
-    """
-    view, target, network = problem.domain, problem.target, domain.network(problem.target, KL())
-    assert network is not None
-    imbalance = largest(network.slack(problem.frame.leave(target))) / problem.frame.unit
-    fits = jnp.maximum(imbalance, -jnp.min(target)) <= _NEARLY_INSIDE * largest(target)
-    limits = {"max_steps": options.max_steps, "history": options.history, "valid": runs & fits}
-    found = strip(
-        view, target, options.capacity, goal=_CORRECTED * problem.goal, p=problem.user_p, **limits
-    )
-    # The method's first step examines this start, and takes the place of the last step here.
-    near = lambda: _nearest(problem, options.capacity)
-    return (
-        when(found.state.size == 0, near, found.state),
-        (),
-        (jnp.maximum(found.steps - 1, 0), found.history),
-    )
-
-
 def _polish(
     view: Domain,
-    problem: _Approximation,
+    problem: Approximation,
     method: Method,
     state: State,
     stop: Array,
@@ -277,25 +207,24 @@ def _polish(
         answer, at_rest = answer._replace(active=active, polished=exact), at_rest & ~exact
     at_rest &= norm(residual) > noise(residual) * (1 + norm(target))
     at_rest &= problem.zeros is None or norm(residual) > problem.zeros.margin
-    if problem.is_euclidean:  # Wolfe's method is its own polish
+    if problem.user_p == 2:  # Wolfe's method is its own polish
         return answer
     if problem.user_p == problem.p:
         found = polish(problem, Polished.of(problem, state.probe, active), at_rest)
         new = _Answer(found.active or active, found.forecast.gradient, at_rest)
     else:
-        game = _max_norm(view, target, problem.max_steps)
-        dual = divide(answer.direction, norm(answer.direction, 1))
+        game = _linear_program(view, target, problem.user_p, problem.max_steps)
+        dual = divide(answer.direction, norm(answer.direction, dual_exponent(problem.user_p)))
         rough = Equilibrium(game.examine(target + residual, dual), active, jnp.array(False))
         best = polish_saddle(game, rough, active, at_rest)
         new = _Answer(best.active or active, best.bracket.dual, at_rest)
     return select(at_rest, new, answer)
 
 
-def _max_norm(view: Domain, target: Array, max_steps: int = 0) -> Saddle:
-    """The linear program min ‖x − target‖∞, all in a frame's coordinates."""
-    return Saddle(
-        view, Frame.identity(target), max_steps, LInf(Partial(jnp.asarray), -target), None, 0
-    )
+def _linear_program(view: Domain, target: Array, p: float, max_steps: int = 0) -> Saddle:
+    """The least ‖x − target‖ₚ for p = 1 or ∞, all in a frame's coordinates."""
+    objective = (L1 if p == 1 else LInf)(Partial(jnp.asarray), -target)
+    return Saddle(view, Frame.identity(target), max_steps, objective, None, 0)
 
 
 def _model(domain: Domain, target: Array, found: _Found) -> tuple[Array, Array, Array]:
@@ -333,13 +262,13 @@ def _optimal(
     if found.p == loss.p:
         return moved
 
-    def max_norm() -> tuple[Array, Array, Array]:
-        game = _max_norm(view, target)
+    def at_corner() -> tuple[Array, Array, Array]:
+        game = _linear_program(view, target, found.p)
         answer = Equilibrium(detach(game).examine(point, direction), active, at_vertex)
         weights, vertex, _, _ = differentiate_saddle(domain, game, answer, on_atoms=True)
         return vertex, vertex, weights
 
-    return when(at_vertex, max_norm, moved)
+    return when(at_vertex, at_corner, moved)
 
 
 class _Loss(Module):

@@ -37,7 +37,12 @@ def atom_bound(error: float, p: float = 2.0, radius: float = 1.0, *, dim: int | 
 
 
 def finite_exponent(p: float, dim: int) -> float:
-    """An ℓp norm exceeds the max norm by at most dim^(1/p), which this keeps below √e."""
+    """An ℓp norm exceeds the max norm by at most dim^(1/p), which this keeps below √e.
+
+    The ℓ1 norm has no gradient to pick atoms by either, and ℓ2 stands in for it.
+    """
+    if p == 1:
+        return 2.0
     return p if p < math.inf else 2.0 * math.ceil(max(8, math.log(max(dim, 1))))
 
 

@@ -9,12 +9,15 @@ from jaxcara.core.checks import as_constant, as_scalar, as_size, require_type
 from jaxcara.core.meshes import on_any_mesh
 from jaxcara.core.solution import Solution
 from jaxcara.domains.oracle import with_point
+from jaxcara.domains.trees import flattened
 from jaxcara.methods.common.base import Method
 from jaxcara.methods.corrective import Corrective
 from jaxcara.solvers.approximation import Request, approximate
 from jaxcara.solvers.coresets import pick_coreset
 from jaxcara.solvers.driver import Options
 from jaxcara.solvers.sizing import capacity_for
+from jaxcara.solvers.start import as_start
+from jaxcara.solvers.trees import flat_init, restored
 
 
 @on_any_mesh
@@ -29,18 +32,21 @@ def caratheodory(
     max_steps: int | None = None,
     history: bool = False,
     progress: bool = False,
+    init: Any = None,
 ) -> Solution:
     """Approximates `target` in ℓp by a convex combination of at most `max_atoms` vertices.
 
     Args:
-        domain: A `Domain`, a matrix whose rows are the points, or a linear oracle.
+        domain: A `Domain`, a matrix whose rows are the points, or a linear oracle. It may also be
+            a pytree of stacked points, such as an ensemble of models, with a matching `target`.
         target: The point to approximate. If it lies outside the domain, the answer heads for the
             nearest point, and `value - gap > 0` proves that it is outside. It may be sparse. If it
             lies inside a domain that takes masks, no atom uses a coordinate where it is zero.
         max_atoms: The most vertices to use. With d + 1, the default method is exact to rounding,
             and on a hull to the rounding of each column.
-        p: The norm, from 2 to `inf`. For `inf` the method picks its atoms by a large finite p. If
-            it ends with atoms to spare, the answer is polished to the least max norm.
+        p: The norm, from 1 to `inf`. For those two the method picks its atoms by a smooth norm: ℓ2,
+            or a large finite p. If it ends with atoms to spare, the answer is polished to the least
+            norm that was asked for.
         tol: Stop once the error is at most this. The status is `INFEASIBLE` if the certificate
             rules that out. With `None`, spend all the atoms.
         method: `Corrective()` by default. `MirrorDescent()` is the paper's algorithm. On
@@ -49,6 +55,8 @@ def caratheodory(
             of them when there is no `tol`, and otherwise the limit is 10·max_atoms + 1000.
         history: Whether to record the value, gap and support of every step.
         progress: Whether to show a progress bar. It needs tqdm.
+        init: An earlier solution, or a point, to go on from. If it has too many atoms, the heaviest
+            stay. If they leave the target's face, the solve starts afresh.
 
     Returns:
         A `Solution` whose `value` is ‖point − target‖ₚ, measured before `point` is rounded to
@@ -71,8 +79,16 @@ def caratheodory(
         Mirrokni, Paes Leme, Vladu and Wong, "Tight Bounds for Approximate Carathéodory and
         Beyond".
     """
+    pytree = flattened(domain, "target", target)
+    if pytree is not None:
+        domain, target, init = (
+            pytree[0],
+            pytree[1].flatten("target", target),
+            flat_init(init, *pytree),
+        )
     is_sparse = scipy.sparse.issparse(target) or hasattr(target, "n_sparse")
     domain, target = with_point(domain, "target", target.todense() if is_sparse else target)
+    domain.require_oracle()
     method = Corrective() if method is None else method
     require_type("method", method, Method, "jc.methods.MirrorDescent()")
     if not method.keeps_atoms:
@@ -84,12 +100,14 @@ def caratheodory(
     if max_steps is None:
         usable = capacity_for(method, domain, target, max_atoms)
         max_steps = max_atoms if method.averages and tol is None else 10 * usable + 1000
-    options, p = Options.read(max_steps, history, progress), as_constant("p", p, 2)
+    options, p = Options.read(max_steps, history, progress), as_constant("p", p, 1)
     capacity = capacity_for(method, domain, target, max_atoms, options.max_steps)
     tol = None if tol is None else as_scalar("tol", tol).astype(target.dtype)
     request = Request(max_atoms, p, options._replace(capacity=capacity))
-    if domain.embedding is None:
-        return approximate(domain, target, tol, method, request)
-    if p != 2:
-        raise ValueError(f"`p` must be 2 where a kernel measures the distance, but is {p:g}.")
-    return pick_coreset(domain, target, tol, method.for_kernel(), request)
+    start, solve = as_start(init, domain, target, method), approximate
+    if domain.embedding is not None:
+        if p != 2:
+            raise ValueError(f"`p` must be 2 where a kernel measures the distance, but is {p:g}.")
+        method, solve = method.for_kernel(), pick_coreset
+    solution = solve(domain, target, tol, method, start, request).among(domain.num_vertices)
+    return solution if pytree is None else restored(solution, *pytree)

@@ -1,6 +1,7 @@
 """The stages of `caratheodory` on a domain that lies in a kernel's feature space."""
 
 import functools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -28,7 +29,7 @@ from jaxcara.solvers.approximation import Request
 
 @functools.partial(jax.jit, static_argnames="request")
 def pick_coreset(
-    domain: Domain, target: Array, tol: Array | None, method: Method, request: Request
+    domain: Domain, target: Array, tol: Array | None, method: Method, start: Any, request: Request
 ) -> Solution:
     """Solves with no derivative in sight, then attaches one to the answer."""
     domain, target = opaque((domain, target))
@@ -40,7 +41,7 @@ def pick_coreset(
         require_memory(size, what, "Lower `max_atoms`, or solve fewer problems at once.")
         return _run(domain, *own, request)
 
-    solution = with_batch_sizes(plan, *detach((domain, (target, tol, method))))
+    solution = with_batch_sizes(plan, *detach((domain, (target, tol, method, start))))
     active, value = ActiveSet(solution.atoms, solution.weights), solution.value
     model = functools.partial(_model, method.optimises_weights)
     weights, value = with_derivative((active.weights, value), model, domain, target, active, value)
@@ -50,18 +51,23 @@ def pick_coreset(
     return solution.replace(**fields).voided()
 
 
-@functools.partial(jax.jit, static_argnums=4)
+@functools.partial(jax.jit, static_argnums=5)
 def _run(
-    domain: Domain, target: Array, tol: Array | None, method: Method, request: Request
+    domain: Domain, target: Array, tol: Array | None, method: Method, start: Any, request: Request
 ) -> Solution:
     options, embedding = request.options, _centred(domain, target)
     valid = domain.is_valid() & all_finite(target) & (tol is None or tol >= 0)
+    valid &= all_finite(start and start.point)
+    given = None if start is None else start.point > 0
     mean, lengths = embedding.times(target), embedding.lengths()
     goal = jnp.zeros((), target.dtype) if tol is None else tol
     frame = Frame.identity(target)
-    problem = Discrepancy(domain, frame, options.max_steps, embedding, target, mean, lengths, goal)
+    problem = Discrepancy(
+        domain, frame, options.max_steps, embedding, target, mean, lengths, goal, given
+    )
 
-    start = ActiveSet.of(argmin(lengths**2 / 2 - mean), options.capacity, target.dtype)
+    first = argmin(lengths**2 / 2 - mean if start is None else -start.point)
+    start = ActiveSet.of(first, options.capacity, target.dtype)
     stops_early = not (method.averages and tol is None)
     state, stop, steps, log = iterate(
         method, problem, start, valid=valid, stops_early=stops_early, **options.watching

@@ -13,8 +13,10 @@ from jaxcara.core.checks import as_size
 from jaxcara.core.implicit import with_derivative
 from jaxcara.core.numerics import detach, opaque
 from jaxcara.core.solution import Solution
+from jaxcara.core.status import Status, first_status
 from jaxcara.domains.base import Domain
 from jaxcara.methods.common.base import Method
+from jaxcara.primitives.reductions import all_finite
 from jaxcara.solvers.sizing import require_room
 
 
@@ -82,4 +84,14 @@ def solve_differentiably(
     answer = (solution.point, solution.value, solution.dual)
     point, value, dual = with_derivative(answer, model, objective, domain, found)
     solution = solution.replace(point=point, value=value, dual=dual)
+    return concluded(solution, domain, objective)
+
+
+def concluded(solution: Solution, domain: Domain, data: Any) -> Solution:
+    """The solution, with any failure that the domain explains put down to it."""
+    is_open = domain.is_valid() & ~domain.is_bounded() & ~solution.success & all_finite(data)
+    solution = solution.replace(
+        status=first_status((is_open, Status.UNBOUNDED), otherwise=solution.status),
+        gap=jnp.where(is_open, jnp.inf, solution.gap),
+    )
     return solution.voided(domain.is_empty() & domain.is_valid())

@@ -20,7 +20,8 @@ from jaxcara.core.numerics import detach, dot, largest, opaque, power_of_two, se
 from jaxcara.core.solution import Solution
 from jaxcara.core.status import Status
 from jaxcara.divergences import Divergence
-from jaxcara.domains.base import Domain, descent
+from jaxcara.domains.base import Domain
+from jaxcara.domains.gaps import descent
 from jaxcara.methods.common.base import Method
 from jaxcara.methods.common.problem import Tolerance
 from jaxcara.methods.dual_newton import Dual, Iterate

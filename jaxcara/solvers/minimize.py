@@ -18,16 +18,18 @@ from jaxcara.core.solution import Solution
 from jaxcara.divergences import Euclidean
 from jaxcara.domains.base import Domain
 from jaxcara.domains.oracle import with_example_point
+from jaxcara.domains.trees import flattened
 from jaxcara.methods.common.base import Method
 from jaxcara.methods.corrective import Corrective
 from jaxcara.methods.spectral_gradient import SpectralGradient
 from jaxcara.solvers.functions import Objective
 from jaxcara.solvers.smooth import solve
+from jaxcara.solvers.trees import flat_init, point_of, restored
 
 
 @on_any_mesh
 def minimize(
-    fun: Callable[..., Array],
+    fun: Callable[..., Any],
     domain: Any,
     args: Any = (),
     *,
@@ -36,9 +38,10 @@ def minimize(
     rtol: ArrayLike | None = None,
     max_steps: int = 10_000,
     max_atoms: int | None = None,
-    init: Solution | ArrayLike | None = None,
+    init: Any = None,
     history: bool = False,
     progress: bool = False,
+    has_aux: bool = False,
 ) -> Solution:
     """Minimises a smooth convex function `fun(x, *args)` over a domain.
 
@@ -49,6 +52,8 @@ def minimize(
     Args:
         fun: A JAX function that returns a scalar.
         domain: A `Domain`, a matrix whose rows are points, a set function, or a linear oracle.
+            It may also be a pytree of domains. Then `fun` takes a matching pytree, and so does
+            `init`. A domain applies to each array below its place in that pytree.
         args: More arguments for `fun`.
         method: By default `SpectralGradient()` if the domain has an exact projection, and
             `Corrective()` if not. Name the latter to get atoms on any domain.
@@ -61,6 +66,7 @@ def minimize(
         init: An earlier solution, or a point, to start from.
         history: Whether to record the value, gap and support of every step.
         progress: Whether to show a progress bar. It needs tqdm.
+        has_aux: Whether `fun` returns a pair, whose second part becomes the solution's `aux`.
 
     Derivatives:
         `point` and `value` are differentiable in `args`, in what `fun` closes over, and in the
@@ -76,7 +82,14 @@ def minimize(
     """
     if not callable(fun):
         raise TypeError(f"`fun` must be callable, but is {fun!r}.")
-    leaves, structure = jax.tree.flatten(args if isinstance(args, tuple) else (args,))
+    args, pytree = (
+        args if isinstance(args, tuple) else (args,),
+        flattened(domain, "init", point_of(init)),
+    )
+    as_given = lambda x: x if pytree is None else pytree[1].unflatten(x)
+    if pytree is not None:
+        domain, init = pytree[0], flat_init(init, *pytree)
+    leaves, structure = jax.tree.flatten(args)
     if any(map(scipy.sparse.issparse, leaves)):
         raise TypeError(
             "`args` holds a SciPy sparse matrix, which JAX cannot compute with. "
@@ -90,12 +103,16 @@ def minimize(
 
     @functools.wraps(fun)
     def with_arrays(x: Array, arrays: dict[int, Array]) -> Array:
-        return fun(x, *jax.tree.unflatten(structure, (dict(enumerate(leaves)) | arrays).values()))
+        given = jax.tree.unflatten(structure, (dict(enumerate(leaves)) | arrays).values())
+        result = fun(as_given(x), *given)
+        if has_aux and not (isinstance(result, tuple | list) and len(result) == 2):
+            raise TypeError("`fun` must return a pair (value, aux), since `has_aux` is true.")
+        return result[0] if has_aux else result
 
     function = Closure(with_arrays, like, arrays)
     if getattr(function.result, "shape", None) != ():
         raise ValueError(f"`fun` must return a scalar, but returns {function.result}.")
-    return solve(
+    solution = solve(
         Objective(function, arrays),
         domain,
         like,
@@ -109,6 +126,9 @@ def minimize(
         history=history,
         progress=progress,
     )
+    if has_aux:
+        solution = solution.replace(aux=fun(as_given(solution.point), *args)[1])
+    return solution if pytree is None else restored(solution, *pytree)
 
 
 def smooth_method(method: Method | None, domain: Domain, like: Array) -> Method:

@@ -95,6 +95,7 @@ def solve(
     max_atoms: int | None,
 ) -> Solution:
     """Picks or checks the method, sizes its active set, and solves."""
+    domain.require_oracle()
     options = options._replace(hands_over=method is None)
     if method is None:
         method = PrimalDual() if domain.can_project(Euclidean()) else ConditionalSubgradient()
@@ -110,7 +111,8 @@ def solve(
     if domain.has_fixed_sum:
         objective = _without_levels(objective, domain, like)
     inputs = (objective, domain, like, method, tolerance)
-    return solve_differentiably(_run, exact_answer, options._replace(capacity=capacity), *inputs)
+    options = options._replace(capacity=capacity)
+    return solve_differentiably(_run, exact_answer, options, *inputs).among(domain.num_vertices)
 
 
 @jax.jit

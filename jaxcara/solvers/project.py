@@ -8,14 +8,15 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxcara.core.accuracy import noise
+from jaxcara.core.accuracy import rounding
 from jaxcara.core.checks import require_type
 from jaxcara.core.meshes import on_any_mesh
-from jaxcara.core.numerics import detach, divide, dot
+from jaxcara.core.numerics import detach, norm
 from jaxcara.core.solution import Solution
 from jaxcara.divergences import Divergence, as_divergence
-from jaxcara.domains.base import Domain, descent
+from jaxcara.domains.base import Domain
 from jaxcara.domains.oracle import with_point
+from jaxcara.domains.trees import Tree, flattened
 from jaxcara.methods.common.base import Method
 from jaxcara.methods.common.problem import Tolerance
 from jaxcara.methods.corrective import Corrective
@@ -26,12 +27,13 @@ from jaxcara.solvers.flows import flow_start, has_dual, project_flow
 from jaxcara.solvers.functions import Bregman, MirroredBregman, MirroredTarget, Objective, Target
 from jaxcara.solvers.minimize import smooth_method
 from jaxcara.solvers.smooth import solve
+from jaxcara.solvers.trees import flat_init, project_leaves, restored
 
 
 @on_any_mesh
 def project(
     domain: Any,
-    y: ArrayLike,
+    y: Any,
     *,
     divergence: Divergence | None = None,
     method: Method | None = None,
@@ -39,7 +41,7 @@ def project(
     rtol: ArrayLike | None = None,
     max_steps: int = 10_000,
     max_atoms: int | None = None,
-    init: Solution | ArrayLike | None = None,
+    init: Any = None,
     history: bool = False,
     progress: bool = False,
     mirrored: bool = False,
@@ -54,6 +56,9 @@ def project(
       sets what counts as `SUCCESS`. The atoms are found when they are first read. Giving
       `max_atoms`, or an `init` that holds atoms, selects `Corrective()` instead.
     - Otherwise the method is `Corrective()`, and the options are those of `jc.minimize`.
+
+    The domain may be a pytree of domains, and y a matching pytree. Each array is then projected by
+    itself, unless a `method`, `max_atoms` or a `history` asks for one solve over them all.
 
     In a stream of nearby projections, pass each solution as the next one's `init`.
 
@@ -80,6 +85,24 @@ def project(
         >>> print(f"{plan[0, 0]:.3f}")
         0.731
     """
+    if (found := flattened(domain, "y", y)) is not None:
+        shared: dict[str, Any] = {
+            "divergence": divergence,
+            "mirrored": mirrored,
+            "rtol": rtol,
+            "max_steps": max_steps,
+        }
+        solver, (flat, layout) = functools.partial(project, progress=progress, **shared), found
+        if isinstance(flat, Tree) and method is None and max_atoms is None and not history:
+            return project_leaves(solver, flat, y, init, tol)
+        rest: dict[str, Any] = {
+            "method": method,
+            "tol": tol,
+            "max_atoms": max_atoms,
+            "history": history,
+        }
+        solution = solver(flat, layout.flatten("y", y), init=flat_init(init, flat, layout), **rest)
+        return restored(solution, flat, layout)
     domain, y = with_point(domain, "y", y)
     if domain.embedding is not None:
         raise TypeError("`domain` measures distances through a kernel. Use `jc.caratheodory`.")
@@ -132,34 +155,20 @@ def _project_exactly(domain: Domain, aim: Aim) -> Solution:
     theta, divergence = aim.theta, aim.divergence
     masked, bad = theta == -jnp.inf, ~(theta < jnp.inf)
     # Bad entries are replaced, so that they cannot reach gradients that a batch shares.
-    point = domain.project(jnp.where(bad, -1, theta), divergence)
-    value = aim(point)
-
-    x = detach(point)
-    gap = _exact_gap(detach(domain), detach(divergence), x, detach(theta))
+    point, gap = domain.project_with_gap(jnp.where(bad, -1, theta), divergence)
+    value, x = aim(point), detach(point)
 
     # One reduction finds the worst fault of any entry. It is the main cost beside the projection.
     faults = jnp.where(bad | jnp.isnan(x), 2.0, jnp.where(masked & (x != 0), 1.0, 0.0))
     fault = jnp.max(faults, initial=0)
     invalid = ~domain.is_valid() | (fault == 2) & ~domain.is_empty()
-    status = certify(valid=~invalid, solved=True)
+    solved = domain.projects_by_formula or _is_rounding(gap, x, jnp.where(masked, 0, theta))
+    status = certify(valid=~invalid, solved=solved)
     solution = Solution(point, value, gap, None, None, status, jnp.int32(1))
     return solution.voided(~invalid & ((fault == 1) | domain.is_empty()))
 
 
-def _exact_gap(domain: Domain, divergence: Divergence, x: Array, theta: Array) -> Array:
-    """The gap of a projection x of the point whose mirror image is θ."""
-    masked, image = theta == -jnp.inf, divergence.mirror(divergence.interior(x))
-    gradient = jnp.where(masked, -jnp.inf, image - theta)
-    gradient = jnp.where(masked, jnp.max(gradient, initial=-jnp.inf), gradient)
-    gap_of = lambda gradient: descent(domain, x, gradient, domain.best_atom(gradient))
-    if divergence.is_euclidean:
-        return jnp.maximum(gap_of(gradient), 0)
-    # Where φ is steep, rounding x moves the gradient far off its tie with the others. A gradient
-    # that is moved back by δ gives a bound too, at the cost of about δ²/φ''.
-    flatness = divergence.flatness(x)
-    level = divide(dot(flatness, gradient), jnp.sum(flatness))
-    errors = jnp.where(masked, 0, noise(x) * jnp.abs(image))
-    shifts = jnp.clip(level - gradient, -errors, errors)
-    levelled = gap_of(gradient + shifts) + dot(flatness * shifts, shifts)
-    return jnp.maximum(jnp.fmin(gap_of(gradient), levelled), 0)
+def _is_rounding(gap: Array, x: Array, y: Array) -> Array:
+    """Whether the gap of a Euclidean projection is no more than rounding x and y explains."""
+    distance, blur = norm(x - detach(y)), rounding(x) * (norm(x) + norm(detach(y)))
+    return jnp.sqrt(gap) <= jnp.sqrt(blur) * jnp.sqrt(distance + blur)

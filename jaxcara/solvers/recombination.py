@@ -13,6 +13,8 @@ Reference:
     Least-Mean-Squares Solvers".
 """
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -25,23 +27,25 @@ from jaxcara.core.implicit import with_derivative
 from jaxcara.core.meshes import on_any_mesh
 from jaxcara.core.numerics import detach, divide, far_offset, matmul, norm, opaque, power_of_two
 from jaxcara.core.solution import Solution
+from jaxcara.domains.trees import as_stack
 from jaxcara.pipeline.certify import certify
 from jaxcara.pipeline.differentiate import finite
 from jaxcara.primitives.elimination import eliminate
+from jaxcara.solvers.trees import restored
 
 _BLOCK = 32  # rows that are summed at once, so that the trees take little memory
 _SAMPLE = 64  # rows that are searched for a far offset
 
 
 @on_any_mesh
-def recombine(points: ArrayLike, weights: ArrayLike | None = None) -> Solution:
+def recombine(points: Any, weights: ArrayLike | None = None) -> Solution:
     """At most d + 1 of N points in Rᵈ, with weights that give the same mean as all of them.
 
     The mean is exact to rounding in every column, whatever its scale. It takes O(Nd + d³ log N)
     time. To keep higher moments too, as a cubature rule does, pass them as more columns.
 
     Args:
-        points: A row for each point.
+        points: A row for each point, or a pytree of arrays that each have such rows.
         weights: A nonnegative weight for each, equal by default. They are scaled to sum to one.
 
     Returns:
@@ -58,11 +62,13 @@ def recombine(points: ArrayLike, weights: ArrayLike | None = None) -> Solution:
         >>> print(rule.support, (rule.weights @ x[rule.atoms] ** 3).round(4))
         4 0.2503
     """
+    if (stack := as_stack("points", points)) is not None:
+        return restored(recombine(stack[0].points, weights), *stack)
     points = as_floats("points", points, ndim=2)
     if len(points) == 0:
         raise ValueError("`points` has no rows, so it has no mean.")
     weights = as_per_item("weights", 1.0 if weights is None else weights, len(points), "point")
-    return _recombine(*cast((points, weights), working_dtype(points, weights)))
+    return _recombine(*cast((points, weights), working_dtype(points, weights))).among(len(points))
 
 
 @jax.jit

@@ -15,7 +15,8 @@ from jaxcara.core.module import Module, static
 from jaxcara.core.numerics import detach, largest
 from jaxcara.core.solution import Solution
 from jaxcara.core.status import Status, has_ended
-from jaxcara.domains.base import Domain, Frame, descent
+from jaxcara.domains.base import Domain, Frame
+from jaxcara.domains.gaps import descent
 from jaxcara.methods.common.base import Method, State
 from jaxcara.methods.common.iterate import iterate
 from jaxcara.methods.common.problem import Probe, Problem, Tolerance
@@ -54,13 +55,13 @@ def solve(
     A method that `is_default` may be cut short in favour of the polish.
     """
     require_type("method", method, Method, "jc.methods.AwayStep()")
+    domain.require_oracle()
     options = Options.read(max_steps, history, progress)
     start = as_start(init, domain, like, method)
     capacity = default_capacity(method, domain, like, options.max_steps, max_atoms, start)
     inputs = (objective, domain, like, method, Tolerance.read(tol, rtol, like), start)
-    return solve_differentiably(
-        _run, _model, options._replace(capacity=capacity, hands_over=is_default), *inputs
-    )
+    options = options._replace(capacity=capacity, hands_over=is_default)
+    return solve_differentiably(_run, _model, options, *inputs).among(domain.num_vertices)
 
 
 class _Task(NamedTuple):
@@ -146,6 +147,7 @@ def _prepare(
     problem = objective.anchored(problem, cold_point)
 
     typical, zero = objective.typical_gap(problem, cold_point), jnp.zeros_like(frame.unit)
+    typical = jnp.where(typical == jnp.inf, 0, typical)  # an unbounded domain's
     if tolerance is None:
         aim = Tolerance(zero if method.is_finite else nearly_all_digits(like) * typical, zero)
     else:

@@ -37,6 +37,18 @@ class Start(NamedTuple):
     def weights_or_point(self) -> Array:
         return self.point if self.active is None else self.active.weights
 
+    def heaviest(self, capacity: int) -> "Start":
+        """The same start with so many slots, for its heaviest atoms."""
+        if self.active is None:
+            return self
+        weights, count = self.active.weights, min(capacity, self.active.capacity)
+        take = lambda leaf: jnp.asarray(leaf)[lax.top_k(weights, count)[1]]
+        pick = lambda atoms: ActiveSet(jax.tree.map(take, atoms), take(weights)).padded(capacity)
+        memory = self.memory and Memory(
+            None, pick(self.memory.notes).atoms, self.memory.fingerprint
+        )
+        return Start(self.point, pick(self.active.atoms).normalised(), memory)
+
 
 def as_start(init: Any, domain: Domain, like: Array, method: Method) -> Start | None:
     """Reads `None`, a point, or an earlier solution."""

@@ -11,7 +11,8 @@ from jaxcara.core.batching import when
 from jaxcara.core.module import static
 from jaxcara.core.numerics import divide, epsilon, select
 from jaxcara.core.status import Status, first_status
-from jaxcara.domains.base import Domain, descent
+from jaxcara.domains.base import Domain
+from jaxcara.domains.gaps import descent
 from jaxcara.methods.common.base import Method, State
 from jaxcara.methods.common.corral import Corral
 from jaxcara.methods.common.line_search import (

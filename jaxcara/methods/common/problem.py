@@ -10,7 +10,8 @@ from jax import Array
 
 from jaxcara.core.checks import as_scalar
 from jaxcara.core.module import Module, static
-from jaxcara.domains.base import Domain, Frame, descent
+from jaxcara.domains.base import Domain, Frame
+from jaxcara.domains.gaps import descent
 from jaxcara.primitives.reductions import dot, norm, norm_gradient
 from jaxcara.primitives.rows import combine_rows
 

@@ -44,6 +44,7 @@ class Projecting(Method):
     def first_rate(self, problem: Problem, probe: Probe) -> Array:
         """A rate that takes the point about as far as the oracle's vertex."""
         way = problem.domain.vertex(probe.atom).astype(probe.point.dtype) - probe.point
+        way = jnp.where(jnp.isinf(way), 1 + jnp.abs(probe.point), way)  # if the domain is unbounded
         flatness = largest(self.geometry.flatness(probe.point))
         return divide(largest(way), flatness * largest(probe.gradient), 1)
 

@@ -1,0 +1,89 @@
+"""Paths in graphs with cycles, where costs are nonnegative."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jaxcara.core.checks import as_indices, as_shaped, as_size, in_range
+from jaxcara.core.module import static
+from jaxcara.domains.base import Domain
+from jaxcara.primitives.graphs import as_edges, distances, shortest_path
+
+
+class ShortestPaths(Domain):
+    """The paths from `source` to `sink` in any directed graph, as masks over its edges.
+
+    With cycles, the cheapest path is tractable only if no cost is negative, so its oracle counts a
+    negative cost as zero. That suits `jc.losses.spo_plus` and the perturbed losses, whose gradients
+    pass straight through that floor. Other solvers need every direction, and refuse this domain.
+
+    Args:
+        edges: A pair (tail, head) for each directed edge.
+        num_nodes: The number of nodes.
+        source: The first node of every path. It may be traced, as may `sink`.
+        sink: The last node of every path.
+
+    Example:
+        >>> ring = jc.domains.ShortestPaths([(0, 1), (1, 0), (1, 2), (2, 0), (0, 2)], 3, 0, 2)
+        >>> ring.oracle(jnp.array([0.0, 0.0, 1.0, 0.0, 5.0]))
+        Array([1., 0., 1., 0., 0.], dtype=float32)
+    """
+
+    edges: Array
+    num_nodes: int = static()
+    source: Array
+    sink: Array
+
+    def __init__(self, edges: Any, num_nodes: int, source: ArrayLike, sink: ArrayLike) -> None:
+        self.num_nodes = as_size("num_nodes", num_nodes)
+        self.edges = as_edges(edges, self.num_nodes)
+        if len(self.edges) == 0:
+            raise ValueError("`edges` must not be empty.")
+        self.source = as_indices("source", source, self.num_nodes, ndim=0)
+        self.sink = as_indices("sink", sink, self.num_nodes, ndim=0)
+
+    @property
+    def point_shape(self) -> tuple[int, ...]:
+        return self.edges.shape[-2:-1]
+
+    def is_valid(self) -> Array:
+        nodes = jnp.concatenate([self.edges.ravel(), jnp.stack([self.source, self.sink])])
+        return in_range(nodes, self.num_nodes)
+
+    def is_empty(self) -> Array:
+        return ~self.can_avoid(jnp.zeros(self.point_shape, bool), jnp.zeros(self.point_shape))
+
+    def require_oracle(self) -> None:
+        raise TypeError(
+            "`domain` is `ShortestPaths`, whose oracle cannot take the negative costs that this "
+            "solver needs. Use it with the oracle-only `jc.losses`, or use `Paths` without cycles."
+        )
+
+    def admissible(self, direction: Array) -> Array:
+        return jnp.maximum(direction, 0)
+
+    def best_atom(self, direction: Array) -> Array:
+        return self.oracle(direction)
+
+    def oracle(self, direction: Array) -> Array:
+        costs = self.admissible(as_shaped("direction", direction, self.point_shape))
+        reach, (tails, heads) = self._distances(costs), self.edges.T
+        # Free cycles are as cheap as anything. So of the cheapest paths, take one of fewest edges.
+        is_tight = (reach[tails] + costs <= reach[heads]) & (costs < jnp.inf)
+        hops = jnp.where(is_tight, jnp.ones_like(costs), jnp.inf)
+        return shortest_path(self.edges, self.num_nodes, hops, self.source, self.sink).astype(
+            costs.dtype
+        )
+
+    @property
+    def takes_masks(self) -> bool:
+        return True
+
+    def can_avoid(self, masked: Array, like: Array) -> Array:
+        return self._distances(jnp.where(masked, jnp.inf, jnp.zeros_like(like)))[self.sink] == 0
+
+    def _distances(self, costs: Array) -> Array:
+        start = jnp.full(self.num_nodes, jnp.inf, costs.dtype).at[self.source].set(0)
+        return distances(self.edges, lax.stop_gradient(costs), start)[0]

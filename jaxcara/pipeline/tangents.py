@@ -1,0 +1,82 @@
+"""The derivative on the hull of sets of which some are strictly convex.
+
+A face of that hull meets such a set in one point v(g), the oracle's answer to the gradient g. But
+a method reaches it by many nearby atoms, whose span is far too large. So they are merged into one,
+which slides by −Sa when the gradient turns by a, where S = −∂v/∂g times their weight. To second
+order, that slide costs ½⟨a, Sa⟩. The unknowns are then the weights and a.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.tree_util import Partial
+
+from jaxcara.core.accuracy import rounding
+from jaxcara.core.active_set import ActiveSet
+from jaxcara.core.face import Face
+from jaxcara.core.implicit import minimiser
+from jaxcara.core.module import Module
+from jaxcara.core.numerics import detach, divide, dot, largest, matmul, norm
+from jaxcara.domains.base import Domain, Frame
+from jaxcara.domains.views import track
+
+_MERGED = 2.0**-5  # in a frame's units: how far merging may move a point that is on the boundary
+
+
+class _Sliding(Module):
+    """The objective, as a function of the weights of the atoms and the tips, and then of a."""
+
+    objective: Any
+    parts: tuple[Domain, ...]
+    frame: Frame
+    vertices: Array  # the atoms, and then each part's tip v(g)
+    masses: Array  # of the parts
+    gradient: Array
+
+    def slide(self, turn: Array) -> Array:
+        direction = divide(self.gradient, norm(self.gradient))
+        tips = lambda direction: _tips(detach(self.parts), self.frame, direction)
+        return -matmul(
+            self.masses, jax.jvp(tips, (direction,), (turn.reshape(direction.shape),))[1]
+        )
+
+    def place(self, unknown: Array) -> Array:
+        weights, turn = jnp.split(unknown, [len(self.vertices)])
+        return (matmul(weights, self.vertices) - self.slide(turn)).reshape(self.gradient.shape)
+
+    def __call__(self, unknown: Array) -> Array:
+        turn = unknown[len(self.vertices) :]
+        bend = norm(self.gradient) * dot(turn, self.slide(turn)) / 2
+        return self.objective(self.place(unknown)) + bend
+
+
+def on_tangents(
+    domain: Domain, view: Domain, frame: Frame, objective: Any, active: ActiveSet, gradient: Array
+) -> tuple[Array, Array, Array]:
+    """The point and value of the minimiser, and whether it is on the boundary, where this holds."""
+    parts, atoms = domain.strictly_convex_parts, active.atoms.atom.reshape(active.capacity, -1)
+    again = jax.vmap(lambda note: _tips(detach(parts), frame, note))(active.atoms.note)
+    matches = jnp.max(jnp.abs(again - atoms[:, None]), axis=2) <= rounding(atoms)
+    owned = matches & (jnp.cumsum(matches, axis=1) == 1)
+    masses = matmul(active.weights, owned.astype(atoms.dtype))
+    weights = jnp.append(jnp.where(jnp.any(owned, axis=1), 0, active.weights), masses)
+
+    moving = track(view, active.atoms).atom.reshape(atoms.shape)
+    vertices = jnp.concatenate([moving, _tips(parts, frame, gradient)])
+    sliding = _Sliding(objective, parts, frame, vertices, masses, gradient)
+    start, face = jnp.append(weights, 0 * gradient), Face(Partial(_level, weights > 0), flat=True)
+    unknown, value = minimiser(start, sliding, face)
+    miss = matmul(weights, detach(vertices)) - matmul(active.weights, atoms)
+    return sliding.place(unknown), value, largest(miss) <= _MERGED
+
+
+def _tips(parts: tuple[Domain, ...], frame: Frame, direction: Array) -> Array:
+    return jnp.stack([frame.enter(part.best_atom(direction)).ravel() for part in parts])
+
+
+def _level(free: Array, y: Array, unknown: Array, gradient: Array) -> Array:
+    """Projects the weights onto those that sum to one on the `free` slots, and leaves a alone."""
+    change, turn = jnp.split(y - unknown, [len(free)])
+    return unknown + jnp.append(jnp.where(free, change - jnp.mean(change, where=free), 0), turn)
