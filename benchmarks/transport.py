@@ -83,28 +83,47 @@ def sinkhorns(logits):
     return runs or {"ott-jax, in logarithms": enough(functools.partial(ott, True))}
 
 
+def self_stopping(logits):
+    """The same packages as users run them, with their own tests for when to stop."""
+    import ot
+    from ott.geometry.geometry import Geometry
+    from ott.solvers.linear import solve
+
+    n = len(logits)
+
+    def pot(dtype):
+        ones, costs = np.ones(n, dtype), -logits.astype(dtype)
+        return lambda: ot.sinkhorn(ones, ones, costs, 1.0, numItermax=40_000, stopThr=ACCURACY)
+
+    def ott(in_logs):
+        def plan(z):
+            options = {
+                "lse_mode": in_logs,
+                "threshold": ACCURACY * n**0.5,
+                "max_iterations": 40_000,
+            }
+            return solve(
+                Geometry(cost_matrix=-z, epsilon=1.0), jnp.ones(n), jnp.ones(n), **options
+            ).matrix
+
+        return compiled(plan, jnp.asarray(logits))[0]
+
+    runs = pot(np.float32), pot(np.float64), ott(False), ott(True)
+    return [run for run in runs if miss(np.asarray(run())) <= 3 * ACCURACY]
+
+
 def entropic():
-    """KL from logits, against the fastest Sinkhorn of POT and ott-jax, told when to stop"""
+    """KL from logits, against the fastest Sinkhorn of POT and ott-jax"""
     warnings.simplefilter("ignore")
-    header("n", "size of scores", "jaxcara", "peer", "its time", "speed-up", "compile")
+    header("n", "size of scores", "jaxcara", "speed-up", "if the peer is told its steps", "compile")
     for size in (1, 10):
         for n in (20, 100, 300):
             logits = size * scores(n)
-            solve, compile_time = projection(
-                n, logits, divergence=jc.divergences.KL(), mirrored=True
-            )
-            peers = sinkhorns(logits)
-            mine, *others = (elapsed for elapsed, _ in race(solve, *peers.values(), rounds=3))
-            theirs, name = min(zip(others, peers, strict=True))
-            row(
-                n,
-                size,
-                duration(mine),
-                name,
-                duration(theirs),
-                theirs / mine,
-                duration(compile_time),
-            )
+            solve, wait = projection(n, logits, divergence=jc.divergences.KL(), mirrored=True)
+            usual, told = self_stopping(logits), sinkhorns(logits).values()
+            mine, *others = (elapsed for elapsed, _ in race(solve, *usual, *told, rounds=2))
+            best = min(others[: len(usual)]), min(others[len(usual) :])
+            row(n, size, duration(mine), *(theirs / mine for theirs in best), duration(wait))
 
 
 def greedy_bottleneck(matrix, tol):

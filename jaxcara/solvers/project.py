@@ -92,7 +92,8 @@ def project(
             "rtol": rtol,
             "max_steps": max_steps,
         }
-        solver, (flat, layout) = functools.partial(project, progress=progress, **shared), found
+        solver: Any = functools.partial(project, progress=progress, **shared)
+        flat, layout = found
         if isinstance(flat, Tree) and method is None and max_atoms is None and not history:
             return project_leaves(solver, flat, y, init, tol)
         rest: dict[str, Any] = {
