@@ -145,7 +145,7 @@ class Custom(Kernel):
 
     def prepared(self, x: Any) -> Kernel:
         example = jax.ShapeDtypeStruct(x.shape[1:], x.dtype)
-        function = Closure(self.function, example, example)
+        function = Closure(self.function, example, example, is_kept=True)
         if getattr(function.result, "shape", None) != ():
             raise ValueError(
                 f"`kernel` must map two examples to a scalar, but gives {function.result}."

@@ -206,7 +206,7 @@ class _WithSmooth(Objective):
         return jnp.asarray(self.function(x), x.dtype) + (0 if earlier is None else earlier)
 
     def prepared(self, like: Array) -> Objective:
-        function = Closure(self.function, like)
+        function = Closure(self.function, like, lifts_numbers=True)
         if getattr(function.result, "shape", None) != ():
             raise ValueError(
                 f"The smooth term must return a scalar, but returns {function.result}."

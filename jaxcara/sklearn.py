@@ -14,21 +14,24 @@ import jax.experimental
 import numpy as np
 import scipy.sparse
 from sklearn.base import BaseEstimator, ClassifierMixin
-from sklearn.exceptions import ConvergenceWarning
+from sklearn.exceptions import ConvergenceWarning, NotFittedError
 from sklearn.metrics.pairwise import pairwise_kernels
-from sklearn.utils import gen_batches
+from sklearn.utils import check_random_state, gen_batches
 from sklearn.utils.class_weight import compute_class_weight
 from sklearn.utils.extmath import safe_sparse_dot
+from sklearn.utils.metaestimators import available_if
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 
 from jaxcara import svm
 from jaxcara.core.status import SolverError, Status
+from jaxcara.svm.probabilities import couple, fit_sigmoid
 
 __all__ = ["L1SVC", "NuSVC"]
 
 _float64: Any = vars(jax if hasattr(jax, "enable_x64") else jax.experimental)["enable_x64"]
 
+_FOLDS = 5
 _OVERLAP = "Two classes' reduced hulls overlap, so the best weights are all zero. Raise `nu`."
 
 
@@ -135,13 +138,34 @@ def _accept(model: Any) -> Any:
     return model
 
 
+def _calibrated(
+    model: Any, data: Any, labels: np.ndarray, shares: np.ndarray, options: Any, random: Any
+) -> np.ndarray:
+    """The sigmoid of one pair's scores, each from a model that did not see its example.
+
+    A fold is selected by its weights, so the compiled program is reused. If a fold has no model,
+    the whole pair's stands in.
+    """
+    folds, scores = np.empty(len(labels), int), np.array(model.decision_function(data))
+    order = np.lexsort((random.permutation(len(labels)), labels, shares == 0))
+    folds[order] = np.arange(len(labels)) % _FOLDS
+    for fold in range(_FOLDS):
+        totals = np.bincount(labels, kept := shares * (folds != fold), 2)
+        if totals.min() > 0:
+            nu = min(options["nu"], float(2 * totals.min() / totals.sum()))
+            part = svm.nu_svm(data, labels, sample_weight=kept, **options | {"nu": nu})
+            held_out = np.asarray(part.decision_function(data))
+            scores = np.where((folds == fold) & np.isfinite(held_out), held_out, scores)
+    return fit_sigmoid(scores, labels, shares)
+
+
 class NuSVC(_OneVsOne):
     """A ν-SVM classifier with the parameters and attributes of `sklearn.svm.NuSVC`.
 
     The differences: `tol` is a relative duality gap; `max_iter` and `n_iter_` count steps of
     `jc.svm.nu_svm`; `class_weight` scales the examples' caps; `verbose` shows a progress bar;
-    `shrinking`, `cache_size` and `random_state` are accepted and ignored; and there is no
-    `probability`, for which `CalibratedClassifierCV` serves.
+    and `shrinking` and `cache_size` are accepted and ignored. With `probability=True`, each pair's
+    scores are calibrated by five-fold cross-validation, as libsvm does.
 
     Example:
         >>> from jaxcara.sklearn import NuSVC
@@ -149,6 +173,8 @@ class NuSVC(_OneVsOne):
         >>> fitted.predict([[3.5]]).tolist()
         ['high']
     """
+
+    probability = False  # of an estimator that was pickled before it had this parameter
 
     def __init__(
         self,
@@ -167,12 +193,13 @@ class NuSVC(_OneVsOne):
         decision_function_shape: str = "ovr",
         break_ties: bool = False,
         random_state: Any = None,
+        probability: bool = False,
     ) -> None:
         self.nu, self.kernel, self.degree, self.gamma, self.coef0 = nu, kernel, degree, gamma, coef0
         self.shrinking, self.tol, self.cache_size = shrinking, tol, cache_size
         self.class_weight, self.verbose, self.max_iter = class_weight, verbose, max_iter
         self.decision_function_shape, self.break_ties = decision_function_shape, break_ties
-        self.random_state = random_state
+        self.random_state, self.probability = random_state, probability
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Fits one ν-SVM for each pair of classes."""
@@ -183,23 +210,55 @@ class NuSVC(_OneVsOne):
             raise ValueError(
                 f"A precomputed kernel must be a square matrix, but has shape {X.shape}."
             )
+        self._require_feasible(indices, weights)
         self._gamma = self._resolve_gamma(X)
         gram = self._given_gram(X)
         options: Any = {"nu": float(self.nu), "rtol": self.tol, "progress": bool(self.verbose)}
         options |= {"max_steps": self.max_iter} if self.max_iter > 0 else {}
         coefficients, fits = np.zeros((len(self._pairs()), len(indices))), []
+        sigmoids, random = [], check_random_state(self.random_state)
         with _float64(True):
             options["kernel"] = self._jax_kernel()
             for pair, (rows, labels, shares) in enumerate(self._subproblems(indices, weights)):
                 data = _rows_of(X, rows) if gram is None else gram[np.ix_(rows, rows)]
                 model = _accept(svm.nu_svm(data, labels, sample_weight=shares, **options))
                 np.add.at(coefficients[pair], rows, np.asarray(model.coefficients))
+                if self.probability:
+                    sigmoids.append(_calibrated(model, data, labels, shares, options, random))
                 solution = model.solution
                 fits.append((float(model.intercept), int(solution.steps), int(solution.status)))
         self.intercept_, self.n_iter_, statuses = map(np.array, zip(*fits, strict=True))
         self.fit_status_, self.shape_fit_ = int(statuses.any()), X.shape
         self._keep_support(X, indices, coefficients)
+        self._sigmoids = np.reshape(sigmoids, (-1, 2))
         return self
+
+    @available_if(lambda self: self.probability)
+    def predict_proba(self, X: Any) -> np.ndarray:
+        """The probability of each class. Its greatest need not be the class that is predicted."""
+        scores, sigmoids = self._checked_scores(X), getattr(self, "_sigmoids", ())
+        if len(sigmoids) == 0:
+            raise NotFittedError("`predict_proba` needs a fit with `probability=True`.")
+        slopes, offsets = np.transpose(sigmoids)
+        return couple(slopes * scores + offsets, self._pairs(), len(self.classes_))
+
+    @available_if(lambda self: self.probability)
+    def predict_log_proba(self, X: Any) -> np.ndarray:
+        """The logarithm of `predict_proba`."""
+        return np.log(self.predict_proba(X))
+
+    def _require_feasible(self, indices: np.ndarray, weights: np.ndarray) -> None:
+        """ν cannot exceed twice the lighter class's share of any pair."""
+        totals = np.bincount(indices, weights)
+        most = 2 * totals.min() / (totals.min() + totals.max())
+        if most > 0 and most * (1 + 1e-9) < self.nu <= 1:
+            light, heavy = self.classes_[[totals.argmin(), totals.argmax()]].tolist()
+            cause = "" if self.class_weight is None else ", counting `class_weight`,"
+            raise ValueError(
+                f"`nu` is {self.nu}, which is infeasible: class {heavy!r} outweighs class {light!r}"
+                f"{cause} by {totals.max() / totals.min():.3g} to 1. The largest feasible `nu` is "
+                f"{np.floor(most * 1e6 + 1e-4) / 1e6:g}."
+            )
 
     def _given_gram(self, X: Any) -> Any:
         """The dense kernel matrix, if it is the user's to compute."""
@@ -285,6 +344,7 @@ class L1SVC(_OneVsOne):
     """
 
     break_ties = True
+    penalty = "l1"  # which tells `SelectFromModel` to keep every feature of nonzero weight
 
     def __init__(
         self,

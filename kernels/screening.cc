@@ -99,6 +99,8 @@ JAXCARA_VECTORISED void Examine(const Stripe<T>& stripe, const T* direction, con
     bounds[i] -= slack * float(stripe.lengths[i]);
     least = bounds[i] < least ? bounds[i] : least;
   }
+  // OpenMP may start a minimum from the greatest finite number, as clang does, and not from inf.
+  if (least == std::numeric_limits<float>::max()) least = std::numeric_limits<float>::infinity();
   // The row of least bound goes first, since it leaves the others little to hope for.
   for (const bool likeliest : {true, false}) {
     float limit = likeliest ? least : best.product / heavy.unit;

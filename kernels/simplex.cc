@@ -18,6 +18,8 @@ JAXCARA_VECTORISED void OntoSimplex(const T* scores, int64_t n, double total, T*
     top = scores[i] > top ? scores[i] : top;
     nans += scores[i] == scores[i] ? 0 : scores[i];
   }
+  // OpenMP may start a maximum from the lowest finite number, as clang does, and not from -inf.
+  if (top == std::numeric_limits<T>::lowest()) top = *std::max_element(scores, scores + n);
   for (int64_t i = 0; i < n; ++i) point[i] = scores[i] == top ? 0 : top - scores[i];
   double level = total;
   for (int pass = 0; pass < 1024; ++pass) {  // each at least quarters excess times support

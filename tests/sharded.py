@@ -6,6 +6,7 @@ Usage: python -m tests.sharded [coordinator address, process index]
 import re
 import sys
 
+import chex
 import jax
 import numpy as np
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
@@ -43,6 +44,24 @@ def compare(name, mesh):
         np.testing.assert_allclose(shard.data, expected[shard.index], atol=2e-4)
 
 
+def compare_by_hand(mesh):
+    """`shard_map` gives the gradients of `vmap`, for what is split, shared or closed over."""
+
+    def loss(y, shared):
+        fitted = jc.minimize(lambda x: ((x - y * shared) ** 2).sum(), jc.domains.Simplex(9))
+        cube = jc.domains.Oracle(lambda direction: shared * (direction < 0))
+        terms = fitted.point, jc.project(cube, y).point, jc.soft_rank(y * shared) / 9
+        return sum((term**3).sum() for term in terms)
+
+    batched, specs = jax.vmap(loss, (0, None)), (PartitionSpec("devices"), PartitionSpec())
+    by_hand = jax.shard_map(batched, mesh=mesh, in_specs=specs, out_specs=specs[0])
+    found, expected = (
+        jax.jit(jax.value_and_grad(lambda *a, f=f: f(*a).sum(), (0, 1)))(BATCH, 1 + POINTS[0] ** 2)
+        for f in (by_hand, batched)
+    )
+    chex.assert_trees_all_close(*jax.device_get((found, expected)), rtol=1e-4, atol=1e-4)
+
+
 def main(address=None, index=0):
     jax.config.update("jax_disable_most_optimizations", True)
     jax.config.update("jax_num_cpu_devices", 4 if address is None else 2)
@@ -55,6 +74,7 @@ def main(address=None, index=0):
     if address is None:
         compare("soft_rank", explicit)
         compare("caratheodory", explicit)
+        compare_by_hand(automatic)
     print("All match.")
 
 

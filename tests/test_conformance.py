@@ -70,6 +70,7 @@ SOLVERS = {
     "multiway_cut": lambda x: problems.multiway_cut(PATH, x, [0, -1, -1, 1]).value,
     "matrix_game": lambda x: problems.matrix_game(jnp.diag(x)).columns,
     "online": lambda x: first_step(jc.online.fista(domains.Simplex(4), 0.1), x),
+    "online constrain": lambda x: first_step(jc.online.constrain(domains.Box(0, 1)), x - 0.7),
     "online frank_wolfe": lambda x: (
         x * first_step(jc.online.frank_wolfe(domains.LpBall(4), 0, KEY), x)
     ),

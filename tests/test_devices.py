@@ -53,6 +53,14 @@ def test_a_batch_on_explicit_axes_keeps_its_sharding(name):
     assert result.sharding.spec[0] == "batch"
 
 
+@pytest.mark.parametrize("name", SOLVERS)
+def test_it_and_its_gradient_type_check_inside_shard_map(name):
+    mesh, split = jax.sharding.Mesh(jax.devices()[:1], ("batch",)), jax.P("batch")
+    local = lambda x: SOLVERS[name](x[0])[None]
+    solve = jax.shard_map(local, mesh=mesh, in_specs=split, out_specs=split)
+    assert jax.eval_shape(jax.grad(lambda x: solve(x).sum()), np.ones((1, 4))).shape == (1, 4)
+
+
 def test_a_closure_over_explicit_axes_is_refused_by_name():
     y = jax.device_put(np.ones(2, np.float32), jax.NamedSharding(EXPLICIT, jax.P()))
     with pytest.raises(TypeError, match="closes over an array on a mesh with explicit axes"):

@@ -1,15 +1,17 @@
 """The scikit-learn estimators."""
 
 import pickle
+import warnings
 
 import jax
 import numpy as np
 import pytest
 import sklearn.svm
-from sklearn.datasets import load_iris
+from sklearn.datasets import load_iris, load_wine
+from sklearn.feature_selection import SelectFromModel
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
-from sklearn.preprocessing import StandardScaler
+from sklearn.preprocessing import StandardScaler, scale
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 from jaxcara.sklearn import L1SVC, NuSVC
@@ -58,3 +60,21 @@ def test_a_grid_search_over_a_pipeline_on_a_data_frame_pickles():
         make_pipeline(StandardScaler(), NuSVC()), {"nusvc__nu": [0.2, 0.9]}, cv=3
     ).fit(data.data, labels)
     assert pickle.loads(pickle.dumps(search)).score(data.data, labels) > 0.95
+
+
+def test_probabilities_are_libsvms_and_weights_that_bar_nu_are_named():
+    X, y = load_wine(return_X_y=True)
+    X = scale(X)
+    ours = NuSVC(probability=True, random_state=0).fit(X[::2], y[::2]).predict_proba(X[1::2])
+    with warnings.catch_warnings(action="ignore", category=FutureWarning):
+        peer = sklearn.svm.NuSVC(probability=True, random_state=0).fit(X[::2], y[::2])
+        assert np.abs(ours - peer.predict_proba(X[1::2])).mean() < 0.02
+    assert not hasattr(NuSVC(), "predict_proba")
+    with pytest.raises(ValueError, match=r"`class_weight`.* is 0\.4\."):
+        NuSVC(class_weight={0: 1, 1: 4, 2: 1}).fit(X[:150], np.arange(150) % 3)
+
+
+def test_feature_selection_keeps_every_nonzero_weight():
+    fitted = L1SVC()
+    fitted.coef_, fitted.n_features_in_ = np.array([[3, 0, 0.01]]), 3
+    assert SelectFromModel(fitted, prefit=True).get_support().tolist() == [True, False, True]

@@ -10,7 +10,9 @@ from jax import Array, lax
 
 def may_be_sharded() -> bool:
     """Whether arrays can be split over devices, where slicing off rows would gather them all."""
-    return jax.device_count() > 1
+    mesh = jax.sharding.get_abstract_mesh()
+    is_local = mesh.manual_axes and len(mesh.manual_axes) == len(mesh.axis_names)  # in `shard_map`
+    return jax.device_count() > 1 and not is_local
 
 
 def take_row(rows: Array, index: Array) -> Array:

@@ -2,7 +2,6 @@
 
 import math
 import numbers
-import os
 from typing import Any
 
 import jax
@@ -150,24 +149,6 @@ def require_type(name: str, value: Any, kind: type, example: str) -> None:
     """Checks that an option is an instance, and not a string or the class itself."""
     if not isinstance(value, kind):
         raise TypeError(f"`{name}` must be an object such as {example}, but is {value!r}.")
-
-
-def require_memory(size: int, what: str, remedy: str) -> None:
-    """Refuses work whose buffers, `size` bytes in all, cannot fit on the devices."""
-    if size > 2**28 and size > (available := _memory()):
-        raise ValueError(
-            f"{what} would take {size / 2**30:,.1f} GiB, "
-            f"but there are only {available / 2**30:,.1f} GiB. {remedy}"
-        )
-
-
-def _memory() -> float:
-    statistics = jax.local_devices()[0].memory_stats() or {}
-    if "bytes_limit" in statistics:
-        return statistics["bytes_limit"] * jax.device_count()
-    if hasattr(os, "sysconf"):
-        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") * jax.process_count()
-    return math.inf
 
 
 def _is_real(value: Any) -> bool:

@@ -1,18 +1,26 @@
 """A user's function as a pytree, with the arrays that it closes over as leaves."""
 
+import contextlib
 import inspect
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var
 
 from jaxcara.core.module import Module, static
+from jaxcara.core.varying import axes_of, axes_of_type, hide, retype, vary
 
 _EXPLICIT_MESH = (
     "A function of yours closes over an array on a mesh with explicit axes. Pass the array in "
     "`args`, or as a field of a `jc.Domain`, or build the mesh with `jax.sharding.Mesh`."
+)
+_UNTRACEABLE = (
+    "A function of yours reads the values in an array, as NumPy or a Python `if` does, but it must "
+    "be written in JAX. If an oracle cannot be, wrap it as `lambda d: jax.pure_callback(oracle, "
+    'jax.ShapeDtypeStruct(d.shape, d.dtype), d, vmap_method="sequential")`.'
 )
 
 
@@ -21,30 +29,41 @@ class Closure(Module):
 
     Making its arrays explicit lets derivatives reach them. It also lets a solver reuse its
     compiled program when only those arrays have changed, and never run on stale ones.
+
+    Args:
+        function: The function.
+        *examples: Its arguments, or their shapes and types.
+        lifts_numbers: Whether to treat its Python numbers as arrays too.
+        is_kept: Whether the user will hold this, and so may pickle it. It then keeps the function.
     """
 
     arrays: list[Any]
     program: "_Program" = static()
 
-    def __init__(self, function: Callable[..., Any], *examples: Any) -> None:
-        # The lambda is new each time, which keeps JAX from reusing an earlier trace.
-        trace = jax.make_jaxpr(lambda *a: function(*a), return_shape=True)
-        try:
-            with jax.default_matmul_precision("highest"):
-                traced, result = trace(*examples)
-        except ValueError as error:
-            if "aval mesh" in str(error):
-                raise TypeError(_EXPLICIT_MESH) from error
-            raise
+    def __init__(
+        self,
+        function: Callable[..., Any],
+        *examples: Any,
+        lifts_numbers: bool = False,
+        is_kept: bool = False,
+    ) -> None:
+        traced, result = _trace(function, examples)
+        if axes := axes_of(traced.consts):  # then only the constants are ever cast to vary
+            traced, result = _trace(function, examples, axes)
         # The entry points make the axes of their arguments automatic, but cannot reach these.
         explicit = [x for x in traced.consts if jax.typeof(x).sharding.mesh.explicit_axes]
         if explicit and jax.sharding.get_abstract_mesh().auto_axes:
             raise TypeError(_EXPLICIT_MESH)
-        self.arrays = list(traced.consts)
-        self.program = _Program(function, traced.jaxpr, result)
+        jaxpr, numbers = _lifted(traced.jaxpr) if lifts_numbers else (traced.jaxpr, [])
+        self.arrays = [*(traced.consts if is_kept else map(hide, traced.consts)), *numbers]
+        self.program = _Program(function, jaxpr, result, axes, examples if is_kept else None)
 
     def __call__(self, *arguments: Any) -> Any:
-        results = jax.core.eval_jaxpr(self.program.jaxpr, self.arrays, *jax.tree.leaves(arguments))
+        program, inputs = self.program, jax.tree.leaves(arguments)
+        if program.axes or axes_of((self.arrays, inputs)):
+            results = _call_on_device(program, self.arrays, inputs)
+        else:
+            results = jax.core.eval_jaxpr(program.jaxpr, self.arrays, *inputs)
         return jax.tree.unflatten(jax.tree.structure(self.result), results)
 
     @property
@@ -53,11 +72,67 @@ class Closure(Module):
         return self.program.result
 
 
+@contextlib.contextmanager
+def must_trace() -> Iterator[None]:
+    """Explains the error that JAX raises when a user's function is not written in JAX."""
+    try:
+        yield
+    except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
+        if not str(error).startswith(_UNTRACEABLE):
+            error.args = (f"{_UNTRACEABLE}\n\n{error}",)
+        raise
+
+
+def _trace(function: Callable[..., Any], examples: Any, axes: Any = None) -> tuple[Any, Any]:
+    # The lambda is new each time, which keeps JAX from reusing an earlier trace.
+    enter = lambda x: x if axes is None else retype(x, axes)
+    trace = jax.make_jaxpr(lambda *a: function(*jax.tree.map(enter, a)), return_shape=True)
+    try:
+        with jax.default_matmul_precision("highest"), must_trace():
+            return trace(*examples)
+    except ValueError as error:
+        if "aval mesh" in str(error):
+            raise TypeError(_EXPLICIT_MESH) from error
+        raise
+
+
+def _lifted(jaxpr: Jaxpr) -> tuple[Jaxpr, list[Any]]:
+    """The jaxpr with a new constant for each finite number that is written in it, and those."""
+    lifted: dict[Var, Any] = {}
+
+    def lift(atom: Any) -> Any:
+        if not isinstance(atom, Literal) or atom.aval.shape or atom.aval.dtype.kind not in "if":
+            return atom
+        number, aval = np.asarray(atom.val, atom.aval.dtype), atom.aval
+        if not np.isfinite(number):
+            return atom
+        is_python = aval.weak_type and jnp.result_type(number.item()) == aval.dtype
+        lifted[variable := Var(aval)] = number.item() if is_python else number
+        return variable
+
+    equations = [e.replace(invars=list(map(lift, e.invars))) for e in jaxpr.eqns]
+    return jaxpr.replace(constvars=[*jaxpr.constvars, *lifted], eqns=equations), [*lifted.values()]
+
+
+def _call_on_device(program: "_Program", arrays: list[Any], inputs: list[Any]) -> list[Any]:
+    """Gives the constants the varying axes that they were traced with, for the call alone."""
+    axes = axes_of((arrays, inputs))
+    traced = [axes_of_type(variable.aval) for variable in program.jaxpr.constvars]
+    pairs = zip(arrays, traced, strict=True)
+    arrays = [retype(vary(x, axes), own, program.axes - own) for x, own in pairs]
+    results = jax.core.eval_jaxpr(program.jaxpr, arrays, *(hide(vary(x, axes)) for x in inputs))
+    return [retype(result, axes) for result in results]
+
+
 class _Program:
     """A jaxpr that equals any other trace of the same code with the same operations."""
 
-    def __init__(self, function: Callable[..., Any], jaxpr: Jaxpr, result: Any) -> None:
-        self.jaxpr, self.result = jaxpr, result
+    def __init__(
+        self, function: Callable[..., Any], jaxpr: Jaxpr, result: Any, axes: Any, examples: Any
+    ) -> None:
+        self.jaxpr, self.result, self.axes = jaxpr, result, axes
+        describe = lambda x: (x.shape, np.dtype(x.dtype))
+        self._source = None if examples is None else (function, list(map(describe, examples)))
         function = inspect.unwrap(function)
         code = getattr(function, "__code__", type(function))
         self._key = (code, str(jaxpr), tuple(_hidden_identities(jaxpr)))
@@ -71,13 +146,33 @@ class _Program:
     def __repr__(self) -> str:
         return "<traced function>"
 
+    def __deepcopy__(self, memo: Any) -> "_Program":
+        return self
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A jaxpr cannot be pickled, so the function is, and is traced again when it is loaded."""
+        if self._source is None:
+            raise TypeError("Pickle your function itself, and not the solver's trace of it.")
+        return _retraced, (*self._source, [v.aval.shape for v in self.jaxpr.constvars])
+
+
+def _retraced(function: Callable[..., Any], examples: Any, shapes: Any) -> _Program:
+    canonical = jax.dtypes.canonicalize_dtype
+    examples = [jax.ShapeDtypeStruct(shape, canonical(dtype)) for shape, dtype in examples]
+    closure = Closure(function, *examples, is_kept=True)
+    if list(map(np.shape, closure.arrays)) != shapes:
+        raise ValueError(f"{function!r} no longer closes over the arrays that it was pickled with.")
+    return closure.program
+
 
 def _hidden_identities(jaxpr: Jaxpr) -> Iterator[Any]:
     """Identifies what a printed jaxpr leaves out: callbacks, and constants that it holds."""
     for equation in jaxpr.eqns:
         yield from (np.asarray(v.val).tobytes() for v in equation.invars if isinstance(v, Literal))
-        if "callback" in equation.params:
-            yield id(equation.params["callback"])
+        if "callback" in equation.params:  # JAX wraps it anew in each trace
+            callback = equation.params["callback"]
+            callback = getattr(callback, "callback_func", callback)
+            yield callback if isinstance(callback, Hashable) else id(callback)
         for inner in jax.tree.leaves(equation.params):
             if isinstance(inner, ClosedJaxpr):
                 yield from map(id, inner.consts)

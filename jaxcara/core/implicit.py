@@ -11,6 +11,7 @@ from jax.custom_derivatives import SymbolicZero
 
 from jaxcara.core.face import Face, regular
 from jaxcara.core.numerics import detach, dot
+from jaxcara.core.varying import hiding
 
 T = TypeVar("T")
 
@@ -58,7 +59,7 @@ def _minimiser_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
     (_, objective, face), (_, d_objective, d_face) = primals, tangents
     point, value = minimiser(*primals)  # recursing makes this rule differentiable in turn
     gradient, hessian = jax.linearize(jax.grad(objective), point)
-    hessian, kept = regular(hessian, point)
+    hessian, kept = regular(hiding(hessian, point), point)
     system = face.at(point, gradient, hessian)
 
     land = lambda project: project(system.landing, *system.anchor)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcara.core.batching import any_in_batch
-from jaxcara.core.checks import require_memory
+from jaxcara.core.memory import require_memory
 from jaxcara.core.progress import Bar
 from jaxcara.core.solution import History
 from jaxcara.core.status import RUNNING, Status, first_status

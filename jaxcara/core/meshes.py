@@ -12,6 +12,8 @@ import jax
 from jax import Array
 from jax.sharding import NamedSharding, PartitionSpec
 
+from jaxcara.core.varying import per_device
+
 P = ParamSpec("P")
 T = TypeVar("T")
 
@@ -20,7 +22,10 @@ def on_any_mesh(function: Callable[P, T]) -> Callable[P, T]:
     """Wraps an entry point. A result with the shape of an argument is sharded as that one is.
 
     Other results are replicated. An axis that `vmap` maps keeps its sharding in either case.
+    Inside `jax.shard_map`, it runs `per_device`.
     """
+
+    function = per_device(function)
 
     @functools.wraps(function)
     def wrapped(*positional: P.args, **named: P.kwargs) -> T:

@@ -6,6 +6,8 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import jax
 
+from jaxcara.core import flax_states
+
 
 def static(**options: Any) -> Any:
     """Declares a field that is part of the compiled program, such as a size, and never traced."""
@@ -52,6 +54,7 @@ class Module:
             return module
 
         jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
+        flax_states.register(cls, traced)
 
     def __setattr__(self, name: str, value: Any) -> None:
         owner = type(self).__name__

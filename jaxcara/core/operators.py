@@ -8,7 +8,8 @@ import numpy as np
 import scipy.sparse
 from jax import Array
 
-from jaxcara.core.checks import as_floats, require_memory
+from jaxcara.core.checks import as_floats
+from jaxcara.core.memory import require_memory
 from jaxcara.core.module import Module, static
 from jaxcara.core.numerics import matmul
 

@@ -33,7 +33,7 @@ _ADVICE = {
     Status.STALLED: (
         "The method stopped making progress before the answer was settled. If `gap` is near the "
         "rounding of the data, loosen `tol` or compute in float64. If it is far above, scale the "
-        "data, check that the objective is convex and smooth, or try another method."
+        "data, check that the objective is convex, smooth and nowhere NaN, or try another method."
     ),
     Status.INFEASIBLE: (
         "No point meets the request. The domain is empty, or cannot respect the masks, or "

@@ -1,5 +1,6 @@
 """The domain protocol: a convex set is its linear oracle."""
 
+import inspect
 from typing import Any, ClassVar, NamedTuple
 
 import jax
@@ -8,8 +9,10 @@ from jax import Array
 
 from jaxcara.core.active_set import ActiveSet
 from jaxcara.core.checks import as_shaped, cast
+from jaxcara.core.closure import must_trace
 from jaxcara.core.module import Module
 from jaxcara.core.numerics import detach, divide, power_of_two
+from jaxcara.core.varying import per_device
 from jaxcara.divergences import Divergence, Euclidean
 from jaxcara.domains.gaps import projection_gap
 from jaxcara.kernels import Embedding
@@ -62,6 +65,11 @@ class Domain(Module):
     takes_infinities: ClassVar[bool] = False
     """Whether its arrays may hold infinite limits, which derivatives must then leave in place."""
 
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        if "oracle" in vars(cls):  # users call it directly, perhaps inside `shard_map`
+            cls.oracle = per_device(cls.oracle)  # type: ignore[method-assign]
+
     def oracle(self, direction: Array) -> Array:
         """A vertex v that minimises ⟨direction, v⟩. Solvers never pass a direction of zero."""
         raise NotImplementedError(f"{type(self).__name__} must implement `oracle(direction)`.")
@@ -104,7 +112,8 @@ class Domain(Module):
     def best_atom(self, direction: Array) -> Any:
         """The atom of a vertex that minimises ⟨direction, v⟩, for any direction."""
         direction = jnp.where(largest(direction) == 0, 1, direction)
-        return jnp.asarray(self.oracle(direction), direction.dtype)
+        with must_trace():
+            return jnp.asarray(self.oracle(direction), direction.dtype)
 
     def nearest_atom(self, point: Array) -> Any:
         """An atom near `point`. This guess is the nearest if all vertices have the same norm."""
@@ -179,8 +188,8 @@ class Domain(Module):
     # Exact projections.
 
     def can_project(self, divergence: Divergence) -> bool:
-        """Whether `project` is implemented for this divergence."""
-        return False
+        """Whether `project` handles this divergence. By default, only the Euclidean one."""
+        return divergence.is_euclidean and _defines(self, "project", 2)
 
     def project(self, theta: Array, divergence: Divergence) -> Array:
         """The differentiable projection of the point whose mirror image is `theta`."""
@@ -246,7 +255,7 @@ class Domain(Module):
     @property
     def has_faces(self) -> bool:
         """Whether `project_locally` is implemented."""
-        return self.can_project(Euclidean())
+        return self.can_project(Euclidean()) or _defines(self, "project_locally", 3)
 
     @property
     def has_flat_faces(self) -> bool:
@@ -300,3 +309,14 @@ class CompactDomain(Domain):
 
     def vertex(self, atom: Any) -> Array:
         raise NotImplementedError(f"{type(self).__name__} must implement `vertex(atom)`.")
+
+
+def _defines(domain: Domain, name: str, arguments: int) -> bool:
+    """Whether a subclass has its own method of this name, that takes the protocol's arguments."""
+    if getattr(type(domain), name) is getattr(Domain, name):
+        return False
+    try:
+        inspect.signature(getattr(domain, name)).bind(*[None] * arguments)
+    except TypeError:
+        return False
+    return True

@@ -87,6 +87,7 @@ class AdaptiveAwayStep(Method):
 
     chunk = 1
     patience = 200
+    minds_room = True
 
     def __init__(
         self,

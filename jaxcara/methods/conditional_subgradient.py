@@ -85,6 +85,7 @@ class ConditionalSubgradient(Method):
 
     chunk = 1
     is_nonsmooth = True
+    minds_room = True
 
     def __init__(
         self,

@@ -51,6 +51,7 @@ class Corrective(Method):
     patience = 8
     uses_gram = True
     independent_atoms = True
+    minds_room = True
 
     def __init__(self, newton_steps: int = 16) -> None:
         self.newton_steps = as_size("newton_steps", newton_steps, minimum=0)

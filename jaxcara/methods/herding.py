@@ -69,6 +69,7 @@ class Herding(Method):
 
     averages = True
     optimises_weights = False
+    minds_room = True
 
     def init(self, problem: Discrepancy, start: ActiveSet, memory: Any) -> State:
         return self._state(problem, start, problem.embedding.row(start.atoms[0]), RUNNING)
@@ -101,6 +102,7 @@ class KernelWolfe(Method):
 
     is_finite = True
     independent_atoms = True
+    minds_room = True
 
     def chunk_for(self, state: State) -> int:
         return 1 if expects_kernels() else 8

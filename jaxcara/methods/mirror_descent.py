@@ -46,6 +46,7 @@ class MirrorDescent(Method):
     optimises_weights = False
     uses_gram = True
     reads_atoms = False
+    minds_room = True
 
     def for_kernel(self) -> Method:
         return Herding()

@@ -41,6 +41,7 @@ class RandomizedSmoothing(Method):
     max_samples: int = static()
 
     is_nonsmooth = True
+    minds_room = True
 
     def __init__(self, key: Array, *, spread: ArrayLike = 1.0, max_samples: int = 256) -> None:
         self.key, self.spread = as_key("key", key), as_scalar("spread", spread)

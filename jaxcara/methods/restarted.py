@@ -57,6 +57,7 @@ class Restarted(Method):
     inradius: Array
 
     optimises_weights = False
+    minds_room = True
 
     def __init__(self, inradius: ArrayLike = jnp.inf) -> None:
         self.inradius = as_scalar("inradius", inradius, strict=True)

@@ -43,6 +43,7 @@ class Sampling(Method):
 
     averages = True
     optimises_weights = False
+    minds_room = True
 
     def __init__(self, weights: ArrayLike, key: Array, atoms: Any = None) -> None:
         self.weights = as_floats("weights", weights, ndim=1)

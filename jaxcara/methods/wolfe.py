@@ -54,6 +54,7 @@ class Wolfe(Method):
     is_finite = True
     independent_atoms = True
     examines_start = False
+    minds_room = True
 
     def chunk_for(self, state: State) -> int:
         return 1 if expects_kernels() else 4 if state.active.capacity <= _FEW_ATOMS else 8

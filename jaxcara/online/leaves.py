@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
+import chex
 import jax
 from optax import GradientTransformation as Learner
 
@@ -37,8 +38,10 @@ def over_leaves(learner_of: Callable[[Any, int | None], Learner], domain: Any) -
             return learner_of(domain, None).update(gradients, state, params)
         structure: Any
         leaves, structure = jax.tree.flatten(params)
-        if structure != jax.tree.structure(gradients):
-            raise ValueError(f"`gradients` must have the structure of `params`, {structure}.")
+        try:
+            chex.assert_trees_all_equal_structs(gradients, params)
+        except AssertionError as error:
+            raise ValueError(f"`gradients` must have the structure of `params`. {error}") from None
         problems = zip(tree.factors, jax.tree.leaves(gradients), leaves, strict=True)
         results = [
             learner_of(part, i).update(gradient, _part(state, i), x)

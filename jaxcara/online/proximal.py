@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import optax
 from jax import Array
@@ -19,7 +20,7 @@ from jaxcara.solvers.project import project
 
 
 class ProximalState(NamedTuple):
-    """The state of `mirror_descent`, `projected_gradient` and `fista`.
+    """The state of `constrain`, `mirror_descent`, `projected_gradient` and `fista`.
 
     Attributes:
         rounds: The number of updates so far.
@@ -36,6 +37,20 @@ class ProximalState(NamedTuple):
     solution: Solution | None
 
 
+def constrain(domain: Any, *, divergence: Divergence | None = None) -> optax.GradientTransformation:
+    """Keeps any optax optimiser in a domain. It goes last in a chain, and takes updates.
+
+    It shortens each update so that `params` land on the projection of where they were heading.
+    Under another divergence the update is added to their mirror image, so under `KL` to their
+    logarithm. After `optax.sgd`, that makes it `mirror_descent`.
+
+    Args:
+        domain: Any domain, or a pytree of them that matches the parameters.
+        divergence: `Euclidean()` by default.
+    """
+    return _proximal(domain, optax.constant_schedule(-1.0), divergence, {}, momentum=False)
+
+
 def mirror_descent(
     domain: Any,
     learning_rate: optax.ScalarOrSchedule,
@@ -44,6 +59,8 @@ def mirror_descent(
     **options: Any,
 ) -> optax.GradientTransformation:
     """Online mirror descent: x moves to the minimiser of rate·⟨gradient, z⟩ + D(z, x).
+
+    It takes gradients. After an optimiser such as `optax.adam` it would climb: use `constrain`.
 
     Args:
         domain: Any domain, or a pytree of them that matches the parameters.
@@ -57,7 +74,10 @@ def mirror_descent(
 def projected_gradient(
     domain: Any, learning_rate: optax.ScalarOrSchedule, **options: Any
 ) -> optax.GradientTransformation:
-    """Projected gradient descent, which is `mirror_descent` in the Euclidean geometry."""
+    """Projected gradient descent, which is `mirror_descent` in the Euclidean geometry.
+
+    It takes gradients. After an optimiser such as `optax.adam` it would climb: use `constrain`.
+    """
     return _proximal(domain, learning_rate, None, options, momentum=False)
 
 
@@ -108,7 +128,7 @@ def _of_one(
     def init(params: Any) -> ProximalState:
         x = read_params(params)
         point, status, solution = move(x, jnp.zeros_like(x), None)
-        return ProximalState(jnp.int32(0), x.astype(point.dtype), x, status, solution)
+        return _unshared(ProximalState(jnp.int32(0), x.astype(point.dtype), x, status, solution))
 
     def update(
         gradients: Any, state: ProximalState, params: Any = None
@@ -123,6 +143,12 @@ def _of_one(
         if momentum:
             ahead += state.rounds / (state.rounds + 3.0) * (point - state.point)
         updates, rounds = update_to(ahead, params), optax.safe_increment(state.rounds)
-        return updates, ProximalState(rounds, point, given + read_params(updates), status, solution)
+        state = ProximalState(rounds, point, given + read_params(updates), status, solution)
+        return updates, _unshared(state)
 
     return optax.GradientTransformation(on_any_mesh(init), on_any_mesh(update))
+
+
+def _unshared(state: ProximalState) -> ProximalState:
+    """The state in buffers of its own, each of which can then be donated."""
+    return jax.tree.map(jnp.array, state)

@@ -52,10 +52,14 @@ def _batch(operands: Any, axes: Any, *, cpu: ClosedJaxpr, default: _Untraced) ->
     return results, [0] * len(results)
 
 
+def _lower_for_cpu(context: Any, *operands: Any, cpu: ClosedJaxpr, default: _Untraced) -> Any:
+    """An exported program must run where jaxcara is not installed, so it calls no kernel."""
+    is_exported = context.module_context.lowering_parameters.for_export
+    return mlir.lower_fun(default if is_exported else jaxpr_as_fun(cpu))(context, *operands)
+
+
 _choice.def_impl(_run)
 _choice.def_abstract_eval(lambda *_, cpu, default: cpu.out_avals)
 batching.primitive_batchers[_choice] = _batch
 mlir.register_lowering(_choice, mlir.lower_fun(lambda *xs, cpu, default: default(*xs)))
-mlir.register_lowering(
-    _choice, mlir.lower_fun(lambda *xs, cpu, default: jaxpr_as_fun(cpu)(*xs)), platform="cpu"
-)
+mlir.register_lowering(_choice, _lower_for_cpu, platform="cpu")

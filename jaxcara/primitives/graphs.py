@@ -9,7 +9,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcara.core.batching import repeat
-from jaxcara.core.checks import as_indices, require_memory
+from jaxcara.core.checks import as_indices
+from jaxcara.core.memory import require_memory
 from jaxcara.primitives.native import dispatch, kernel
 from jaxcara.primitives.sort import ranks
 

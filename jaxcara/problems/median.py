@@ -12,9 +12,10 @@ from jax.typing import ArrayLike
 from jaxcara.core.active_set import ActiveSet
 from jaxcara.core.batching import repeat, when
 from jaxcara.core.blocks import map_blocks
-from jaxcara.core.checks import cast, require_memory, working_dtype
+from jaxcara.core.checks import cast, working_dtype
 from jaxcara.core.face import Face
 from jaxcara.core.implicit import minimiser, with_derivative
+from jaxcara.core.memory import require_memory
 from jaxcara.core.meshes import on_any_mesh
 from jaxcara.core.numerics import detach, divide, epsilon, matmul, opaque, power_of_two, select
 from jaxcara.core.solution import Solution

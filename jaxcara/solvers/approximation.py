@@ -22,6 +22,7 @@ from jaxcara.domains.views import track, view_of
 from jaxcara.methods.common.base import Method, State
 from jaxcara.methods.common.iterate import iterate
 from jaxcara.methods.common.problem import Distance
+from jaxcara.methods.common.roomy import specialised
 from jaxcara.methods.common.saddle import Saddle
 from jaxcara.objectives import L1, LInf
 from jaxcara.pipeline.certify import certify, contradicts
@@ -124,7 +125,7 @@ def _run(
     runs = valid & ~domain.is_empty()
     frame, target, unit = problem.frame, problem.target, problem.frame.unit
     first, memory, past = starting(domain, problem, method, start, options, runs)
-    task = (method.specialise(problem), problem, first, memory)
+    task = (specialised(method, problem), problem, first, memory)
     if rows:
         state, stop, steps, log = iterate_on_rows(*task, rows, valid=runs)
     else:

@@ -11,8 +11,8 @@ from jax.scipy.linalg import cho_factor, cho_solve
 from jaxcara.core.accuracy import half_digits, rounding
 from jaxcara.core.active_set import ActiveSet
 from jaxcara.core.batching import with_batch_sizes
-from jaxcara.core.checks import require_memory
 from jaxcara.core.implicit import with_derivative
+from jaxcara.core.memory import require_memory
 from jaxcara.core.numerics import detach, dot, matmul, opaque
 from jaxcara.core.solution import Solution
 from jaxcara.core.status import Status

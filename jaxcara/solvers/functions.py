@@ -53,7 +53,8 @@ class Objective(Module):
     @property
     def image_size(self) -> int:
         """The number of rows in the matrices that a user's function multiplies the point by."""
-        return image_size(self.function) if isinstance(self.function, Closure) else 0
+        is_plain = isinstance(self.function, Closure) and not self.function.program.axes
+        return image_size(self.function) if is_plain else 0
 
     def restricter(self, problem: Problem, size: int) -> Callable[[Array], Problem]:
         """A map from `size` coordinates to the problem in which all the others are zero."""
@@ -163,6 +164,10 @@ class _Minimisation(Problem):
     objective: Objective
     tolerance: Tolerance | None = None
     excess: Array | float = 0.0  # of the user's objective over this one
+
+    @property
+    def may_be_undefined(self) -> bool:
+        return True
 
     def evaluate(self, point: Array) -> tuple[Array, Array]:
         return jax.value_and_grad(self.objective.framed, argnums=1)(self.frame, point)

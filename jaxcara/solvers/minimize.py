@@ -95,7 +95,8 @@ def minimize(
             "`args` holds a SciPy sparse matrix, which JAX cannot compute with. "
             "Convert it with `jax.experimental.sparse.BCOO.from_scipy_sparse`."
         )
-    # Arrays and floats become inputs of the compiled program. Anything else is part of it.
+    # Arrays and floats become inputs of the compiled program. So do the other numbers that
+    # `fun` computes with, but first it sees them as they are, in case they are sizes.
     arrays = {
         i: jnp.asarray(x) for i, x in enumerate(leaves) if is_float(x) or hasattr(x, "__array__")
     }
@@ -109,7 +110,7 @@ def minimize(
             raise TypeError("`fun` must return a pair (value, aux), since `has_aux` is true.")
         return result[0] if has_aux else result
 
-    function = Closure(with_arrays, like, arrays)
+    function = Closure(with_arrays, like, arrays, lifts_numbers=True)
     if getattr(function.result, "shape", None) != ():
         raise ValueError(f"`fun` must return a scalar, but returns {function.result}.")
     solution = solve(

@@ -23,6 +23,7 @@ from jaxcara.domains.views import view_of
 from jaxcara.methods.common.base import Method, State
 from jaxcara.methods.common.iterate import iterate
 from jaxcara.methods.common.problem import Tolerance
+from jaxcara.methods.common.roomy import specialised
 from jaxcara.methods.common.saddle import Bracket, Saddle
 from jaxcara.methods.conditional_subgradient import ConditionalSubgradient
 from jaxcara.methods.primal_dual import PrimalDual
@@ -145,7 +146,7 @@ def _run(
 
     problem, start = _prepare(options, objective, domain, like, method, tolerance)
     state, stop, steps, log = iterate(
-        method.specialise(problem),
+        specialised(method, problem),
         problem,
         start,
         valid=valid & ~domain.is_empty(),

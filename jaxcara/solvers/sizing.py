@@ -7,7 +7,8 @@ import jax
 from jax import Array
 
 from jaxcara.core.blocks import may_be_sharded
-from jaxcara.core.checks import as_size, require_memory
+from jaxcara.core.checks import as_size
+from jaxcara.core.memory import require_memory
 from jaxcara.core.numerics import matmul
 from jaxcara.domains.base import Domain
 from jaxcara.methods.common.base import Method

@@ -20,6 +20,7 @@ from jaxcara.domains.gaps import descent
 from jaxcara.methods.common.base import Method, State
 from jaxcara.methods.common.iterate import iterate
 from jaxcara.methods.common.problem import Probe, Problem, Tolerance
+from jaxcara.methods.common.roomy import specialised
 from jaxcara.pipeline.certify import certify, contradicts
 from jaxcara.pipeline.differentiate import differentiate, finite, shared_frame
 from jaxcara.pipeline.polish import polish
@@ -139,7 +140,7 @@ def _prepare(
     problem = objective.problem(domain, view, frame, options.max_steps)
     if domain.takes_entropy and not method.keeps_atoms and not problem.is_euclidean:
         problem = problem.replace(entropic=is_entropic(problem, domain.centre(like)))
-    method = method.specialise(problem)
+    method = specialised(method, problem)
     cold, cold_point = cold_start(problem, method, like, options.capacity)
     if start is not None and not problem.is_euclidean:  # a barrier is infinite at a vertex
         usable = all_finite(problem.evaluate(cold_point))

@@ -13,8 +13,11 @@ from jaxcara.core.checks import as_array, as_scalar, as_shaped, as_size, working
 from jaxcara.core.closure import Closure
 from jaxcara.core.module import Module, static
 from jaxcara.core.numerics import dot, is_float
+from jaxcara.core.varying import per_device
 from jaxcara.primitives.reductions import all_finite
 from jaxcara.primitives.sort import ranks
+
+_MOST_WORK = 2**37  # for one greedy vertex, which would take a CPU minutes
 
 
 class SetFunction(Module):
@@ -26,6 +29,11 @@ class SetFunction(Module):
     """
 
     __array_ufunc__ = None  # so that `numpy_scalar * f` reaches `__rmul__`
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        if "greedy" in vars(cls):  # users call it directly, perhaps inside `shard_map`
+            cls.greedy = per_device(cls.greedy)  # type: ignore[method-assign]
 
     @property
     def size(self) -> int:
@@ -44,12 +52,19 @@ class SetFunction(Module):
         value = self.evaluate(jnp.asarray(flags) != 0)
         return jnp.where(jnp.isnan(flags).any(), jnp.nan, value) if is_float(flags) else value
 
+    @per_device
     def greedy(self, costs: Array) -> Array:
         """Each element's marginal value, when they join by ascending cost and ties by index.
 
         By Edmonds' theorem, this vertex of the base polytope minimises ⟨costs, x⟩.
         """
         costs = as_shaped("costs", costs, (self.size,))
+        if self.size**2 > _MOST_WORK:
+            raise ValueError(
+                f"One greedy vertex of this {type(self).__name__} evaluates {self.size:,} masks of "
+                f"{self.size:,} elements, which is {self.size**2:.0e} operations. A solve needs "
+                "hundreds. Use a built-in function, or a `SetFunction` with its own `greedy`."
+            )
         rank = ranks(costs)
         prefixes = jax.vmap(lambda length: self.evaluate(rank < length))
         lengths = jnp.arange(self.size + 1)
@@ -229,7 +244,7 @@ def trace_on_masks(name: str, function: Callable[[Array], Any], n: int) -> Closu
     """Reads a user's function from a mask to a scalar."""
     if not callable(function):
         raise TypeError(f"`{name}` must be callable, but is {function!r}.")
-    traced = Closure(function, jax.ShapeDtypeStruct((n,), bool))
+    traced = Closure(function, jax.ShapeDtypeStruct((n,), bool), is_kept=True)
     if getattr(traced.result, "shape", None) != ():
         raise ValueError(f"`{name}` must return a scalar, but returns {traced.result}.")
     return traced

@@ -5,7 +5,8 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcara.core.checks import as_size, require_memory
+from jaxcara.core.checks import as_size
+from jaxcara.core.memory import require_memory
 from jaxcara.core.module import static
 from jaxcara.core.numerics import matmul, select
 from jaxcara.domains.reduced_hulls import ReducedHulls

@@ -14,8 +14,8 @@ from jax import Array
 
 from jaxcara.core.accuracy import noise
 from jaxcara.core.batching import repeat, when
-from jaxcara.core.checks import require_memory
 from jaxcara.core.loop import no_past
+from jaxcara.core.memory import require_memory
 from jaxcara.core.numerics import dot, select
 from jaxcara.core.operators import Matrix, Sparse, dense
 from jaxcara.core.solution import Solution

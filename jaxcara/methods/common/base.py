@@ -42,6 +42,9 @@ class Method(Module):
     reads_atoms: ClassVar[bool] = True
     """False if it only records atoms, and so can do without when the problem needs none."""
 
+    minds_room: ClassVar[bool] = False
+    """Whether it deals with a full active set itself. If not, the loop compresses it or stops."""
+
     examines_start: ClassVar[bool] = True
     """False if `init` leaves the probe to the first `step`, so that it is compiled only once."""
 

@@ -103,6 +103,8 @@ class ConditionalGradient(Method):
     looks_back: ClassVar[bool] = True
     """Whether `choose` compares the atoms that are already held."""
 
+    minds_room = True
+
     def __init__(self, step: Any = None, *, lazy: bool = False) -> None:
         self.rule = as_step_rule(step)
         self.lazy = bool(lazy)

@@ -36,7 +36,8 @@ def nearest_in_hull(
 ) -> tuple[Array, Array]:
     """The weights of the nearest point in the hull of the atoms, and whether it is `point`."""
     slots = jnp.where(active.occupied, jnp.arange(active.capacity), jnp.argmax(active.weights))
-    hull = ConvexHull(jax.vmap(domain.vertex)(active.atom(slots)).astype(point.dtype))
+    vertices, point = jax.vmap(domain.vertex)(active.atom(slots)), point.ravel()
+    hull = ConvexHull(vertices.reshape(active.capacity, -1).astype(point.dtype))
     frame = hull.frame(point)
     found = decompose(view_of(hull, frame), frame, frame.enter(point), active.capacity, wanted)
     error = norm(hull.combine(found.atoms, found.weights) - point)

@@ -2,15 +2,20 @@
 
 from typing import Any, NamedTuple
 
+import chex
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxcara.core import loop
 from jaxcara.core.accuracy import noise
 from jaxcara.core.active_set import ActiveSet
+from jaxcara.core.batching import when
 from jaxcara.core.status import Status, first_status
 from jaxcara.methods.common.base import Method, State
 from jaxcara.methods.common.problem import Problem
+
+_WAIT = 128  # steps of crawling, between two looks for a wall
 
 
 def iterate(
@@ -35,6 +40,7 @@ def iterate(
 
     def step(carry: tuple[State, _Record], active: Array) -> tuple[State, _Record]:
         state = _typed(method.step(problem, carry[0], active))
+        _require_same_shapes(method, carry[0], state)
         return state, carry[1].after(state.probe, active)
 
     def report(carry: tuple[State, _Record]) -> loop.Report:
@@ -47,6 +53,7 @@ def iterate(
                 (~jnp.isfinite(value) | jnp.isnan(gap), Status.INVALID_INPUT),
                 (solved, Status.SUCCESS),
                 (record.is_stale(method.patience), Status.STALLED),
+                (record.is_walled, Status.STALLED),
                 (hands_over and record.crawl > problem.crawl_limit, Status.STALLED),
                 otherwise=status,
             )
@@ -57,7 +64,12 @@ def iterate(
         return loop.Report(state.probe.value, state.probe.gap, jnp.int32(0), state.status)
 
     def ready(carry: tuple[State, _Record], active: Array) -> tuple[State, _Record]:
-        return method.before_chunk(problem, carry[0], active), carry[1]
+        state, record = carry
+        if problem.may_be_undefined and stops_early and not hands_over:
+            is_due = active & (record.crawl >= _WAIT) & (record.crawl % _WAIT < (chunk or 1))
+            walled = when(is_due, lambda: problem.is_walled(state.probe), record.is_walled)
+            record = record._replace(is_walled=walled)
+        return method.before_chunk(problem, state, active), record
 
     state = _typed(method.init(problem, start, memory))
     chunk = method.chunk_for(state) if stops_early else None
@@ -79,6 +91,14 @@ def iterate(
     return loop.Outcome(method.finish(problem, state), status, steps, log)
 
 
+def _require_same_shapes(method: Method, before: State, after: State) -> None:
+    try:
+        chex.assert_trees_all_equal_shapes(*(jax.tree.map(jnp.asarray, s) for s in (before, after)))
+    except (AssertionError, ValueError) as error:
+        name = type(method).__name__
+        raise TypeError(f"{name}.step must return a state shaped like its input. {error}") from None
+
+
 def _typed(state: State) -> State:
     return state._replace(status=jnp.asarray(state.status, jnp.int32))
 
@@ -92,11 +112,12 @@ class _Record(NamedTuple):
     idle: Array
     milestone: Array  # the gap when it last fell to a quarter
     crawl: Array  # the steps since
+    is_walled: Array  # by values that are not finite
 
     @classmethod
     def of(cls, probe: Any) -> "_Record":
         zero = jnp.int32(0)
-        return cls(probe.value, probe.gap, steps=zero, idle=zero, milestone=probe.gap, crawl=zero)
+        return cls(probe.value, probe.gap, zero, zero, probe.gap, zero, jnp.array(False))
 
     def after(self, probe: Any, active: Array) -> "_Record":
         lower = probe.value < self.value - noise(probe.value) * jnp.abs(self.value)
@@ -105,7 +126,7 @@ class _Record(NamedTuple):
         passed = gap < self.milestone / 4
         milestone = jnp.where(passed, gap, self.milestone)
         crawl = jnp.where(passed, 0, self.crawl + 1)
-        return _Record(value, gap, self.steps + active, idle, milestone, crawl)
+        return _Record(value, gap, self.steps + active, idle, milestone, crawl, self.is_walled)
 
     def is_stale(self, patience: int | None) -> Array | bool:
         return patience is not None and self.idle > patience + self.steps // 4

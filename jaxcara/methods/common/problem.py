@@ -126,6 +126,25 @@ class Problem(Module):
         """Whether the objective is ½‖x − target‖₂², for which there are faster methods."""
         return False
 
+    @property
+    def may_be_undefined(self) -> bool:
+        """Whether the objective is a user's, and so may be NaN on part of the domain."""
+        return False
+
+    def is_walled(self, probe: Probe) -> Array:
+        """Whether the objective ceases to be finite just ahead, while it is still falling steeply.
+
+        A barrier is no such wall, since it levels off first.
+        """
+        way = self.domain.vertex(probe.atom).astype(probe.point.dtype) - probe.point
+
+        def fall(share: Array) -> Array:
+            value, gradient = self.evaluate(probe.point + share * way)
+            return jnp.where(jnp.isfinite(value), -dot(gradient, way), jnp.nan)
+
+        falls = jax.lax.map(fall, 2 ** -jnp.arange(8, 24, dtype=way.dtype))
+        return jnp.isnan(falls[0]) & ~jnp.any(falls < 0.9 * probe.gap)
+
     def is_short_of_atoms(self, capacity: int) -> bool:
         """Whether a point of the domain could need more atoms than this."""
         return capacity <= self.frame.origin.size and self.can_outgrow(capacity)

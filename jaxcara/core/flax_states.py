@@ -1,0 +1,54 @@
+"""Lets `flax.serialization` store our results, without importing Flax for those who never do.
+
+Flax looks each class up in a registry of its own, so ours are entered as soon as both are loaded.
+"""
+
+import importlib.util
+import sys
+from typing import Any
+
+_FLAX = "flax.serialization"
+_waiting: dict[type, list[str]] = {}
+
+
+def register(cls: type, fields: list[str]) -> None:
+    """Makes a class storable as a dictionary of these fields."""
+    _waiting[cls] = fields
+    if hasattr(sys.modules.get(_FLAX), "register_serialization_state"):
+        _enter(sys.modules[_FLAX])
+
+
+def _enter(flax: Any) -> None:
+    while _waiting:
+        cls, fields = _waiting.popitem()
+        held = lambda module, name: vars(module).get(name, getattr(type(module), name, None))
+
+        def save(module: Any, fields: list[str] = fields, held: Any = held) -> dict[str, Any]:
+            return {name: flax.to_state_dict(held(module, name)) for name in fields}
+
+        def load(module: Any, state: dict[str, Any], held: Any = held) -> Any:
+            restore = lambda name: flax.from_state_dict(held(module, name), state[name], name=name)
+            return module.replace(**{name: restore(name) for name in state})
+
+        flax.register_serialization_state(cls, save, load)
+
+
+class _AfterImport:
+    """An import hook that finds nothing itself, and calls `_enter` once Flax's module has run."""
+
+    def find_spec(self, name: str, *_: Any) -> Any:
+        if name != _FLAX:
+            return None
+        sys.meta_path.remove(self)
+        spec: Any = importlib.util.find_spec(name)
+        if spec is not None:
+            run = spec.loader.exec_module
+            spec.loader.exec_module = lambda module: (
+                run(module),
+                module.__name__ == name and _enter(module),
+            )
+        return spec
+
+
+if _FLAX not in sys.modules:
+    sys.meta_path.insert(0, _AfterImport())

@@ -1,0 +1,62 @@
+"""Refuses work that cannot fit, before XLA fails on it with no word of the cause."""
+
+import contextlib
+import math
+import os
+from collections.abc import Iterator
+from pathlib import Path
+
+import jax
+
+_SMALL = 2**26  # bytes, which are not worth a look at the limits
+_PROCESS = Path("/proc/self")
+_GROUPS = Path("/sys/fs/cgroup")
+
+
+def require_memory(size: int, what: str, remedy: str) -> None:
+    """Refuses buffers of `size` bytes in all, if the devices have no room for them."""
+    if size > _SMALL and size > (available := available_memory()):
+        raise ValueError(
+            f"{what} would take {size / 2**30:,.1f} GiB, "
+            f"but there are only {available / 2**30:,.1f} GiB. {remedy}"
+        )
+
+
+def available_memory() -> float:
+    """The bytes that the default device and its peers may still take, by the tightest limit."""
+    default = jax.default_device.value
+    devices = jax.devices(getattr(default, "platform", default))
+    device = next(device for device in devices if device.process_index == jax.process_index())
+    statistics = (default if hasattr(default, "platform") else device).memory_stats() or {}
+    if "bytes_limit" in statistics:
+        return (statistics["bytes_limit"] - statistics.get("bytes_in_use", 0)) * len(devices)
+    return max(min(_host_limits(), default=math.inf), 0) * jax.process_count()
+
+
+def _host_limits() -> Iterator[float]:
+    """What is left under the machine's, the container's and the process's limits."""
+    if not hasattr(os, "sysconf"):  # Windows
+        return
+    import resource
+
+    page, mapped, resident, data = os.sysconf("SC_PAGE_SIZE"), 0, 0, 0
+    with contextlib.suppress(OSError):
+        pages = (_PROCESS / "statm").read_text().split()
+        mapped, resident, data = (page * int(pages[i]) for i in (0, 1, 5))
+    yield page * os.sysconf("SC_PHYS_PAGES") - resident
+    yield from (limit - resident for limit in _group_limits())
+    for kind, used in ((resource.RLIMIT_AS, mapped), (resource.RLIMIT_DATA, data)):
+        if (limit := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
+            yield limit - used
+
+
+def _group_limits() -> Iterator[int]:
+    """Those of Linux's control groups, in either version, from this process's up to the root."""
+    lines = []
+    with contextlib.suppress(OSError):
+        lines = (_PROCESS / "cgroup").read_text().splitlines()
+    for group in {Path(line.split(":", 2)[-1].lstrip("/")) for line in lines} | {Path()}:
+        for level in (group, *group.parents):
+            for file in (level / "memory.max", "memory" / level / "memory.limit_in_bytes"):
+                with contextlib.suppress(OSError, ValueError):  # it may be absent, or say "max"
+                    yield int((_GROUPS / file).read_text())
