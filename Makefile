@@ -3,13 +3,39 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test lint sanitize bench reference clean
+.PHONY: demo test test-slow test-oldest test-newest test-clang lint sanitize bench reference clean
 
 demo: $(VENV)/examples.stamp
 	$(BIN)/python examples/digits.py
 
 test: $(VENV)/test.stamp
-	$(BIN)/python -m pytest -q -n auto --dist loadfile
+	$(BIN)/python -m pytest -q -n auto --dist loadfile -m "not slow"
+
+test-slow: $(VENV)/test.stamp
+	$(BIN)/python -m pytest -q -n auto -m slow
+
+# These three work in a copy of the project, with a venv of its own. TESTS picks a slice, NEEDS says
+# what it must install, and CXX picks the compiler.
+OTHER ?= build/other
+OTHER_PYTHON ?= python3.13
+NEEDS ?= .[test]
+TESTS ?= -m "not slow"
+SOURCES = LICENSE MANIFEST.in README.md conftest.py pyproject.toml setup.py docs examples jaxcara kernels notebooks tests
+
+test-oldest: JAX = jax==0.7.2 jaxlib==0.7.2
+test-newest: JAX = --upgrade jax jaxlib
+test-oldest test-newest: $(OTHER)/built.stamp
+	tar -c --exclude '_kernels.*' $(SOURCES) | tar -x -C $(OTHER)
+	cd $(OTHER) && .venv/bin/python -m pip install --quiet $(JAX) && \
+	CI=1 .venv/bin/python -m pytest -q -n auto --dist loadfile $(TESTS)
+
+test-clang:
+	CC=clang CXX=clang++ $(MAKE) test-newest OTHER=build/clang TESTS="-k native"
+
+$(OTHER)/built.stamp: pyproject.toml setup.py $(wildcard kernels/*)
+	mkdir -p $(OTHER) && tar -c --exclude '_kernels.*' $(SOURCES) | tar -x -C $(OTHER)
+	cd $(OTHER) && $(OTHER_PYTHON) -m venv .venv && .venv/bin/python -m pip install --quiet --editable $(NEEDS)
+	touch $@
 
 lint: $(VENV)/test.stamp
 	$(BIN)/ruff check .
@@ -27,12 +53,13 @@ reference: $(VENV)/test.stamp
 SANITIZE = -fsanitize=address,undefined -fno-sanitize-recover=undefined
 sanitize: $(VENV)/test.stamp
 	rm -rf build/sanitize && mkdir -p build/sanitize
-	cp -r jaxcara kernels tests conftest.py pyproject.toml build/sanitize
+	cp -r examples jaxcara kernels tests conftest.py pyproject.toml build/sanitize
 	cd build/sanitize && rm -f jaxcara/primitives/_kernels.* && \
 	$(CXX) -std=c++17 -O1 -g -shared -fPIC -fopenmp-simd $(SANITIZE) kernels/*.cc -o jaxcara/primitives/_kernels.so \
 		-isystem "$$($(abspath $(BIN))/python -c 'import jax; print(jax.ffi.include_dir())')" && \
 	CI=1 ASAN_OPTIONS=detect_leaks=0 LD_PRELOAD="$$($(CXX) -print-file-name=libasan.so) $$($(CXX) -print-file-name=libstdc++.so)" \
-		$(abspath $(BIN))/python -m pytest -q -s -k 'native and not derivatives' tests/test_primitives.py tests/test_exact_projections.py
+		$(abspath $(BIN))/python -m pytest -q -s -k 'native and not derivatives' tests/test_primitives.py tests/test_exact_projections.py \
+		tests/test_transport.py tests/test_decompositions.py tests/test_polyhedron.py
 
 clean:
 	rm -rf $(VENV) build out jaxcara.egg-info jaxcara/primitives/_kernels.*

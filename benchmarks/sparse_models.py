@@ -72,6 +72,7 @@ def celer():
                     functools.partial(celer_fit, loss, X, y, share, 10.0**-k) for k in range(2, 12)
                 )
                 peer = next(fit for fit in fits if relative_gap(loss, X, y, fit()) <= RTOL)
+                jax.clear_caches()
                 ours, compile_time = compiled(solve, matrix, jnp.float32(y), np.abs(peer()).sum())
                 (mine, solution), (theirs, x) = race(ours, peer, rounds=3)
                 solution.check()

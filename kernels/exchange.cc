@@ -47,7 +47,7 @@ JAXCARA_VECTORISED void ExchangePairs(const Examples<T>& examples, int32_t pairs
 #pragma omp simd
     for (int64_t i = 0; i < n; ++i) {
       const T gain = slope(i) * (slope(i) / curvature(i));
-      keys[i] = (signs[i] == sign) & (weights[i] > 0) ? -gain : 0;
+      keys[i] = ((signs[i] == sign) & (weights[i] > 0)) ? -gain : 0;
     }
     const int64_t source = FirstLeast(keys, n);
     if (signs[source] != sign || signs[sink] != sign) continue;

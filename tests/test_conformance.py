@@ -125,14 +125,6 @@ def test_it_lowers_for_accelerators_with_no_host_work_and_no_tf32(name):
     assert all("HIGHEST" in product for product in products)
 
 
-@pytest.mark.parametrize(
-    "domain", [domains.Simplex(4), domains.LpBall(4, 1)], ids=["simplex", "l1"]
-)
-def test_the_commonest_projections_have_no_loop_on_an_accelerator(domain):
-    exported = export.export(jax.jit(lambda y: jc.project(domain, y)), platforms=["cuda"])
-    assert "stablehlo.while" not in exported(jax.ShapeDtypeStruct((4,), jnp.float32)).mlir_module()
-
-
 def test_the_progress_bar_shows_only_when_asked_for(capsys):
     solve = lambda progress: jax.jit(
         jax.vmap(

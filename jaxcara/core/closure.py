@@ -101,9 +101,10 @@ def _lifted(jaxpr: Jaxpr) -> tuple[Jaxpr, list[Any]]:
     lifted: dict[Var, Any] = {}
 
     def lift(atom: Any) -> Any:
-        if not isinstance(atom, Literal) or atom.aval.shape or atom.aval.dtype.kind not in "if":
+        aval = atom.aval
+        if not isinstance(atom, Literal) or aval.shape or aval.dtype.kind not in "if":
             return atom
-        number, aval = np.asarray(atom.val, atom.aval.dtype), atom.aval
+        number = np.asarray(atom.val, aval.dtype)
         if not np.isfinite(number):
             return atom
         is_python = aval.weak_type and jnp.result_type(number.item()) == aval.dtype
@@ -153,7 +154,8 @@ class _Program:
         """A jaxpr cannot be pickled, so the function is, and is traced again when it is loaded."""
         if self._source is None:
             raise TypeError("Pickle your function itself, and not the solver's trace of it.")
-        return _retraced, (*self._source, [v.aval.shape for v in self.jaxpr.constvars])
+        constants: list[Any] = [variable.aval for variable in self.jaxpr.constvars]
+        return _retraced, (*self._source, [constant.shape for constant in constants])
 
 
 def _retraced(function: Callable[..., Any], examples: Any, shapes: Any) -> _Program:

@@ -43,10 +43,13 @@ class _AfterImport:
         spec: Any = importlib.util.find_spec(name)
         if spec is not None:
             run = spec.loader.exec_module
-            spec.loader.exec_module = lambda module: (
-                run(module),
-                module.__name__ == name and _enter(module),
-            )
+
+            def run_and_enter(module: Any) -> None:
+                run(module)
+                if module.__name__ == name:
+                    _enter(module)
+
+            spec.loader.exec_module = run_and_enter
         return spec
 
 

@@ -63,7 +63,9 @@ def vary(x: Any, axes: Axes) -> Any:
     missing = tuple(sorted(axes - axes_of(x), key=str))
     if not missing:
         return x
-    return lax.pcast(x, missing, to="varying") if hasattr(lax, "pcast") else lax.pvary(x, missing)
+    if hasattr(lax, "pcast"):
+        return lax.pcast(x, missing, to="varying")
+    return vars(lax)["pvary"](x, missing)  # its name in JAX 0.7
 
 
 def hide(x: Array) -> Array:
