@@ -1,13 +1,15 @@
-"""Writes docs/reference.md from the docstrings."""
+"""Writes docs/reference.md, and a page for each module, from the docstrings."""
 
+import ast
 import inspect
+import itertools
 from pathlib import Path
 
 import jaxcara as jc
 import jaxcara.plot
 import jaxcara.sklearn
 
-PAGE = Path(__file__).with_name("reference.md")
+INDEX = Path(__file__).with_name("reference.md")
 PROTOCOLS = {
     "Solution",
     "Domain",
@@ -15,7 +17,10 @@ PROTOCOLS = {
     "Divergence",
     "Objective",
     "Method",
+    "Kernel",
     "KernelModel",
+    "Problem",
+    "ActiveSet",
 }
 
 
@@ -42,30 +47,56 @@ def public_callables(module):
     ]
 
 
+def summary(docstring):
+    return " ".join(inspect.cleandoc(docstring).split("\n\n")[0].split())
+
+
+def settings(cls):
+    """The class attributes that have a docstring below them, which only the source keeps."""
+    for field, after in itertools.pairwise(ast.parse(inspect.getsource(cls)).body[0].body):
+        if isinstance(field, ast.AnnAssign) and isinstance(after, ast.Expr):
+            name = field.target.id
+            yield f"- `{name} = {getattr(cls, name)!r}`: {summary(after.value.value)}"
+
+
 def members(cls):
     for name in dir(cls):
         value = getattr(cls, name)
         own = inspect.isfunction(value) or isinstance(value, property)
         if own and not name.startswith("_") and name != "replace" and value.__doc__:
-            summary = " ".join(inspect.getdoc(value).split("\n\n")[0].split())
-            yield f"- `{name}{signature(value) if callable(value) else ''}`: {summary}"
+            call = signature(value) if callable(value) else ""
+            yield f"- `{name}{call}`: {summary(value.__doc__)}"
 
 
-def render():
-    parts = [
-        "# Reference",
-        "Made from the docstrings by `make reference`. Their examples run as tests.",
-    ]
-    for module in public_modules():
-        parts += [f"## {module.__name__}", inspect.getdoc(module).split("\n\nExample:")[0]]
-        for name, value in public_callables(module):
-            parts += [
-                f"### {name}",
-                f"```text\n{name}{signature(value)}\n\n{inspect.getdoc(value)}\n```",
-            ]
-            parts += ["\n".join(members(value))] if name in PROTOCOLS else []
+def module_page(module):
+    parts = [f"# {module.__name__}", inspect.getdoc(module).split("\n\nExample:")[0]]
+    for name, value in public_callables(module):
+        parts += [
+            f"## {name}",
+            f"```text\n{name}{signature(value)}\n\n{inspect.getdoc(value)}\n```",
+        ]
+        if name in PROTOCOLS:
+            parts += ["\n".join([*settings(value), *members(value)])]
     return "\n\n".join(parts) + "\n"
 
 
+def pages():
+    """The text of each file."""
+    texts = {}
+    index = [
+        "# Reference\n",
+        "Made from the docstrings by `make reference`. Their examples run as tests.\n",
+        "| Module | Holds |",
+        "| --- | --- |",
+    ]
+    for module in public_modules():
+        link = f"reference/{module.__name__.rpartition('.')[2]}.md"
+        texts[INDEX.parent / link] = module_page(module)
+        index.append(f"| [`{module.__name__}`]({link}) | {summary(module.__doc__)} |")
+    return texts | {INDEX: "\n".join(index) + "\n"}
+
+
 if __name__ == "__main__":
-    PAGE.write_text(render())
+    for path, text in pages().items():
+        path.parent.mkdir(exist_ok=True)
+        path.write_text(text)

@@ -1,6 +1,6 @@
 """Writes the mean image of each digit as a blend of a few real images.
 
-Usage: python examples/digits.py [picture.png]
+Usage: python examples/digits.py [picture.png [number of digits to draw]]
 """
 
 import sys
@@ -39,9 +39,9 @@ def by_class(images, labels):
     return jnp.asarray(np.stack(stack)), jnp.asarray(shares)
 
 
-def draw(path, images, means, solutions):
-    figure = Figure(figsize=(ATOMS + 2, 11.5), layout="constrained")
-    for digit, row in enumerate(figure.subplots(10, ATOMS + 2)):
+def draw(path, images, means, solutions, digits):
+    figure = Figure(figsize=(ATOMS + 2, 1.15 * digits), layout="constrained")
+    for digit, row in enumerate(figure.subplots(digits, ATOMS + 2, squeeze=False)):
         atoms, weights = solutions.atoms[digit], solutions.weights[digit]
         panels = [("mean", means[digit], "Blues"), ("blend", solutions.point[digit], "Blues")]
         panels += [
@@ -55,7 +55,7 @@ def draw(path, images, means, solutions):
     figure.savefig(path, dpi=70)
 
 
-def main(path="out/digits.png"):
+def main(path="out/digits.png", digits=10):
     images, shares = by_class(*load_digits(return_X_y=True))
     means, solutions, sampled = blend(images, shares, jax.random.split(jax.random.key(0), 10))
     solutions.check()
@@ -63,7 +63,7 @@ def main(path="out/digits.png"):
     print("digit  jaxcara  sampling  ratio")
     for digit, (ours, theirs) in enumerate(zip(solutions.value, sampled.mean(axis=1), strict=True)):
         print(f"{digit:5}  {ours:7.2f}  {theirs:8.2f}  {ours / theirs:5.2f}")
-    draw(Path(path), images, means, solutions)
+    draw(Path(path), images, means, solutions, int(digits))
     print(f"The chosen images and their weights are in {path}")
 
 

@@ -12,9 +12,10 @@ import pytest
 from docs import make_reference
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted(set((ROOT / "docs").glob("*.md")) - {make_reference.PAGE})]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda path: path.stem
 )
@@ -41,4 +42,6 @@ def test_the_pages_code_runs_and_what_it_names_exists(path):
 
 
 def test_the_reference_is_up_to_date():
-    assert make_reference.PAGE.read_text() == make_reference.render(), "Run `make reference`."
+    files = [make_reference.INDEX, *(ROOT / "docs" / "reference").iterdir()]
+    written = {path: path.read_text() for path in files}
+    assert written == make_reference.pages(), "Run `make reference`."

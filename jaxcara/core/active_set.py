@@ -23,6 +23,10 @@ class ActiveSet(Module):
 
     A slot is free when its weight is zero. It keeps its last atom until another is stored
     there, so dropping an atom moves nothing. No atom is in two occupied slots.
+
+    Attributes:
+        atoms: A pytree with a row for each slot. See `Domain.combine`.
+        weights: One for each slot.
     """
 
     atoms: Any
@@ -35,14 +39,17 @@ class ActiveSet(Module):
 
     @property
     def capacity(self) -> int:
+        """The number of slots."""
         return self.weights.shape[-1]
 
     @property
     def occupied(self) -> Array:
+        """A mask of the slots that have weight."""
         return self.weights > 0
 
     @property
     def size(self) -> Array:
+        """The number of occupied slots."""
         return jnp.sum(self.occupied, dtype=jnp.int32)
 
     def atom(self, slot: Array | int) -> Any:

@@ -1,10 +1,12 @@
 """Algorithms. Pass an instance to a solver as `method=`."""
 
+from jaxcara.core.active_set import ActiveSet
 from jaxcara.methods.accelerated_gradient import AcceleratedGradient
 from jaxcara.methods.adaptive_away_step import AdaptiveAwayStep
 from jaxcara.methods.away_step import AwayStep
 from jaxcara.methods.common.base import Method, State
 from jaxcara.methods.common.line_search import Backtracking, Quadratic, Secant, ShortStep
+from jaxcara.methods.common.problem import Probe, Problem
 from jaxcara.methods.conditional_subgradient import ConditionalSubgradient
 from jaxcara.methods.corrective import Corrective
 from jaxcara.methods.frank_wolfe import FrankWolfe
@@ -19,6 +21,7 @@ from jaxcara.methods.spectral_gradient import SpectralGradient
 
 __all__ = [
     "AcceleratedGradient",
+    "ActiveSet",
     "AdaptiveAwayStep",
     "AwayStep",
     "Backtracking",
@@ -31,6 +34,8 @@ __all__ = [
     "Pairwise",
     "PrimalDual",
     "PrimalMirrorDescent",
+    "Probe",
+    "Problem",
     "Quadratic",
     "RandomizedSmoothing",
     "Restarted",

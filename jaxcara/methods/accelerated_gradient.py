@@ -1,6 +1,13 @@
-"""Accelerated projected gradient."""
+"""Accelerated projected gradient.
 
-from typing import Any
+Let P be the projection, and k the number of steps since the last restart.
+
+    y ← P(x + k/(k + 3)·(x − previous x))
+    x⁺ ← P(y − η·∇f(y)),  with η found by backtracking
+    k ← 0 if ⟨y − x⁺, x⁺ − x⟩ > 0, and k + 1 otherwise
+"""
+
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -9,6 +16,14 @@ from jaxcara.core.numerics import dot, select
 from jaxcara.methods.common.base import State
 from jaxcara.methods.common.problem import Problem
 from jaxcara.methods.common.proximal import Projecting
+
+_GROWTH = 1.05  # backtracking only lowers the rate, so each step first tries a little more
+
+
+class _Momentum(NamedTuple):
+    previous: Array
+    age: Array  # k
+    rate: Array
 
 
 class AcceleratedGradient(Projecting):
@@ -25,7 +40,7 @@ class AcceleratedGradient(Projecting):
     def init(self, problem: Problem, start: Array, memory: Any) -> State:
         probe = problem.probe(start)
         rate = self.first_rate(problem, probe)
-        return State(None, probe, memory=(start, jnp.zeros_like(rate), rate))
+        return State(None, probe, memory=_Momentum(start, age=jnp.zeros_like(rate), rate=rate))
 
     def step(self, problem: Problem, state: State, active: Array) -> State:
         probe, (previous, age, rate) = state.probe, state.memory
@@ -37,5 +52,5 @@ class AcceleratedGradient(Projecting):
         landing = self.backtrack(problem, ahead, gradient, rate, active)
         uphill = dot(ahead - landing.point, landing.point - probe.point) > 0
         new = problem.probe(landing.point, (landing.value, landing.gradient))
-        memory = (probe.point, jnp.where(uphill, 0, age + 1), 1.05 * landing.rate)
+        memory = _Momentum(probe.point, jnp.where(uphill, 0, age + 1), _GROWTH * landing.rate)
         return State(None, select(active, new, probe), memory=memory)

@@ -1,4 +1,12 @@
-"""Frank-Wolfe with away steps."""
+"""Frank-Wolfe with away steps.
+
+Let g = ∇f(x), let v be the oracle's vertex, and let a be the atom held with the greatest ⟨g, a⟩.
+
+    if ⟨g, x − v⟩ ≥ ⟨g, a − x⟩:   x ← x + γ·(v − x),  with γ ≤ 1
+    otherwise:                    x ← x + γ·(x − a),  with γ ≤ wₐ/(1 − wₐ)
+
+The longest away step leaves a with no weight, and is called a drop step.
+"""
 
 from jaxcara.core.numerics import select
 from jaxcara.methods.common.conditional import ConditionalGradient, Move, Options

@@ -1,4 +1,11 @@
-"""The fully corrective Frank-Wolfe method."""
+"""The fully corrective Frank-Wolfe method.
+
+    v ← argmin over the domain of ⟨∇f(x), v⟩,  and v joins the atoms A
+    w ← argmin over the simplex of f(Σ wₐ·a),  by Newton steps in the affine hull of A
+    A ← the atoms with wₐ > 0,  and x ← Σ wₐ·a
+
+A Newton step stops where a weight reaches zero, and that atom leaves.
+"""
 
 from typing import Any, NamedTuple
 

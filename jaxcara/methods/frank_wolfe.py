@@ -1,4 +1,11 @@
-"""The Frank-Wolfe method."""
+"""The Frank-Wolfe method.
+
+    v ← argmin over the domain of ⟨∇f(x), v⟩        (the oracle)
+    x ← x + γ·(v − x),  with γ in [0, 1]
+
+By convexity, the gap ⟨∇f(x), x − v⟩ bounds f(x) − min f. The variants differ only in the direction
+that they choose, so the step itself is in `ConditionalGradient`.
+"""
 
 from jaxcara.methods.common.base import Method
 from jaxcara.methods.common.conditional import ConditionalGradient, Move, Options

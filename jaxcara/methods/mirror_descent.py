@@ -1,4 +1,13 @@
-"""Mirror descent on the dual of the nearest-point problem."""
+"""Mirror descent on the dual of the nearest-point problem.
+
+For a target u, start from z = 0 and repeat
+
+    y ← sign(z)·|z|^(p − 1)                   (the mirror map, up to a positive factor)
+    v ← argmin over the domain of ⟨y, v⟩
+    z ← z + v − u
+
+After k picks, their mean is u + z/k. Theorem 3.4 of Mirrokni et al. bounds ‖z/k‖ₚ.
+"""
 
 from typing import Any, NamedTuple
 

@@ -1,4 +1,12 @@
-"""Pairwise Frank-Wolfe, plain and blended."""
+"""Pairwise Frank-Wolfe, plain and blended.
+
+Let g = ∇f(x), and let v be the oracle's vertex. Of the atoms held, a has the greatest ⟨g, a⟩ and b
+the least.
+
+    plain:                                   x ← x + γ·(v − a),  with γ ≤ wₐ
+    blended, if ⟨g, a − b⟩ ≥ ⟨g, x − v⟩:     x ← x + γ·(b − a),  with γ ≤ wₐ
+    blended, otherwise:                      x ← x + γ·(v − x),  with γ ≤ 1
+"""
 
 from jaxcara.core.numerics import select
 from jaxcara.methods.common.conditional import ConditionalGradient, Move, Options

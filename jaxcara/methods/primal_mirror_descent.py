@@ -1,6 +1,14 @@
-"""Mirror descent on the objective itself."""
+"""Mirror descent on the objective itself.
 
-from typing import Any
+For a mirror map φ with the divergence D, and a rate η,
+
+    θ ← ∇φ(x) − η·∇f(x)
+    x ← argmin over the domain of D(x, ∇φ*(θ))
+
+Backtracking halves η until the move s from x to x⁺ has η·⟨∇f(x⁺) − ∇f(x), s⟩ ≤ ⟨∇φ(x⁺) − ∇φ(x), s⟩.
+"""
+
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -12,6 +20,13 @@ from jaxcara.methods.common.base import Method, State
 from jaxcara.methods.common.line_search import Schedule, as_step_rule
 from jaxcara.methods.common.problem import Problem
 from jaxcara.methods.common.proximal import Projecting
+
+_GROWTH = 1.25  # backtracking only lowers the rate, so each step first tries more
+
+
+class _Pace(NamedTuple):
+    count: Array
+    rate: Array
 
 
 class PrimalMirrorDescent(Projecting):
@@ -53,7 +68,7 @@ class PrimalMirrorDescent(Projecting):
 
     def init(self, problem: Problem, start: Array, memory: Any) -> State:
         probe = problem.probe(start)
-        return State(None, probe, memory=(jnp.int32(0), self.first_rate(problem, probe)))
+        return State(None, probe, memory=_Pace(jnp.int32(0), self.first_rate(problem, probe)))
 
     def step(self, problem: Problem, state: State, active: Array) -> State:
         probe, (count, rate) = state.probe, state.memory
@@ -63,4 +78,5 @@ class PrimalMirrorDescent(Projecting):
             rate = jnp.asarray(self.schedule.function(count), rate.dtype)
             landing = self.land(problem, probe.point, probe.gradient, rate)
         new = problem.probe(landing.point, (landing.value, landing.gradient))
-        return State(None, select(active, new, probe), memory=(count + 1, 1.25 * landing.rate))
+        memory = _Pace(count=count + 1, rate=_GROWTH * landing.rate)
+        return State(None, select(active, new, probe), memory=memory)

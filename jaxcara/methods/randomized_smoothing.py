@@ -1,6 +1,13 @@
-"""Frank-Wolfe on a randomly smoothed objective."""
+"""Frank-Wolfe on a randomly smoothed objective.
 
-from typing import Any
+Step k draws k points uᵢ from the unit ball, and takes a radius r in proportion to 1/√k.
+
+    g ← the mean of the subgradients of f at x + r·uᵢ
+    v ← argmin over the domain of ⟨g, v⟩
+    x ← x + 2/(k + 1)·(v − x)
+"""
+
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +24,12 @@ from jaxcara.methods.common.base import Method, State
 from jaxcara.methods.common.problem import Problem
 from jaxcara.methods.common.saddle import Saddle, as_saddle
 from jaxcara.primitives.slots import find_slot
+
+
+class _Progress(NamedTuple):
+    k: Array
+    reach: Array  # the radius at k = 1
+    mean_dual: Array  # averaged with the same weights as the point, to give a lower bound
 
 
 class RandomizedSmoothing(Method):
@@ -54,7 +67,8 @@ class RandomizedSmoothing(Method):
         domain = problem.domain
         probe = problem.examine(domain.combine(start.atoms, start.weights))
         way = domain.vertex(domain.best_atom(problem.slope(probe.point, probe.dual))) - probe.point
-        memory = (jnp.int32(1), self.spread * norm(way) * way.size**0.25, probe.dual)
+        reach = self.spread * norm(way) * way.size**0.25
+        memory = _Progress(k=jnp.int32(1), reach=reach, mean_dual=probe.dual)
         return State(start if problem.needs_atoms else None, probe, memory=memory)
 
     def step(self, problem: Saddle, state: State, active: Array) -> State:
@@ -81,4 +95,5 @@ class RandomizedSmoothing(Method):
         mean_dual = (1 - length) * mean_dual + length * dual
         probe = problem.examine(point, mean_dual, state.probe)
         status = first_status((~fits, Status.MAX_ATOMS))
-        return State(atoms, select(fits, probe, state.probe), status, (k + 1, reach, mean_dual))
+        memory = _Progress(k=k + 1, reach=reach, mean_dual=mean_dual)
+        return State(atoms, select(fits, probe, state.probe), status, memory)

@@ -1,6 +1,13 @@
-"""Maurey's sampling from a known convex combination."""
+"""Maurey's sampling from a known convex combination.
 
-from typing import Any
+If the target is u = Σ wᵢ·vᵢ, then draw each i(t) with probability wᵢ, and return
+
+    x = (v_i(1) + … + v_i(k)) / k
+
+Its mean is u, and its variance falls as 1/k.
+"""
+
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +22,12 @@ from jaxcara.domains.views import adopt
 from jaxcara.methods.common.base import Method, State
 from jaxcara.methods.common.problem import Distance, Problem, as_distance
 from jaxcara.primitives.slots import find_slot
+
+
+class _Draws(NamedTuple):
+    indices: Array  # for every step, drawn at the start
+    count: Array
+    offsets: Array  # Σ (vertex − target) over the first `count` of them
 
 
 class Sampling(Method):
@@ -78,7 +91,7 @@ class Sampling(Method):
         atom = self._atom(draws[0])
         offsets = problem.offset(atom)
         counts = ActiveSet.of(atom, start.capacity, offsets.dtype)
-        memory = (draws, jnp.int32(1), offsets)
+        memory = _Draws(draws, count=jnp.int32(1), offsets=offsets)
         return State(counts, problem.probe_residual(offsets), memory=memory)
 
     def step(self, problem: Distance, state: State, active: Array) -> State:
@@ -87,9 +100,8 @@ class Sampling(Method):
         counts, added = state.active.plus(atom, 1, active, find_slot(state.active, atom))
         count, offsets = count + added, offsets + jnp.where(added, problem.offset(atom), 0)
         status = first_status((~added, Status.MAX_ATOMS))
-        return State(
-            counts, problem.probe_residual(offsets / count), status, (draws, count, offsets)
-        )
+        memory = _Draws(draws, count=count, offsets=offsets)
+        return State(counts, problem.probe_residual(offsets / count), status, memory)
 
     def _atom(self, index: Array) -> Any:
         return jax.tree.map(lambda atoms: atoms[index], self.atoms)

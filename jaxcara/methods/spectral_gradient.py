@@ -1,4 +1,11 @@
-"""Spectral projected gradient."""
+"""Spectral projected gradient.
+
+    x⁺ ← P(x − η·∇f(x)),  and s ← x⁺ − x
+    η⁺ ← ⟨s, s⟩ / ⟨s, ∇f(x⁺) − ∇f(x)⟩        (the rate of Barzilai and Borwein)
+
+The step is kept if f(x⁺) is enough below the greatest recent value, so f need not fall every time.
+Otherwise x stays, and η at least halves.
+"""
 
 from typing import Any, NamedTuple
 
@@ -13,6 +20,8 @@ from jaxcara.methods.common.proximal import Projecting, mirrored, shifted
 from jaxcara.primitives.native import expects_kernels
 
 _MEMORY = 7  # steps in a block
+_SUFFICIENT = 1e-4  # Armijo's share of the decrease that the slope promises
+_LEAP = 1e3  # the most that one estimate of curvature may change the rate by
 
 
 class _Worst(NamedTuple):
@@ -60,14 +69,14 @@ class SpectralGradient(Projecting):
 
         # Near the optimum values drown in rounding, but convexity lets slopes vouch instead.
         ceiling = jnp.maximum(worst.before, worst.lately) + jitter(rate) * jnp.abs(probe.value)
-        descends = (new.value <= ceiling - 1e-4 * length / rate) | (bend <= length / rate)
+        descends = (new.value <= ceiling - _SUFFICIENT * length / rate) | (bend <= length / rate)
         descends &= jnp.isfinite(new.value + bend)
 
         spectral = jnp.where(bend > 0, length / bend, jnp.inf)
-        faster = jnp.where(length > 0, jnp.minimum(spectral, 1e3 * rate), 4 * rate)
+        faster = jnp.where(length > 0, jnp.minimum(spectral, _LEAP * rate), 4 * rate)
         faster = jnp.minimum(faster, self.first_rate(problem, probe) / epsilon(rate))
         slower = jnp.clip(
-            jnp.where(jnp.isfinite(spectral), spectral, rate / 4), rate / 1e3, rate / 2
+            jnp.where(jnp.isfinite(spectral), spectral, rate / 4), rate / _LEAP, rate / 2
         )
         memory = select(descends, (faster, worst.after(new.value)), (slower, worst))
         return State(None, select(active & descends, new, probe), memory=memory)

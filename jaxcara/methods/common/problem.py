@@ -19,13 +19,21 @@ _CRAWL = 100  # steps in which even a small problem may fail to quarter its gap
 
 
 class Probe(NamedTuple):
-    """A point, the objective there, and the oracle's answer to its gradient."""
+    """A point, the objective there, and the oracle's answer to its gradient.
+
+    Attributes:
+        point: Where the objective was evaluated.
+        value: The objective there.
+        gradient: Its gradient there.
+        atom: The atom whose vertex minimises ⟨gradient, vertex⟩. See `Domain.vertex`.
+        gap: ⟨gradient, point − vertex⟩, which bounds value − optimum.
+    """
 
     point: Array
     value: Array
     gradient: Array
     atom: Any
-    gap: Array  # ⟨gradient, point − vertex(atom)⟩, which bounds value − optimum
+    gap: Array
 
 
 class Verdict(NamedTuple):
