@@ -13,7 +13,7 @@ from jax.custom_derivatives import SymbolicZero
 from jax.typing import ArrayLike
 
 from jaxcara.core.accuracy import rounding
-from jaxcara.core.checks import as_floats, as_key, as_scalar, as_shaped, as_size
+from jaxcara.core.checks import as_array, as_key, as_scalar, as_shaped, as_size
 from jaxcara.core.implicit import directional
 from jaxcara.core.meshes import on_any_mesh
 from jaxcara.core.module import Module
@@ -143,7 +143,7 @@ def spo_plus(domain: Any, predicted_costs: ArrayLike, true_costs: ArrayLike) -> 
 def _read(
     domain: Any, name: str, first: Any, other: str, second: Any
 ) -> tuple[Domain, Array, Array]:
-    domain, first = with_point(domain, name, first, as_floats(other, second))
+    domain, first = with_point(domain, name, first, as_array(other, second))
     return domain, first, as_shaped(other, second, first.shape).astype(first.dtype)
 
 

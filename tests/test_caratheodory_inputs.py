@@ -116,7 +116,7 @@ def test_booleans_and_large_integers():
         ({"target": list("abcd")}, TypeError, "`target` must hold real"),
         ({"max_atoms": 0}, ValueError, "`max_atoms`"),
         ({"max_atoms": 2.5}, TypeError, "`max_atoms`"),
-        ({"p": 1.5}, ValueError, "`p`"),
+        ({"p": 0.5}, ValueError, "`p`"),
         ({"tol": -1.0}, ValueError, "`tol`"),
         ({"method": MirrorDescent}, TypeError, "`method`"),
         ({"method": Sampling([1.0], jax.random.key(0))}, ValueError, "`weights` has 1"),

@@ -59,8 +59,9 @@ def test_awkward_tables_at_any_scale_and_offset_give_the_optimum(name):
 
 @pytest.mark.parametrize("name", ENTRIES)
 def test_nan_and_infinity_end_a_solve_at_once(name):
-    # To a cut, an infinite weight is a constraint.
-    for bad in (np.nan,) if name == "minimize_submodular" else (np.nan, np.inf, -np.inf):
+    # To a cut, an infinite weight is a constraint. An open box is refused, and has its own test.
+    reads_infinity = name in ("minimize_submodular", "minimize over a box")
+    for bad in (np.nan,) if reads_infinity else (np.nan, np.inf, -np.inf):
         table = TABLE.copy()
         table[1, 2] = bad
         solution = ENTRIES[name].solve(table)

@@ -118,7 +118,8 @@ def _lifted(jaxpr: Jaxpr) -> tuple[Jaxpr, list[Any]]:
 def _call_on_device(program: "_Program", arrays: list[Any], inputs: list[Any]) -> list[Any]:
     """Gives the constants the varying axes that they were traced with, for the call alone."""
     axes = axes_of((arrays, inputs))
-    traced = [axes_of_type(variable.aval) for variable in program.jaxpr.constvars]
+    constants = [*program.jaxpr.constvars, *program.jaxpr.invars][: len(arrays)]
+    traced = [axes_of_type(variable.aval) for variable in constants]
     pairs = zip(arrays, traced, strict=True)
     arrays = [retype(vary(x, axes), own, program.axes - own) for x, own in pairs]
     results = jax.core.eval_jaxpr(program.jaxpr, arrays, *(hide(vary(x, axes)) for x in inputs))

@@ -1,4 +1,13 @@
-"""Away-step Frank-Wolfe that finds the optimal face of a base polytope as it goes."""
+"""Away-step Frank-Wolfe that finds the optimal face of a base polytope as it goes.
+
+This is Algorithm 5 of Moondra, Mortagy and Gupta. A face is given by a chain of tight sets, those S
+with x(S) = f(S). The chain starts from what the last projection shows (T1), and each step is
+
+    add the sets that the gradient and the gap prove tight at the optimum        (T2, T6)
+    drop the atoms that are off the chain's face
+    if the atoms enclose the optimum of the face's affine hull, go there          (T5)
+    take an away step, with the oracle restricted to the face                     (T4)
+"""
 
 from typing import Any, NamedTuple
 
@@ -159,7 +168,7 @@ class AdaptiveAwayStep(Method):
 
     def step(self, problem: Problem, state: State, active: Array) -> State:
         (away, known, age, tried), probe, atoms = state.memory, state.probe, state.active
-        # What can be inferred depends on the gap, so it is worth a look only when that has fallen.
+        # What can be inferred depends on the gap, so it is worth a try only when that has fallen.
         due = active & (probe.gap <= tried / 2)
         levels = when(due, lambda: self._infer(problem, probe, known), known)
         face, changed = self._on_face(problem, levels), total(levels != known) > 0

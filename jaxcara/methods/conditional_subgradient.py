@@ -1,4 +1,15 @@
-"""The deterministic nonsmooth Frank-Wolfe method."""
+"""The deterministic nonsmooth Frank-Wolfe method.
+
+This is Algorithm 1 of Ravi, Collins and Singh. Let T(x, ε) hold the subgradients of f at all points
+within ε of x. Step k is
+
+    α ← 2/(k + 2),  and ε ← √α
+    s ← argmin over the domain of  max over d in T(x, ε) of ⟨d, s − x⟩        (the subproblem)
+    x ← x + α·(s − x)
+
+Plain Frank-Wolfe can stall at a kink, since one subgradient says nothing of its other side. The
+direction s − x descends on all sides of every kink within ε.
+"""
 
 from typing import Any, NamedTuple
 
@@ -19,6 +30,12 @@ from jaxcara.methods.common.problem import Problem
 from jaxcara.methods.common.saddle import Saddle, as_saddle
 from jaxcara.methods.corrective import Corrective
 from jaxcara.primitives.slots import find_slot
+
+_DESCENT_SHARE = 0.2  # a subproblem is solved to this share of the descent that it offers,
+_RADIUS_SHARE = 0.02  # plus this share of ε, so that it ends even if it offers none
+_SHORT = 1e-3  # a step this short has met a kink that ε was too small to see
+_STIFFNESS = 8  # higher needs fewer moves of the centre, but makes each harder
+_LEAST_RADIUS = 1e-3  # of the spread. Below it, the stiffness grows no more
 
 
 class _Subproblem(Problem):
@@ -51,10 +68,26 @@ class _Subproblem(Problem):
         return payoff - tie, self.saddle.slope(self.point, dual)
 
 
+class _Descent(NamedTuple):
+    """How far the subproblem is solved. Its value is between `floor` and `ceiling`."""
+
+    inner: State  # whose point is s
+    dual: Array  # which gives d
+    floor: Array
+    ceiling: Array
+    centre: Array
+
+
+class _Blend(NamedTuple):
+    atoms: ActiveSet
+    pending: Array  # the slots of s whose atoms are yet to be added
+    fits: Array
+
+
 class _Memory(NamedTuple):
     steps: Array
     spread: Array  # how far the image ranges over the domain
-    shrink: Array
+    shrink: Array  # the line search's factor on ε
     inner: State
     centre: Array
 
@@ -122,7 +155,7 @@ class ConditionalSubgradient(Method):
         )
         subproblem = _subproblem(problem, probe.point, spread, spread, probe.dual)
         inner = Corrective().init(subproblem, ActiveSet.of(atom, capacity, spread.dtype), None)
-        memory = _Memory(0 * one, spread, one, inner, probe.dual)
+        memory = _Memory(steps=0 * one, spread=spread, shrink=one, inner=inner, centre=probe.dual)
         return State(start if problem.needs_atoms else None, probe, memory=memory)
 
     def step(self, problem: Saddle, state: State, active: Array) -> State:
@@ -130,58 +163,62 @@ class ConditionalSubgradient(Method):
         length = 2 / (memory.steps + 2)
         radius = self.neighbourhood * memory.spread * jnp.sqrt(length) * memory.shrink
         subproblem = _subproblem(problem, x, radius, memory.spread, memory.centre)
-        inner, dual, floor = self._solve(subproblem, memory.inner, active)
-        goal, image = inner.probe.point, subproblem.image
-        goal_image = problem.image(goal)
-        shrink = memory.shrink
+        descent = self._solve(subproblem, memory.inner, active)
+        inner, dual, shrink = descent.inner, descent.dual, memory.shrink
+        goal = inner.probe.point
         if self.line_search:
-            length = _bisect(problem, x, goal, image, goal_image)
-            # The gap at this dual point is the descent on offer plus the slack of its subgradients.
-            slack = problem.objective.outer(image) - dot(dual, image)
-            widened = jnp.where(length < 1e-3, jnp.minimum(2 * shrink, 1), shrink)
-            shrink = jnp.where(slack > -floor, shrink / 2, widened)
+            length = _bisect(problem, x, goal, subproblem.image, problem.image(goal))
+            shrink = _resized(shrink, subproblem, descent, length)
 
         atoms, fits = state.active, active
         if atoms is not None:
             atoms, fits = _blend(atoms, inner.active, length, active)
         probe = problem.examine((1 - length) * x + length * goal, dual, state.probe)
-        memory = _Memory(memory.steps + 1, memory.spread, shrink, inner, dual)
+        memory = memory._replace(steps=memory.steps + 1, shrink=shrink, inner=inner, centre=dual)
         status = first_status((~fits, Status.MAX_ATOMS))
         return State(atoms, select(fits, probe, state.probe), status, memory)
 
-    def _solve(
-        self, subproblem: _Subproblem, inner: State, active: Array
-    ) -> tuple[State, Array, Array]:
-        """The subproblem's answer and dual point, and a lower bound on its value."""
+    def _solve(self, subproblem: _Subproblem, inner: State, active: Array) -> _Descent:
+        """Takes corrective steps, and moves the centre once the bias is what holds up the gap."""
 
-        def examine(inner: State, centre: Array) -> tuple[State, Array, Array, Array]:
+        def examine(inner: State, centre: Array) -> _Descent:
             tied = subproblem.replace(centre=centre)
             probe = tied.probe(inner.probe.point)
             dual, payoff = tied.reply(probe.point, tied.stiffness)
-            ceiling = tied.reply(probe.point, tied.stiffness / half_digits(payoff))[1]
-            return inner._replace(probe=probe), dual, payoff - probe.gap, ceiling
+            _, ceiling = tied.reply(probe.point, tied.stiffness / half_digits(payoff))
+            floor, inner = payoff - probe.gap, inner._replace(probe=probe)
+            return _Descent(inner=inner, dual=dual, floor=floor, ceiling=ceiling, centre=centre)
 
-        def advance(carry: Any, wanted: Array) -> Any:
-            (inner, dual, floor, ceiling), centre = carry
-            centre = jnp.where(wanted & (inner.probe.gap <= (ceiling - floor) / 2), dual, centre)
+        def advance(now: _Descent, wanted: Array) -> _Descent:
+            is_biased = now.inner.probe.gap <= (now.ceiling - now.floor) / 2
+            centre = jnp.where(wanted & is_biased, now.dual, now.centre)
             tied = subproblem.replace(centre=centre)
-            inner = Corrective(newton_steps=2).step(
-                tied, inner._replace(probe=tied.probe(inner.probe.point)), wanted
-            )
-            return examine(inner, centre), centre
+            inner = now.inner._replace(probe=tied.probe(now.inner.probe.point))
+            return examine(Corrective(newton_steps=2).step(tied, inner, wanted), centre)
 
-        def unsolved(carry: Any) -> Array:
-            _, _, floor, ceiling = carry[0]
-            return active & (ceiling - floor > 0.2 * -floor + 0.02 * subproblem.radius)
+        def unsolved(now: _Descent) -> Array:
+            allowed = _DESCENT_SHARE * -now.floor + _RADIUS_SHARE * subproblem.radius
+            return active & (now.ceiling - now.floor > allowed)
 
-        start = examine(inner, subproblem.centre), subproblem.centre
-        return repeat(unsolved, advance, start, self.inner_steps)[0][:3]
+        return repeat(unsolved, advance, examine(inner, subproblem.centre), self.inner_steps)
+
+
+def _resized(shrink: Array, subproblem: _Subproblem, descent: _Descent, length: Array) -> Array:
+    """Halves ε if it holds up the gap, and doubles it after a short step.
+
+    The gap at the dual point is the descent on offer, −floor, plus the slack of its subgradients.
+    """
+    image = subproblem.image
+    slack = subproblem.saddle.objective.outer(image) - dot(descent.dual, image)
+    widened = jnp.where(length < _SHORT, jnp.minimum(2 * shrink, 1), shrink)
+    return jnp.where(slack > -descent.floor, shrink / 2, widened)
 
 
 def _subproblem(
     problem: Saddle, point: Array, radius: Array, spread: Array, centre: Array
 ) -> _Subproblem:
-    stiffness = 8 / jnp.sqrt(spread) / jnp.sqrt(jnp.clip(radius, 1e-3 * spread, spread))
+    reach = jnp.clip(radius, _LEAST_RADIUS * spread, spread)
+    stiffness = _STIFFNESS / jnp.sqrt(spread) / jnp.sqrt(reach)
     linearised = (point, problem.image(point), jax.grad(problem.smooth)(point))
     return _Subproblem(
         problem.domain, problem.frame, 0, problem, *linearised, radius, stiffness, centre
@@ -211,16 +248,16 @@ def _blend(
 ) -> tuple[ActiveSet, Array]:
     """(1 − length)·atoms + length·step, and whether it fits. If not, the point stays."""
 
-    def add(carry: Any, wanted: Array) -> Any:
+    def add(carry: _Blend, wanted: Array) -> _Blend:
         atoms, pending, fits = carry
         slot = first(pending)
         atom, weight = step.atom(slot), length * step.weights[slot]
         atoms, added = atoms.plus(atom, weight, wanted, find_slot(atoms, atom))
-        return atoms, pending & ~step.at(slot), fits & (added | ~wanted)
+        return _Blend(atoms, pending=pending & ~step.at(slot), fits=fits & (added | ~wanted))
 
     # The old weights stay positive until the end, so that a failure can restore them.
     scaled = atoms.replace(weights=atoms.weights * jnp.maximum(1 - length, epsilon(length) ** 2))
-    carry = (scaled, step.occupied & active & (length > 0), active)
-    blended, _, fits = repeat(lambda carry: jnp.any(carry[1]), add, carry, step.capacity)
+    carry = _Blend(scaled, pending=step.occupied & active & (length > 0), fits=active)
+    blended, _, fits = repeat(lambda carry: jnp.any(carry.pending), add, carry, step.capacity)
     weights = jnp.where(length == 1, blended.weights - scaled.weights, blended.weights)
     return blended.replace(weights=jnp.where(fits, weights, atoms.weights)), fits

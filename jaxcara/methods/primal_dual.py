@@ -1,4 +1,13 @@
-"""The restarted primal-dual hybrid gradient method."""
+"""The restarted primal-dual hybrid gradient method.
+
+It solves min over x, max over y of ⟨y, Ax + b⟩ + h(x). With a rate η and a balance ω,
+
+    x⁺ ← P(x − η/ω·(Aᵀy + ∇h(x)))
+    y⁺ ← P(y + η·ω·(A(2x⁺ − x) + b))
+
+The step is kept if η ≤ (ω‖Δx‖² + ‖Δy‖²/ω) / 2|⟨Δy, AΔx⟩|. When the gap has fallen far enough, the
+method restarts from the last pair or from the mean of the pairs, and chooses ω anew.
+"""
 
 from typing import Any, NamedTuple
 
@@ -16,6 +25,10 @@ from jaxcara.methods.common.proximal import Projecting
 from jaxcara.methods.common.saddle import Bracket, Saddle, as_saddle
 
 _RELAXATION = 1.8  # how far to go, in steps. Anything below 2 converges.
+_SUFFICIENT = 0.2  # a run whose gap has fallen to this share is over
+_NECESSARY = 0.8  # and so is one whose gap fell to this share, and then rose
+_LONGEST = 0.64  # or one that began before this share of all the iterations
+_RISE, _MARGIN = 0.6, 0.3  # after k iterations, the rate grows by k^-0.6 and keeps k^-0.3 in hand
 
 
 class _Pair(NamedTuple):
@@ -54,14 +67,21 @@ class _Restarts(NamedTuple):
 
     def is_due(self, gap: Array, iterations: Array) -> Array:
         """Whether the gap has fallen far, or has turned, or this run has grown long."""
-        turned = (gap <= 0.8 * self.first_gap) & (gap > self.last_gap)
-        return (gap <= 0.2 * self.first_gap) | turned | (self.began <= 0.64 * iterations)
+        turned = (gap <= _NECESSARY * self.first_gap) & (gap > self.last_gap)
+        long = self.began <= _LONGEST * iterations
+        return (gap <= _SUFFICIENT * self.first_gap) | turned | long
 
     def rebalanced(self, pair: _Pair) -> Array:
         """Each player's rate should match the distance that it has to go."""
         primal, dual = (norm(new - old) for new, old in zip(pair, self.origin, strict=True))
         measured = jnp.where((primal > 0) & (dual > 0), dual / primal, self.balance)
         return jnp.sqrt(self.balance) * jnp.sqrt(measured)
+
+
+class _Memory(NamedTuple):
+    run: _Run
+    restarts: _Restarts
+    iterations: Array
 
 
 class PrimalDual(Projecting):
@@ -99,7 +119,8 @@ class PrimalDual(Projecting):
         balance = divide(jnp.maximum(norm(pair.dual), 1), norm(way), 1)
         zero = jnp.zeros_like(rate)
         restarts = _Restarts(pair, balance, probe.gap, probe.gap, zero)
-        return State(None, probe, memory=(_Run(now, pair, pair, zero, rate), restarts, zero))
+        run = _Run(now, last=pair, mean=pair, mass=zero, rate=rate)
+        return State(None, probe, memory=_Memory(run, restarts, iterations=zero))
 
     def step(self, problem: Saddle, state: State, active: Array) -> State:
         run, restarts, count = state.memory
@@ -118,7 +139,7 @@ class PrimalDual(Projecting):
             (run, restarts._replace(last_gap=gap)),
         )
         best = _best(_best(state.probe, probes[0]), probes[1])
-        return State(None, select(active, best, state.probe), memory=(run, restarts, count))
+        return State(None, select(active, best, state.probe), memory=_Memory(run, restarts, count))
 
 
 def _iterate(problem: Saddle, run: _Run, balance: Array, count: Array) -> _Run:
@@ -140,8 +161,8 @@ def _iterate(problem: Saddle, run: _Run, balance: Array, count: Array) -> _Run:
     run = select(
         rate <= limit, _Run(now, new, _towards(run.mean, new, rate / mass), mass, rate), run
     )
-    grown = jnp.where(coupling > 0, 1 + (count + 1) ** -0.6, 1) * rate
-    return run._replace(rate=jnp.minimum((1 - (count + 1) ** -0.3) * limit, grown))
+    grown = jnp.where(coupling > 0, 1 + (count + 1) ** -_RISE, 1) * rate
+    return run._replace(rate=jnp.minimum((1 - (count + 1) ** -_MARGIN) * limit, grown))
 
 
 def _towards(start: Any, end: Any, share: Any) -> Any:

@@ -25,7 +25,7 @@ _GROWTH = 1.25  # backtracking only lowers the rate, so each step first tries mo
 
 
 class _Pace(NamedTuple):
-    count: Array
+    steps: Array
     rate: Array
 
 
@@ -78,5 +78,5 @@ class PrimalMirrorDescent(Projecting):
             rate = jnp.asarray(self.schedule.function(count), rate.dtype)
             landing = self.land(problem, probe.point, probe.gradient, rate)
         new = problem.probe(landing.point, (landing.value, landing.gradient))
-        memory = _Pace(count=count + 1, rate=_GROWTH * landing.rate)
+        memory = _Pace(steps=count + 1, rate=_GROWTH * landing.rate)
         return State(None, select(active, new, probe), memory=memory)

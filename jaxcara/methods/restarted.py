@@ -1,4 +1,13 @@
-"""Restarted mirror descent, for targets in the interior."""
+"""Restarted mirror descent, for targets in the interior.
+
+Let the ball of radius r around the target u lie in the domain, and start from the error e = 0.
+
+    x ← the mean of mirror descent's picks, once ‖e + x − u‖ₚ ≤ r/2
+    e ← 2·(e + x − u),  so that the next target, u − e, is in the ball
+
+The answer is the mean of the x, with weights 1, ½, ¼, …. Its error halves with each round. This is
+Corollary 3.6 of Mirrokni et al.
+"""
 
 from typing import Any, NamedTuple
 

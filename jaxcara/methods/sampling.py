@@ -26,8 +26,8 @@ from jaxcara.primitives.slots import find_slot
 
 class _Draws(NamedTuple):
     indices: Array  # for every step, drawn at the start
-    count: Array
-    offsets: Array  # Σ (vertex − target) over the first `count` of them
+    used: Array
+    offsets: Array  # Σ (vertex − target) over the first `used` of them
 
 
 class Sampling(Method):
@@ -91,7 +91,7 @@ class Sampling(Method):
         atom = self._atom(draws[0])
         offsets = problem.offset(atom)
         counts = ActiveSet.of(atom, start.capacity, offsets.dtype)
-        memory = _Draws(draws, count=jnp.int32(1), offsets=offsets)
+        memory = _Draws(draws, used=jnp.int32(1), offsets=offsets)
         return State(counts, problem.probe_residual(offsets), memory=memory)
 
     def step(self, problem: Distance, state: State, active: Array) -> State:
@@ -100,7 +100,7 @@ class Sampling(Method):
         counts, added = state.active.plus(atom, 1, active, find_slot(state.active, atom))
         count, offsets = count + added, offsets + jnp.where(added, problem.offset(atom), 0)
         status = first_status((~added, Status.MAX_ATOMS))
-        memory = _Draws(draws, count=count, offsets=offsets)
+        memory = _Draws(draws, used=count, offsets=offsets)
         return State(counts, problem.probe_residual(offsets / count), status, memory)
 
     def _atom(self, index: Array) -> Any:
