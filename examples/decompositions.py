@@ -40,7 +40,7 @@ def birkhoff_von_neumann(matrix, error):
 def spanning_tree_lottery(graph):
     """Trees that hold each edge as often as a uniformly random spanning tree does."""
     incidence = nx.incidence_matrix(graph, oriented=True).toarray()
-    marginals = np.diag(np.linalg.pinv(incidence) @ incidence)  # effective resistances
+    marginals = np.diag(np.linalg.pinv(incidence, rcond=1e-10) @ incidence)  # effective resistances
     trees = jc.domains.SpanningTrees(graph.edges, len(graph))
     return marginals, jc.caratheodory(trees, marginals, max_atoms=len(marginals), tol=1e-4)
 
@@ -49,7 +49,7 @@ def route(graph, pairs, key):
     """Raghavan and Thompson's rounding: one path for each pair, drawn from its electrical flow."""
     incidence = nx.incidence_matrix(graph, oriented=True).toarray()
     supplies = np.eye(len(graph))[pairs[:, 1]] - np.eye(len(graph))[pairs[:, 0]]
-    currents = supplies @ np.linalg.pinv(incidence).T
+    currents = supplies @ np.linalg.pinv(incidence, rcond=1e-10).T
     edges = np.array([*graph.edges, *[edge[::-1] for edge in graph.edges]])
     flows = np.maximum(np.hstack([currents, -currents]), 0)  # downhill, so without cycles
 

@@ -100,3 +100,9 @@ def no_compilation():
     jax.monitoring.register_event_duration_secs_listener(listen)
     yield
     assert not [name for name in events if "backend_compile" in name]
+
+
+def with_slow(names, *slow):
+    """Parameters for a test, of which some are left to `make test-slow`."""
+    assert set(slow) <= set(names)
+    return [pytest.param(name, marks=[pytest.mark.slow] * (name in slow)) for name in names]

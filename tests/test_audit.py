@@ -9,9 +9,10 @@ from pathlib import Path
 import pytest
 
 from tests.audit import FAMILIES
+from tests.support import with_slow
 
 
-@pytest.mark.parametrize("name", FAMILIES)
+@pytest.mark.parametrize("name", with_slow(FAMILIES, "deviations", "softmax", "birkhoff"))
 def test_answers_and_gradients_are_right_with_optimisations_on(name):
     environment = {key: value for key, value in os.environ.items() if key != "XLA_FLAGS"}
     command, root = [sys.executable, "-m", "tests.audit", name], Path(__file__).parents[1]

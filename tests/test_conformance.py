@@ -12,7 +12,7 @@ from jax import export
 import jaxcara as jc
 from docs import make_reference
 from jaxcara import domains, problems
-from tests.support import no_compilation
+from tests.support import no_compilation, with_slow
 
 RNG = np.random.default_rng(0)
 POINTS, LABELS = RNG.normal(size=(8, 4)), np.arange(8) % 2
@@ -80,7 +80,12 @@ SOLVERS = {
 }
 
 
-@pytest.mark.parametrize("name", SOLVERS)
+@pytest.mark.parametrize(
+    "name",
+    with_slow(
+        SOLVERS, "l1_svm", "balanced_development", "sparse_pca", "multiway_cut", "matrix_game"
+    ),
+)
 def test_transformations(x64, name):
     solver = SOLVERS[name]
     rng = np.random.default_rng(1)

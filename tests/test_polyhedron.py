@@ -84,6 +84,7 @@ def test_projections_are_clarabels(path):
             assert gap <= 2e-5 * (1 + least)
 
 
+@pytest.mark.slow
 def test_stiglers_diet_is_a_linear_program_over_an_unbounded_set():
     foods, needs = (
         pd.read_csv(data_file(f"stigler_{name}.csv")).to_numpy()[:, -9:].astype(float)
@@ -110,6 +111,7 @@ def test_derivatives_reach_every_array(x64):
     assert_derivatives(with_gradient, y, A, np.ones(4), C, np.array([0.2]), -0.7, 1.1)
 
 
+@pytest.mark.slow
 def test_a_portfolio_moves_as_its_constraints_turn(x64):
     factors, returns = RNG.normal(size=(9, 6)), RNG.normal(size=6)
 

@@ -30,6 +30,7 @@ def standardised(name):
     ("name", "reduction", "optimum"),
     [("ionosphere", 50, 0.0874745), ("colon_cancer", 10, 0.492721), ("leukemia", 1, 1.066247)],
 )
+@pytest.mark.slow
 def test_the_l1_svm_reaches_highs_optimum_with_few_features(name, reduction, optimum):
     X, y = standardised(name)
     model = jc.svm.l1_svm(X, y, reduction=reduction).check()
@@ -61,6 +62,7 @@ def test_the_l1_svm_meets_a_relative_tolerance_that_is_near_rounding():
     assert np.all(solutions.gap <= 2e-4 * solutions.value)
 
 
+@pytest.mark.slow
 def test_the_l1_hyperplane_moves_as_the_linear_programs_does(x64):
     rng = np.random.default_rng(0)
     X, change, signs = rng.normal(size=(6, 4)), rng.normal(size=(6, 4)), np.array([1, -1] * 3)
@@ -186,6 +188,7 @@ def test_game_strategies_are_sparse_and_guarantee_the_value():
     assert np.count_nonzero(game.columns) <= 10
 
 
+@pytest.mark.slow
 def test_sparse_components_of_pitprops_match_cvxpy():
     covariance = np.genfromtxt(data_file("pitprops.csv"), delimiter=",", skip_header=1)[:, -13:]
     rates = np.linspace(0, 0.2, 13)

@@ -72,6 +72,7 @@ def test_an_oracle_that_maximises_is_named():
         solution.check()
 
 
+@pytest.mark.slow
 def test_development_takes_attributes_of_any_scale():
     scales = np.array([np.logspace(-3, 3, 6), [1, 1, 1, 1e3, 1e6, 1e12]])
     amounts = RNG.random((2, 20, 6)) ** 3 * (RNG.random((2, 20, 6)) < 0.6) * scales[:, None]

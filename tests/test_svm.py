@@ -151,6 +151,7 @@ def test_gradients_of_the_decision_function(x64, kernel):
     assert_derivatives(scores, X[:30], 0.55, np.linspace(0.1, 0.3, 5), step=1e-5, tolerance=1e-4)
 
 
+@pytest.mark.slow
 def test_tuned_length_scales_beat_any_single_one():
     single, tuned, gammas = length_scales.tune()
     assert tuned > single + 0.03
@@ -183,6 +184,7 @@ def libsvm_length_scales():
 @pytest.mark.parametrize(
     ("kernel", "name", "nu"), [(svm.Linear(), "linear", 0.15), (svm.Polynomial(3), "poly", 0.2)]
 )
+@pytest.mark.slow
 def test_raw_features_in_float32_give_libsvms_model_and_its_derivative(path, kernel, name, nu):
     raw, labels = load_breast_cancer(return_X_y=True)
     raw = np.float32(raw)

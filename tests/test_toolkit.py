@@ -112,6 +112,7 @@ def stream(method):
     return int(solutions.steps[1:].sum())
 
 
+@pytest.mark.slow
 def test_each_of_the_papers_variants_projects_and_the_tools_save_steps():
     switches = [OFF, OFF | {"reuse": True}, {"reuse": False}, {}]
     plain, reused, inferred, adaptive = (stream(AdaptiveAwayStep(**s)) for s in switches)

@@ -38,6 +38,7 @@ def test_a_general_objective_goes_on_from_a_warm_start():
     assert np.max((point - CURVE) @ np.sinh(point - y)) < 1e-4
 
 
+@pytest.mark.slow
 def test_the_lasso_is_scikit_learns_even_if_its_answer_outgrows_the_working_set():
     def loss(x, ridge):
         return jnp.sum((MATRIX @ x - SIDE) ** 2) / 2 + ridge * jnp.sum(x**2)
