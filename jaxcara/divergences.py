@@ -47,7 +47,8 @@ class Divergence(Module):
             return select(short, (middle, bracket[1]), (bracket[0], middle)), None
 
         bracket = (jnp.full_like(theta, low), jnp.full_like(theta, high))
-        return lax.scan(halve, bracket, length=jnp.finfo(theta.dtype).bits)[0][1]
+        (_, above), _ = lax.scan(halve, bracket, length=jnp.finfo(theta.dtype).bits)
+        return above
 
     def unmirror(self, theta: Array, low: Array, high: Array) -> Array:
         """`inverse_within`, made differentiable by two Newton steps that move it nowhere."""

@@ -33,7 +33,7 @@ def rounding(like: Array) -> float:
 
 def nearly_all_digits(like: Array) -> float:
     """The share of its first gap that a first-order method can reach before rounding slows it."""
-    return epsilon(like) ** 0.83
+    return epsilon(like) ** 0.83  # 2·10⁻⁶ in float32, or 15 roundings
 
 
 def most_digits(like: Array) -> float:

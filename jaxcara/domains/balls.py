@@ -180,4 +180,5 @@ def _onto_sphere(y: Array, start: Array, p: float) -> Array:
 
     t = signed(start, 1 / exponents[0])
     multiplier = lax.stop_gradient(norm(y - start, dual_exponent(p)))
-    return curve(lax.scan(newton, (t, multiplier), length=5)[0][0])[0]
+    (t, _), _ = lax.scan(newton, (t, multiplier), length=5)
+    return curve(t)[0]

@@ -62,7 +62,8 @@ def find_levels(slopes: Callable[[Array], Array], opens: Array, dtype: DTypeLike
 
     top = jnp.full(len(opens), lax.bitcast_convert_type(jnp.array(info.max, dtype), integer))
     start = labels_of(opens)
-    return as_float(lax.scan(bisect, (-top, top, start, block_ends(start)), length=info.bits)[0][1])
+    (_, high, _, _), _ = lax.scan(bisect, (-top, top, start, block_ends(start)), length=info.bits)
+    return as_float(high)
 
 
 def _scan_segments(runs: _Run, depth: Array) -> _Run:

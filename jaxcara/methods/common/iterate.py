@@ -15,7 +15,7 @@ from jaxcara.core.status import Status, first_status
 from jaxcara.methods.common.base import Method, State
 from jaxcara.methods.common.problem import Problem
 
-_WAIT = 128  # steps of crawling, between two looks for a wall
+_WAIT = 128  # steps of crawling, between two tests for a wall
 
 
 def iterate(
