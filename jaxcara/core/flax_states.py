@@ -3,6 +3,7 @@
 Flax looks each class up in a registry of its own, so ours are entered as soon as both are loaded.
 """
 
+import functools
 import importlib.util
 import sys
 from typing import Any
@@ -19,18 +20,21 @@ def register(cls: type, fields: list[str]) -> None:
 
 
 def _enter(flax: Any) -> None:
+    def save(fields: list[str], module: Any) -> dict[str, Any]:
+        return {name: flax.to_state_dict(_held(module, name)) for name in fields}
+
+    def load(module: Any, state: dict[str, Any]) -> Any:
+        restore = lambda name: flax.from_state_dict(_held(module, name), state[name], name=name)
+        return module.replace(**{name: restore(name) for name in state})
+
     while _waiting:
         cls, fields = _waiting.popitem()
-        held = lambda module, name: vars(module).get(name, getattr(type(module), name, None))
+        flax.register_serialization_state(cls, functools.partial(save, fields), load)
 
-        def save(module: Any, fields: list[str] = fields, held: Any = held) -> dict[str, Any]:
-            return {name: flax.to_state_dict(held(module, name)) for name in fields}
 
-        def load(module: Any, state: dict[str, Any], held: Any = held) -> Any:
-            restore = lambda name: flax.from_state_dict(held(module, name), state[name], name=name)
-            return module.replace(**{name: restore(name) for name in state})
-
-        flax.register_serialization_state(cls, save, load)
+def _held(module: Any, name: str) -> Any:
+    """A field as it is stored, even if a property hides it."""
+    return vars(module).get(name, getattr(type(module), name, None))
 
 
 class _AfterImport:
