@@ -59,11 +59,15 @@ def test_awkward_tables_at_any_scale_and_offset_give_the_optimum(name):
 
 @pytest.mark.parametrize("name", ENTRIES)
 def test_nan_and_infinity_end_a_solve_at_once(name):
-    # To a cut, an infinite weight is a constraint. An open box is refused, and has its own test.
-    reads_infinity = name in ("minimize_submodular", "minimize over a box")
-    for bad in (np.nan,) if reads_infinity else (np.nan, np.inf, -np.inf):
+    # To a cut, an infinite weight is a constraint.
+    for bad in (np.nan,) if name == "minimize_submodular" else (np.nan, np.inf, -np.inf):
         table = TABLE.copy()
         table[1, 2] = bad
+        if name == "minimize over a box" and np.isinf(bad):
+            with pytest.raises(ValueError, match="infinite bound"):
+                ENTRIES[name].solve(table)
+            table = TABLE.copy()
+            table[0, 2] = bad  # in the objective's data instead
         solution = ENTRIES[name].solve(table)
         assert statuses(solution) == ["INVALID_INPUT"]
         assert np.all(np.isnan(solution.value) & (solution.steps <= 1))
