@@ -17,7 +17,7 @@ from jaxcara.core.checks import as_floats, as_shaped
 from jaxcara.core.numerics import epsilon, norm
 from jaxcara.core.solution import Solution
 from jaxcara.domains.oracle import with_point
-from jaxcara.methods.common.decompose import nearest_in_hull
+from jaxcara.methods.decompose import nearest_in_hull
 from jaxcara.primitives.sort import argsort
 from jaxcara.solvers.project import project
 from jaxcara.submodular import SetFunction

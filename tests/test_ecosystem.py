@@ -79,9 +79,9 @@ class FixedStep(Method):
     def init(self, problem, start, memory):
         return State(start, problem.probe(problem.domain.combine(start.atoms, start.weights)))
 
-    def step(self, problem, state, active):
+    def step(self, problem, state, running):
         return self.init(
-            problem, state.active.plus(state.probe.atom, 0.01, active)[0].normalised(), None
+            problem, state.active.plus(state.probe.atom, 0.01, running)[0].normalised(), None
         )
 
 

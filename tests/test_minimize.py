@@ -14,8 +14,8 @@ import jaxcara as jc
 from jaxcara import domains, methods
 from jaxcara.core.active_set import ActiveSet
 from jaxcara.domains.base import Frame
-from jaxcara.methods.common import conditional
-from jaxcara.methods.common.problem import Distance
+from jaxcara.methods import conditional_gradient
+from jaxcara.methods.problem import Distance
 from tests.support import (
     assert_decomposes,
     member,
@@ -115,7 +115,7 @@ def test_compression_keeps_the_point_even_on_a_thin_hull_in_float32(d, thinness,
     def compress(points, weights):
         problem = Distance(domains.ConvexHull(points), Frame.identity(points[0]), 1, points[0])
         atoms = ActiveSet(jnp.arange(len(points)), weights)
-        return conditional._compress(problem, atoms, jnp.array(True)).weights
+        return conditional_gradient._compress(problem, atoms, jnp.array(True)).weights
 
     rng = np.random.default_rng(0)  # many, as few sets pass through nearly dependent members
     points = np.float32(rng.normal(size=(500, 2 * d + 4, d)) * np.geomspace(1, thinness, d))

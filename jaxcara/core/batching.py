@@ -3,10 +3,13 @@
 With a batched predicate, JAX turns `cond` into `select` and makes `while_loop` copy its whole
 carry at every step. The predicates here are reduced over the batch first, so a branch that no
 member needs is skipped, and a loop updates its buffers in place.
+
+So code often runs for a member that has no use for it, and a flag says so. It is `running` if the
+member has not finished the loop, and `wanted` if a helper's result will be used.
 """
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -41,24 +44,29 @@ def when(needed: Array, compute: Callable[[], T], otherwise: T) -> T:
     )
 
 
+class _Loop(NamedTuple, Generic[T]):
+    rounds: Array
+    running: Array
+    carry: T
+
+
 def repeat(
     unfinished: Callable[[T], Array], body: Callable[[T, Array], T], carry: T, limit: int
 ) -> T:
-    """Runs `body(carry, active)` until every member has finished, at most `limit` times.
+    """Runs `body(carry, running)` until every member has finished, at most `limit` times.
 
-    `body` must leave the carry of an inactive member as it is.
+    `body` must leave the carry of a member that is not running as it is.
     """
 
-    def proceed(loop: tuple[Array, Array, T]) -> Array:
-        count, active, _ = loop
-        return (count < limit) & any_in_batch(active)
+    def proceed(loop: _Loop[T]) -> Array:
+        return (loop.rounds < limit) & any_in_batch(loop.running)
 
-    def advance(loop: tuple[Array, Array, T]) -> tuple[Array, Array, T]:
-        count, active, carry = loop
-        carry = body(carry, active)
-        return count + 1, active & unfinished(carry), carry
+    def advance(loop: _Loop[T]) -> _Loop[T]:
+        carry = body(loop.carry, loop.running)
+        return _Loop(rounds=loop.rounds + 1, running=loop.running & unfinished(carry), carry=carry)
 
-    return lax.while_loop(proceed, advance, (jnp.int32(0), unfinished(carry), carry))[2]
+    start = _Loop(rounds=jnp.int32(0), running=unfinished(carry), carry=carry)
+    return lax.while_loop(proceed, advance, start).carry
 
 
 def with_batch_sizes(

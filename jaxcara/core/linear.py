@@ -43,7 +43,7 @@ def conjugate_gradient(
         now, _, least = carry
         return wanted & (now.size > rtol**2 * start.size) & (now.size < least / rtol**2 * 1e2)
 
-    def step(carry: Carry, active: Array) -> Carry:
+    def step(carry: Carry, running: Array) -> Carry:
         now, best, least = carry
         product = matvec(now.direction)
         curvature = dot(now.direction, product)
@@ -53,8 +53,8 @@ def conjugate_gradient(
         size = jnp.where(curvature > 0, dot(residual, smoothed), jnp.nan)
         direction = smoothed + divide(size, now.size) * now.direction
         new = _Iterate(now.solution + length * now.direction, residual, direction, size)
-        better = active & (size < least)
-        return select(active, new, now), *select(better, (new.solution, size), (best, least))
+        better = running & (size < least)
+        return select(running, new, now), *select(better, (new.solution, size), (best, least))
 
     carry = (start, start.solution, jnp.full_like(start.size, jnp.inf))
     return unit * repeat(unfinished, step, carry, max_steps)[1]

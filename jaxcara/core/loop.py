@@ -42,7 +42,7 @@ def run(
     valid: Array,
     max_steps: int,
     chunk: int | None,
-    ready: Callable[[S, Array], S] = lambda state, active: state,
+    ready: Callable[[S, Array], S] = lambda state, running: state,
     glance: Callable[[S], Report] | None = None,
     examined: bool = True,
     history: bool = False,
@@ -52,9 +52,9 @@ def run(
     """Steps until `report` gives a status, or the steps run out.
 
     Args:
-        step: Maps `(state, active)` to the next state. An inactive batch member has finished,
-            and its answer must come back unchanged. Leaving that to the method lets it update
-            large buffers in place, where a `select` here would copy them.
+        step: Maps `(state, running)` to the next state. A batch member that is not running has
+            finished, and its answer must come back unchanged. Leaving that to the method lets it
+            update large buffers in place, where a `select` here would copy them.
         report: Describes a state. It is called after every step, so it must be cheap. XLA
             deletes whatever part of it nothing reads.
         state: The starting state. Examining it is step 1.
@@ -71,26 +71,26 @@ def run(
     """
     bar = Bar(max_steps) if progress else None
 
-    def record(outcome: Outcome[S], state: S, now: Report, active: Array) -> Outcome[S]:
+    def record(outcome: Outcome[S], state: S, now: Report, running: Array) -> Outcome[S]:
         log = outcome.history
         if log is not None:
-            row = jnp.where(active, outcome.steps, max_steps)
+            row = jnp.where(running, outcome.steps, max_steps)
             entry = History(now.value, now.gap, now.support)
             log = jax.tree.map(lambda past, new: past.at[row].set(new, mode="drop"), log, entry)
-        steps = outcome.steps + active
+        steps = outcome.steps + running
         if bar is not None:
-            bar.update(steps, now.gap, active)
+            bar.update(steps, now.gap, running)
         status = first_status(
-            (~active, outcome.status),
+            (~running, outcome.status),
             (now.status != RUNNING, now.status),
             (steps >= max_steps, Status.MAX_STEPS),
         )
         return Outcome(state, status, steps, log)
 
     def advance(outcome: Outcome[S], describe: Callable[[S], Report]) -> Outcome[S]:
-        active = outcome.status == RUNNING
-        state = step(outcome.state, active)
-        return record(outcome, state, describe(state), active)
+        running = outcome.status == RUNNING
+        state = step(outcome.state, running)
+        return record(outcome, state, describe(state), running)
 
     def scan(outcome: Outcome[S], length: int) -> Outcome[S]:
         outcome = outcome._replace(state=ready(outcome.state, outcome.status == RUNNING))
@@ -111,8 +111,8 @@ def run(
     if chunk is None:
         outcome = scan(start, max_steps - examined)
     else:  # bounded, because `record` ends every member at `max_steps`
-        running = lambda outcome: any_in_batch(outcome.status == RUNNING)
-        outcome = lax.while_loop(running, lambda outcome: scan(outcome, chunk), start)
+        goes_on = lambda outcome: any_in_batch(outcome.status == RUNNING)
+        outcome = lax.while_loop(goes_on, lambda outcome: scan(outcome, chunk), start)
     if bar is not None:
         bar.close(outcome.steps, report(outcome.state).gap)
     return outcome

@@ -23,10 +23,10 @@ class Bar:
         self._open = lambda: tqdm(total=max_steps, unit="step")
         self._bar: Any = None
 
-    def update(self, steps: Array, gap: Array, active: Array) -> None:
+    def update(self, steps: Array, gap: Array, running: Array) -> None:
         """Shows every step at first and every 32nd later on, since a callback is slow."""
         steps = max_in_batch(steps)
-        due = any_in_batch(active) & ((steps < 64) | (steps % 32 == 0))
+        due = any_in_batch(running) & ((steps < 64) | (steps % 32 == 0))
         worst = max_in_batch(jnp.nan_to_num(gap))
         # Ordered callbacks would rule out several devices.
         lax.cond(due, lambda: jax.debug.callback(self._show, steps, worst), lambda: None)

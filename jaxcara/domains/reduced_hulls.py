@@ -119,7 +119,7 @@ class ReducedHulls(Domain):
         low = jnp.min(jnp.where(members, (y - self.caps)[None], jnp.inf), axis=1)
         high = jnp.max(jnp.where(members, y[None], -jnp.inf), axis=1)
 
-        def refine(search: _Search, active: Array) -> _Search:
+        def refine(search: _Search, running: Array) -> _Search:
             t, x = search.shift, y - self.spread(search.shift)
             excess = self.class_sums(jnp.clip(x, 0, self.caps)) - 1
             slope = self.class_sums(((x > 0) & (x < self.caps)).astype(y.dtype))
@@ -128,7 +128,7 @@ class ReducedHulls(Domain):
             new = jnp.where((newton > low) & (newton < high), newton, low / 2 + high / 2)
             stuck = (newton == t) | (new <= low) | (new >= high)
             done = search.done | stuck | ~(jnp.abs(excess) > noise(y))
-            return select(active, _Search(jnp.where(done, t, new), low, high, done), search)
+            return select(running, _Search(jnp.where(done, t, new), low, high, done), search)
 
         start = _Search(low / 2 + high / 2, low, high, jnp.zeros(2, bool))
         return repeat(lambda search: ~jnp.all(search.done), refine, start, 200).shift

@@ -13,9 +13,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcara.core.numerics import dot, select
-from jaxcara.methods.common.base import State
-from jaxcara.methods.common.problem import Problem
-from jaxcara.methods.common.proximal import Projecting
+from jaxcara.methods.problem import Problem
+from jaxcara.methods.projecting import Projecting
+from jaxcara.methods.protocol import State
 
 _GROWTH = 1.05  # backtracking only lowers the rate, so each step first tries a little more
 
@@ -42,15 +42,15 @@ class AcceleratedGradient(Projecting):
         rate = self.first_rate(problem, probe)
         return State(None, probe, memory=_Momentum(start, age=jnp.zeros_like(rate), rate=rate))
 
-    def step(self, problem: Problem, state: State, active: Array) -> State:
+    def step(self, problem: Problem, state: State, running: Array) -> State:
         probe, (previous, age, rate) = state.probe, state.memory
         ahead = probe.point + age / (age + 3) * (probe.point - previous)
         ahead = problem.domain.project(ahead, self.geometry)
         value, gradient = problem.evaluate(ahead)
         usable = jnp.isfinite(value + dot(gradient, gradient))
         ahead, gradient = select(usable, (ahead, gradient), (probe.point, probe.gradient))
-        landing = self.backtrack(problem, ahead, gradient, rate, active)
+        landing = self.backtrack(problem, ahead, gradient, rate, running)
         uphill = dot(ahead - landing.point, landing.point - probe.point) > 0
         new = problem.probe(landing.point, (landing.value, landing.gradient))
         memory = _Momentum(probe.point, jnp.where(uphill, 0, age + 1), _GROWTH * landing.rate)
-        return State(None, select(active, new, probe), memory=memory)
+        return State(None, select(running, new, probe), memory=memory)

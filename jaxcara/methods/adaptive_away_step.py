@@ -26,9 +26,9 @@ from jaxcara.domains.base_polytope import BasePolytope
 from jaxcara.domains.symmetric import Symmetric
 from jaxcara.domains.views import View
 from jaxcara.methods.away_step import AwayStep
-from jaxcara.methods.common.base import Method, State
-from jaxcara.methods.common.decompose import nearest_in_hull
-from jaxcara.methods.common.problem import Distance, Probe, Problem
+from jaxcara.methods.decompose import nearest_in_hull
+from jaxcara.methods.problem import Distance, Probe, Problem
+from jaxcara.methods.protocol import Method, State
 from jaxcara.primitives.reductions import dot, largest, norm, square, total
 from jaxcara.submodular import chains
 from jaxcara.submodular.base import is_whole
@@ -166,17 +166,17 @@ class AdaptiveAwayStep(Method):
         )
         return self._certify(problem, state, jnp.array(True))
 
-    def step(self, problem: Problem, state: State, active: Array) -> State:
+    def step(self, problem: Problem, state: State, running: Array) -> State:
         (away, known, age, tried), probe, atoms = state.memory, state.probe, state.active
         # What can be inferred depends on the gap, so it is worth a try only when that has fallen.
-        due = active & (probe.gap <= tried / 2)
+        due = running & (probe.gap <= tried / 2)
         levels = when(due, lambda: self._infer(problem, probe, known), known)
         face, changed = self._on_face(problem, levels), total(levels != known) > 0
         age, tried = jnp.where(changed, 0, age), jnp.where(due, probe.gap, tried)
         atoms = self._keep_on_face(face, levels, atoms, probe.gradient, changed)
         if "relax" in self.tools:
             # The test is dear, so it runs ever more rarely while the chain stays as it is.
-            due = active & (age & (age - 1) == 0)
+            due = running & (age & (age - 1) == 0)
             attempt = lambda: _relax(problem, levels, atoms, probe, due)
             weights, jumped = when(due, attempt, (atoms.weights, jnp.array(False)))
             atoms, changed = atoms.replace(weights=weights), changed | jumped
@@ -186,9 +186,9 @@ class AdaptiveAwayStep(Method):
             return fresh.probe, fresh.memory
 
         probe, away = when(changed, restart, (probe, away))
-        state = self.away.step(face, State(atoms, probe, state.status, away), active)
+        state = self.away.step(face, State(atoms, probe, state.status, away), running)
         state = state._replace(memory=_Memory(state.memory, levels, age + 1, tried))
-        return self._certify(problem, state, active)
+        return self._certify(problem, state, running)
 
     def finish(self, problem: Any, state: State) -> State:
         probe = problem.probe(state.probe.point, (state.probe.value, state.probe.gradient))
@@ -204,13 +204,13 @@ class AdaptiveAwayStep(Method):
             return problem
         return problem.replace(domain=_Face(problem.domain, problem.frame, levels))
 
-    def _certify(self, problem: Problem, state: State, active: Array) -> State:
+    def _certify(self, problem: Problem, state: State, running: Array) -> State:
         """Before stopping, asks the oracle of the whole polytope."""
         if "restrict" not in self.tools:
             return state
         probe = state.probe
         whole = lambda: problem.probe(probe.point, (probe.value, probe.gradient)).gap
-        gap = when(active & problem.judge(probe).solved, whole, probe.gap)
+        gap = when(running & problem.judge(probe).solved, whole, probe.gap)
         return state._replace(probe=probe._replace(gap=gap))
 
     def _infer(self, problem: Any, probe: Probe, levels: Array) -> Array:

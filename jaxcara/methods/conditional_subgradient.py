@@ -25,10 +25,10 @@ from jaxcara.core.checks import as_scalar, as_size
 from jaxcara.core.module import static
 from jaxcara.core.numerics import dot, epsilon, largest, select, square
 from jaxcara.core.status import Status, first_status
-from jaxcara.methods.common.base import Method, State
-from jaxcara.methods.common.problem import Problem
-from jaxcara.methods.common.saddle import Saddle, as_saddle
 from jaxcara.methods.corrective import Corrective
+from jaxcara.methods.problem import Problem
+from jaxcara.methods.protocol import Method, State
+from jaxcara.methods.saddle import Saddle, as_saddle
 from jaxcara.primitives.slots import find_slot
 
 _DESCENT_SHARE = 0.2  # a subproblem is solved to this share of the descent that it offers,
@@ -158,27 +158,27 @@ class ConditionalSubgradient(Method):
         memory = _Memory(steps=0 * one, spread=spread, shrink=one, inner=inner, centre=probe.dual)
         return State(start if problem.needs_atoms else None, probe, memory=memory)
 
-    def step(self, problem: Saddle, state: State, active: Array) -> State:
+    def step(self, problem: Saddle, state: State, running: Array) -> State:
         x, memory = state.probe.point, state.memory
         length = 2 / (memory.steps + 2)
         radius = self.neighbourhood * memory.spread * jnp.sqrt(length) * memory.shrink
         subproblem = _subproblem(problem, x, radius, memory.spread, memory.centre)
-        descent = self._solve(subproblem, memory.inner, active)
+        descent = self._solve(subproblem, memory.inner, running)
         inner, dual, shrink = descent.inner, descent.dual, memory.shrink
         goal = inner.probe.point
         if self.line_search:
             length = _bisect(problem, x, goal, subproblem.image, problem.image(goal))
             shrink = _resized(shrink, subproblem, descent, length)
 
-        atoms, fits = state.active, active
+        atoms, fits = state.active, running
         if atoms is not None:
-            atoms, fits = _blend(atoms, inner.active, length, active)
+            atoms, fits = _blend(atoms, inner.active, length, running)
         probe = problem.examine((1 - length) * x + length * goal, dual, state.probe)
         memory = memory._replace(steps=memory.steps + 1, shrink=shrink, inner=inner, centre=dual)
         status = first_status((~fits, Status.MAX_ATOMS))
         return State(atoms, select(fits, probe, state.probe), status, memory)
 
-    def _solve(self, subproblem: _Subproblem, inner: State, active: Array) -> _Descent:
+    def _solve(self, subproblem: _Subproblem, inner: State, running: Array) -> _Descent:
         """Takes corrective steps, and moves the centre once the bias is what holds up the gap."""
 
         def examine(inner: State, centre: Array) -> _Descent:
@@ -198,7 +198,7 @@ class ConditionalSubgradient(Method):
 
         def unsolved(now: _Descent) -> Array:
             allowed = _DESCENT_SHARE * -now.floor + _RADIUS_SHARE * subproblem.radius
-            return active & (now.ceiling - now.floor > allowed)
+            return running & (now.ceiling - now.floor > allowed)
 
         return repeat(unsolved, advance, examine(inner, subproblem.centre), self.inner_steps)
 
@@ -244,7 +244,7 @@ def _bisect(
 
 
 def _blend(
-    atoms: ActiveSet, step: ActiveSet, length: Array, active: Array
+    atoms: ActiveSet, step: ActiveSet, length: Array, running: Array
 ) -> tuple[ActiveSet, Array]:
     """(1 − length)·atoms + length·step, and whether it fits. If not, the point stays."""
 
@@ -257,7 +257,7 @@ def _blend(
 
     # The old weights stay positive until the end, so that a failure can restore them.
     scaled = atoms.replace(weights=atoms.weights * jnp.maximum(1 - length, epsilon(length) ** 2))
-    carry = _Blend(scaled, pending=step.occupied & active & (length > 0), fits=active)
+    carry = _Blend(scaled, pending=step.occupied & running & (length > 0), fits=running)
     blended, _, fits = repeat(lambda carry: jnp.any(carry.pending), add, carry, step.capacity)
     weights = jnp.where(length == 1, blended.weights - scaled.weights, blended.weights)
     return blended.replace(weights=jnp.where(fits, weights, atoms.weights)), fits

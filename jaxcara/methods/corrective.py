@@ -19,11 +19,11 @@ from jaxcara.core.linear import conjugate_gradient
 from jaxcara.core.module import static
 from jaxcara.core.numerics import divide, epsilon, select
 from jaxcara.core.status import Status, first_status
-from jaxcara.methods.common.base import Method, State
-from jaxcara.methods.common.corral import Corral, positive
-from jaxcara.methods.common.line_search import Secant, Segment
-from jaxcara.methods.common.problem import Probe, Problem
+from jaxcara.methods.corral import Corral, positive
 from jaxcara.methods.herding import KernelWolfe
+from jaxcara.methods.line_search import Secant, Segment
+from jaxcara.methods.problem import Probe, Problem
+from jaxcara.methods.protocol import Method, State
 from jaxcara.methods.wolfe import Wolfe
 from jaxcara.primitives.reductions import argmin, dot, largest
 from jaxcara.primitives.slots import find_slot
@@ -75,10 +75,10 @@ class Corrective(Method):
         corral, start = Corral.of(domain, start, memory)
         return State(start, probe, memory=corral)
 
-    def step(self, problem: Problem, state: State, active: Array) -> State:
+    def step(self, problem: Problem, state: State, running: Array) -> State:
         domain, atoms, probe = problem.domain, state.active, state.probe
         slot = find_slot(atoms, probe.atom)
-        wanted = active & jnp.any(atoms.at(slot) & ~atoms.occupied)
+        wanted = running & jnp.any(atoms.at(slot) & ~atoms.occupied)
         atoms = atoms.store(slot, probe.atom, wanted)
         corral, _ = state.memory.add(domain, atoms, slot, wanted)
 
@@ -86,7 +86,7 @@ class Corrective(Method):
             # While atoms can still come, a rough correction will do. The last one is tight.
             last = jnp.all(now.corral.members) | ~wanted
             goal = probe.gap * jnp.where(last, jnp.sqrt(epsilon(probe.gap)) / 16, 0.25)
-            return active & ~now.stuck & (largest(now.products) > goal)
+            return running & ~now.stuck & (largest(now.products) > goal)
 
         products = corral.centre(domain.inner(atoms.atoms, corral.members, probe.gradient))
         now = _Correction(corral, atoms.weights, probe, products, jnp.array(False))
@@ -97,7 +97,7 @@ class Corrective(Method):
 
         atoms = atoms.replace(weights=now.weights).normalised()
         new = problem.probe(domain.combine(atoms.atoms, atoms.weights))
-        weights, new = select(active, (atoms.weights, new), (state.active.weights, probe))
+        weights, new = select(running, (atoms.weights, new), (state.active.weights, probe))
         full = find_slot(atoms, new.atom) == atoms.capacity
         status = first_status((full & problem.is_short_of_atoms(atoms.capacity), Status.MAX_ATOMS))
         return State(atoms.replace(weights=weights), new, status, corral)

@@ -21,8 +21,8 @@ from jaxcara.core.active_set import ActiveSet
 from jaxcara.core.numerics import divide, epsilon, matmul, select
 from jaxcara.core.status import RUNNING, Status, first_status
 from jaxcara.kernels import Embedding
-from jaxcara.methods.common.base import Method, State
-from jaxcara.methods.common.problem import Probe, Problem, Verdict
+from jaxcara.methods.problem import Probe, Problem, Verdict
+from jaxcara.methods.protocol import Method, State
 from jaxcara.primitives.factor import Cycle, Entry, Factor
 from jaxcara.primitives.native import expects_kernels
 from jaxcara.primitives.reductions import argmin, dot
@@ -74,8 +74,8 @@ class Herding(Method):
     def init(self, problem: Discrepancy, start: ActiveSet, memory: Any) -> State:
         return self._state(problem, start, problem.embedding.row(start.atoms[0]), RUNNING)
 
-    def step(self, problem: Discrepancy, state: State, active: Array) -> State:
-        counts, added = state.active.plus(state.probe.atom, 1, active)
+    def step(self, problem: Discrepancy, state: State, running: Array) -> State:
+        counts, added = state.active.plus(state.probe.atom, 1, running)
         sums = state.memory + jnp.where(added, problem.embedding.row(state.probe.atom), 0)
         return self._state(problem, counts, sums, first_status((~added, Status.MAX_ATOMS)))
 
@@ -115,7 +115,7 @@ class KernelWolfe(Method):
         memory = _with_row(problem, memory, start, jnp.int32(0), jnp.array(True))
         return State(start, problem.examine(start, memory.rows[0] - problem.mean), RUNNING, memory)
 
-    def step(self, problem: Discrepancy, state: State, active: Array) -> State:
+    def step(self, problem: Discrepancy, state: State, running: Array) -> State:
         atoms, memory, slot = state.active, state.memory, argmin(state.active.weights)
         slopes = _slopes(problem, state.probe)
         atom = argmin(slopes)
@@ -125,7 +125,7 @@ class KernelWolfe(Method):
                 jnp.min(offers) < -ridge(problem.lengths[atom]) / 8, argmin(offers), atom
             )
         is_new = memory.cycle.is_over & ~jnp.any(atoms.occupied & (atoms.atoms == atom))
-        at = atoms.at(slot) & ~atoms.occupied & is_new & active
+        at = atoms.at(slot) & ~atoms.occupied & is_new & running
         atoms = atoms.store_at(at, atom)
         memory = _with_row(problem, memory, atoms, slot, jnp.any(at))
 
@@ -135,12 +135,12 @@ class KernelWolfe(Method):
         entry = Entry(at, change, overlaps, dot(change, overlaps), _length(problem, atom), is_rest)
         products = jnp.where(atoms.occupied | at, slopes[atoms.atoms], 0)
         factor, cycle, change, retries = memory.factor.pivot(
-            memory.cycle, atoms.weights, products, entry, active
+            memory.cycle, atoms.weights, products, entry, running
         )
 
         moved = atoms.replace(weights=atoms.weights + jnp.where(retries, 0, change))
         witness = combine_rows(memory.rows, None, moved.weights) - problem.mean
-        probe = select(active & ~retries, problem.examine(moved, witness), state.probe)
+        probe = select(running & ~retries, problem.examine(moved, witness), state.probe)
         arrived = cycle.is_over & ~retries
         idle = jnp.where(jnp.any(moved.occupied & ~atoms.occupied), 0, memory.idle + arrived)
         is_rounding = (2 * probe.value <= problem.blur(probe.point) / 32) | (idle >= _PATIENCE)

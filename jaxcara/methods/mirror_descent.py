@@ -16,10 +16,10 @@ from jax import Array
 
 from jaxcara.core.active_set import ActiveSet, Directory
 from jaxcara.core.status import Status, first_status
-from jaxcara.methods.common.base import Method, State
-from jaxcara.methods.common.problem import Distance, Probe, Problem, as_distance
 from jaxcara.methods.herding import Herding
 from jaxcara.methods.primal_mirror_descent import PrimalMirrorDescent
+from jaxcara.methods.problem import Distance, Probe, Problem, as_distance
+from jaxcara.methods.protocol import Method, State
 from jaxcara.primitives.reductions import argmin, dual_direction
 from jaxcara.primitives.slots import find_slot
 
@@ -78,13 +78,13 @@ class MirrorDescent(Method):
         status = first_status((jnp.all(offsets == 0), Status.STALLED))
         return State(start if problem.needs_atoms else None, _reply(problem, sums), status, sums)
 
-    def step(self, problem: Distance, state: State, active: Array) -> State:
+    def step(self, problem: Distance, state: State, running: Array) -> State:
         atom, sums = state.probe.atom, state.memory
-        directory, counts, added = sums.directory, state.active, active
+        directory, counts, added = sums.directory, state.active, running
         if directory is not None:
-            directory, counts, added = directory.tally(counts, atom, active)
+            directory, counts, added = directory.tally(counts, atom, running)
         elif counts is not None:
-            counts, added = counts.plus(atom, 1, active, find_slot(counts, atom))
+            counts, added = counts.plus(atom, 1, running, find_slot(counts, atom))
         sums = sums._replace(
             directory=directory,
             picks=sums.picks + added,

@@ -19,10 +19,10 @@ from jaxcara.core.checks import as_size
 from jaxcara.core.module import static
 from jaxcara.core.numerics import divide, dot, norm, select, square
 from jaxcara.divergences import Euclidean
-from jaxcara.methods.common.base import Method, State
-from jaxcara.methods.common.problem import Problem
-from jaxcara.methods.common.proximal import Projecting
-from jaxcara.methods.common.saddle import Bracket, Saddle, as_saddle
+from jaxcara.methods.problem import Problem
+from jaxcara.methods.projecting import Projecting
+from jaxcara.methods.protocol import Method, State
+from jaxcara.methods.saddle import Bracket, Saddle, as_saddle
 
 _RELAXATION = 1.8  # how far to go, in steps. Anything below 2 converges.
 _SUFFICIENT = 0.2  # a run whose gap has fallen to this share is over
@@ -122,7 +122,7 @@ class PrimalDual(Projecting):
         run = _Run(now, last=pair, mean=pair, mass=zero, rate=rate)
         return State(None, probe, memory=_Memory(run, restarts, iterations=zero))
 
-    def step(self, problem: Saddle, state: State, active: Array) -> State:
+    def step(self, problem: Saddle, state: State, running: Array) -> State:
         run, restarts, count = state.memory
         advance = lambda run, i: (_iterate(problem, run, restarts.balance, count + i), None)
         run, _ = lax.scan(advance, run, jnp.arange(1, self.sweep + 1, dtype=count.dtype))
@@ -139,7 +139,7 @@ class PrimalDual(Projecting):
             (run, restarts._replace(last_gap=gap)),
         )
         best = _best(_best(state.probe, probes[0]), probes[1])
-        return State(None, select(active, best, state.probe), memory=_Memory(run, restarts, count))
+        return State(None, select(running, best, state.probe), memory=_Memory(run, restarts, count))
 
 
 def _iterate(problem: Saddle, run: _Run, balance: Array, count: Array) -> _Run:

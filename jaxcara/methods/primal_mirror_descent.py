@@ -16,10 +16,10 @@ from jax import Array
 from jaxcara.core.checks import require_type
 from jaxcara.core.numerics import select
 from jaxcara.divergences import Divergence, Euclidean
-from jaxcara.methods.common.base import Method, State
-from jaxcara.methods.common.line_search import Schedule, as_step_rule
-from jaxcara.methods.common.problem import Problem
-from jaxcara.methods.common.proximal import Projecting
+from jaxcara.methods.line_search import Schedule, as_step_rule
+from jaxcara.methods.problem import Problem
+from jaxcara.methods.projecting import Projecting
+from jaxcara.methods.protocol import Method, State
 
 _GROWTH = 1.25  # backtracking only lowers the rate, so each step first tries more
 
@@ -70,13 +70,13 @@ class PrimalMirrorDescent(Projecting):
         probe = problem.probe(start)
         return State(None, probe, memory=_Pace(jnp.int32(0), self.first_rate(problem, probe)))
 
-    def step(self, problem: Problem, state: State, active: Array) -> State:
+    def step(self, problem: Problem, state: State, running: Array) -> State:
         probe, (count, rate) = state.probe, state.memory
         if self.schedule is None:
-            landing = self.backtrack(problem, probe.point, probe.gradient, rate, active)
+            landing = self.backtrack(problem, probe.point, probe.gradient, rate, running)
         else:
             rate = jnp.asarray(self.schedule.function(count), rate.dtype)
             landing = self.land(problem, probe.point, probe.gradient, rate)
         new = problem.probe(landing.point, (landing.value, landing.gradient))
         memory = _Pace(steps=count + 1, rate=_GROWTH * landing.rate)
-        return State(None, select(active, new, probe), memory=memory)
+        return State(None, select(running, new, probe), memory=memory)

@@ -20,9 +20,9 @@ from jaxcara.core.checks import as_key, as_scalar, as_size
 from jaxcara.core.module import static
 from jaxcara.core.numerics import norm, select
 from jaxcara.core.status import Status, first_status
-from jaxcara.methods.common.base import Method, State
-from jaxcara.methods.common.problem import Problem
-from jaxcara.methods.common.saddle import Saddle, as_saddle
+from jaxcara.methods.problem import Problem
+from jaxcara.methods.protocol import Method, State
+from jaxcara.methods.saddle import Saddle, as_saddle
 from jaxcara.primitives.slots import find_slot
 
 
@@ -71,7 +71,7 @@ class RandomizedSmoothing(Method):
         memory = _Progress(k=jnp.int32(1), reach=reach, mean_dual=probe.dual)
         return State(start if problem.needs_atoms else None, probe, memory=memory)
 
-    def step(self, problem: Saddle, state: State, active: Array) -> State:
+    def step(self, problem: Saddle, state: State, running: Array) -> State:
         x, (k, reach, mean_dual) = state.probe.point, state.memory
         samples, key = jnp.minimum(k, self.max_samples), jax.random.fold_in(self.key, k)
         radius = reach / jnp.sqrt(k.astype(x.dtype))
@@ -86,10 +86,10 @@ class RandomizedSmoothing(Method):
         _, summed = repeat(lambda carry: carry[0] < samples, sample, start, self.max_samples)
         dual, length = summed / samples, 2 / (k + 1).astype(x.dtype)
         atom = problem.domain.best_atom(problem.slope(x, dual))
-        atoms, fits = state.active, active
+        atoms, fits = state.active, running
         if atoms is not None:
             shrunk = atoms.replace(weights=(1 - length) * atoms.weights)
-            blended, fits = shrunk.plus(atom, length, active, find_slot(shrunk, atom))
+            blended, fits = shrunk.plus(atom, length, running, find_slot(shrunk, atom))
             atoms = blended.replace(weights=jnp.where(fits, blended.weights, atoms.weights))
         point = (1 - length) * x + length * problem.domain.vertex(atom)
         mean_dual = (1 - length) * mean_dual + length * dual

@@ -19,8 +19,8 @@ from jaxcara.core.active_set import ActiveSet
 from jaxcara.core.checks import as_scalar
 from jaxcara.core.numerics import divide, epsilon, norm, select
 from jaxcara.core.status import Status, first_status
-from jaxcara.methods.common.base import Method, State
-from jaxcara.methods.common.problem import Distance, Probe, Problem, as_distance
+from jaxcara.methods.problem import Distance, Probe, Problem, as_distance
+from jaxcara.methods.protocol import Method, State
 from jaxcara.primitives.slots import find_slot
 
 
@@ -86,13 +86,13 @@ class Restarted(Method):
         nothing = first.times(jnp.zeros_like(probe.value))
         return State(start, probe, memory=_Rounds(nothing, first, self.inradius, probe))
 
-    def step(self, problem: Distance, state: State, active: Array) -> State:
+    def step(self, problem: Distance, state: State, running: Array) -> State:
         rounds = _end_round_if_due(problem, state.memory)
         atom = rounds.probe.atom
         # A slot is taken if the best point or the current one uses it.
         taken = state.active.replace(weights=state.active.weights + rounds.total().weights)
         slot = find_slot(taken, atom)
-        added = active & (slot < taken.capacity)
+        added = running & (slot < taken.capacity)
         pick = _Mass(taken.at(slot), problem.offset(atom))
         rounds = rounds._replace(current=rounds.current.plus(pick, jnp.ones_like(rounds.radius)))
 

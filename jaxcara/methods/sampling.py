@@ -19,8 +19,8 @@ from jaxcara.core.checks import as_floats, as_key
 from jaxcara.core.numerics import divide, largest
 from jaxcara.core.status import Status, first_status
 from jaxcara.domains.views import adopt
-from jaxcara.methods.common.base import Method, State
-from jaxcara.methods.common.problem import Distance, Problem, as_distance
+from jaxcara.methods.problem import Distance, Problem, as_distance
+from jaxcara.methods.protocol import Method, State
 from jaxcara.primitives.slots import find_slot
 
 
@@ -94,10 +94,10 @@ class Sampling(Method):
         memory = _Draws(draws, used=jnp.int32(1), offsets=offsets)
         return State(counts, problem.probe_residual(offsets), memory=memory)
 
-    def step(self, problem: Distance, state: State, active: Array) -> State:
+    def step(self, problem: Distance, state: State, running: Array) -> State:
         draws, count, offsets = state.memory
         atom = self._atom(draws[count])
-        counts, added = state.active.plus(atom, 1, active, find_slot(state.active, atom))
+        counts, added = state.active.plus(atom, 1, running, find_slot(state.active, atom))
         count, offsets = count + added, offsets + jnp.where(added, problem.offset(atom), 0)
         status = first_status((~added, Status.MAX_ATOMS))
         memory = _Draws(draws, used=count, offsets=offsets)

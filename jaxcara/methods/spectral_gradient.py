@@ -14,9 +14,9 @@ from jax import Array
 
 from jaxcara.core.accuracy import jitter
 from jaxcara.core.numerics import dot, epsilon, select
-from jaxcara.methods.common.base import State
-from jaxcara.methods.common.problem import Problem
-from jaxcara.methods.common.proximal import Projecting, mirrored, shifted
+from jaxcara.methods.problem import Problem
+from jaxcara.methods.projecting import Projecting, mirrored, shifted
+from jaxcara.methods.protocol import State
 from jaxcara.primitives.native import expects_kernels
 
 _MEMORY = 7  # steps in a block
@@ -59,7 +59,7 @@ class SpectralGradient(Projecting):
         memory = (self.first_rate(problem, probe), _Worst(probe.value, probe.value, jnp.int32(1)))
         return State(None, probe, memory=memory)
 
-    def step(self, problem: Problem, state: State, active: Array) -> State:
+    def step(self, problem: Problem, state: State, running: Array) -> State:
         probe, (rate, worst) = state.probe, state.memory
         point = shifted(problem, probe.point, -rate * probe.gradient)
         new, move = problem.probe(point), point - probe.point
@@ -79,4 +79,4 @@ class SpectralGradient(Projecting):
             jnp.where(jnp.isfinite(spectral), spectral, rate / 4), rate / _LEAP, rate / 2
         )
         memory = select(descends, (faster, worst.after(new.value)), (slower, worst))
-        return State(None, select(active & descends, new, probe), memory=memory)
+        return State(None, select(running & descends, new, probe), memory=memory)

@@ -17,8 +17,8 @@ from jaxcara.core.numerics import detach, divide, dot, epsilon, largest, map_flo
 from jaxcara.domains.base import Domain, Frame
 from jaxcara.domains.gaps import descent
 from jaxcara.domains.views import track, view_of
-from jaxcara.methods.common.corral import Corral
-from jaxcara.methods.common.saddle import Saddle
+from jaxcara.methods.corral import Corral
+from jaxcara.methods.saddle import Saddle
 from jaxcara.pipeline.faces import face_of, face_of_weights, spanning_atoms
 from jaxcara.pipeline.multipliers import Equilibrium, image_rounding
 from jaxcara.pipeline.polished import Polished

@@ -15,7 +15,7 @@ from jaxcara.core.linear import Operator
 from jaxcara.core.numerics import divide, epsilon, matmul, mixed_signs, norm, select
 from jaxcara.divergences import KL, Euclidean
 from jaxcara.domains.base import Domain, Frame
-from jaxcara.methods.common.proximal import interior
+from jaxcara.methods.projecting import interior
 from jaxcara.pipeline.prepare import Columns
 
 

@@ -16,7 +16,7 @@ from jax import Array
 
 from jaxcara.core.accuracy import half_digits, most_digits, noise, rounding
 from jaxcara.core.numerics import dot, largest
-from jaxcara.methods.common.problem import Probe, Problem
+from jaxcara.methods.problem import Probe, Problem
 
 
 class Forecast(NamedTuple):

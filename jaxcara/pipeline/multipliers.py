@@ -24,8 +24,8 @@ from jaxcara.core.active_set import ActiveSet
 from jaxcara.core.batching import repeat
 from jaxcara.core.numerics import divide, dot, epsilon, largest, mixed_signs, select, square
 from jaxcara.domains.gaps import descent
-from jaxcara.methods.common.problem import Problem, Tolerance
-from jaxcara.methods.common.saddle import Bracket, Saddle
+from jaxcara.methods.problem import Problem, Tolerance
+from jaxcara.methods.saddle import Bracket, Saddle
 from jaxcara.pipeline.forecast import Forecast
 from jaxcara.pipeline.polish import polish
 from jaxcara.pipeline.polished import Polished

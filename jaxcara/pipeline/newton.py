@@ -14,8 +14,8 @@ from jaxcara.core.accuracy import half_digits, most_digits, rounding
 from jaxcara.core.batching import repeat, when
 from jaxcara.core.conjugate import Solved
 from jaxcara.core.numerics import divide, dot, epsilon, largest, norm, select
-from jaxcara.methods.common.problem import Probe, Problem
-from jaxcara.methods.common.proximal import metric, shifted
+from jaxcara.methods.problem import Probe, Problem
+from jaxcara.methods.projecting import metric, shifted
 from jaxcara.pipeline.faces import face_of
 from jaxcara.pipeline.forecast import Forecast
 from jaxcara.pipeline.polished import Polished

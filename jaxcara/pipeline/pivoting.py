@@ -22,8 +22,8 @@ from jaxcara.core.conjugate import Solved, conjugate_directions
 from jaxcara.core.face import finest
 from jaxcara.core.numerics import divide, dot, largest, select
 from jaxcara.domains.base import Domain
-from jaxcara.methods.common.line_search import Secant, Segment, Trial
-from jaxcara.methods.common.problem import Problem
+from jaxcara.methods.line_search import Secant, Segment, Trial
+from jaxcara.methods.problem import Problem
 from jaxcara.pipeline.forecast import Forecast
 
 _PATIENCE = 30  # steps that lower neither the value nor the gap, beyond a quarter of all steps

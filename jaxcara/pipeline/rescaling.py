@@ -13,7 +13,7 @@ from jaxcara.core.batching import when
 from jaxcara.core.numerics import largest, select
 from jaxcara.domains.base import Frame
 from jaxcara.domains.hull import ConvexHull
-from jaxcara.methods.common.decompose import decompose
+from jaxcara.methods.decompose import decompose
 from jaxcara.pipeline.prepare import Columns
 
 

@@ -63,9 +63,9 @@ def _xla(costs: Array) -> Array:
     return repeat(lambda now: jnp.any(now.columns < 0), _phase, start, n).columns
 
 
-def _phase(now: _Matching, active: Array) -> _Matching:
+def _phase(now: _Matching, running: Array) -> _Matching:
     (reduced, columns), index = now, jnp.arange(len(now.columns), dtype=jnp.int32)
-    distances, parents, _ = _shortest_paths(now, active)
+    distances, parents, _ = _shortest_paths(now, running)
     tops, on_path = _ancestors(jnp.where(columns[parents] < 0, index, columns[parents]))
 
     # Paths in different trees share nothing. Each tree takes that of its nearest unmatched column.
@@ -83,7 +83,7 @@ def _phase(now: _Matching, active: Array) -> _Matching:
     return _Matching(jnp.maximum(reduced + shifts, 0), jnp.where(taken < 0, columns, taken))
 
 
-def _shortest_paths(now: _Matching, active: Array) -> _Paths:
+def _shortest_paths(now: _Matching, running: Array) -> _Paths:
     """Bellman and Ford's rounds. A parent changes only for a gain, so parents form no cycle."""
     n = len(now.columns)
     index = jnp.arange(n, dtype=jnp.int32)
@@ -98,7 +98,7 @@ def _shortest_paths(now: _Matching, active: Array) -> _Paths:
         return _Paths(jnp.minimum(best, paths.distances), parents, improved), None
 
     rounds = lambda paths, _: lax.scan(relax, paths, length=_ROUNDS)[0]
-    start = _Paths(jnp.full(n, jnp.inf, now.reduced.dtype), index, jnp.full(n, active))
+    start = _Paths(jnp.full(n, jnp.inf, now.reduced.dtype), index, jnp.full(n, running))
     return repeat(lambda paths: jnp.any(paths.improved), rounds, start, n)
 
 

@@ -76,6 +76,28 @@ class Cycle(NamedTuple):
         return self.leaving < 0
 
 
+class Pivot(NamedTuple):
+    """The result of a pivot.
+
+    Attributes:
+        factor: The factor of the members that there now are.
+        cycle: Where the pivot ended.
+        change: The entry's rest, if it `retries`. If not, the goal once the cycle is over, and zero
+            until then. It is kept apart from the weights, where a small one would be rounded away.
+        retries: Whether the entry needs a second try, as too much of it cancelled.
+    """
+
+    factor: Any
+    cycle: Cycle
+    change: Array
+    retries: Array
+
+    @property
+    def has_arrived(self) -> Array:
+        """Whether the change leads to the nearest point of the members' affine hull."""
+        return self.cycle.is_over & ~self.retries
+
+
 class Factor(Module):
     """W, for vectors that sit in slots.
 
@@ -122,7 +144,7 @@ class Factor(Module):
 
     def pivot(
         self, cycle: Cycle, weights: Array, products: Array, entry: Entry, wanted: Array | bool
-    ) -> tuple[Self, Cycle, Array, Array]:
+    ) -> Pivot:
         """Drops the member that ran out of weight, or else adds the entry, and heads for the goal.
 
         The kernel goes on until the cycle is over. XLA takes one pivot, with no loop or branch.
@@ -133,13 +155,8 @@ class Factor(Module):
             products: Theirs and the entry's with the residual, less the combination's.
             entry: The vector to add. It must be empty while a cycle is under way.
             wanted: Whether to do anything.
-
-        Returns:
-            The factor, the cycle, a change of weights, and whether the entry needs a second try.
-            If so, the change is its rest. If not, it is the goal once the cycle is over, and zero
-            until then. It is kept apart from the weights, where a small one would be rounded away.
         """
-        return _pivot(self, cycle, weights, products, entry, wanted)
+        return Pivot(*_pivot(self, cycle, weights, products, entry, wanted))
 
     def permuted(self, order: Array) -> Self:
         """The factor of the same vectors, with slot i taking over from slot `order[i]`."""

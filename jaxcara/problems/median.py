@@ -21,10 +21,10 @@ from jaxcara.core.numerics import detach, divide, epsilon, matmul, opaque, power
 from jaxcara.core.solution import Solution
 from jaxcara.domains.base import Frame
 from jaxcara.domains.hull import ConvexHull
-from jaxcara.methods.common.base import Method
-from jaxcara.methods.common.decompose import decompose
-from jaxcara.methods.common.iterate import iterate
-from jaxcara.methods.common.problem import Tolerance
+from jaxcara.methods.decompose import decompose
+from jaxcara.methods.iterate import iterate
+from jaxcara.methods.problem import Tolerance
+from jaxcara.methods.protocol import Method
 from jaxcara.objectives import Distances
 from jaxcara.pipeline.certify import certify
 from jaxcara.pipeline.differentiate import finite

@@ -7,8 +7,8 @@ from jax import Array
 
 from jaxcara.core.numerics import divide, select
 from jaxcara.domains.hull import ConvexHull
-from jaxcara.methods.common.base import Method, State
-from jaxcara.methods.common.problem import Problem, Tolerance, Verdict
+from jaxcara.methods.problem import Problem, Tolerance, Verdict
+from jaxcara.methods.protocol import Method, State
 from jaxcara.primitives.distances import Pull, pull
 from jaxcara.primitives.reductions import argmin, dot, norm, square
 
@@ -66,7 +66,7 @@ class Weiszfeld(Method):
         position = problem.examine(row, start - problem.domain.vertex(row))
         return State(None, position, memory=jnp.asarray(stretch, start.dtype))
 
-    def step(self, problem: MeanDistance, state: State, active: Array) -> State:
+    def step(self, problem: MeanDistance, state: State, running: Array) -> State:
         old, unit = state.probe, problem.frame.unit
         rate = divide(state.memory * unit, old.pull.firmness)
         aim = old.offset + rate * old.pull.force
@@ -81,4 +81,4 @@ class Weiszfeld(Method):
 
         move = (offset - old.offset) / unit
         stretch = divide(new.pull.firmness * square(move), dot(move, old.descent - new.descent))
-        return State(None, select(active, new, old), memory=jnp.clip(stretch, 1, 1.75))
+        return State(None, select(running, new, old), memory=jnp.clip(stretch, 1, 1.75))

@@ -19,11 +19,10 @@ from jaxcara.core.status import Status
 from jaxcara.domains.base import CompactDomain, Domain, Frame
 from jaxcara.domains.hull import ScreenedHull
 from jaxcara.domains.views import track, view_of
-from jaxcara.methods.common.base import Method, State
-from jaxcara.methods.common.iterate import iterate
-from jaxcara.methods.common.problem import Distance
-from jaxcara.methods.common.roomy import specialised
-from jaxcara.methods.common.saddle import Saddle
+from jaxcara.methods.iterate import iterate
+from jaxcara.methods.problem import Distance
+from jaxcara.methods.protocol import Method, State
+from jaxcara.methods.saddle import Saddle
 from jaxcara.objectives import L1, LInf
 from jaxcara.pipeline.certify import certify, contradicts
 from jaxcara.pipeline.differentiate import (
@@ -37,6 +36,7 @@ from jaxcara.pipeline.multipliers import Equilibrium, polish_saddle
 from jaxcara.pipeline.polish import polish
 from jaxcara.pipeline.polished import Polished
 from jaxcara.pipeline.rescaling import polish_columns
+from jaxcara.pipeline.room import specialised
 from jaxcara.pipeline.working_sets import iterate_on_rows
 from jaxcara.pipeline.zeros import Zeros
 from jaxcara.primitives.reductions import all_finite, dot, dual_direction, norm

@@ -10,8 +10,8 @@ from jaxcara.core.meshes import on_any_mesh
 from jaxcara.core.solution import Solution
 from jaxcara.domains.oracle import with_point
 from jaxcara.domains.trees import flattened
-from jaxcara.methods.common.base import Method
 from jaxcara.methods.corrective import Corrective
+from jaxcara.methods.protocol import Method
 from jaxcara.solvers.approximation import Request, approximate
 from jaxcara.solvers.coresets import pick_coreset
 from jaxcara.solvers.driver import Options

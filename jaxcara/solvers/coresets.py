@@ -18,9 +18,9 @@ from jaxcara.core.solution import Solution
 from jaxcara.core.status import Status
 from jaxcara.domains.base import Domain, Frame
 from jaxcara.kernels import Embedding
-from jaxcara.methods.common.base import Method
-from jaxcara.methods.common.iterate import iterate
 from jaxcara.methods.herding import Discrepancy, ridge
+from jaxcara.methods.iterate import iterate
+from jaxcara.methods.protocol import Method
 from jaxcara.pipeline.certify import certify
 from jaxcara.pipeline.differentiate import finite
 from jaxcara.primitives.reductions import all_finite, argmin

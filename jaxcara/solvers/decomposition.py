@@ -10,8 +10,8 @@ from jaxcara.core.active_set import ActiveSet
 from jaxcara.core.meshes import on_any_mesh
 from jaxcara.core.numerics import detach
 from jaxcara.domains.base import Domain
-from jaxcara.methods.common.base import Method
 from jaxcara.methods.corrective import Corrective
+from jaxcara.methods.protocol import Method
 from jaxcara.methods.stripping import strip
 from jaxcara.primitives.reductions import all_finite
 from jaxcara.solvers.caratheodory import caratheodory

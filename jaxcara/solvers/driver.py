@@ -15,7 +15,7 @@ from jaxcara.core.numerics import detach, opaque
 from jaxcara.core.solution import Solution
 from jaxcara.core.status import Status, first_status
 from jaxcara.domains.base import Domain
-from jaxcara.methods.common.base import Method
+from jaxcara.methods.protocol import Method
 from jaxcara.primitives.reductions import all_finite
 from jaxcara.solvers.sizing import require_room
 

@@ -22,9 +22,9 @@ from jaxcara.core.status import Status
 from jaxcara.divergences import Divergence
 from jaxcara.domains.base import Domain
 from jaxcara.domains.gaps import descent
-from jaxcara.methods.common.base import Method
-from jaxcara.methods.common.problem import Tolerance
 from jaxcara.methods.dual_newton import Dual, Iterate
+from jaxcara.methods.problem import Tolerance
+from jaxcara.methods.protocol import Method
 from jaxcara.methods.responses import Response, response_of
 from jaxcara.pipeline.certify import certify
 from jaxcara.pipeline.differentiate import finite

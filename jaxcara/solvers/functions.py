@@ -11,7 +11,7 @@ from jaxcara.core.closure import Closure
 from jaxcara.core.module import Module
 from jaxcara.core.products import Restricted, image_size, matrices_of
 from jaxcara.domains.base import Domain, Frame
-from jaxcara.methods.common.problem import Distance, Probe, Problem, Tolerance, Verdict
+from jaxcara.methods.problem import Distance, Probe, Problem, Tolerance, Verdict
 from jaxcara.pipeline.prepare import nearer_target
 from jaxcara.primitives.reductions import all_finite, dot, norm, square
 from jaxcara.solvers.aims import Aim

@@ -18,8 +18,8 @@ from jaxcara.core.accuracy import half_digits, noise
 from jaxcara.core.batching import when
 from jaxcara.core.module import static
 from jaxcara.core.numerics import epsilon
-from jaxcara.methods.common.base import State
-from jaxcara.methods.common.problem import Distance, Probe, Tolerance, Verdict
+from jaxcara.methods.problem import Distance, Probe, Tolerance, Verdict
+from jaxcara.methods.protocol import State
 from jaxcara.primitives.native import expects_kernels
 from jaxcara.primitives.reductions import argmin, running_total, total
 from jaxcara.primitives.sort import argsort, unsort

@@ -19,8 +19,8 @@ from jaxcara.divergences import Euclidean
 from jaxcara.domains.base import Domain
 from jaxcara.domains.oracle import with_example_point
 from jaxcara.domains.trees import flattened
-from jaxcara.methods.common.base import Method
 from jaxcara.methods.corrective import Corrective
+from jaxcara.methods.protocol import Method
 from jaxcara.methods.spectral_gradient import SpectralGradient
 from jaxcara.solvers.functions import Objective
 from jaxcara.solvers.smooth import solve

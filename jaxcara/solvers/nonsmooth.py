@@ -20,18 +20,18 @@ from jaxcara.divergences import Euclidean
 from jaxcara.domains.base import Domain, Frame
 from jaxcara.domains.oracle import with_example_point
 from jaxcara.domains.views import view_of
-from jaxcara.methods.common.base import Method, State
-from jaxcara.methods.common.iterate import iterate
-from jaxcara.methods.common.problem import Tolerance
-from jaxcara.methods.common.roomy import specialised
-from jaxcara.methods.common.saddle import Bracket, Saddle
 from jaxcara.methods.conditional_subgradient import ConditionalSubgradient
+from jaxcara.methods.iterate import iterate
 from jaxcara.methods.primal_dual import PrimalDual
+from jaxcara.methods.problem import Tolerance
+from jaxcara.methods.protocol import Method, State
+from jaxcara.methods.saddle import Bracket, Saddle
 from jaxcara.objectives import Objective
 from jaxcara.pipeline.certify import certify, contradicts
 from jaxcara.pipeline.differentiate import differentiate_saddle, finite
 from jaxcara.pipeline.multipliers import Equilibrium, image_rounding, polish_saddle
 from jaxcara.pipeline.prepare import framed
+from jaxcara.pipeline.room import specialised
 from jaxcara.solvers.driver import Options, solve_differentiably
 from jaxcara.solvers.sizing import default_capacity
 from jaxcara.solvers.start import cold_start, remember

@@ -17,9 +17,9 @@ from jaxcara.divergences import Divergence, as_divergence
 from jaxcara.domains.base import Domain
 from jaxcara.domains.oracle import with_point
 from jaxcara.domains.trees import Tree, flattened
-from jaxcara.methods.common.base import Method
-from jaxcara.methods.common.problem import Tolerance
 from jaxcara.methods.corrective import Corrective
+from jaxcara.methods.problem import Tolerance
+from jaxcara.methods.protocol import Method
 from jaxcara.pipeline.certify import certify
 from jaxcara.solvers.aims import Aim
 from jaxcara.solvers.driver import Options

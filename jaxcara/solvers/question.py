@@ -12,8 +12,8 @@ from jaxcara.core.module import static
 from jaxcara.core.numerics import divide, dual_exponent
 from jaxcara.divergences import KL
 from jaxcara.domains.base import Domain
-from jaxcara.methods.common.base import Method
-from jaxcara.methods.common.problem import Distance, Probe, Verdict
+from jaxcara.methods.problem import Distance, Probe, Verdict
+from jaxcara.methods.protocol import Method
 from jaxcara.methods.stripping import strip
 from jaxcara.pipeline.zeros import Zeros
 from jaxcara.primitives.reductions import dot, largest, norm

@@ -11,7 +11,7 @@ from jaxcara.core.checks import as_size
 from jaxcara.core.memory import require_memory
 from jaxcara.core.numerics import matmul
 from jaxcara.domains.base import Domain
-from jaxcara.methods.common.base import Method
+from jaxcara.methods.protocol import Method
 from jaxcara.primitives.native import expects_kernels
 
 _GRAM_BYTES = 2**28

@@ -17,15 +17,15 @@ from jaxcara.core.solution import Solution
 from jaxcara.core.status import Status, has_ended
 from jaxcara.domains.base import Domain, Frame
 from jaxcara.domains.gaps import descent
-from jaxcara.methods.common.base import Method, State
-from jaxcara.methods.common.iterate import iterate
-from jaxcara.methods.common.problem import Probe, Problem, Tolerance
-from jaxcara.methods.common.roomy import specialised
+from jaxcara.methods.iterate import iterate
+from jaxcara.methods.problem import Probe, Problem, Tolerance
+from jaxcara.methods.protocol import Method, State
 from jaxcara.pipeline.certify import certify, contradicts
 from jaxcara.pipeline.differentiate import differentiate, finite, shared_frame
 from jaxcara.pipeline.polish import polish
 from jaxcara.pipeline.polished import Polished
 from jaxcara.pipeline.prepare import framed, is_entropic
+from jaxcara.pipeline.room import specialised
 from jaxcara.pipeline.working_sets import approach_on_coordinates, iterate_on_rows
 from jaxcara.primitives.reductions import all_finite, norm, square
 from jaxcara.solvers.driver import Options, solve_differentiably

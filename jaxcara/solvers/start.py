@@ -13,9 +13,9 @@ from jaxcara.core.solution import Solution
 from jaxcara.divergences import Euclidean
 from jaxcara.domains.base import CompactDomain, Domain, Frame
 from jaxcara.domains.views import adopt, export
-from jaxcara.methods.common.base import Method, State
-from jaxcara.methods.common.decompose import decompose
-from jaxcara.methods.common.problem import Distance, Problem
+from jaxcara.methods.decompose import decompose
+from jaxcara.methods.problem import Distance, Problem
+from jaxcara.methods.protocol import Method, State
 from jaxcara.primitives.reductions import largest
 
 

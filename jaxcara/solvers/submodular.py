@@ -19,10 +19,10 @@ from jaxcara.core.solution import Solution
 from jaxcara.core.status import Status, has_ended
 from jaxcara.domains.base_polytope import BasePolytope
 from jaxcara.domains.views import view_of
-from jaxcara.methods.common.base import Method
-from jaxcara.methods.common.iterate import iterate
-from jaxcara.methods.common.problem import Tolerance
 from jaxcara.methods.corrective import Corrective
+from jaxcara.methods.iterate import iterate
+from jaxcara.methods.problem import Tolerance
+from jaxcara.methods.protocol import Method
 from jaxcara.pipeline.certify import certify
 from jaxcara.primitives.native import expects_kernels
 from jaxcara.solvers.driver import Options

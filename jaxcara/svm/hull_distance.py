@@ -13,7 +13,7 @@ from jax import Array
 from jaxcara.core.batching import when
 from jaxcara.core.numerics import dot, epsilon, norm
 from jaxcara.domains.reduced_hulls import ReducedHulls
-from jaxcara.methods.common.problem import Probe, Problem, Tolerance, Verdict
+from jaxcara.methods.problem import Probe, Problem, Tolerance, Verdict
 from jaxcara.svm.gram import Factored, Gram
 
 _FORGIVEN = 2.0**-7  # of the value: the most gap that is put down to rounding

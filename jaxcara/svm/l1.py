@@ -18,8 +18,8 @@ from jaxcara.core.solution import Solution
 from jaxcara.domains.base import Frame
 from jaxcara.domains.reduced_hulls import ReducedHulls
 from jaxcara.methods import Method
-from jaxcara.methods.common.problem import Tolerance
-from jaxcara.methods.common.saddle import Bracket
+from jaxcara.methods.problem import Tolerance
+from jaxcara.methods.saddle import Bracket
 from jaxcara.objectives import LInf
 from jaxcara.pipeline.certify import certify
 from jaxcara.pipeline.differentiate import finite

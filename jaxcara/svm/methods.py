@@ -10,8 +10,8 @@ from jaxcara.core.memory import require_memory
 from jaxcara.core.module import static
 from jaxcara.core.numerics import matmul, select
 from jaxcara.domains.reduced_hulls import ReducedHulls
-from jaxcara.methods.common.base import Method, State
-from jaxcara.methods.common.problem import Problem
+from jaxcara.methods.problem import Problem
+from jaxcara.methods.protocol import Method, State
 from jaxcara.primitives.exchange import exchange
 from jaxcara.primitives.native import expects_kernels
 from jaxcara.primitives.sort import argsort, ranks
@@ -52,13 +52,13 @@ class SMO(_FromAVertex):
     def __init__(self, sweep: int = 128) -> None:
         self.sweep = as_size("sweep", sweep)
 
-    def step(self, problem: HullDistance, state: State, active: Array) -> State:
+    def step(self, problem: HullDistance, state: State, running: Array) -> State:
         assert isinstance(problem.gram, Stored)
         probe = state.probe
         moved = _exchange(
-            problem.gram.matrix, problem.domain, probe.point, probe.gradient, self.sweep, active
+            problem.gram.matrix, problem.domain, probe.point, probe.gradient, self.sweep, running
         )
-        return state._replace(probe=select(active, problem.probe_gradient(*moved), probe))
+        return state._replace(probe=select(running, problem.probe_gradient(*moved), probe))
 
 
 class BarzilaiBorwein(_FromAVertex):
@@ -83,14 +83,14 @@ class BarzilaiBorwein(_FromAVertex):
         probe = problem.probe(start)
         return State(None, probe, memory=Pace.first(problem.domain, start, probe.gradient))
 
-    def step(self, problem: HullDistance, state: State, active: Array) -> State:
+    def step(self, problem: HullDistance, state: State, running: Array) -> State:
         probe, bend = state.probe, problem.hessian(state.probe.point)
         *moved, pace = sweep(
             bend, problem.domain, probe.point, probe.gradient, state.memory, self.sweep
         )
         if isinstance(problem.gram, Stored):
             moved = list(part_twins(problem.gram.matrix, problem.domain, *moved))
-        return State(None, select(active, problem.probe_gradient(*moved), probe), memory=pace)
+        return State(None, select(running, problem.probe_gradient(*moved), probe), memory=pace)
 
 
 class WorkingSet(_FromAVertex):
@@ -114,7 +114,7 @@ class WorkingSet(_FromAVertex):
     def init(self, problem: HullDistance, start: Array, memory: Any) -> State:
         return super().init(problem, start, memory)._replace(memory=jnp.zeros(start.shape, bool))
 
-    def step(self, problem: HullDistance, state: State, active: Array) -> State:
+    def step(self, problem: HullDistance, state: State, running: Array) -> State:
         domain, (weights, _, gradient, *_) = problem.domain, state.probe
         size = min(self.size, len(weights))
         require_memory(2 * size**2 * weights.dtype.itemsize, "The working set", "Lower its `size`.")
@@ -128,14 +128,16 @@ class WorkingSet(_FromAVertex):
         chosen = argsort(jnp.where(state.memory, 0, queue))[:size]
 
         local = ReducedHulls(domain.positive[chosen], domain.caps[chosen])
-        new = _improve(problem.gram.block(chosen), local, weights[chosen], gradient[chosen], active)
+        new = _improve(
+            problem.gram.block(chosen), local, weights[chosen], gradient[chosen], running
+        )
         point = weights.at[chosen].set(new)
         gradient += problem.bend(point - weights, point != weights)
         # The free ones are the likeliest to move again.
         keep = local.free(new)
         keep &= jnp.cumsum(keep[::-1])[::-1] <= size // 2
         kept = jnp.zeros_like(state.memory).at[chosen].set(keep)
-        probe = select(active, problem.probe_gradient(point, gradient), state.probe)
+        probe = select(running, problem.probe_gradient(point, gradient), state.probe)
         return State(None, probe, memory=kept)
 
 
@@ -151,13 +153,13 @@ class KernelMirrorDescent(_FromAVertex):
     def init(self, problem: HullDistance, start: Array, memory: Any) -> State:
         return super().init(problem, start, memory)._replace(memory=jnp.ones((), start.dtype))
 
-    def step(self, problem: HullDistance, state: State, active: Array) -> State:
+    def step(self, problem: HullDistance, state: State, running: Array) -> State:
         probe, picks = state.probe, state.memory + 1
         ridge = problem.tolerance.relative * probe.value / 2
         vertex = problem.domain.best_atom(probe.gradient + ridge * probe.point)
         point = probe.point + (vertex - probe.point) / picks
         gradient = probe.gradient + (problem.bend(vertex, vertex != 0) - probe.gradient) / picks
-        probe = select(active, problem.probe_gradient(point, gradient), probe)
+        probe = select(running, problem.probe_gradient(point, gradient), probe)
         return State(None, probe, memory=picks)
 
 

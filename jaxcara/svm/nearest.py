@@ -24,8 +24,8 @@ from jaxcara.domains.base import Frame
 from jaxcara.domains.reduced_hulls import ReducedHulls
 from jaxcara.kernels import RBF, Kernel, Linear, Polynomial, Precomputed
 from jaxcara.methods import AcceleratedGradient, Method
-from jaxcara.methods.common.iterate import iterate
-from jaxcara.methods.common.problem import Probe, Tolerance
+from jaxcara.methods.iterate import iterate
+from jaxcara.methods.problem import Probe, Tolerance
 from jaxcara.pipeline.certify import certify
 from jaxcara.pipeline.polish import polish
 from jaxcara.pipeline.polished import Polished

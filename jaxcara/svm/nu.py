@@ -26,7 +26,7 @@ from jaxcara.core.status import Status
 from jaxcara.domains.reduced_hulls import ReducedHulls
 from jaxcara.kernels import Kernel, Linear, Precomputed, as_kernel
 from jaxcara.methods import Method, MirrorDescent, Pairwise
-from jaxcara.methods.common.problem import Tolerance
+from jaxcara.methods.problem import Tolerance
 from jaxcara.pipeline.differentiate import finite
 from jaxcara.solvers.driver import Options
 from jaxcara.svm.labels import Classes, read_labels

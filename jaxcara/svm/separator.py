@@ -14,7 +14,7 @@ from jaxcara.core.operators import Matrix, times
 from jaxcara.core.solution import Solution
 from jaxcara.domains.reduced_hulls import ReducedHulls
 from jaxcara.kernels import Kernel, Linear
-from jaxcara.methods.common.problem import Tolerance
+from jaxcara.methods.problem import Tolerance
 from jaxcara.pipeline.differentiate import finite
 from jaxcara.solvers.driver import Options
 from jaxcara.svm.gram import Factored, Gram

@@ -9,7 +9,7 @@ from jax import Array
 from jaxcara.core.module import static
 from jaxcara.core.numerics import dot, select
 from jaxcara.domains.gaps import descent
-from jaxcara.methods.common.problem import Problem, Tolerance, Verdict
+from jaxcara.methods.problem import Problem, Tolerance, Verdict
 from jaxcara.objectives import Objective
 
 

@@ -1,5 +1,8 @@
 """The method protocol: a starting state and a step."""
 
+import functools
+import inspect
+from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
@@ -7,7 +10,7 @@ from jax import Array
 
 from jaxcara.core.module import Module
 from jaxcara.core.status import RUNNING
-from jaxcara.methods.common.problem import Problem
+from jaxcara.methods.problem import Problem
 
 
 class State(NamedTuple):
@@ -66,6 +69,11 @@ class Method(Module):
     uses_gram: ClassVar[bool] = False
     """Whether a Gram matrix speeds up Euclidean problems."""
 
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        if inspect.isfunction(step := vars(cls).get("step")):
+            cls.step = _also_by_old_name(step)  # type: ignore[method-assign]
+
     def for_approximation(self) -> "Method":
         """This method with the defaults that `jc.caratheodory` gives it."""
         return self
@@ -97,11 +105,11 @@ class Method(Module):
         """The state at the active set `start`. `memory` is from `finish`, or `None`."""
         raise NotImplementedError
 
-    def step(self, problem: Any, state: State, active: Array) -> State:
-        """The next state. If not `active`, its point and weights must be those of `state`."""
+    def step(self, problem: Any, state: State, running: Array) -> State:
+        """The next state. If not `running`, its point and weights must be those of `state`."""
         raise NotImplementedError
 
-    def before_chunk(self, problem: Any, state: State, active: Array) -> State:
+    def before_chunk(self, problem: Any, state: State, running: Array) -> State:
         """The same point, made ready for a chunk of steps. Rare work that branches goes here."""
         return state
 
@@ -110,3 +118,17 @@ class Method(Module):
         return state._replace(
             active=state.active and state.active.normalised().packed(), memory=None
         )
+
+
+def _also_by_old_name(step: Callable[..., State]) -> Callable[..., State]:
+    """Lets a caller pass `running` as `active=`, which is its name in release 0.1.0."""
+    if "running" not in inspect.signature(step).parameters:
+        return step
+
+    @functools.wraps(step)
+    def renaming(*arguments: Any, **named: Any) -> State:
+        if "active" in named:
+            named["running"] = named.pop("active")
+        return step(*arguments, **named)
+
+    return renaming

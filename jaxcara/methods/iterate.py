@@ -12,8 +12,8 @@ from jaxcara.core.accuracy import noise
 from jaxcara.core.active_set import ActiveSet
 from jaxcara.core.batching import when
 from jaxcara.core.status import Status, first_status
-from jaxcara.methods.common.base import Method, State
-from jaxcara.methods.common.problem import Problem
+from jaxcara.methods.problem import Problem
+from jaxcara.methods.protocol import Method, State
 
 _WAIT = 128  # steps of crawling, between two tests for a wall
 
@@ -38,10 +38,10 @@ def iterate(
     The other keywords are those of `loop.run`.
     """
 
-    def step(carry: tuple[State, _Record], active: Array) -> tuple[State, _Record]:
-        state = _typed(method.step(problem, carry[0], active))
+    def step(carry: tuple[State, _Record], running: Array) -> tuple[State, _Record]:
+        state = _typed(method.step(problem, carry[0], running))
         _require_same_shapes(method, carry[0], state)
-        return state, carry[1].after(state.probe, active)
+        return state, carry[1].after(state.probe, running)
 
     def report(carry: tuple[State, _Record]) -> loop.Report:
         state, record = carry
@@ -63,13 +63,13 @@ def iterate(
         state = carry[0]
         return loop.Report(state.probe.value, state.probe.gap, jnp.int32(0), state.status)
 
-    def ready(carry: tuple[State, _Record], active: Array) -> tuple[State, _Record]:
+    def ready(carry: tuple[State, _Record], running: Array) -> tuple[State, _Record]:
         state, record = carry
         if problem.may_be_undefined and stops_early and not hands_over:
-            is_due = active & (record.crawl >= _WAIT) & (record.crawl % _WAIT < (chunk or 1))
+            is_due = running & (record.crawl >= _WAIT) & (record.crawl % _WAIT < (chunk or 1))
             walled = when(is_due, lambda: problem.is_walled(state.probe), record.is_walled)
             record = record._replace(is_walled=walled)
-        return method.before_chunk(problem, state, active), record
+        return method.before_chunk(problem, state, running), record
 
     state = _typed(method.init(problem, start, memory))
     chunk = method.chunk_for(state) if stops_early else None
@@ -119,14 +119,14 @@ class _Record(NamedTuple):
         zero = jnp.int32(0)
         return cls(probe.value, probe.gap, zero, zero, probe.gap, zero, jnp.array(False))
 
-    def after(self, probe: Any, active: Array) -> "_Record":
+    def after(self, probe: Any, running: Array) -> "_Record":
         lower = probe.value < self.value - noise(probe.value) * jnp.abs(self.value)
         idle = jnp.where(lower | (probe.gap < self.gap), 0, self.idle + 1)
         value, gap = jnp.where(lower, probe.value, self.value), jnp.minimum(probe.gap, self.gap)
         passed = gap < self.milestone / 4
         milestone = jnp.where(passed, gap, self.milestone)
         crawl = jnp.where(passed, 0, self.crawl + 1)
-        return _Record(value, gap, self.steps + active, idle, milestone, crawl, self.is_walled)
+        return _Record(value, gap, self.steps + running, idle, milestone, crawl, self.is_walled)
 
     def is_stale(self, patience: int | None) -> Array | bool:
         return patience is not None and self.idle > patience + self.steps // 4

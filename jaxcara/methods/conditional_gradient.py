@@ -13,9 +13,8 @@ from jaxcara.core.numerics import divide, epsilon, select
 from jaxcara.core.status import Status, first_status
 from jaxcara.domains.base import Domain
 from jaxcara.domains.gaps import descent
-from jaxcara.methods.common.base import Method, State
-from jaxcara.methods.common.corral import Corral
-from jaxcara.methods.common.line_search import (
+from jaxcara.methods.corral import Corral
+from jaxcara.methods.line_search import (
     Quadratic,
     Schedule,
     Secant,
@@ -24,7 +23,8 @@ from jaxcara.methods.common.line_search import (
     Trial,
     as_step_rule,
 )
-from jaxcara.methods.common.problem import Probe, Problem
+from jaxcara.methods.problem import Probe, Problem
+from jaxcara.methods.protocol import Method, State
 from jaxcara.primitives.reductions import argmin, dot, norm, total
 from jaxcara.primitives.slots import find_slot
 
@@ -128,12 +128,12 @@ class ConditionalGradient(Method):
         memory = _Memory(jnp.int32(0), jnp.zeros_like(probe.gap), gains)
         return State(start, probe, memory=memory)
 
-    def step(self, problem: Problem, state: State, active: Array) -> State:
+    def step(self, problem: Problem, state: State, running: Array) -> State:
         assert self.rule is not None
         atoms, probe, memory = state.active, state.probe, state.memory
         slot = find_slot(atoms, probe.atom)
         if problem.can_outgrow(atoms.capacity) and atoms.capacity < problem.max_steps:
-            full = active & (slot == atoms.capacity)
+            full = running & (slot == atoms.capacity)
 
             def make_room() -> tuple[Array, Probe, Array, Array]:
                 fresh = self.init(problem, _compress(problem, atoms, full).normalised(), None)
@@ -143,7 +143,7 @@ class ConditionalGradient(Method):
             unchanged = (atoms.weights, probe, memory.gains, slot)
             weights, probe, gains, slot = when(full, make_room, unchanged)
             atoms, memory = atoms.replace(weights=weights), memory._replace(gains=gains)
-        fits = active & (slot < atoms.capacity)
+        fits = running & (slot < atoms.capacity)
         atoms = atoms.store(slot, probe.atom, fits)
 
         move = self.choose(Options(problem.domain, atoms, probe, slot, memory.gains))
@@ -188,7 +188,7 @@ class ConditionalGradient(Method):
         at: Trial,
         gains: Array,
         last: Probe,
-        active: Array,
+        running: Array,
     ) -> Probe:
         ask = lambda: problem.probe(at.point, (at.value, at.gradient))
         if not self.lazy:
@@ -197,7 +197,7 @@ class ConditionalGradient(Method):
         promise = jnp.max(gains) - (jnp.min(gains) if self.looks_back else 0)
         gap = last.gap + jnp.maximum(at.value - last.value, 0)
         held = Probe(at.point, at.value, at.gradient, atoms.atom(_best_slot(atoms, gains)), gap)
-        return when(active & ~(promise >= gap / 2), ask, held)
+        return when(running & ~(promise >= gap / 2), ask, held)
 
 
 def _best_slot(active: ActiveSet, gains: Array) -> Array:

@@ -8,8 +8,8 @@ from jax import Array
 from jaxcara.core.batching import repeat
 from jaxcara.core.numerics import divide, dot, largest, select
 from jaxcara.divergences import KL, Divergence, Euclidean
-from jaxcara.methods.common.base import Method
-from jaxcara.methods.common.problem import Probe, Problem
+from jaxcara.methods.problem import Probe, Problem
+from jaxcara.methods.protocol import Method
 
 
 class Landing(NamedTuple):
@@ -54,7 +54,7 @@ class Projecting(Method):
         return Landing(rate, point, *problem.evaluate(point))
 
     def backtrack(
-        self, problem: Problem, point: Array, gradient: Array, rate: Array, active: Array
+        self, problem: Problem, point: Array, gradient: Array, rate: Array, running: Array
     ) -> Landing:
         """A step whose rate is halved until the objective bends less than the mirror map."""
 
@@ -62,7 +62,7 @@ class Projecting(Method):
             move = landing.point - point
             bend = dot(jnp.where(move == 0, 0, landing.gradient - gradient), move)
             allowed = dot(self._mirror(landing.point) - self._mirror(point), move)
-            return active & ~((landing.rate * bend <= allowed) & jnp.isfinite(landing.value))
+            return running & ~((landing.rate * bend <= allowed) & jnp.isfinite(landing.value))
 
         def halve(landing: Landing, wanted: Array) -> Landing:
             return select(wanted, self.land(problem, point, gradient, landing.rate / 2), landing)

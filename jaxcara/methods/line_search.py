@@ -13,7 +13,7 @@ from jaxcara.core.checks import as_constant, as_scalar
 from jaxcara.core.closure import Closure
 from jaxcara.core.module import Module, static
 from jaxcara.core.numerics import divide, select
-from jaxcara.methods.common.problem import Probe, Problem
+from jaxcara.methods.problem import Probe, Problem
 from jaxcara.primitives.reductions import dot
 
 
@@ -62,7 +62,7 @@ class StepRule(Module):
     """
 
     def search(
-        self, problem: Problem, segment: Segment, count: Array, curvature: Array, active: Array
+        self, problem: Problem, segment: Segment, count: Array, curvature: Array, running: Array
     ) -> tuple[Trial, Array]:
         """The step to take after `count` earlier ones, and the new `curvature`."""
         raise NotImplementedError
@@ -80,7 +80,7 @@ class Schedule(StepRule):
         self.function = Closure(function, jnp.int32(0))
 
     def search(
-        self, problem: Problem, segment: Segment, count: Array, curvature: Array, active: Array
+        self, problem: Problem, segment: Segment, count: Array, curvature: Array, running: Array
     ) -> tuple[Trial, Array]:
         length = jnp.asarray(self.function(count), curvature.dtype)
         return segment.attempt(problem, length), curvature
@@ -102,7 +102,7 @@ class ShortStep(StepRule):
         return (self.smoothness > 0) & jnp.isfinite(self.smoothness)
 
     def search(
-        self, problem: Problem, segment: Segment, count: Array, curvature: Array, active: Array
+        self, problem: Problem, segment: Segment, count: Array, curvature: Array, running: Array
     ) -> tuple[Trial, Array]:
         curvature = problem.curvature_in_frame(self.smoothness.astype(curvature.dtype))
         return segment.attempt(problem, _model_minimum(segment, curvature)), curvature
@@ -112,7 +112,7 @@ class Quadratic(StepRule):
     """The exact step for a quadratic objective, from one product with its Hessian."""
 
     def search(
-        self, problem: Problem, segment: Segment, count: Array, curvature: Array, active: Array
+        self, problem: Problem, segment: Segment, count: Array, curvature: Array, running: Array
     ) -> tuple[Trial, Array]:
         direction = segment.direction
         bend = dot(direction, problem.hessian(segment.start.point)(direction))
@@ -132,10 +132,10 @@ class Backtracking(StepRule):
     """
 
     def search(
-        self, problem: Problem, segment: Segment, count: Array, curvature: Array, active: Array
+        self, problem: Problem, segment: Segment, count: Array, curvature: Array, running: Array
     ) -> tuple[Trial, Array]:
         def overshot(carry: tuple[Trial, Array]) -> Array:
-            return active & (carry[0].length > 0) & ~(segment.slope(carry[0]) <= 0)
+            return running & (carry[0].length > 0) & ~(segment.slope(carry[0]) <= 0)
 
         def shorten(carry: tuple[Trial, Array], wanted: Array) -> tuple[Trial, Array]:
             length = carry[0].length / 2
@@ -162,14 +162,14 @@ class Secant(StepRule):
         self.accuracy = as_constant("accuracy", accuracy, 0)
 
     def search(
-        self, problem: Problem, segment: Segment, count: Array, curvature: Array, active: Array
+        self, problem: Problem, segment: Segment, count: Array, curvature: Array, running: Array
     ) -> tuple[Trial, Array]:
-        trial = self.from_guess(problem, segment, _model_minimum(segment, curvature), active)
+        trial = self.from_guess(problem, segment, _model_minimum(segment, curvature), running)
         bend = segment.slope(trial) - segment.slope(segment.start)
         estimate = divide(bend, trial.length * _square(segment))
         return trial, jnp.where((estimate > 0) & jnp.isfinite(estimate), estimate, curvature)
 
-    def from_guess(self, problem: Problem, segment: Segment, guess: Array, active: Array) -> Trial:
+    def from_guess(self, problem: Problem, segment: Segment, guess: Array, running: Array) -> Trial:
         """The search, from a first length."""
         initial = segment.slope(segment.start)
 
@@ -193,7 +193,7 @@ class Secant(StepRule):
             return select(wanted, new, search)
 
         zero = jnp.zeros_like(initial)
-        done = ~(active & (initial < 0) & (segment.longest > 0))
+        done = ~(running & (initial < 0) & (segment.longest > 0))
         high = zero + jnp.inf
         start = _Bracket(segment.start, zero, high, zero, initial, guess, jnp.int32(0), done)
         return repeat(lambda search: ~search.done, refine, start, 24).best

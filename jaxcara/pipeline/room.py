@@ -7,9 +7,9 @@ from jax import Array
 
 from jaxcara.core.batching import when
 from jaxcara.core.status import Status, first_status
-from jaxcara.methods.common.base import Method, State
-from jaxcara.methods.common.decompose import nearest_in_hull
-from jaxcara.methods.common.problem import Problem
+from jaxcara.methods.decompose import nearest_in_hull
+from jaxcara.methods.problem import Problem
+from jaxcara.methods.protocol import Method, State
 
 
 class _Roomy(Method):
@@ -25,12 +25,12 @@ class _Roomy(Method):
         is_passed_on = name in vars(Method) and not name.startswith("_") and name != "step"
         return getattr(self.method, name) if is_passed_on else super().__getattribute__(name)
 
-    def step(self, problem: Problem, state: State, active: Array) -> State:
-        state = self.method.step(problem, state, active)
+    def step(self, problem: Problem, state: State, running: Array) -> State:
+        state = self.method.step(problem, state, running)
         atoms, atom = state.active, getattr(state.probe, "atom", None)
         if atoms is None or atom is None or not problem.can_outgrow(atoms.capacity):
             return state
-        is_full, total = active & (atoms.slot_for(atom) == atoms.capacity), jnp.sum(atoms.weights)
+        is_full, total = running & (atoms.slot_for(atom) == atoms.capacity), jnp.sum(atoms.weights)
 
         def compressed() -> Array:
             point = problem.domain.combine(atoms.atoms, atoms.weights / total)

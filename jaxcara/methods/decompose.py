@@ -11,8 +11,8 @@ from jaxcara.core.numerics import epsilon, norm
 from jaxcara.domains.base import Domain, Frame
 from jaxcara.domains.hull import ConvexHull
 from jaxcara.domains.views import view_of
-from jaxcara.methods.common.iterate import iterate
-from jaxcara.methods.common.problem import Distance, Probe, Verdict
+from jaxcara.methods.iterate import iterate
+from jaxcara.methods.problem import Distance, Probe, Verdict
 from jaxcara.methods.wolfe import Wolfe
 
 

@@ -9,14 +9,17 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcara.core import accuracy
 from jaxcara.core.active_set import ActiveSet
-from jaxcara.core.numerics import epsilon, select
-from jaxcara.methods.common.corral import length_of
-from jaxcara.methods.common.problem import Distance, Probe
-from jaxcara.primitives.factor import Entry
+from jaxcara.core.batching import when
+from jaxcara.core.numerics import select
+from jaxcara.methods.corral import length_of
+from jaxcara.methods.problem import Distance, Probe
+from jaxcara.methods.protocol import State
+from jaxcara.primitives.factor import Entry, Pivot
 from jaxcara.primitives.reductions import argmin, dot, square
 
-_LEGIBLE = 32  # times its rounding: the least value or gap that is taken from the Gram matrix
+_LEGIBLE = 8  # times its error: the least value or gap that is taken from the Gram matrix
 _SHORT = 1 / 16  # of the vertices' squared length: an edge that the Gram matrix cannot resolve
 
 
@@ -36,21 +39,41 @@ class Prices(NamedTuple):
     is_measured: Array
 
 
-def measure(
-    problem: Distance, atoms: ActiveSet, residual: Array, retry: tuple[Array, ...] | None = None
+def price(
+    problem: Distance, before: State, atoms: ActiveSet, pivot: Pivot, running: Array
 ) -> Prices:
-    """Prices a residual. `retry` is a flag, then the rest of the last entry's change and move."""
-    domain, probe = problem.domain, problem.probe_residual(residual)
+    """The prices at the atoms that a pivot has led to."""
+    measured = lambda: _measure(problem, before, atoms, pivot)
+    if problem.gram is None:
+        return measured()
+    prices, trusted = _estimate(problem, atoms, before.probe, before.memory.scale(problem))
+    return when(running & (pivot.retries | ~trusted), measured, prices)
+
+
+def _measure(problem: Distance, before: State, atoms: ActiveSet, pivot: Pivot) -> Prices:
+    """Updates r by the pivot's change of weights, and prices it.
+
+    An update keeps r normal to the face, however short it gets. Computing it afresh leaves an error
+    of the size of the vertices' own rounding, so that is done only if the last r was not measured.
+    """
+    domain, was_measured = problem.domain, problem.gram is None or before.memory.is_measured
+    old = jnp.where(was_measured, before.probe.gradient, -problem.target)
+    move = domain.combine(atoms.atoms, jnp.where(was_measured, pivot.change, atoms.weights))
+    retries = pivot.retries & was_measured  # then r stays, and the move is the entry's second try
+    residual = old + jnp.where(retries, 0, move)
+
+    probe = problem.probe_residual(residual)
     entry, edge, _ = _edge_to(problem, atoms, probe.atom)
-    if retry is not None:
-        change, edge = select(retry[0], retry[1:], (entry.change, edge))
-        entry = entry._replace(change=change, square=square(edge), is_rest=retry[0])
+    change, edge = select(retries, (pivot.change, move), (entry.change, edge))
+    entry = entry._replace(change=change, square=square(edge), is_rest=retries)
     products, overlaps = (domain.inner(atoms.atoms, atoms.occupied, x) for x in (residual, edge))
     products = jnp.where(atoms.occupied, products - dot(atoms.weights, products), 0)
     return Prices(probe, products, entry._replace(products=overlaps), jnp.array(True))
 
 
-def estimate(problem: Distance, atoms: ActiveSet, last: Probe, size: Array) -> tuple[Prices, Array]:
+def _estimate(
+    problem: Distance, atoms: ActiveSet, last: Probe, size: Array
+) -> tuple[Prices, Array]:
     """Prices through the Gram matrix alone, and tells whether that is accurate enough.
 
     `size` is that of the vertices and the target.
@@ -66,9 +89,9 @@ def estimate(problem: Distance, atoms: ActiveSet, last: Probe, size: Array) -> t
     overlaps = problem.gram[atom, atoms.atoms] - problem.gram[anchor, atoms.atoms]
     products = jnp.where(atoms.occupied, products - level, 0)
 
-    noise = epsilon(size) * size**2
-    at_best = probe._replace(value=probe.value - 4 * noise, gap=probe.gap - 4 * noise)
-    trusted = jnp.minimum(probe.value, probe.gap) > _LEGIBLE * noise
+    error = accuracy.jitter(size) * size**2
+    at_best = probe._replace(value=probe.value - error, gap=probe.gap - error)
+    trusted = jnp.minimum(probe.value, probe.gap) > _LEGIBLE * error
     trusted &= (entry.square > _SHORT * entry.length**2) & ~problem.judge(at_best).solved
     return Prices(probe, products, entry._replace(products=overlaps), jnp.array(False)), trusted
 

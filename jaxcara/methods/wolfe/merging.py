@@ -1,0 +1,61 @@
+"""Lets Wolfe's method go on in a full active set, when only its point is wanted.
+
+Two atoms u and v of weights α and β become the one atom (α·u + β·v)/(α + β). That is no vertex, but
+it is a point of the domain, which is all that the method needs.
+"""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcara.core.active_set import ActiveSet, Noted
+from jaxcara.core.batching import repeat
+from jaxcara.methods.problem import Distance
+from jaxcara.methods.protocol import State
+from jaxcara.primitives.reductions import argmin, largest
+
+_ROOM = 8  # slots that are freed at a time, but about one in this many at most
+
+
+def merges(problem: Distance, atoms: ActiveSet) -> bool:
+    """Whether atoms may be merged, and could need to be."""
+    return not problem.needs_atoms and problem.is_short_of_atoms(atoms.capacity)
+
+
+def make_room(state: State, running: Array, chunk: int) -> State:
+    """Frees slots for a chunk of steps by merging light atoms, which does not move the point.
+
+    New atoms are light. If slots were freed one at a time, they would be merged before they grew.
+    """
+    capacity, memory = state.active.capacity, state.memory
+    room = min(_ROOM, 1 + capacity // _ROOM)
+    running &= memory.cycle.is_over & ~memory.entry.is_rest
+    running &= state.active.size > capacity - min(chunk, room)
+    crowded = lambda state: running & (state.active.size > capacity - room)
+
+    def merge(state: State, wanted: Array) -> State:
+        atoms, memory, entry = state.active, state.memory, state.memory.entry
+        lightness = jnp.where(atoms.occupied & (entry.change == 0), atoms.weights, jnp.inf)
+        freed = argmin(lightness)
+        kept = argmin(jnp.where(atoms.at(freed), jnp.inf, lightness))
+        into, out = atoms.at(kept) & wanted, atoms.at(freed) & wanted
+        total = atoms.weights[kept] + atoms.weights[freed]
+        share = atoms.weights[freed] / total
+        blend = lambda x: x[kept] + share * (x[freed] - x[kept])
+        merged = lambda x, new: jnp.where(into, new, jnp.where(out, 0, x))
+
+        atom = Noted(blend(atoms.atoms.atom), None)
+        had_room = jnp.any(~atoms.occupied)  # if not, the entry takes the slot that is freed
+        entry = entry._replace(
+            at=entry.at | out & ~had_room & (state.probe.gap > 2 * largest(memory.products)),
+            change=entry.change + (out & ~had_room),
+            products=merged(entry.products, blend(entry.products)),
+        )
+        memory = memory._replace(
+            corral=memory.corral.merge(kept, freed, share, wanted),
+            products=merged(memory.products, blend(memory.products)),
+            entry=entry,
+        )
+        atoms = atoms.store(kept, atom, wanted).replace(weights=merged(atoms.weights, total))
+        return state._replace(active=atoms, memory=memory)
+
+    return repeat(crowded, merge, state, room)
