@@ -17,8 +17,10 @@ SUITES = [
     "layers",
     "submodular",
     "online",
+    "reuse",
     "svm",
     "nonsmooth",
+    "algorithm_1",
     "stress",
     "gpu_model",
 ]

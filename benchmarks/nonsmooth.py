@@ -1,7 +1,6 @@
 """The ℓ1-SVM, the geometric median and multiway cuts, in float32."""
 
 import functools
-from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -81,37 +80,6 @@ def l1_svm():
         )
 
 
-def convergence():
-    """the relative gap (and coreset size) after 40 steps, drawn in out/l1_svm.png"""
-    from matplotlib.figure import Figure
-
-    methods = {
-        "line search": jc.methods.ConditionalSubgradient(),
-        "2/(k + 2)": jc.methods.ConditionalSubgradient(line_search=False),
-        "randomised smoothing": jc.methods.RandomizedSmoothing(jax.random.key(0), max_samples=32),
-    }
-    figure = Figure(figsize=(9, 6), layout="constrained")
-    header("data", *methods)
-    for name, (top, bottom) in zip(
-        list(REDUCTIONS)[:2], figure.subplots(2, 2, sharex=True).T, strict=True
-    ):
-        (X, y), cells, steps = scaled(name), [], 40
-        for label, method in methods.items():
-            solution = jc.svm.l1_svm(
-                X, y, reduction=REDUCTIONS[name], method=method, max_steps=steps, history=True
-            ).solution
-            value, gap, support = (np.asarray(x)[: solution.steps] for x in solution.history)
-            top.semilogy(gap / value, label=label)
-            bottom.plot(support)
-            cells.append(f"{gap[-1] / value[-1]:.2g} ({support[-1]})")
-        top.set(title=name, ylabel="relative gap")
-        bottom.set(xlabel="step", ylabel="coreset size")
-        row(name, *cells)
-    figure.axes[0].legend()
-    Path("out").mkdir(exist_ok=True)
-    figure.savefig("out/l1_svm.png", dpi=75)
-
-
 def numpy_weiszfeld(points, rtol):
     """Two matrix-vector products a step, by expanding the squares, with the same stopping rule."""
     squares, x = (
@@ -186,4 +154,4 @@ def multiway_cut():
     row(duration(step), f"{memory:.0f} MB", duration(compile_time))
 
 
-CASES = [l1_svm, convergence, median, multiway_cut]
+CASES = [l1_svm, median, multiway_cut]

@@ -1,7 +1,6 @@
-"""The experiments of Moondra, Mortagy and Gupta, "Reusing Combinatorial Structure"."""
+"""Streams of projections, as in Moondra, Mortagy and Gupta, "Reusing Combinatorial Structure"."""
 
 import functools
-import itertools
 
 import jax
 import jax.numpy as jnp
@@ -16,10 +15,9 @@ from benchmarks.harness import (
     one_thread,
     race,
     row,
-    seconds,
 )
 from benchmarks.numpy_wolfe import Dense, Wolfe
-from jaxcara.methods import AdaptiveAwayStep, AwayStep
+from jaxcara.methods import AwayStep
 
 ROUNDS, TOL = 1000, 1e-3
 
@@ -89,69 +87,20 @@ def learning_rate(domain, costs):
     return diameter / (jnp.linalg.norm(costs, axis=1).max() * np.sqrt(ROUNDS))
 
 
-def play(domain, costs, boost=1, *, perturbed=False, **options):
+def play(domain, costs):
     """One scan over all the rounds. Returns the regret, the solver's steps and its failures."""
-    if perturbed:
-        radius = jnp.linalg.norm(costs, axis=1).max() * np.sqrt(costs.size)
-        learner = jc.online.frank_wolfe(domain, radius, jax.random.key(0))
-    else:
-        rate = boost * learning_rate(domain, costs)
-        learner = jc.online.mirror_descent(domain, rate, tol=TOL, max_steps=200_000, **options)
+    rate = learning_rate(domain, costs)
+    learner = jc.online.mirror_descent(domain, rate, tol=TOL, max_steps=200_000)
 
     def round_(carry, cost):
         x, state = carry
         updates, state = learner.update(cost, state, x)
-        solution = getattr(state, "solution", None)
-        steps, failed = (solution.steps, ~solution.success) if solution else (0, 0)
+        steps, failed = state.solution.steps, ~state.solution.success
         return (optax.apply_updates(x, updates), state), (x, steps, failed)
 
     start = domain.oracle(jnp.cos(jnp.arange(costs.shape[1]) * 1.0))
     points, steps, failures = jax.lax.scan(round_, (start, learner.init(start)), costs)[1]
     return jc.online.regret(domain, points, costs), steps.sum(), failures.sum()
-
-
-OFF = dict.fromkeys(["infer_previous", "infer", "reuse", "restrict", "relax", "round"], False)
-VARIANTS = {
-    "UAFW": {"method": AdaptiveAwayStep(**OFF)},
-    "ASAFW": {"method": AdaptiveAwayStep(**OFF | {"reuse": True})},
-    "TSAFW": {"method": AdaptiveAwayStep(reuse=False)},
-    "A2FW": {"method": AdaptiveAwayStep()},
-    "OFW": {"perturbed": True},
-    "default": {},
-}
-
-
-def table(build, n, seeds_by_boost):
-    """Each figure is scaled so that UAFW's is 1000 on the same stream, and then averaged."""
-    example = (build(0), losses(0, n, 1), 1.0)
-    programs = {
-        name: jax.jit(functools.partial(play, **options)).lower(*example).compile()
-        for name, options in VARIANTS.items()
-    }
-    header("rate", "losses", "seeds", "figure", *VARIANTS)
-    for (boost, seeds), preferences in itertools.product(seeds_by_boost.items(), (1, 6)):
-        figures = np.empty((seeds, len(programs), 3))
-        for seed, (i, program) in itertools.product(range(seeds), enumerate(programs.values())):
-            stream = (build(seed), losses(seed, n, preferences), float(boost))
-            elapsed, (regret, steps, failures) = seconds(functools.partial(program, *stream))
-            assert failures == 0
-            figures[seed, i] = regret, elapsed, steps
-        scaled = 1000 * np.mean(figures / figures[:, :1], axis=0)
-        setting = (f"{boost}x", f"a = {preferences}", seeds)
-        for label, cells in zip(("regret", "time", "steps"), scaled.T, strict=True):
-            row(*setting, label, *(f"{cell:.4g}" for cell in cells))
-        row(*setting, "seconds", *figures[:, :, 1].mean(axis=0))
-
-
-def table_4():
-    """the permutahedron, n = 100, in float64, where the default is the exact projection"""
-    with jax.enable_x64():
-        table(lambda seed: jc.domains.Permutahedron(np.arange(1.0, 101)), 100, {30: 3, 1000: 20})
-
-
-def table_5():
-    """coverage, n = 50, where the default is a warm Wolfe"""
-    table(lambda seed: jc.domains.BasePolytope(coverage(seed)), 50, {1: 5, 10: 20})
 
 
 def numpy_play(incidence, costs, rate):
@@ -223,4 +172,4 @@ def warm_projections():
         )
 
 
-CASES = [inferred_sets, warm_projections, table_4, table_5]
+CASES = [inferred_sets, warm_projections]

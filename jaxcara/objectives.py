@@ -44,6 +44,11 @@ class Objective(Module):
         1.0
     """
 
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        if "outer" in vars(cls) and "outer_pieces" not in vars(cls):  # a base's would be wrong
+            cls.outer_pieces = Objective.outer_pieces  # type: ignore[method-assign]
+
     def image(self, x: Array) -> Array:
         """An affine function of x."""
         raise NotImplementedError(f"{type(self).__name__} must implement `image(x)`.")
@@ -61,6 +66,13 @@ class Objective(Module):
 
     def smooth(self, x: Array) -> Array | None:
         """The smooth term, if there is one."""
+        return None
+
+    def outer_pieces(self, z: Array) -> Array | None:
+        """A vector, linear in z, whose greatest entry is `outer(z)`, if there is a short one.
+
+        With it, `ConditionalSubgradient` solves its subproblems exactly.
+        """
         return None
 
     def squared_diameter(self, widths: Array) -> Array:
@@ -117,6 +129,9 @@ class _Scaled(Objective):
 
     def outer(self, z: Array) -> Array:
         return self.base.outer(z)
+
+    def outer_pieces(self, z: Array) -> Array | None:
+        return self.base.outer_pieces(z)
 
     def project_dual(self, y: Array, z: Array, radius: ArrayLike) -> Array:
         return self.base.project_dual(y, z, radius)
@@ -198,6 +213,9 @@ class _WithSmooth(Objective):
     def outer(self, z: Array) -> Array:
         return self.base.outer(z)
 
+    def outer_pieces(self, z: Array) -> Array | None:
+        return self.base.outer_pieces(z)
+
     def project_dual(self, y: Array, z: Array, radius: ArrayLike) -> Array:
         return self.base.project_dual(y, z, radius)
 
@@ -274,6 +292,9 @@ class MaxAffine(_OfAffine):
     def outer(self, z: Array) -> Array:
         return jnp.max(z)
 
+    def outer_pieces(self, z: Array) -> Array:
+        return z.ravel()
+
     def project_dual(self, y: Array, z: Array, radius: ArrayLike) -> Array:
         near = z >= jnp.max(z) - 2 * radius
         return onto_simplex(jnp.where(near, y, -jnp.inf).ravel()).reshape(y.shape)
@@ -284,6 +305,9 @@ class LInf(_OfAffine):
 
     def outer(self, z: Array) -> Array:
         return largest(z)
+
+    def outer_pieces(self, z: Array) -> Array:
+        return jnp.append(z, -z)
 
     def project_dual(self, y: Array, z: Array, radius: ArrayLike) -> Array:
         level = largest(z) - 2 * radius

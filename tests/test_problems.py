@@ -205,3 +205,26 @@ def test_sparse_components_of_pitprops_match_cvxpy():
         assert found.variances[index] == pytest.approx(loading @ covariance @ loading, rel=1e-5)
         away = np.eye(13) - np.outer(loading, loading)
         covariance = away @ covariance @ away
+
+
+@pytest.mark.parametrize(
+    ("name", "reduction", "optimum"),
+    [("ionosphere", 50, 0.0874745), ("colon_cancer", 10, 0.492721), ("leukemia", 1, 1.066247)],
+)
+@pytest.mark.slow
+def test_algorithm_one_solves_the_l1_svm_in_about_the_papers_steps(name, reduction, optimum):
+    method = jc.methods.ConditionalSubgradient()
+    model = jc.svm.l1_svm(*standardised(name), reduction=reduction, method=method, max_steps=60)
+    solution = model.check().solution
+    assert solution.value - solution.gap - 1e-6 <= optimum <= solution.value + 1e-6
+    assert solution.gap <= 1e-3 * solution.value
+
+
+@pytest.mark.slow
+def test_algorithm_one_finds_a_median_to_the_papers_gap(x64):
+    points = np.random.default_rng(0).standard_normal((100, 5))
+    method = jc.methods.ConditionalSubgradient()
+    solution = problems.geometric_median(points, method=method, tol=1e-6, rtol=0).check()
+    x = cp.Variable(5)
+    best = solve_cvxpy(sum(cp.norm(x - point) for point in points) / 100, [])
+    assert solution.value == pytest.approx(best, abs=1e-6)

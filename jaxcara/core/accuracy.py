@@ -7,6 +7,7 @@
     `nearly_all_digits`   2e-6      1e-13
     `most_digits`         2e-5      4e-11
     `half_digits`         3e-4      1e-8
+    `few_digits`          2e-2      1e-4
 
 The scale of a sum is the sum of its terms' sizes, and never the size of what is left of them.
 """
@@ -44,3 +45,8 @@ def most_digits(like: Array) -> float:
 def half_digits(like: Array) -> float:
     """An error whose square is rounding, so that one Newton step removes it."""
     return epsilon(like) ** 0.5
+
+
+def few_digits(like: Array) -> float:
+    """An error that tells a wrong result from one that an ill-conditioned system has rounded."""
+    return epsilon(like) ** 0.25

@@ -80,6 +80,11 @@ class _Basis(NamedTuple):
         )
 
 
+class _Sweep(NamedTuple):
+    search: _Search
+    basis: _Basis
+
+
 def conjugate_directions(
     matvec: Operator,
     rhs: Array,
@@ -105,8 +110,8 @@ def conjugate_directions(
         large = dot(now.residual, now.heading) > rtol**2 * first
         return now.going & large & (largest(now.residual) * unit > atol)
 
-    def step(carry: tuple[_Search, _Basis], running: Array) -> tuple[_Search, _Basis]:
-        now, basis = carry
+    def step(sweep: _Sweep, running: Array) -> _Sweep:
+        now, basis = sweep
         size, length = dot(now.residual, now.heading), power_of_two(largest(now.heading))
         direction, product, bends = _conjugate(apply, basis, now.heading / length)
         # The residual is normal to the old directions, so conjugation cannot change this product.
@@ -133,15 +138,17 @@ def conjugate_directions(
         going = jnp.where(is_new, bends & ~diverges, left < size / 4)
         softest = jnp.minimum(now.softest, jnp.where(is_new, stiffness, jnp.inf))
         new = _Search(found, residual, heading, jnp.fmin(left, now.least), softest, going)
-        return select(running, new, now), basis
+        return _Sweep(search=select(running, new, now), basis=basis)
 
     def search(depth: int, limit: int, wanted: Array | bool) -> _Search:
         zeros, blank = jnp.zeros(n, rhs.dtype), jnp.zeros((depth, n), rhs.dtype)
         nothing = Solved(zeros, zeros, zeros, jnp.zeros_like(first), jnp.int32(0))
         infinity = jnp.full_like(first, jnp.inf)
-        start = _Search(nothing, residual, heading, infinity, infinity, jnp.array(True))
-        carry = (start, _Basis(blank, blank, jnp.int32(0)))
-        return repeat(lambda carry: wanted & unfinished(carry[0]), step, carry, limit)[0]
+        start = _Search(
+            nothing, residual, heading, least=infinity, softest=infinity, going=jnp.array(True)
+        )
+        sweep = _Sweep(search=start, basis=_Basis(blank, blank, size=jnp.int32(0)))
+        return repeat(lambda sweep: wanted & unfinished(sweep.search), step, sweep, limit).search
 
     limit = min(10 * n + 20, 10_000) if max_steps is None else max_steps
     if _depth(n) * n <= _CHEAP:
@@ -150,7 +157,7 @@ def conjugate_directions(
         trial = search(1, min(limit, _TRIAL_STEPS), wanted)
         hard = wanted & (unfinished(trial) | ~(trial.found.stiffest <= _MILD * trial.softest))
         found = when(hard, lambda: search(_depth(n), limit, hard).found, trial.found)
-    solution, last, ray = (part.reshape(shape) for part in found[:3])
+    solution, last, ray = (part.reshape(shape) for part in (found.solution, found.last, found.ray))
     return found._replace(solution=unit * solution, last=unit * last, ray=ray)
 
 

@@ -11,12 +11,20 @@ from jaxcara.core.numerics import divide, dot, largest, power_of_two, select
 
 Operator = Callable[[Array], Array]
 
+_DIVERGED = 1e2  # times 1/rtol²: a rise in the squared residual that no later step will undo
+
 
 class _Iterate(NamedTuple):
     solution: Array
     residual: Array
     direction: Array
     size: Array  # the squared residual, in the preconditioner's norm
+
+
+class _Search(NamedTuple):
+    now: _Iterate
+    best: Array  # the solution of least residual so far
+    least: Array  # its size
 
 
 def conjugate_gradient(
@@ -37,14 +45,13 @@ def conjugate_gradient(
     residual = rhs / unit
     direction = precondition(residual)
     start = _Iterate(jnp.zeros_like(rhs), residual, direction, dot(residual, direction))
-    Carry = tuple[_Iterate, Array, Array]
 
-    def unfinished(carry: Carry) -> Array:
-        now, _, least = carry
-        return wanted & (now.size > rtol**2 * start.size) & (now.size < least / rtol**2 * 1e2)
+    def unfinished(search: _Search) -> Array:
+        size = search.now.size
+        return wanted & (size > rtol**2 * start.size) & (size < search.least / rtol**2 * _DIVERGED)
 
-    def step(carry: Carry, running: Array) -> Carry:
-        now, best, least = carry
+    def step(search: _Search, running: Array) -> _Search:
+        now, best, least = search
         product = matvec(now.direction)
         curvature = dot(now.direction, product)
         length = divide(now.size, curvature)
@@ -53,8 +60,8 @@ def conjugate_gradient(
         size = jnp.where(curvature > 0, dot(residual, smoothed), jnp.nan)
         direction = smoothed + divide(size, now.size) * now.direction
         new = _Iterate(now.solution + length * now.direction, residual, direction, size)
-        better = running & (size < least)
-        return select(running, new, now), *select(better, (new.solution, size), (best, least))
+        best, least = select(running & (size < least), (new.solution, size), (best, least))
+        return _Search(now=select(running, new, now), best=best, least=least)
 
-    carry = (start, start.solution, jnp.full_like(start.size, jnp.inf))
-    return unit * repeat(unfinished, step, carry, max_steps)[1]
+    first = _Search(now=start, best=start.solution, least=jnp.full_like(start.size, jnp.inf))
+    return unit * repeat(unfinished, step, first, max_steps).best

@@ -43,7 +43,7 @@ def run(
     max_steps: int,
     chunk: int | None,
     ready: Callable[[S, Array], S] = lambda state, running: state,
-    glance: Callable[[S], Report] | None = None,
+    cheap_report: Callable[[S], Report] | None = None,
     examined: bool = True,
     history: bool = False,
     progress: bool = False,
@@ -63,7 +63,7 @@ def run(
         chunk: How many steps to scan between two checks on whether all members have finished.
             Each check makes a GPU wait for the host. `None` scans all the steps at once.
         ready: Like `step`, but called before each chunk, where a wait costs little more.
-        glance: A cheaper stand-in for `report`, which is then called only after each chunk.
+        cheap_report: A cheaper stand-in for `report`, which is then called only after each chunk.
         examined: If false, the starting state has nothing to report, and `step` takes step 1.
         history: Whether to record every report.
         progress: Whether to show a progress bar.
@@ -96,14 +96,14 @@ def run(
         outcome = outcome._replace(state=ready(outcome.state, outcome.status == RUNNING))
         if length == 1:
             return advance(outcome, report)
-        one = lambda outcome, _: (advance(outcome, glance or report), None)
+        one = lambda outcome, _: (advance(outcome, cheap_report or report), None)
         outcome = lax.scan(one, outcome, length=length)[0]
-        if glance is None:
+        if cheap_report is None:
             return outcome
         status = jnp.where(outcome.status == RUNNING, report(outcome.state).status, outcome.status)
         return outcome._replace(status=status)
 
-    now = (report if examined else glance or report)(state)
+    now = (report if examined else cheap_report or report)(state)
     past = past or no_past(history, max_steps, now.value)
     start = Outcome(state, first_status((~valid, Status.INVALID_INPUT)), *past)
     if examined:

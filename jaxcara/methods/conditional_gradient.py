@@ -5,11 +5,11 @@ from typing import Any, ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcara.core.accuracy import rounding
+from jaxcara.core.accuracy import few_digits, rounding
 from jaxcara.core.active_set import ActiveSet
 from jaxcara.core.batching import when
 from jaxcara.core.module import static
-from jaxcara.core.numerics import divide, epsilon, select
+from jaxcara.core.numerics import divide, select
 from jaxcara.core.status import Status, first_status
 from jaxcara.domains.base import Domain
 from jaxcara.domains.gaps import descent
@@ -27,6 +27,8 @@ from jaxcara.methods.problem import Probe, Problem
 from jaxcara.methods.protocol import Method, State
 from jaxcara.primitives.reductions import argmin, dot, norm, total
 from jaxcara.primitives.slots import find_slot
+
+_PATIENCE = 200  # steps with no gain. These methods zigzag, so their gap is far from monotone
 
 
 class Move(NamedTuple):
@@ -111,7 +113,7 @@ class ConditionalGradient(Method):
 
     @property
     def patience(self) -> int | None:  # type: ignore[override]
-        return None if isinstance(self.rule, Schedule) else 200
+        return None if isinstance(self.rule, Schedule) else _PATIENCE
 
     def choose(self, options: Options) -> Move:
         raise NotImplementedError
@@ -125,24 +127,12 @@ class ConditionalGradient(Method):
     def init(self, problem: Problem, start: ActiveSet, memory: Any) -> State:
         probe = problem.probe(problem.domain.combine(start.atoms, start.weights))
         gains = self._gains(problem, start, probe.gradient)
-        memory = _Memory(jnp.int32(0), jnp.zeros_like(probe.gap), gains)
+        memory = _Memory(steps=jnp.int32(0), curvature=jnp.zeros_like(probe.gap), gains=gains)
         return State(start, probe, memory=memory)
 
     def step(self, problem: Problem, state: State, running: Array) -> State:
         assert self.rule is not None
-        atoms, probe, memory = state.active, state.probe, state.memory
-        slot = find_slot(atoms, probe.atom)
-        if problem.can_outgrow(atoms.capacity) and atoms.capacity < problem.max_steps:
-            full = running & (slot == atoms.capacity)
-
-            def make_room() -> tuple[Array, Probe, Array, Array]:
-                fresh = self.init(problem, _compress(problem, atoms, full).normalised(), None)
-                slot = find_slot(fresh.active, fresh.probe.atom)
-                return fresh.active.weights, fresh.probe, fresh.memory.gains, slot
-
-            unchanged = (atoms.weights, probe, memory.gains, slot)
-            weights, probe, gains, slot = when(full, make_room, unchanged)
-            atoms, memory = atoms.replace(weights=weights), memory._replace(gains=gains)
+        (atoms, probe, _, memory), slot = self._with_room(problem, state, running)
         fits = running & (slot < atoms.capacity)
         atoms = atoms.store(slot, probe.atom, fits)
 
@@ -171,6 +161,24 @@ class ConditionalGradient(Method):
             probe = state.probe
             state = state._replace(probe=problem.probe(probe.point, (probe.value, probe.gradient)))
         return super().finish(problem, state)
+
+    def _with_room(self, problem: Problem, state: State, running: Array) -> tuple[State, Array]:
+        """The state and a slot for the oracle's atom. A full set first sheds dependent atoms."""
+        atoms, probe, memory = state.active, state.probe, state.memory
+        slot = find_slot(atoms, probe.atom)
+        if not (problem.can_outgrow(atoms.capacity) and atoms.capacity < problem.max_steps):
+            return state, slot
+        full = running & (slot == atoms.capacity)
+
+        def make_room() -> tuple[Array, Probe, Array, Array]:
+            fresh = self.init(problem, _compress(problem, atoms, full).normalised(), None)
+            slot = find_slot(fresh.active, fresh.probe.atom)
+            return fresh.active.weights, fresh.probe, fresh.memory.gains, slot
+
+        unchanged = (atoms.weights, probe, memory.gains, slot)
+        weights, probe, gains, slot = when(full, make_room, unchanged)
+        memory = memory._replace(gains=gains)
+        return State(atoms.replace(weights=weights), probe, memory=memory), slot
 
     def _gains(self, problem: Problem, atoms: ActiveSet, gradient: Array) -> Array:
         if not (self.looks_back or self.lazy):
@@ -211,6 +219,6 @@ def _compress(problem: Problem, atoms: ActiveSet, wanted: Array) -> ActiveSet:
     shift = norm(domain.combine(atoms.atoms, fewer.weights - atoms.weights))
     # With more atoms than any point needs, some are surely dependent, and a shift is only rounding.
     short = problem.is_short_of_atoms(atoms.capacity - 1)
-    allowed = rounding(shift) if short else epsilon(shift) ** 0.25
+    allowed = rounding(shift) if short else few_digits(shift)
     same = shift <= allowed * dot(fewer.weights, corral.lengths)
     return atoms.replace(weights=jnp.where(same, fewer.weights, atoms.weights))

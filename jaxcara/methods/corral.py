@@ -16,6 +16,11 @@ from jaxcara.primitives.factor import Entry, Factor
 from jaxcara.primitives.reductions import argmin, largest, square
 
 
+class _Attempt(NamedTuple):
+    corral: Any
+    rest: Array  # the change of weights that moves the point off the members' affine hull
+
+
 class Corral(Factor):
     """The factor of a set of affinely independent atoms, which Wolfe calls a corral.
 
@@ -54,7 +59,7 @@ class Corral(Factor):
         change = self.centre(jnp.cos(jnp.arange(active.capacity, dtype=self.factor.dtype)))
         products = domain.inner(active.atoms, self.members, domain.combine(active.atoms, change))
         error = largest(self.project(products) - change)
-        return jnp.all(self.members == active.occupied) & (error < epsilon(change) ** 0.25)
+        return jnp.all(self.members == active.occupied) & (error < accuracy.few_digits(change))
 
     def add(
         self, domain: Domain, active: ActiveSet, slot: Array, wanted: Array
@@ -67,20 +72,22 @@ class Corral(Factor):
         vertex = domain.vertex(active.atom(slot)).astype(self.factor.dtype)
         length = length_of(vertex)
 
-        def attempt(corral: Self, change: Array, move: Array, at: Array) -> tuple[Self, Array]:
+        def attempt(corral: Self, change: Array, move: Array, at: Array) -> _Attempt:
             products = domain.inner(atoms, corral.members & jnp.any(at), move)
-            return corral.append(Entry(at, change, products, square(move), length, jnp.array(True)))
+            entry = Entry(at, change, products, square(move), length, jnp.array(True))
+            return _Attempt(*corral.append(entry))
 
         anchor = argmin(jnp.where(self.members, -active.weights, 1))
         edge = vertex - domain.vertex(active.atom(anchor)).astype(vertex.dtype)
-        corral, rest = attempt(self, at.astype(vertex.dtype) - active.at(anchor), edge, at)
+        first = attempt(self, at.astype(vertex.dtype) - active.at(anchor), edge, at)
 
-        def again(carry: tuple[Self, Array], wanted: Array) -> tuple[Self, Array]:
-            corral, finer = attempt(*carry, domain.combine(atoms, carry[1]), at & wanted)
-            return corral, jnp.where(wanted, finer, carry[1])
+        # If nearly all of the edge cancelled, orthogonalise what is left once more.
+        def again(last: _Attempt, wanted: Array) -> _Attempt:
+            finer = attempt(last.corral, last.rest, domain.combine(atoms, last.rest), at & wanted)
+            return finer._replace(rest=jnp.where(wanted, finer.rest, last.rest))
 
-        cancelled = lambda carry: jnp.any(at & ~carry[0].members) & jnp.any(self.members)
-        corral, rest = repeat(cancelled, again, (corral, rest), 1)
+        cancelled = lambda last: jnp.any(at & ~last.corral.members) & jnp.any(self.members)
+        corral, rest = repeat(cancelled, again, first, 1)
         is_first = at & ~jnp.any(self.members)
         return corral.replace(lengths=jnp.where(is_first, length, corral.lengths)), rest
 
@@ -138,7 +145,7 @@ def _insert_all(
         return _Progress(corral.drop(emptied, drops), weights, drops | (has_dropped & ~restarts))
 
     unfinished = lambda progress: wanted & ~progress.settled[argmin(progress.settled)]
-    start = _Progress(corral, active.weights, jnp.array(False))
+    start = _Progress(corral, active.weights, has_dropped=jnp.array(False))
     # Each new factor follows a drop, of which there is at most one per slot.
     limit = min(active.capacity * (active.capacity + 3), jnp.iinfo(jnp.int32).max)
     corral, weights, _ = repeat(unfinished, insert, start, limit)

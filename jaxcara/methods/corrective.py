@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcara.core.accuracy import half_digits
 from jaxcara.core.active_set import ActiveSet
 from jaxcara.core.batching import repeat
 from jaxcara.core.checks import as_size
@@ -27,6 +28,11 @@ from jaxcara.methods.protocol import Method, State
 from jaxcara.methods.wolfe import Wolfe
 from jaxcara.primitives.reductions import argmin, dot, largest
 from jaxcara.primitives.slots import find_slot
+
+_ROUGH = 0.25  # of the gap. While atoms can still come, a correction this rough will do
+_TIGHT = 1 / 16  # of half the gap's digits, for the last correction
+_FORCING = 0.1  # an inexact Newton step cuts the residual, and then the slope, to this share
+_PRODUCTS = 12  # with the Hessian, in one Newton step. The corral's factor makes few enough
 
 
 class _Correction(NamedTuple):
@@ -83,13 +89,12 @@ class Corrective(Method):
         corral, _ = state.memory.add(domain, atoms, slot, wanted)
 
         def unfinished(now: _Correction) -> Array:
-            # While atoms can still come, a rough correction will do. The last one is tight.
             last = jnp.all(now.corral.members) | ~wanted
-            goal = probe.gap * jnp.where(last, jnp.sqrt(epsilon(probe.gap)) / 16, 0.25)
+            goal = probe.gap * jnp.where(last, _TIGHT * half_digits(probe.gap), _ROUGH)
             return running & ~now.stuck & (largest(now.products) > goal)
 
         products = corral.centre(domain.inner(atoms.atoms, corral.members, probe.gradient))
-        now = _Correction(corral, atoms.weights, probe, products, jnp.array(False))
+        now = _Correction(corral, atoms.weights, probe, products, stuck=jnp.array(False))
         newton = lambda now, wanted: _newton_step(problem, atoms, now, wanted)
         now = repeat(unfinished, newton, now, self.newton_steps)
         # An atom that came and was given no weight leaves again.
@@ -123,8 +128,8 @@ def _newton_step(
         bend,
         -scale * now.products,
         precondition=lambda residual: corral.project(residual, wanted),
-        rtol=0.1,
-        max_steps=12,
+        rtol=_FORCING,
+        max_steps=_PRODUCTS,
         wanted=wanted,
     )
     # Without curvature there is no Newton step, and the steepest descent takes its place.
@@ -138,7 +143,7 @@ def _newton_step(
     final = jnp.where(atoms.at(slot) & bounded, 0, jnp.maximum(weights + longest * move, 0))
     direction, end = domain.combine(atoms.atoms, move), domain.combine(atoms.atoms, final)
     segment = Segment.leaving(now.probe, direction, longest, end)
-    trial = Secant(0.1).from_guess(problem, segment, jnp.where(descends, 1, longest), wanted)
+    trial = Secant(_FORCING).from_guess(problem, segment, jnp.where(descends, 1, longest), wanted)
 
     blocked = wanted & (trial.length == longest) & bounded
     corral = corral.drop(slot, blocked)
@@ -147,4 +152,5 @@ def _newton_step(
     probe = now.probe._replace(point=trial.point, value=trial.value, gradient=trial.gradient)
     products = corral.centre(domain.inner(atoms.atoms, corral.members, trial.gradient))
     stuck = ~blocked & (trial.length * largest(move) <= epsilon(move) * largest(weights) / 4)
-    return _Correction(corral, *select(wanted, (weights, probe, products, stuck), tuple(now[1:])))
+    old = now.weights, now.probe, now.products, now.stuck
+    return _Correction(corral, *select(wanted, (weights, probe, products, stuck), old))

@@ -6,14 +6,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcara.core.accuracy import noise
 from jaxcara.core.active_set import ActiveSet
-from jaxcara.core.numerics import epsilon, norm
+from jaxcara.core.numerics import norm
 from jaxcara.domains.base import Domain, Frame
 from jaxcara.domains.hull import ConvexHull
 from jaxcara.domains.views import view_of
 from jaxcara.methods.iterate import iterate
 from jaxcara.methods.problem import Distance, Probe, Verdict
 from jaxcara.methods.wolfe import Wolfe
+
+_PIVOTS, _SPARE_PIVOTS = 10, 100  # for each atom, which takes about two, and besides
 
 
 class _Exact(Distance):
@@ -26,7 +29,7 @@ def decompose(
 ) -> ActiveSet:
     """The nearest point of a view to a point in its coordinates, as an active set."""
     size = min(capacity, point.size + 1)
-    problem = _Exact(view, frame, 10 * size + 100, point)
+    problem = _Exact(view, frame, _PIVOTS * size + _SPARE_PIVOTS, point)
     start = ActiveSet.of(view.nearest_atom(point), size, point.dtype)
     return iterate(Wolfe(), problem, start, valid=jnp.asarray(wanted)).state.active.padded(capacity)
 
@@ -42,4 +45,4 @@ def nearest_in_hull(
     found = decompose(view_of(hull, frame), frame, frame.enter(point), active.capacity, wanted)
     error = norm(hull.combine(found.atoms, found.weights) - point)
     weights = jnp.zeros_like(active.weights).at[slots[found.atoms]].add(found.weights)
-    return weights, wanted & (error <= 16 * epsilon(point) * (norm(point) + frame.unit))
+    return weights, wanted & (error <= 2 * noise(point) * (norm(point) + frame.unit))

@@ -4,7 +4,7 @@ For weights x and target weights t, the objective is ½(x − t)ᵀK(x − t). I
 witness function at each point. Kt is computed once, and Kx needs only the rows of the atoms.
 
     herding:   add the point where the witness is least, and give all picks equal weight
-    Wolfe:     add that point, and make the weights optimal by the pivots of `wolfe.py`
+    Wolfe:     add that point, and make the weights optimal by the pivots of `Wolfe`
 
 Reference:
     Chen, Welling and Smola, "Super-Samples from Kernel Herding". Bach, Lacoste-Julien and
@@ -29,6 +29,9 @@ from jaxcara.primitives.reductions import argmin, dot
 from jaxcara.primitives.rows import combine_rows
 
 _PATIENCE = 4  # major cycles in a row that gain no atom
+_SLOPE_BLUR = 8  # blurs: the rounding of the gap, which averages out less than the value's
+_FLOOR = 1 / 32  # of the blur. A squared MMD below this is all rounding
+_WORTH = 1 / 8  # of the ridge: the least slope for which a given point goes first
 
 
 class Discrepancy(Problem):
@@ -60,7 +63,7 @@ class Discrepancy(Problem):
     def judge(self, probe: Probe) -> Verdict:
         squared, blur = jnp.maximum(2 * probe.value, 0), self.blur(probe.point)
         value = jnp.sqrt(squared)
-        lower = jnp.clip(divide(squared - probe.gap - 8 * blur, value), 0, value)
+        lower = jnp.clip(divide(squared - probe.gap - _SLOPE_BLUR * blur, value), 0, value)
         return Verdict(value, value - lower, squared + blur <= self.goal**2)
 
 
@@ -110,8 +113,8 @@ class KernelWolfe(Method):
     def init(self, problem: Discrepancy, start: ActiveSet, memory: Any) -> State:
         zeros, atom = jnp.zeros_like(start.weights), start.atoms[0]
         factor = Factor.of_one(start.at(0), _length(problem, atom))
-        blank = jnp.outer(zeros, problem.mean), jnp.outer(zeros, zeros)
-        memory = _Memory(*blank, factor, Cycle.none(zeros), zeros, jnp.int32(0))
+        rows, gram = jnp.outer(zeros, problem.mean), jnp.outer(zeros, zeros)
+        memory = _Memory(rows, gram, factor, cycle=Cycle.none(zeros), rest=zeros, idle=jnp.int32(0))
         memory = _with_row(problem, memory, start, jnp.int32(0), jnp.array(True))
         return State(start, problem.examine(start, memory.rows[0] - problem.mean), RUNNING, memory)
 
@@ -122,7 +125,7 @@ class KernelWolfe(Method):
         if problem.given is not None:
             offers = jnp.where(problem.given & (state.probe.point == 0), slopes, 0)
             atom = jnp.where(
-                jnp.min(offers) < -ridge(problem.lengths[atom]) / 8, argmin(offers), atom
+                jnp.min(offers) < -_WORTH * ridge(problem.lengths[atom]), argmin(offers), atom
             )
         is_new = memory.cycle.is_over & ~jnp.any(atoms.occupied & (atoms.atoms == atom))
         at = atoms.at(slot) & ~atoms.occupied & is_new & running
@@ -143,14 +146,15 @@ class KernelWolfe(Method):
         probe = select(running & ~retries, problem.examine(moved, witness), state.probe)
         arrived = cycle.is_over & ~retries
         idle = jnp.where(jnp.any(moved.occupied & ~atoms.occupied), 0, memory.idle + arrived)
-        is_rounding = (2 * probe.value <= problem.blur(probe.point) / 32) | (idle >= _PATIENCE)
+        is_rounding = (2 * probe.value <= _FLOOR * problem.blur(probe.point)) | (idle >= _PATIENCE)
         status = first_status(
             (~arrived, RUNNING),
             (is_rounding, Status.STALLED),
             (jnp.all(moved.occupied) & problem.can_outgrow(moved.capacity), Status.MAX_ATOMS),
         )
         rest = jnp.where(retries, change, 0)
-        return State(moved, probe, status, _Memory(*memory[:2], factor, cycle, rest, idle))
+        memory = memory._replace(factor=factor, cycle=cycle, rest=rest, idle=idle)
+        return State(moved, probe, status, memory)
 
 
 def ridge(lengths: Array) -> Array:

@@ -18,6 +18,11 @@ from jaxcara.methods.protocol import Method, State
 _WAIT = 128  # steps of crawling, between two tests for a wall
 
 
+class _Run(NamedTuple):
+    state: State
+    record: "_Record"
+
+
 def iterate(
     method: Method,
     problem: Problem,
@@ -38,13 +43,13 @@ def iterate(
     The other keywords are those of `loop.run`.
     """
 
-    def step(carry: tuple[State, _Record], running: Array) -> tuple[State, _Record]:
-        state = _typed(method.step(problem, carry[0], running))
-        _require_same_shapes(method, carry[0], state)
-        return state, carry[1].after(state.probe, running)
+    def step(run: _Run, running: Array) -> _Run:
+        state = _typed(method.step(problem, run.state, running))
+        _require_same_shapes(method, run.state, state)
+        return _Run(state, record=run.record.after(state.probe, running))
 
-    def report(carry: tuple[State, _Record]) -> loop.Report:
-        state, record = carry
+    def report(run: _Run) -> loop.Report:
+        state, record = run
         value, gap, solved = problem.judge(state.probe)
         nonzeros = jnp.sum(state.probe.point != 0, dtype=jnp.int32)
         support, status = state.active.size if state.active else nonzeros, state.status
@@ -59,30 +64,30 @@ def iterate(
             )
         return loop.Report(value, gap, support, status)
 
-    def glance(carry: tuple[State, _Record]) -> loop.Report:
-        state = carry[0]
-        return loop.Report(state.probe.value, state.probe.gap, jnp.int32(0), state.status)
+    def cheap_report(run: _Run) -> loop.Report:
+        probe = run.state.probe
+        return loop.Report(probe.value, probe.gap, jnp.int32(0), run.state.status)
 
-    def ready(carry: tuple[State, _Record], running: Array) -> tuple[State, _Record]:
-        state, record = carry
+    def ready(run: _Run, running: Array) -> _Run:
+        state, record = run
         if problem.may_be_undefined and stops_early and not hands_over:
             is_due = running & (record.crawl >= _WAIT) & (record.crawl % _WAIT < (chunk or 1))
             walled = when(is_due, lambda: problem.is_walled(state.probe), record.is_walled)
             record = record._replace(is_walled=walled)
-        return method.before_chunk(problem, state, running), record
+        return _Run(method.before_chunk(problem, state, running), record)
 
     state = _typed(method.init(problem, start, memory))
     chunk = method.chunk_for(state) if stops_early else None
-    glances = problem.is_dear_to_judge and stops_early and not (history or progress)
+    judges_seldom = problem.is_dear_to_judge and stops_early and not (history or progress)
     (state, _), status, steps, log = loop.run(
         step,
         report,
-        (state, _Record.of(state.probe)),
+        _Run(state, record=_Record.of(state.probe)),
         valid=valid,
         max_steps=problem.max_steps,
         chunk=chunk,
         ready=ready,
-        glance=glance if glances else None,
+        cheap_report=cheap_report if judges_seldom else None,
         examined=method.examines_start,
         history=history,
         progress=progress,
@@ -104,7 +109,10 @@ def _typed(state: State) -> State:
 
 
 class _Record(NamedTuple):
-    """The best value and gap so far, and how long ago either improved."""
+    """The best value and gap so far, and how long ago either improved.
+
+    A method crawls while its gap has not yet fallen to a quarter of the last milestone.
+    """
 
     value: Array
     gap: Array
@@ -117,7 +125,8 @@ class _Record(NamedTuple):
     @classmethod
     def of(cls, probe: Any) -> "_Record":
         zero = jnp.int32(0)
-        return cls(probe.value, probe.gap, zero, zero, probe.gap, zero, jnp.array(False))
+        counts = {"steps": zero, "idle": zero, "crawl": zero}
+        return cls(probe.value, probe.gap, milestone=probe.gap, is_walled=zero > 0, **counts)
 
     def after(self, probe: Any, running: Array) -> "_Record":
         lower = probe.value < self.value - noise(probe.value) * jnp.abs(self.value)

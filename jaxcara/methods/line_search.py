@@ -16,6 +16,11 @@ from jaxcara.core.numerics import divide, select
 from jaxcara.methods.problem import Probe, Problem
 from jaxcara.primitives.reductions import dot
 
+MOST_HALVINGS = 64  # in backtracking, which is more than a float has bits
+_RELIEF = 0.9  # of the curvature at each step, as Pedregosa et al. advise
+_SECANT_TRIALS = 24  # the most in one search, where two or three are usual
+_LEAP = 16  # the factor between trials, while the bracket lacks an end
+
 
 class Trial(NamedTuple):
     """A step along a segment, and the objective where it lands."""
@@ -134,17 +139,22 @@ class Backtracking(StepRule):
     def search(
         self, problem: Problem, segment: Segment, count: Array, curvature: Array, running: Array
     ) -> tuple[Trial, Array]:
-        def overshot(carry: tuple[Trial, Array]) -> Array:
-            return running & (carry[0].length > 0) & ~(segment.slope(carry[0]) <= 0)
+        def overshot(now: _Estimate) -> Array:
+            return running & (now.trial.length > 0) & ~(segment.slope(now.trial) <= 0)
 
-        def shorten(carry: tuple[Trial, Array], wanted: Array) -> tuple[Trial, Array]:
-            length = carry[0].length / 2
+        def shorten(now: _Estimate, wanted: Array) -> _Estimate:
+            length = now.trial.length / 2
             bound = divide(-segment.slope(segment.start), length * _square(segment))
-            return select(wanted, (segment.attempt(problem, length), bound), carry)
+            return select(wanted, _Estimate(segment.attempt(problem, length), curvature=bound), now)
 
-        curvature = 0.9 * curvature
-        first = segment.attempt(problem, _model_minimum(segment, curvature))
-        return repeat(overshot, shorten, (first, curvature), 64)
+        curvature = _RELIEF * curvature
+        first = _Estimate(segment.attempt(problem, _model_minimum(segment, curvature)), curvature)
+        return repeat(overshot, shorten, first, MOST_HALVINGS)
+
+
+class _Estimate(NamedTuple):
+    trial: Trial
+    curvature: Array  # for which that trial is the short step
 
 
 class Secant(StepRule):
@@ -186,17 +196,27 @@ class Secant(StepRule):
             root = length - slope * (length - search.length) / (slope - search.slope)
             # Secant steps crawl towards a steep wall, so from the third on every other one bisects.
             inside = (root > low) & (root < high) & ((search.trials < 2) | (search.trials % 2 == 1))
-            split = jnp.where(low > 0, jnp.sqrt(low * high), high / 16)
-            guess = jnp.where(inside, root, jnp.where(high < jnp.inf, split, 16 * low))
+            split = jnp.where(low > 0, jnp.sqrt(low * high), high / _LEAP)
+            guess = jnp.where(inside, root, jnp.where(high < jnp.inf, split, _LEAP * low))
             best = select(short | flat, trial, search.best)
-            new = _Bracket(best, low, high, length, slope, guess, search.trials + 1, done)
+            new = _Bracket(
+                best, low, high, length, slope, guess, trials=search.trials + 1, done=done
+            )
             return select(wanted, new, search)
 
         zero = jnp.zeros_like(initial)
         done = ~(running & (initial < 0) & (segment.longest > 0))
-        high = zero + jnp.inf
-        start = _Bracket(segment.start, zero, high, zero, initial, guess, jnp.int32(0), done)
-        return repeat(lambda search: ~search.done, refine, start, 24).best
+        start = _Bracket(
+            best=segment.start,
+            low=zero,
+            high=zero + jnp.inf,
+            length=zero,
+            slope=initial,
+            guess=guess,
+            trials=jnp.int32(0),
+            done=done,
+        )
+        return repeat(lambda search: ~search.done, refine, start, _SECANT_TRIALS).best
 
 
 class _Bracket(NamedTuple):

@@ -16,6 +16,9 @@ from jaxcara.primitives.reductions import dot, norm, norm_gradient
 from jaxcara.primitives.rows import combine_rows
 
 _CRAWL = 100  # steps in which even a small problem may fail to quarter its gap
+_MARGIN = 0.95  # of a goal, which leaves room for a certificate computed afresh to differ
+_WALL_HALVINGS = 8, 24  # of the way to the oracle's vertex: from near, to float32's last bit
+_STEEP = 0.9  # of the slope at the point. A barrier's slope falls below this before its edge
 
 
 class Probe(NamedTuple):
@@ -68,7 +71,7 @@ class Tolerance(NamedTuple):
 
     def tightened(self) -> "Tolerance":
         """A goal for the loop, a little lower so that a certificate computed afresh agrees."""
-        return jax.tree.map(lambda part: 0.95 * part, self)
+        return jax.tree.map(lambda part: _MARGIN * part, self)
 
     def allowance(self, value: Array) -> Array:
         """The greatest gap that meets the goal."""
@@ -150,8 +153,8 @@ class Problem(Module):
             value, gradient = self.evaluate(probe.point + share * way)
             return jnp.where(jnp.isfinite(value), -dot(gradient, way), jnp.nan)
 
-        falls = jax.lax.map(fall, 2 ** -jnp.arange(8, 24, dtype=way.dtype))
-        return jnp.isnan(falls[0]) & ~jnp.any(falls < 0.9 * probe.gap)
+        falls = jax.lax.map(fall, 2 ** -jnp.arange(*_WALL_HALVINGS, dtype=way.dtype))
+        return jnp.isnan(falls[0]) & ~jnp.any(falls < _STEEP * probe.gap)
 
     def is_short_of_atoms(self, capacity: int) -> bool:
         """Whether a point of the domain could need more atoms than this."""

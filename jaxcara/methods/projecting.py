@@ -8,6 +8,7 @@ from jax import Array
 from jaxcara.core.batching import repeat
 from jaxcara.core.numerics import divide, dot, largest, select
 from jaxcara.divergences import KL, Divergence, Euclidean
+from jaxcara.methods.line_search import MOST_HALVINGS
 from jaxcara.methods.problem import Probe, Problem
 from jaxcara.methods.protocol import Method
 
@@ -67,7 +68,7 @@ class Projecting(Method):
         def halve(landing: Landing, wanted: Array) -> Landing:
             return select(wanted, self.land(problem, point, gradient, landing.rate / 2), landing)
 
-        return repeat(too_long, halve, self.land(problem, point, gradient, rate), 64)
+        return repeat(too_long, halve, self.land(problem, point, gradient, rate), MOST_HALVINGS)
 
     def _mirror(self, point: Array) -> Array:
         return self.geometry.mirror(self.geometry.interior(point))

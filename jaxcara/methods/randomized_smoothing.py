@@ -32,6 +32,11 @@ class _Progress(NamedTuple):
     mean_dual: Array  # averaged with the same weights as the point, to give a lower bound
 
 
+class _Samples(NamedTuple):
+    drawn: Array
+    total: Array  # of their subgradients
+
+
 class RandomizedSmoothing(Method):
     """Step k averages k subgradients at random points nearby, and takes a Frank-Wolfe step.
 
@@ -76,15 +81,18 @@ class RandomizedSmoothing(Method):
         samples, key = jnp.minimum(k, self.max_samples), jax.random.fold_in(self.key, k)
         radius = reach / jnp.sqrt(k.astype(x.dtype))
 
-        def sample(carry: tuple[Array, Array], _: Array) -> tuple[Array, Array]:
+        def sample(so_far: _Samples, _: Array) -> _Samples:
             # Dropping two coordinates of a point on a sphere leaves it uniform in a ball.
-            normal = jax.random.normal(jax.random.fold_in(key, carry[0]), (x.size + 2,), x.dtype)
+            normal = jax.random.normal(
+                jax.random.fold_in(key, so_far.drawn), (x.size + 2,), x.dtype
+            )
             noise = radius * (normal[2:] / norm(normal)).reshape(x.shape)
-            return carry[0] + 1, carry[1] + problem.subgradient(problem.image(x + noise))
+            subgradient = problem.subgradient(problem.image(x + noise))
+            return _Samples(drawn=so_far.drawn + 1, total=so_far.total + subgradient)
 
-        start = (jnp.int32(0), jnp.zeros_like(mean_dual))
-        _, summed = repeat(lambda carry: carry[0] < samples, sample, start, self.max_samples)
-        dual, length = summed / samples, 2 / (k + 1).astype(x.dtype)
+        none = _Samples(drawn=jnp.int32(0), total=jnp.zeros_like(mean_dual))
+        total = repeat(lambda so_far: so_far.drawn < samples, sample, none, self.max_samples).total
+        dual, length = total / samples, 2 / (k + 1).astype(x.dtype)
         atom = problem.domain.best_atom(problem.slope(x, dual))
         atoms, fits = state.active, running
         if atoms is not None:

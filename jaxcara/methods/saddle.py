@@ -26,7 +26,8 @@ class Bracket(NamedTuple):
         return self.value - self.bound
 
     def with_better_bound(self, other: "Bracket") -> "Bracket":
-        dual, bound = select(self.bound > other.bound, self[2:], other[2:])
+        theirs = other.dual, other.bound
+        dual, bound = select(self.bound > other.bound, (self.dual, self.bound), theirs)
         return self._replace(dual=dual, bound=bound)
 
 

@@ -22,6 +22,7 @@ from jaxcara.primitives.native import expects_kernels
 _MEMORY = 7  # steps in a block
 _SUFFICIENT = 1e-4  # Armijo's share of the decrease that the slope promises
 _LEAP = 1e3  # the most that one estimate of curvature may change the rate by
+_GUESS = 4  # the factor on the rate, after a step that gives no estimate
 
 
 class _Worst(NamedTuple):
@@ -34,6 +35,11 @@ class _Worst(NamedTuple):
     def after(self, value: Array) -> "_Worst":
         same = _Worst(self.before, jnp.maximum(self.lately, value), self.size + 1)
         return select(self.size < _MEMORY, same, _Worst(self.lately, value, jnp.int32(1)))
+
+
+class _Memory(NamedTuple):
+    rate: Array
+    worst: _Worst
 
 
 class SpectralGradient(Projecting):
@@ -56,8 +62,8 @@ class SpectralGradient(Projecting):
 
     def init(self, problem: Problem, start: Array, memory: Any) -> State:
         probe = problem.probe(start)
-        memory = (self.first_rate(problem, probe), _Worst(probe.value, probe.value, jnp.int32(1)))
-        return State(None, probe, memory=memory)
+        worst = _Worst(before=probe.value, lately=probe.value, size=jnp.int32(1))
+        return State(None, probe, memory=_Memory(rate=self.first_rate(problem, probe), worst=worst))
 
     def step(self, problem: Problem, state: State, running: Array) -> State:
         probe, (rate, worst) = state.probe, state.memory
@@ -73,10 +79,10 @@ class SpectralGradient(Projecting):
         descends &= jnp.isfinite(new.value + bend)
 
         spectral = jnp.where(bend > 0, length / bend, jnp.inf)
-        faster = jnp.where(length > 0, jnp.minimum(spectral, _LEAP * rate), 4 * rate)
+        faster = jnp.where(length > 0, jnp.minimum(spectral, _LEAP * rate), _GUESS * rate)
         faster = jnp.minimum(faster, self.first_rate(problem, probe) / epsilon(rate))
         slower = jnp.clip(
-            jnp.where(jnp.isfinite(spectral), spectral, rate / 4), rate / _LEAP, rate / 2
+            jnp.where(jnp.isfinite(spectral), spectral, rate / _GUESS), rate / _LEAP, rate / 2
         )
-        memory = select(descends, (faster, worst.after(new.value)), (slower, worst))
+        memory = select(descends, _Memory(faster, worst.after(new.value)), _Memory(slower, worst))
         return State(None, select(running & descends, new, probe), memory=memory)

@@ -57,4 +57,6 @@ def strip(
     outcome = loop.run(step, report, start, chunk=1, examined=False, **options)
     found = outcome.state.active
     weights = divide(found.weights, total(found.weights))
-    return loop.Outcome(found.replace(weights=weights), *outcome[1:])
+    return loop.Outcome(
+        found.replace(weights=weights), outcome.status, outcome.steps, outcome.history
+    )

@@ -3,7 +3,7 @@
 Everything here is traced only under differentiation, so a plain solve pays nothing for it.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -25,6 +25,7 @@ from jaxcara.pipeline.polished import Polished
 from jaxcara.pipeline.tangents import on_tangents
 
 _DUAL_NOISE = 2.0**-12  # of the largest dual entry; a smaller entry may be taken for zero
+_ROUNDS = 3  # of the method of multipliers. Each gains a third of the derivative's digits
 
 
 def shared_frame(domain: Domain, frame: Frame) -> Frame:
@@ -131,13 +132,20 @@ def differentiate_saddle(
     stiffness = divide(jnp.where(size > 0, size, 1), scale, 1)
     miss = dual - fixed.anywhere(dual + stiffness * image)
 
-    def one_round(carry: tuple[Array, Array, Array], _: None) -> tuple[Any, None]:
-        smoothed = _Smoothed(problem, place, carry[2], stiffness, miss)
+    def one_round(last: _Round, _: None) -> tuple[_Round, None]:
+        smoothed = _Smoothed(problem, place, last.dual, stiffness, miss)
         moved, value = minimiser(unknown, smoothed, face)
-        return (moved, value, smoothed.reply(problem.image(place(moved)))), None
+        return _Round(moved, value, dual=smoothed.reply(problem.image(place(moved)))), None
 
-    (moved, value, dual), _ = lax.scan(one_round, (unknown, jnp.zeros_like(size), dual), length=3)
-    return moved, place(moved), value, dual
+    first = _Round(unknown, value=jnp.zeros_like(size), dual=dual)
+    last, _ = lax.scan(one_round, first, length=_ROUNDS)
+    return last.unknown, place(last.unknown), last.value, last.dual
+
+
+class _Round(NamedTuple):
+    unknown: Array
+    value: Array
+    dual: Array
 
 
 class _Smoothed(Module):

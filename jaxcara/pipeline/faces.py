@@ -1,6 +1,6 @@
 """The face that holds a minimiser: as a projection, or as atoms that span it."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -108,20 +108,24 @@ def _independent_ties(
     errors += matmul(abs(across), 4 * jnp.nan_to_num(jnp.max(abs(shakes), axis=0), posinf=0))
     ties = close & (matmul(across, gradient) <= epsilon(point) * errors)
     ties &= jnp.linalg.norm(rests, axis=1) > dust
-    return _gram_schmidt(rests, ties & wanted & (jnp.sum(ties) >= 2), dust, spare)[1]
+    return _gram_schmidt(rests, ties & wanted & (jnp.sum(ties) >= 2), dust, spare).taken
 
 
-def _gram_schmidt(rows: Array, usable: Array, dust: Array, count: int) -> tuple[Array, Array]:
+class _Reduced(NamedTuple):
+    rows: Array
+    taken: Array
+
+
+def _gram_schmidt(rows: Array, usable: Array, dust: Array, count: int) -> _Reduced:
     """Removes the span of the usable rows from all rows, longest first, and lists those taken."""
     lengths = lambda rows: jnp.linalg.norm(rows, axis=1)
     offers = lambda rows: jnp.where(usable & (lengths(rows) > dust), lengths(rows), 0)
 
-    def take(carry: tuple[Array, Array], running: Array) -> tuple[Array, Array]:
-        rows, taken = carry
-        best = jnp.argmax(offers(rows)).astype(jnp.int32)
-        unit = jnp.where(running, divide(rows[best], norm(rows[best])), 0)
-        listed = select(running, jnp.roll(taken, 1).at[0].set(best), taken)
-        return rows - jnp.outer(matmul(rows, unit), unit), listed
+    def take(now: _Reduced, running: Array) -> _Reduced:
+        best = jnp.argmax(offers(now.rows)).astype(jnp.int32)
+        unit = jnp.where(running, divide(now.rows[best], norm(now.rows[best])), 0)
+        taken = select(running, jnp.roll(now.taken, 1).at[0].set(best), now.taken)
+        return _Reduced(rows=now.rows - jnp.outer(matmul(now.rows, unit), unit), taken=taken)
 
-    start = (rows, jnp.full(count, -1, jnp.int32))
-    return repeat(lambda carry: jnp.any(offers(carry[0]) > 0), take, start, count)
+    start = _Reduced(rows=rows, taken=jnp.full(count, -1, jnp.int32))
+    return repeat(lambda now: jnp.any(offers(now.rows) > 0), take, start, count)

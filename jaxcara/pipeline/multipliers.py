@@ -19,7 +19,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcara.core.accuracy import half_digits, noise
+from jaxcara.core.accuracy import half_digits, jitter, noise
 from jaxcara.core.active_set import ActiveSet
 from jaxcara.core.batching import repeat
 from jaxcara.core.numerics import divide, dot, epsilon, largest, mixed_signs, select, square
@@ -33,6 +33,8 @@ from jaxcara.pipeline.polished import Polished
 _ROUNDS = 24
 _GROWTH = 8  # of σ in each round
 _DUAL_NOISE = 2.0**-7  # σ stops growing where the image's rounding moves y by this share
+_FIRST_SHIFT = 1 / 64  # of its size: how far the image's error moves y in the first round
+_EXPLAINED = 64  # roundings of the image: the most gap that an exact answer may show
 
 
 class Equilibrium(NamedTuple):
@@ -136,13 +138,12 @@ def polish_saddle(
         errors = image_rounding(problem, found.point)
         in_play = (dual != now.centre) & (errors > 0)
         error = largest(jnp.where(in_play, errors, 0))
-        still = largest(dual - now.centre) <= 4 * (
-            now.stiffness * error + epsilon(dual) * largest(dual)
+        still = largest(dual - now.centre) <= 4 * now.stiffness * error + jitter(dual) * largest(
+            dual
         )
         exact = found.forecast.is_rounding & still & jnp.isfinite(bracket.gap)
-        exact &= bracket.gap <= 64 * dot(jnp.abs(dual), errors) + half_digits(dual) * jnp.abs(
-            bracket.value
-        )
+        explained = _EXPLAINED * dot(jnp.abs(dual), errors)
+        exact &= bracket.gap <= explained + half_digits(dual) * jnp.abs(bracket.value)
 
         active = found.active and rough.active and found.active.padded(rough.active.capacity)
         best = select(
@@ -160,11 +161,10 @@ def polish_saddle(
     point, _, dual, _ = rough.bracket
     if start is not None:
         point = problem.domain.combine(start.atoms, start.weights)
-    # At first, the image's error should move the dual point by a small share of its size.
     scale = jnp.maximum(rough.bracket.gap, dot(jnp.abs(dual), image_rounding(problem, point)))
-    stiffness = divide(square(dual), 64 * scale, 1)
+    stiffness = divide(_FIRST_SHIFT * square(dual), scale, 1)
     stiffness = jnp.where(stiffness > 0, stiffness, 1)
-    first = _Round(rough, point, start, dual, stiffness, jnp.int32(0))
+    first = _Round(rough, point, start, dual, stiffness, failures=jnp.int32(0))
     return repeat(unfinished, advance, first, _ROUNDS).best
 
 

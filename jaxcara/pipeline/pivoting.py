@@ -27,6 +27,7 @@ from jaxcara.methods.problem import Problem
 from jaxcara.pipeline.forecast import Forecast
 
 _PATIENCE = 30  # steps that lower neither the value nor the gap, beyond a quarter of all steps
+_GAIN = 0.9  # of the least gap so far. A smaller fall may be rounding
 _LAST_STEPS = 10  # for reaching the optimum of the last face, once no more atoms may enter
 _PRODUCTS = 10  # with the Hessian, for each step that the method was allowed
 _DENSE_ATOMS, _DENSE_NUMBERS = 512, 2**18  # the most that a point with no atoms is given
@@ -59,6 +60,11 @@ class _Progress(NamedTuple):
     done: Array
 
 
+class _Run(NamedTuple):
+    pivoted: Pivoted
+    progress: _Progress
+
+
 def pivot(
     problem: Problem,
     active: ActiveSet,
@@ -75,17 +81,16 @@ def pivot(
         suffices: Tells from a value and its forecast whether to stop early.
         wanted: Whether this batch member needs the result.
     """
-    Carry = tuple[Pivoted, _Progress]
     budget = min(_PRODUCTS * max(problem.max_steps, 1000), 2**30)
 
-    def step(carry: Carry, running: Array) -> Carry:
-        now, past = carry
+    def step(run: _Run, running: Array) -> _Run:
+        now, past = run
         new, value = _newton_step(problem, now, running)
         forecast, steps = new.forecast, past.steps + 1
         gap = jnp.where(forecast.near, forecast.gap, jnp.inf)
         lower = value < past.value - most_digits(value) * jnp.abs(value)
         deadline = jnp.where(
-            lower | (gap < 0.9 * past.gap), steps + _PATIENCE + steps // 4, past.deadline
+            lower | (gap < _GAIN * past.gap), steps + _PATIENCE + steps // 4, past.deadline
         )
         deadline = jnp.where(new.work > budget, jnp.minimum(steps, past.deadline), deadline)
         closing = steps >= deadline
@@ -101,13 +106,15 @@ def pivot(
         progress = _Progress(
             jnp.where(lower, value, past.value), jnp.fmin(gap, past.gap), steps, deadline, done
         )
-        new, progress = select(running, (new, progress), carry)
-        return new._replace(active=new.active.replace(atoms=atoms)), progress
+        new, progress = select(running, _Run(new, progress), run)
+        return _Run(new._replace(active=new.active.replace(atoms=atoms)), progress)
 
     infinity, zero = jnp.full_like(forecast.gap, jnp.inf), jnp.int32(0)
-    start = Pivoted(active, active.occupied, forecast, -infinity, zero)
-    progress = _Progress(infinity, infinity, zero, zero + _PATIENCE, ~wanted)
-    return repeat(lambda carry: ~carry[1].done, step, (start, progress), 2**30)[0]
+    start = Pivoted(active, active.occupied, forecast, bound=-infinity, work=zero)
+    progress = _Progress(
+        value=infinity, gap=infinity, steps=zero, deadline=zero + _PATIENCE, done=~wanted
+    )
+    return repeat(lambda run: ~run.progress.done, step, _Run(start, progress), 2**30).pivoted
 
 
 def _newton_step(problem: Problem, now: Pivoted, wanted: Array) -> tuple[Pivoted, Array]:

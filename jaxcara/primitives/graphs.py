@@ -1,6 +1,6 @@
 """Graph routines on edge lists. `edges` has a row (tail, head) for each edge."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -93,6 +93,11 @@ def components(edges: Array, num_nodes: int, usable: Array) -> Array:
     return spanning_forest(edges, num_nodes, jnp.zeros(len(edges)), usable)[1]
 
 
+class _Reach(NamedTuple):
+    found: Array
+    improves: Array
+
+
 def distances(edges: Array, costs: Array, start: Array) -> tuple[Array, Array]:
     """The least of `start[u]` plus the cost of a walk from u, for each node, and if that settled.
 
@@ -103,13 +108,13 @@ def distances(edges: Array, costs: Array, start: Array) -> tuple[Array, Array]:
     def relax(found: Array, _: None) -> tuple[Array, None]:
         return found.at[edges[:, 1]].min(found[edges[:, 0]] + costs), None
 
-    def rounds(carry: tuple[Array, Array], _: Array) -> tuple[Array, Array]:
-        found = lax.scan(relax, carry[0], length=_ROUNDS)[0]
-        return found, jnp.any(found[edges[:, 0]] + costs < found[edges[:, 1]])
+    def rounds(now: _Reach, _: Array) -> _Reach:
+        found = lax.scan(relax, now.found, length=_ROUNDS)[0]
+        return _Reach(found, improves=jnp.any(found[edges[:, 0]] + costs < found[edges[:, 1]]))
 
-    limit = 1 + len(start) // _ROUNDS
-    found, improves = repeat(lambda carry: carry[1], rounds, (start, jnp.array(True)), limit)
-    return found, ~improves
+    first = _Reach(start, improves=jnp.array(True))
+    last = repeat(lambda now: now.improves, rounds, first, 1 + len(start) // _ROUNDS)
+    return last.found, ~last.improves
 
 
 def shortest_path(edges: Array, num_nodes: int, costs: Array, source: Array, sink: Array) -> Array:

@@ -1,4 +1,13 @@
-"""Weiszfeld's iteration for the geometric median."""
+"""Weiszfeld's iteration for the geometric median.
+
+Let the anchor a be the row nearest to x, with weight wₐ. The sums are over the other rows pᵢ.
+
+    force ← Σ wᵢ·(pᵢ − x)/‖pᵢ − x‖,  and firmness ← Σ wᵢ/‖pᵢ − x‖
+    y ← x + η·force,  for η = stretch/firmness        (Weiszfeld's step, if the stretch is one)
+    x ← a + (y − a)·max(1 − η·wₐ/‖y − a‖, 0)          (the proximal step of the anchor's distance)
+
+The last line can land on a exactly, where Weiszfeld's own step would divide by zero.
+"""
 
 from typing import Any, NamedTuple
 
@@ -11,6 +20,8 @@ from jaxcara.methods.problem import Problem, Tolerance, Verdict
 from jaxcara.methods.protocol import Method, State
 from jaxcara.primitives.distances import Pull, pull
 from jaxcara.primitives.reductions import argmin, dot, norm, square
+
+_MOST_STRETCH = 1.75  # near two, a step would hardly lower the bound
 
 
 class Position(NamedTuple):
@@ -81,4 +92,4 @@ class Weiszfeld(Method):
 
         move = (offset - old.offset) / unit
         stretch = divide(new.pull.firmness * square(move), dot(move, old.descent - new.descent))
-        return State(None, select(running, new, old), memory=jnp.clip(stretch, 1, 1.75))
+        return State(None, select(running, new, old), memory=jnp.clip(stretch, 1, _MOST_STRETCH))

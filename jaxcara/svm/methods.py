@@ -1,4 +1,14 @@
-"""The methods that exploit the form of the ν-SVM's problem."""
+"""The methods that exploit the form of the ν-SVM's problem.
+
+It is to minimise ½ wᵀQw, for Qᵢⱼ = yᵢ·yⱼ·K(xᵢ, xⱼ), with 0 ≤ w ≤ caps and a sum of one in each
+class. Let g = Qw.
+
+    SMO:      in one class, i ← the least gᵢ with room, and j ← the most (gⱼ − gᵢ)²/qᵢⱼ with weight
+              move (gⱼ − gᵢ)/qᵢⱼ from j to i, or as much as fits,  for qᵢⱼ = Kᵢᵢ + Kⱼⱼ − 2Kᵢⱼ
+    gradient: w ← P(w − η·g),  with the rates of `spectral.py`
+    block:    either of those, on the examples that most violate optimality
+    mirror:   w ← w + (v − w)/k,  for the oracle's answer v to g
+"""
 
 from typing import Any, ClassVar
 

@@ -45,6 +45,12 @@ class Pace(NamedTuple):
         return cls(means, rate, jnp.zeros_like(rate))
 
 
+class Swept(NamedTuple):
+    weights: Array
+    gradient: Array
+    pace: Pace
+
+
 def sweep(
     bend: Callable[[Array], Array],
     domain: ReducedHulls,
@@ -52,15 +58,13 @@ def sweep(
     gradient: Array,
     pace: Pace,
     steps: int,
-) -> tuple[Array, Array, Pace]:
+) -> Swept:
     """The weights, gradient and pace after some steps. `bend` is the product with Q."""
     span = 4 * largest(jnp.where(domain.caps > 0, gradient - domain.spread(pace.thresholds), 0))
     fastest = divide(largest(weights), epsilon(span) * span, pace.rate)
 
-    def step(
-        carry: tuple[Array, Array, Pace], turn: Array
-    ) -> tuple[tuple[Array, Array, Pace], None]:
-        weights, gradient, (thresholds, rate, slack) = carry
+    def step(now: Swept, turn: Array) -> tuple[Swept, None]:
+        weights, gradient, (thresholds, rate, slack) = now
         costs = gradient - domain.spread(thresholds)
         direction, shifts = _direction(domain, weights, costs, rate, span)
         change = bend(direction)
@@ -75,9 +79,9 @@ def sweep(
         rate = jnp.where(curvature > 0, jnp.where(turn, long, short), 4 * rate)
         pace = Pace(thresholds + shifts, jnp.minimum(rate, fastest), slack)
         weights = jnp.clip(weights + length * direction, 0, domain.caps)
-        return (weights, gradient + length * change, pace), None
+        return Swept(weights, gradient + length * change, pace), None
 
-    return lax.scan(step, (weights, gradient, pace), jnp.arange(steps) % 2 == 1)[0]
+    return lax.scan(step, Swept(weights, gradient, pace), jnp.arange(steps) % 2 == 1)[0]
 
 
 def part_twins(
