@@ -51,7 +51,7 @@ def new_figure(*size):
 
 def l1_svm():
     """to a relative gap of 1e-3 with the line search, in float32"""
-    header("data", "steps", "time", "compile", "value", "coreset", "examples", "features")
+    header("data", "steps", "time", "compile", "value", "coreset", "examples", "features used")
     for name, reduction in REDUCTIONS.items():
         X, y = scaled(name)
         fit = functools.partial(
@@ -88,7 +88,7 @@ def curves():
         row(name, *cells)
     for ax, label in zip(figure.axes[::4], ("relative gap", "coreset", "|V(Ax, ε)|"), strict=True):
         ax.set(ylabel=label)
-    figure.axes[0].legend()
+    figure.legend(figure.axes[0].lines, labels, loc="outside upper center", ncols=3)
     figure.savefig("out/l1_svm.png", dpi=70)
 
 

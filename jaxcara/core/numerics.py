@@ -6,6 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+FAR = 8  # spreads from zero. Entries so far away are within a factor of two, and subtract exactly
+_FOLDABLE = 256  # numbers, with which XLA's interpreter is still quick
+
 
 def epsilon(x: Array) -> float:
     """The spacing of floats near one, in the type of `x`."""
@@ -109,7 +112,7 @@ def opaque(tree: Any) -> Any:
     compiles, in an interpreter that takes minutes.
     """
     return map_floats(
-        lambda leaf: lax.optimization_barrier(leaf) if jnp.size(leaf) > 256 else leaf, tree
+        lambda leaf: lax.optimization_barrier(leaf) if jnp.size(leaf) > _FOLDABLE else leaf, tree
     )
 
 
@@ -146,4 +149,4 @@ def far_offset(x: Array, axis: int | None = None) -> Array:
     """The entry nearest zero if all are far from it, and else zero. Subtracting it is exact."""
     low, high = detach((jnp.min(x, axis), jnp.max(x, axis)))
     nearest = jnp.clip(0, low, high)
-    return jnp.where(jnp.abs(nearest) > 8 * (high - low), nearest, 0)
+    return jnp.where(jnp.abs(nearest) > FAR * (high - low), nearest, 0)

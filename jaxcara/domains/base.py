@@ -11,7 +11,7 @@ from jaxcara.core.active_set import ActiveSet
 from jaxcara.core.checks import as_shaped, cast
 from jaxcara.core.closure import must_trace
 from jaxcara.core.module import Module
-from jaxcara.core.numerics import detach, divide, power_of_two
+from jaxcara.core.numerics import FAR, detach, divide, power_of_two
 from jaxcara.core.varying import per_device
 from jaxcara.divergences import Divergence, Euclidean
 from jaxcara.domains.gaps import projection_gap
@@ -162,7 +162,7 @@ class Domain(Module):
         vertex_along = lambda direction: self.vertex(self.best_atom(direction)).astype(like.dtype)
         low, high = jax.lax.map(vertex_along, jnp.stack([direction, -direction]))
         # Only a far offset is removed, since then the subtraction is exact.
-        origin = jnp.where(jnp.abs(low) > 8 * largest(high - low), low, 0)
+        origin = jnp.where(jnp.abs(low) > FAR * largest(high - low), low, 0)
         return Frame(
             origin, power_of_two(jnp.maximum(largest(low - origin), largest(high - origin)))
         )

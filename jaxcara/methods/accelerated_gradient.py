@@ -34,7 +34,8 @@ class AcceleratedGradient(Projecting):
 
     Reference:
         Beck and Teboulle, "A Fast Iterative Shrinkage-Thresholding Algorithm for Linear Inverse
-        Problems". O'Donoghue and Candès, "Adaptive Restart for Accelerated Gradient Schemes".
+        Problems", equations (4.1) to (4.3). O'Donoghue and Candès, "Adaptive Restart for
+        Accelerated Gradient Schemes", section 3.2.
     """
 
     def init(self, problem: Problem, start: Array, memory: Any) -> State:

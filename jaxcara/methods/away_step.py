@@ -20,7 +20,7 @@ class AwayStep(ConditionalGradient):
 
     Reference:
         Lacoste-Julien and Jaggi, "On the Global Linear Convergence of Frank-Wolfe Optimization
-        Variants".
+        Variants", Algorithm 1.
     """
 
     def choose(self, options: Options) -> Move:

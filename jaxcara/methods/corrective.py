@@ -56,6 +56,10 @@ class Corrective(Method):
 
     Args:
         newton_steps: The most Newton steps after each call of the oracle.
+
+    Reference:
+        Lacoste-Julien and Jaggi, "On the Global Linear Convergence of Frank-Wolfe Optimization
+        Variants", Algorithm 3.
     """
 
     newton_steps: int = static()

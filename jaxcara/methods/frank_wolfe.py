@@ -22,7 +22,8 @@ class FrankWolfe(ConditionalGradient):
         lazy: Whether to skip the oracle while an atom already held makes enough progress.
 
     Reference:
-        Frank and Wolfe, "An Algorithm for Quadratic Programming".
+        Frank and Wolfe, "An Algorithm for Quadratic Programming". Jaggi, "Revisiting Frank-Wolfe:
+        Projection-Free Sparse Convex Optimization", Algorithm 1.
     """
 
     looks_back = False

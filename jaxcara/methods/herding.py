@@ -29,7 +29,7 @@ from jaxcara.primitives.reductions import argmin, dot
 from jaxcara.primitives.rows import combine_rows
 
 _PATIENCE = 4  # major cycles in a row that gain no atom
-_SLOPE_BLUR = 8  # blurs: the rounding of the gap, which averages out less than the value's
+SLOPE_BLUR = 8  # blurs: the rounding of the gap, which averages out less than the value's
 _FLOOR = 1 / 32  # of the blur. A squared MMD below this is all rounding
 _WORTH = 1 / 8  # of the ridge: the least slope for which a given point goes first
 
@@ -63,7 +63,7 @@ class Discrepancy(Problem):
     def judge(self, probe: Probe) -> Verdict:
         squared, blur = jnp.maximum(2 * probe.value, 0), self.blur(probe.point)
         value = jnp.sqrt(squared)
-        lower = jnp.clip(divide(squared - probe.gap - _SLOPE_BLUR * blur, value), 0, value)
+        lower = jnp.clip(divide(squared - probe.gap - SLOPE_BLUR * blur, value), 0, value)
         return Verdict(value, value - lower, squared + blur <= self.goal**2)
 
 

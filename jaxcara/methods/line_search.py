@@ -133,7 +133,7 @@ class Backtracking(StepRule):
 
     Reference:
         Pedregosa, Negiar, Askari and Jaggi, "Linearly Convergent Frank-Wolfe with Backtracking
-        Line-Search".
+        Line-Search", Algorithm 2.
     """
 
     def search(

@@ -23,6 +23,8 @@ from jaxcara.methods.protocol import Method, State
 from jaxcara.primitives.reductions import argmin, dual_direction
 from jaxcara.primitives.slots import find_slot
 
+_LISTED = 16  # rows for each slot, up to which a directory of all rows beats searching the slots
+
 
 class _Sums(NamedTuple):
     picks: Array
@@ -72,7 +74,7 @@ class MirrorDescent(Method):
         offsets = problem.domain.combine(start.atoms, start.weights) - problem.target
         scores = None if problem.gram is None else problem.scores(start.atoms, start.weights)
         table, directory = problem.domain.vertex_table(), None
-        if problem.needs_atoms and table is not None and len(table) <= 16 * start.capacity:
+        if problem.needs_atoms and table is not None and len(table) <= _LISTED * start.capacity:
             directory = Directory.of(start, len(table))
         sums = _Sums(jnp.ones((), offsets.dtype), offsets, scores, directory)
         status = first_status((jnp.all(offsets == 0), Status.STALLED))

@@ -19,7 +19,7 @@ class Pairwise(ConditionalGradient):
 
     Reference:
         Lacoste-Julien and Jaggi, "On the Global Linear Convergence of Frank-Wolfe Optimization
-        Variants".
+        Variants", Algorithm 2.
     """
 
     def choose(self, options: Options) -> Move:
@@ -34,7 +34,7 @@ class BlendedPairwise(ConditionalGradient):
 
     Reference:
         Tsuji, Tanaka and Pokutta, "Pairwise Conditional Gradients without Swap Steps and Sparser
-        Kernel Herding".
+        Kernel Herding", Algorithm 1.
     """
 
     def choose(self, options: Options) -> Move:

@@ -95,8 +95,8 @@ class PrimalDual(Projecting):
 
     Reference:
         Applegate, Díaz, Hinder, Lu, Lubin, O'Donoghue and Schudy, "Practical Large-Scale Linear
-        Programming using Primal-Dual Hybrid Gradient". Chambolle and Pock, "On the Ergodic
-        Convergence Rates of a First-Order Primal-Dual Algorithm", for the relaxation.
+        Programming using Primal-Dual Hybrid Gradient", Algorithms 1 to 3. Chambolle and Pock, "On
+        the Ergodic Convergence Rates of a First-Order Primal-Dual Algorithm", for the relaxation.
     """
 
     sweep: int = static()
@@ -118,7 +118,7 @@ class PrimalDual(Projecting):
         rate = divide(norm(way), norm(problem.image(start + way) - image), 1)
         balance = divide(jnp.maximum(norm(pair.dual), 1), norm(way), 1)
         zero = jnp.zeros_like(rate)
-        restarts = _Restarts(pair, balance, probe.gap, probe.gap, zero)
+        restarts = _Restarts(pair, balance, first_gap=probe.gap, last_gap=probe.gap, began=zero)
         run = _Run(now, last=pair, mean=pair, mass=zero, rate=rate)
         return State(None, probe, memory=_Memory(run, restarts, iterations=zero))
 
@@ -171,5 +171,5 @@ def _towards(start: Any, end: Any, share: Any) -> Any:
 
 def _best(old: Bracket, new: Bracket) -> Bracket:
     """The better point of two brackets, with the better bound."""
-    point, value = select(new.value < old.value, new[:2], old[:2])
+    point, value = select(new.value < old.value, (new.point, new.value), (old.point, old.value))
     return new._replace(point=point, value=value).with_better_bound(old)

@@ -16,6 +16,7 @@ from jaxcara.primitives.networks import Network
 from jaxcara.primitives.simplex import onto_simplex
 
 _BOTTOMLESS = 1e6  # a depth that stands for that of a node with no empty edge
+_SERIES = 1 / 8  # a rise below which eᵘ − 1 − u cancels too much, and its series takes over
 
 
 class Response(Module):
@@ -94,7 +95,7 @@ class Exponential(Response):
 
     def bend(self, level: Array, flow: Array, rise: Array) -> Array:
         series = flow * rise**2 * (1 / 2 + rise * (1 / 6))
-        return jnp.where(jnp.abs(rise) < 1 / 8, series, jnp.exp(level + rise) - flow * (1 + rise))
+        return jnp.where(jnp.abs(rise) < _SERIES, series, jnp.exp(level + rise) - flow * (1 + rise))
 
     def excess(self, flow: Array, level: Array) -> Array:
         own = jnp.log(flow)

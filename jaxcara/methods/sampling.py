@@ -5,6 +5,9 @@ If the target is u = Σ wᵢ·vᵢ, then draw each i(t) with probability wᵢ, a
     x = (v_i(1) + … + v_i(k)) / k
 
 Its mean is u, and its variance falls as 1/k.
+
+Reference:
+    Pisier, "Remarques sur un résultat non publié de B. Maurey". Mirrokni et al., section 1.
 """
 
 from typing import Any, NamedTuple

@@ -52,7 +52,7 @@ class SpectralGradient(Projecting):
 
     Reference:
         Birgin, Martínez and Raydan, "Nonmonotone Spectral Projected Gradient Methods on Convex
-        Sets".
+        Sets", Algorithm 2.1.
     """
 
     patience = 100

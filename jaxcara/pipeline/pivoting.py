@@ -32,6 +32,8 @@ _LAST_STEPS = 10  # for reaching the optimum of the last face, once no more atom
 _PRODUCTS = 10  # with the Hessian, for each step that the method was allowed
 _DENSE_ATOMS, _DENSE_NUMBERS = 512, 2**18  # the most that a point with no atoms is given
 _LOW_RANK_BONUS = 16  # times as many numbers, where few atoms are sure to span the answer
+_FEWEST_ATOMS, _FEWEST_STEPS = 8, 1000  # that are granted, whatever the size and `max_steps`
+_NO_LIMIT = 2**30  # which int32 can still count to
 
 
 class Pivoted(NamedTuple):
@@ -81,7 +83,7 @@ def pivot(
         suffices: Tells from a value and its forecast whether to stop early.
         wanted: Whether this batch member needs the result.
     """
-    budget = min(_PRODUCTS * max(problem.max_steps, 1000), 2**30)
+    budget = min(_PRODUCTS * max(problem.max_steps, _FEWEST_STEPS), _NO_LIMIT)
 
     def step(run: _Run, running: Array) -> _Run:
         now, past = run
@@ -114,7 +116,7 @@ def pivot(
     progress = _Progress(
         value=infinity, gap=infinity, steps=zero, deadline=zero + _PATIENCE, done=~wanted
     )
-    return repeat(lambda run: ~run.progress.done, step, _Run(start, progress), 2**30).pivoted
+    return repeat(lambda run: ~run.progress.done, step, _Run(start, progress), _NO_LIMIT).pivoted
 
 
 def _newton_step(problem: Problem, now: Pivoted, wanted: Array) -> tuple[Pivoted, Array]:
@@ -142,7 +144,7 @@ def _newton_step(problem: Problem, now: Pivoted, wanted: Array) -> tuple[Pivoted
         abs(here.gradient), abs(direction)
     ) + 4 * abs(segment.slope(here))
     slight = slight & jnp.isfinite(full.value) | (longest == 0)
-    searched = Secant(0.01).from_guess(problem, segment, full.length, wanted & ~slight)
+    searched = Secant().from_guess(problem, segment, full.length, wanted & ~slight)
     length = jnp.where(slight, full.length, searched.length)
 
     stiffness = solved.stiffest * largest(change)
@@ -187,5 +189,5 @@ class Vertices(Domain):
     def starting_at(self, point: Array, rank: int) -> ActiveSet:
         """An active set of the point itself, which leaves unless it is on the optimal face."""
         budget = _DENSE_NUMBERS * (_LOW_RANK_BONUS if rank < point.size else 1)
-        affordable = max(min(_DENSE_ATOMS, budget // max(point.size, 1)), 8)
+        affordable = max(min(_DENSE_ATOMS, budget // max(point.size, 1)), _FEWEST_ATOMS)
         return ActiveSet.of(point, min(rank + 2, affordable), point.dtype)

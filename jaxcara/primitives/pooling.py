@@ -11,7 +11,7 @@ A block is named by its label, which is the position of its first entry.
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -36,6 +36,15 @@ class _Run(NamedTuple):
     cut: Array
 
 
+class _Bracket(NamedTuple):
+    """For each entry, bounds on its level as ordered integers, and the entries that share them."""
+
+    low: Array
+    high: Array
+    start: Array
+    end: Array
+
+
 def find_levels(slopes: Callable[[Array], Array], opens: Array, dtype: DTypeLike) -> Array:
     """The optimal levels.
 
@@ -51,19 +60,20 @@ def find_levels(slopes: Callable[[Array], Array], opens: Array, dtype: DTypeLike
     def as_float(key: Array) -> Array:
         return jnp.sign(key).astype(dtype) * lax.bitcast_convert_type(jnp.abs(key), dtype)
 
-    def bisect(bracket: Any, _: None) -> tuple[Any, None]:
+    def bisect(bracket: _Bracket, _: None) -> tuple[_Bracket, None]:
         low, high, start, end = bracket
         middle = (low >> 1) + (high >> 1) + (low & high & 1)
         slope = slopes(as_float(middle))
         entries = _Run(jnp.maximum(slope, 0), jnp.maximum(-slope, 0), position + (slope >= 0))
         cut = _scan_segments(entries, position - start).cut[end - 1]
-        below, above = (low, middle, start, cut), (jnp.minimum(middle + 1, high), high, cut, end)
+        below = bracket._replace(high=middle, end=cut)
+        above = bracket._replace(low=jnp.minimum(middle + 1, high), start=cut)
         return select(position < cut, below, above), None
 
     top = jnp.full(len(opens), lax.bitcast_convert_type(jnp.array(info.max, dtype), integer))
     start = labels_of(opens)
-    (_, high, _, _), _ = lax.scan(bisect, (-top, top, start, block_ends(start)), length=info.bits)
-    return as_float(high)
+    widest = _Bracket(low=-top, high=top, start=start, end=block_ends(start))
+    return as_float(lax.scan(bisect, widest, length=info.bits)[0].high)
 
 
 def _scan_segments(runs: _Run, depth: Array) -> _Run:

@@ -19,6 +19,8 @@ from jaxcara.objectives import MaxAffine
 from jaxcara.pipeline.certify import certify
 from jaxcara.solvers.nonsmooth import minimize_nonsmooth
 
+_BINDING = 0.01  # of the value: the most by which a binding attribute is overserved
+
 
 class Game(NamedTuple):
     """Mixed strategies. `columns` pays at most `value`, and `rows` earns at least `value - gap`."""
@@ -111,7 +113,7 @@ def balanced_development(
     game = _topped_up(matrix_game(_without_plentiful(payoff), **options), payoff, tolerance)
     served = matmul(game.rows, payoff)
     # An attribute with a price cannot be served much beyond the value: the gap bounds the product.
-    binding = (game.columns > 0) & (served - game.value <= 0.01 * game.value)
+    binding = (game.columns > 0) & (served - game.value <= _BINDING * game.value)
     return Development(game.rows, jnp.min(served), binding, game.solution)
 
 

@@ -34,6 +34,9 @@ from jaxcara.problems.weiszfeld import MeanDistance, Weiszfeld
 from jaxcara.solvers.driver import Options
 from jaxcara.solvers.nonsmooth import minimize_nonsmooth
 
+_SAMPLE = 2048  # rows, whose mean is off by about 2% of their spread
+_GROUPS = 8  # for each slot, in a round of sifting. With under twice as many rows, all are used
+
 
 @on_any_mesh
 def geometric_median(
@@ -116,7 +119,7 @@ def _solve(
 ) -> tuple[Solution, Array]:
     """The median, and a row near it."""
     # A sample gives the start and the scale, which saves a pass over all the points.
-    rows = jnp.append(argmin(-weights), _spread_out(len(points), 2048))
+    rows = jnp.append(argmin(-weights), _spread_out(len(points), _SAMPLE))
     sample = points[rows] - points[rows[:1]]
     start = points[rows[:1]][0] + combine_rows(sample, None, weights[rows] / total(weights[rows]))
     frame = Frame(jnp.zeros_like(start), power_of_two(largest(sample)))
@@ -148,9 +151,9 @@ def _coreset(points: Array, median: Array, nearest: Array, valid: Array) -> Acti
         miss = hull.combine(active.atoms, active.weights) - median
         return active, miss, norm(miss) <= 32 * epsilon(median) * (norm(median) + frame.unit)
 
-    if n <= 16 * capacity:
+    if n <= 2 * _GROUPS * capacity:
         return over(points, valid)[0]
-    groups = 8 * capacity
+    groups = _GROUPS * capacity
 
     def furthest(miss: Array) -> Array:
         """In each of some groups of rows, the one that points most against the miss."""

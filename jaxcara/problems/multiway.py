@@ -20,6 +20,8 @@ from jaxcara.primitives.reductions import argmin
 from jaxcara.primitives.simplex import onto_simplex
 from jaxcara.solvers.nonsmooth import minimize_nonsmooth
 
+_THRESHOLDS = 16  # evenly spaced, which stand for the random one of the analysis
+
 
 class MultiwayCut(NamedTuple):
     """A labelling, and how far from the best it can be.
@@ -125,7 +127,7 @@ def multiway_cut(
 @jax.jit
 def _round(shares: Array, edges: Array, weights: Array) -> tuple[Array, Array]:
     """Labels, in a random order, each claim the nodes whose share exceeds a common threshold."""
-    count, tries = shares.shape[1], 16
+    count, tries = shares.shape[1], _THRESHOLDS
 
     def by_threshold(index: Array) -> Array:
         place = jax.random.permutation(jax.random.key(index), count)

@@ -15,6 +15,8 @@ from jaxcara.domains.spectral import Spectraplex
 from jaxcara.objectives import L1
 from jaxcara.solvers.nonsmooth import minimize_nonsmooth
 
+_DUST = 0.01  # of the largest loading. A smaller one is left over from an inexact solve
+
 
 class SparseComponents(NamedTuple):
     """The components, stacked.
@@ -96,7 +98,7 @@ def sparse_pca(
 @jax.jit
 def _deflate(covariance: Array, relaxed: Array) -> tuple[Array, Array, Array]:
     loading = Spectraplex(len(relaxed)).best_atom(-relaxed).astype(covariance.dtype)
-    loading = jnp.where(jnp.abs(loading) < largest(loading) / 100, 0, loading)
+    loading = jnp.where(jnp.abs(loading) < _DUST * largest(loading), 0, loading)
     loading /= norm(loading)
     away = jnp.eye(len(loading), dtype=loading.dtype) - jnp.outer(loading, loading)
     variance = dot(loading, matmul(covariance, loading))

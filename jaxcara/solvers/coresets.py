@@ -18,13 +18,15 @@ from jaxcara.core.solution import Solution
 from jaxcara.core.status import Status
 from jaxcara.domains.base import Domain, Frame
 from jaxcara.kernels import Embedding
-from jaxcara.methods.herding import Discrepancy, ridge
+from jaxcara.methods.herding import SLOPE_BLUR, Discrepancy, ridge
 from jaxcara.methods.iterate import iterate
 from jaxcara.methods.protocol import Method
 from jaxcara.pipeline.certify import certify
 from jaxcara.pipeline.differentiate import finite
 from jaxcara.primitives.reductions import all_finite, argmin
 from jaxcara.solvers.approximation import Request
+
+_CLEARLY = 64  # blurs. A squared MMD so far below zero proves that the kernel is indefinite
 
 
 @functools.partial(jax.jit, static_argnames="request")
@@ -78,7 +80,7 @@ def _run(
     (value, gap, meets), blur = problem.judge(probe), problem.blur(probe.point)
     spent = (stop == Status.MAX_ATOMS) | (stop == Status.MAX_STEPS) & (steps >= request.max_atoms)
     # The ridge hides as much of the squared MMD as this.
-    hidden = 8 * blur + dot(ridge(lengths), (probe.point - target) ** 2)
+    hidden = SLOPE_BLUR * blur + dot(ridge(lengths), (probe.point - target) ** 2)
     settled = spent | (gap * value <= hidden) | (gap <= half_digits(gap) * value)
     status = certify(
         value,
@@ -87,7 +89,7 @@ def _run(
         solved=settled if tol is None else meets,
         stop=stop,
         infeasible=tol is not None and value - gap > tol,
-        inconsistent=2 * probe.value < -64 * blur,
+        inconsistent=2 * probe.value < -_CLEARLY * blur,
     )
     return Solution(probe.point, value, gap, active.atoms, active.weights, status, steps, log)
 

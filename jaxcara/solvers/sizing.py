@@ -18,6 +18,14 @@ _GRAM_BYTES = 2**28
 _DEFAULT_BYTES = 2**29
 _DEFAULT_FACTOR = 2048  # slots, since a factor takes their square
 _ROWS_PER_COLUMN, _FEWEST = 40, 128  # in a working set
+_FEWEST_SLOTS = 32  # by default, however large an atom is
+_SHARING = 8  # the most that a batch gains from reading one table together
+_NARROWING = 4  # how much smaller a working set must be, to pay for its rounds
+_SCANNED_ON_CPU, _SCANNED_ON_GPU = 2**17, 2**23  # numbers whose scan outweighs the rest of a step
+_WORKING_NUMBERS = 2**26  # the most in all the working sets of a batch
+_CACHED, _PANEL = 2**19, 128  # numbers that fit in a cache, and the least side worth screening
+_SCREENED_P, _SCREENED_STEPS = 6, 64  # from which screening repays its copy of the rows
+_TILED = 16  # solves, from which one matrix product serves them better
 
 
 def capacity_for(method: Method, domain: Domain, like: Array, *limits: int) -> int:
@@ -41,7 +49,7 @@ def default_capacity(
     if max_atoms is None:
         # Twice what any point needs, so that compressing a full set frees half of it.
         affordable = _DEFAULT_BYTES // active_set_bytes(method, domain, like, 1)
-        limits = [2 * like.size + 2 + spare, max(affordable, 32), max_steps + 1]
+        limits = [2 * like.size + 2 + spare, max(affordable, _FEWEST_SLOTS), max_steps + 1]
         limits += [_DEFAULT_FACTOR] * method.independent_atoms
     else:
         limits = [as_size("max_atoms", max_atoms)]
@@ -105,8 +113,8 @@ def screening_pays(domain: Domain, p: float, steps: int, sharers: int) -> bool:
     table = domain.vertex_table()
     if table is None:
         return False
-    large = table.size >= 2**19 and min(table.shape) >= 128
-    return large and p >= 6 and steps >= 64 and sharers < 16
+    large = table.size >= _CACHED and min(table.shape) >= _PANEL
+    return large and p >= _SCREENED_P and steps >= _SCREENED_STEPS and sharers < _TILED
 
 
 def working_rows(method: Method, domain: Domain, options: Any) -> int:
@@ -120,7 +128,7 @@ def working_rows(method: Method, domain: Domain, options: Any) -> int:
         return 0
     size = max(_ROWS_PER_COLUMN * table.shape[1], _FEWEST)
     # A batch that shares the table reads it once, but each member has a working set of its own.
-    pays = len(table) >= 4 * size * min(options.members // options.copies, 8)
+    pays = len(table) >= _NARROWING * size * min(options.members // options.copies, _SHARING)
     return size * (pays and _may_narrow(table.size, len(table), options))
 
 
@@ -134,11 +142,12 @@ def working_coordinates(
     size = max(min(3 * rows, like.size // 8), _FEWEST)
     if method.keeps_atoms or domain.on_coordinates(size) is None:
         return 0
-    pays = like.size >= 4 * size * min(options.members, 8)
+    pays = like.size >= _NARROWING * size * min(options.members, _SHARING)
     return size * (pays and _may_narrow(rows * like.size, rows * size, options))
 
 
 def _may_narrow(scanned: int, stored: int, options: Any) -> bool:
     """Whether scanning so many numbers is most of a step, and working sets can store so many."""
-    large = scanned >= (2**17 if expects_kernels() else 2**23) and options.members * stored <= 2**26
-    return large and not (options.history or options.progress or may_be_sharded())
+    large = scanned >= (_SCANNED_ON_CPU if expects_kernels() else _SCANNED_ON_GPU)
+    fits = options.members * stored <= _WORKING_NUMBERS
+    return large and fits and not (options.history or options.progress or may_be_sharded())

@@ -33,6 +33,7 @@ from jaxcara.submodular.base import SetFunction, greatest_penalty
 _BUNDLE = 256  # atoms by default; merging old ones costs fewer steps than carrying more saves
 _ZOOM = 16  # how much smaller the rest of the problem must be, to be worth another pass
 _PASSES = 32  # each gains about five digits in float32, so few inputs need more than three
+_CLEAR = 0.01  # of what the set gains over its plainest rivals: the most gap that can be settled
 
 
 @on_any_mesh
@@ -248,7 +249,7 @@ def _is_settled(problem: LevelSets, found: LevelSet, gap: Array) -> Array:
     sets = jnp.stack([found.mask, rest.inside, ~rest.outside])
     values, sizes = jax.lax.map(lambda s: (rest.evaluate(s), rest.function.magnitude(s)), sets)
     gain = jnp.max(values) - values[0]
-    clear = (gap <= gain / 100) | (gain <= rounding(gap) * jnp.max(sizes))
+    clear = (gap <= _CLEAR * gain) | (gain <= rounding(gap) * jnp.max(sizes))
     small = gap <= half_digits(gap) * found.size
     return (gap == 0) | ~problem.is_exact(found.size) & (
         small & clear | (gap <= noise(gap) * sizes[0])

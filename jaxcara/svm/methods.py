@@ -54,7 +54,7 @@ class SMO(_FromAVertex):
 
     Reference:
         Fan, Chen and Lin, "Working Set Selection Using Second Order Information for Training
-        Support Vector Machines".
+        Support Vector Machines", rule WSS 2.
     """
 
     sweep: int = static()

@@ -41,6 +41,7 @@ _STORED_BYTES = 2**29
 _DENSE_FEATURES = 2**14  # a working set's sparse rows are made dense up to this width
 _NEWTON_RANK = 640  # the most examples, or linear features, for which Newton steps pay
 _ROUNDS = 8  # of refinement
+_MANY, _NARROW = 4000, 48  # examples and features, where the two methods cross when timed
 
 
 def is_stored(kernel: Kernel, method: Method | None, size: int) -> bool:
@@ -58,7 +59,9 @@ def recomputing_pays(kernel: Kernel, examples: Matrix) -> bool:
     On a CPU it is, once the matrix is far beyond the cache and its entries are cheap.
     """
     n, d = examples.shape
-    return expects_kernels() and isinstance(kernel, RBF | Polynomial) and n >= 4000 and d <= 48
+    return (
+        expects_kernels() and isinstance(kernel, RBF | Polynomial) and n >= _MANY and d <= _NARROW
+    )
 
 
 def gram_of(kernel: Kernel, examples: Any, stored: bool) -> Gram:

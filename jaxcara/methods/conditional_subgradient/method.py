@@ -35,6 +35,7 @@ from jaxcara.primitives.slots import find_slot
 _SHORT = 1e-3  # a step this short has met a kink that ε was too small to see
 _MOST_PAYOFFS = 2**25  # numbers that the exact solver may store
 _HALVINGS = 40  # of the step's length, or as many as its type has bits
+_PATIENCE = 50  # steps with no gain, which is enough to halve ε down to rounding
 
 
 class _Blend(NamedTuple):
@@ -96,7 +97,7 @@ class ConditionalSubgradient(Method):
 
     @property
     def patience(self) -> int | None:  # type: ignore[override]
-        return 50 if self.line_search else None
+        return _PATIENCE if self.line_search else None
 
     def specialise(self, problem: Problem) -> Method:
         dtype = as_saddle(problem, self).frame.unit.dtype
