@@ -29,7 +29,7 @@ _STORED = 2**17  # numbers in the stored directions
 _DEEPEST = 256  # directions, beyond which storing more costs more than the steps it saves
 _COLLAPSE = 1e-4  # what a second conjugation leaves of a curvature that was only rounding
 _CHEAP = 2**15  # stored numbers, beyond which plain conjugate gradients get a first try
-_TRIAL_STEPS = 128
+_TRIAL_STEPS = 128  # of that try
 _MILD = 256  # a ratio of curvatures at which they are accurate
 
 

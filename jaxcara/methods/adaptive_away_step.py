@@ -162,32 +162,35 @@ class AdaptiveAwayStep(Method):
             start = ActiveSet.of(face.best_atom(costs), start.capacity, origin.dtype)
         state = self.away.init(face, start, None)
         state = state._replace(
-            memory=_Memory(state.memory, levels, jnp.int32(0), 2 * state.probe.gap)
+            memory=_Memory(state.memory, levels, age=jnp.int32(0), tried=2 * state.probe.gap)
         )
         return self._certify(problem, state, jnp.array(True))
 
     def step(self, problem: Problem, state: State, running: Array) -> State:
         (away, known, age, tried), probe, atoms = state.memory, state.probe, state.active
-        # What can be inferred depends on the gap, so it is worth a try only when that has fallen.
+
+        # T2 and T6. What can be inferred depends on the gap, so try only when that has halved.
         due = running & (probe.gap <= tried / 2)
         levels = when(due, lambda: self._infer(problem, probe, known), known)
         face, changed = self._on_face(problem, levels), total(levels != known) > 0
         age, tried = jnp.where(changed, 0, age), jnp.where(due, probe.gap, tried)
         atoms = self._keep_on_face(face, levels, atoms, probe.gradient, changed)
+
+        # T5. The test is dear, so it runs only when the chain's age is a power of two.
         if "relax" in self.tools:
-            # The test is dear, so it runs ever more rarely while the chain stays as it is.
             due = running & (age & (age - 1) == 0)
             attempt = lambda: _relax(problem, levels, atoms, probe, due)
             weights, jumped = when(due, attempt, (atoms.weights, jnp.array(False)))
             atoms, changed = atoms.replace(weights=weights), changed | jumped
 
+        # T4. If the face or the point has changed, the away step needs a new probe.
         def restart() -> tuple[Any, Any]:
             fresh = self.away.init(face, atoms, None)
             return fresh.probe, fresh.memory
 
         probe, away = when(changed, restart, (probe, away))
         state = self.away.step(face, State(atoms, probe, state.status, away), running)
-        state = state._replace(memory=_Memory(state.memory, levels, age + 1, tried))
+        state = state._replace(memory=_Memory(state.memory, levels, age=age + 1, tried=tried))
         return self._certify(problem, state, running)
 
     def finish(self, problem: Any, state: State) -> State:

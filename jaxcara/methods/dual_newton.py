@@ -37,11 +37,15 @@ from jaxcara.methods.responses import Response
 from jaxcara.primitives.networks import Network
 from jaxcara.primitives.reductions import total
 
-_LENGTHS = (3, 1, 0.3, 0.05)
+_LENGTHS = (3, 1, 0.3, 0.05)  # the t to try. The ridge shortens d, so one is above 1
 _FULL = 0.7  # a length that leaves the damping as it is
-_DAMPING, _LEAST_DAMPING, _MOST_DAMPING = 0.2, 2e-5, 20
+_DAMPING, _LEAST_DAMPING, _MOST_DAMPING = (
+    0.2,
+    2e-5,
+    20,
+)  # at each temperature's start, and its limits
 _MILD = 16  # the range of levels that needs no temperature
-_COOLING = 4
+_COOLING = 4  # from one temperature to the next. A power of two divides the levels exactly
 _ROUGH = 0.05  # the error that ends the first stage. It falls with the temperature
 _SOFT_MASK = 2.0**20  # times the least difference between scores
 _PATIENCE = 200  # steps in which the error must halve, plus those that cross a long chain of nodes

@@ -28,7 +28,7 @@ _LISTED = 16  # rows for each slot, up to which a directory of all rows beats se
 
 class _Sums(NamedTuple):
     picks: Array
-    offsets: Array  # Σ (vertex − target) over the picks so far
+    offsets: Array  # z = Σ (vertex − target) over the picks so far
     scores: Array | None  # the product of every vertex with `offsets`, kept up from Gram rows
     directory: Directory | None
 
@@ -99,6 +99,7 @@ class MirrorDescent(Method):
 
 
 def _reply(problem: Distance, sums: _Sums) -> Probe:
+    """The mean of the picks, with the oracle's vertex v for the mirror image y of their sum z."""
     if sums.scores is not None:
         atom = argmin(sums.scores)
     else:

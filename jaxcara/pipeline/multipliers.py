@@ -30,7 +30,7 @@ from jaxcara.pipeline.forecast import Forecast
 from jaxcara.pipeline.polish import polish
 from jaxcara.pipeline.polished import Polished
 
-_ROUNDS = 24
+_ROUNDS = 24  # the most. σ can cross all of float64's digits in fewer
 _GROWTH = 8  # of σ in each round
 _DUAL_NOISE = 2.0**-7  # σ stops growing where the image's rounding moves y by this share
 _FIRST_SHIFT = 1 / 64  # of its size: how far the image's error moves y in the first round
