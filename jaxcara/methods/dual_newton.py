@@ -39,11 +39,8 @@ from jaxcara.primitives.reductions import total
 
 _LENGTHS = (3, 1, 0.3, 0.05)  # the t to try. The ridge shortens d, so one is above 1
 _FULL = 0.7  # a length that leaves the damping as it is
-_DAMPING, _LEAST_DAMPING, _MOST_DAMPING = (
-    0.2,
-    2e-5,
-    20,
-)  # at each temperature's start, and its limits
+_DAMPING = 0.2  # when a temperature begins
+_LEAST_DAMPING, _MOST_DAMPING = 2e-5, 20  # so that a few steps can undo any run of changes
 _MILD = 16  # the range of levels that needs no temperature
 _COOLING = 4  # from one temperature to the next. A power of two divides the levels exactly
 _ROUGH = 0.05  # the error that ends the first stage. It falls with the temperature

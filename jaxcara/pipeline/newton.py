@@ -20,7 +20,7 @@ from jaxcara.pipeline.faces import face_of
 from jaxcara.pipeline.forecast import Forecast
 from jaxcara.pipeline.polished import Polished
 
-_STEPS = 24
+_STEPS = 24  # the most. On the right face a few are enough, and otherwise pivoting takes over
 _PRODUCTS = 1000  # with the Hessian, in one step
 _HALVINGS = 20  # in the search for an edge
 

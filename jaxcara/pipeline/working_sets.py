@@ -33,7 +33,7 @@ from jaxcara.primitives.reductions import argmin, norm
 _ROUGH = 0.1  # of the whole gap: how far a round goes before it prices again
 _FULL = 0.9  # of a working set: the most nonzeros that leave it room
 _TRIES = 4  # to make room
-_ROUNDS = 100
+_ROUNDS = 100  # only a bound for the loop, which the certificate ends
 
 
 class _Rows(NamedTuple):

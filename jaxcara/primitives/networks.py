@@ -21,7 +21,7 @@ from jaxcara.primitives.native import expects_kernels
 from jaxcara.primitives.sinkhorn import sinkhorn
 
 _DENSE_NODES = 1024  # the most nodes of a sparse graph whose Laplacian is factorised
-_REFINEMENTS = 3
+_REFINEMENTS = 3  # of a rough solve, each on the residual of the last
 
 Meet = Callable[[Array, Array], Array]
 """Maps the levels of a node's edges, and its demand, to the rise with which they meet it."""

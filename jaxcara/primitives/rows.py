@@ -11,7 +11,7 @@ from jax import Array, lax
 from jaxcara.core.numerics import detach, matmul
 from jaxcara.primitives.native import dispatch, kernel
 
-_FEW = 2**12
+_FEW = 2**12  # numbers, which cost less to read than a launch does
 
 
 @jax.jit

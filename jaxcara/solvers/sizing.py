@@ -14,8 +14,8 @@ from jaxcara.domains.base import Domain
 from jaxcara.methods.protocol import Method
 from jaxcara.primitives.native import expects_kernels
 
-_GRAM_BYTES = 2**28
-_DEFAULT_BYTES = 2**29
+_GRAM_BYTES = 2**28  # the most for a batch's Gram matrices, which only save time
+_DEFAULT_BYTES = 2**29  # for one solve's atoms, so that a batch fits on a small GPU
 _DEFAULT_FACTOR = 2048  # slots, since a factor takes their square
 _ROWS_PER_COLUMN, _FEWEST = 40, 128  # in a working set
 _FEWEST_SLOTS = 32  # by default, however large an atom is

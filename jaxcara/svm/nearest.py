@@ -37,7 +37,7 @@ from jaxcara.svm.hull_distance import HullDistance
 from jaxcara.svm.methods import SMO, BarzilaiBorwein, WorkingSet
 from jaxcara.svm.overlap import overlaps
 
-_STORED_BYTES = 2**29
+_STORED_BYTES = 2**29  # the largest kernel matrix that is stored by default
 _DENSE_FEATURES = 2**14  # a working set's sparse rows are made dense up to this width
 _NEWTON_RANK = 640  # the most examples, or linear features, for which Newton steps pay
 _ROUNDS = 8  # of refinement
