@@ -228,3 +228,30 @@ def test_algorithm_one_finds_a_median_to_the_papers_gap(x64):
     x = cp.Variable(5)
     best = solve_cvxpy(sum(cp.norm(x - point) for point in points) / 100, [])
     assert solution.value == pytest.approx(best, abs=1e-6)
+
+
+def l1_decisions(X, signs, reduction, queries):
+    """The decision function at some queries, from the linear program in the hyperplane."""
+    w, levels = cp.Variable(X.shape[1]), cp.Variable(2)
+    wanted = np.where(signs > 0, 1, 0) * levels[0] + np.where(signs < 0, 1, 0) * levels[1]
+    shortfall = cp.sum(cp.pos(wanted - cp.multiply(signs, X @ w))) / reduction
+    solve_cvxpy(shortfall - cp.sum(levels), [cp.norm1(w) <= 1])
+    high, low = levels.value
+    return (queries @ w.value - (high - low) / 2) / ((high + low) / 2)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("name", "reduction"), [("ionosphere", 45.5), ("leukemia", 5.5)])
+def test_stray_weight_in_float32_does_not_spoil_the_l1_gradient(name, reduction):
+    table = np.loadtxt(data_file(f"{name}.csv"), delimiter=",", dtype=str)
+    X, signs = np.float32(table[:, :-1]), np.where(table[:, -1] == table[0, -1], 1, -1)
+    rng, step = np.random.default_rng(0), 1e-6
+    way = np.float32(rng.normal(size=X.shape) * X.std(axis=0))
+
+    def decisions(examples):
+        return jc.svm.l1_svm(examples, signs, reduction=reduction).decision_function(X)
+
+    ends = [l1_decisions(X + t * np.float64(way), signs, reduction, X) for t in (step, -step)]
+    expected = (ends[0] - ends[1]) / (2 * step)
+    found = jax.jit(lambda X, way: jax.jvp(decisions, (X,), (way,))[1])(X, way)
+    assert np.linalg.norm(found - expected) <= 0.01 * np.linalg.norm(expected)

@@ -14,6 +14,7 @@ from jaxcara.core.active_set import ActiveSet
 from jaxcara.core.implicit import minimiser
 from jaxcara.core.module import Module
 from jaxcara.core.numerics import detach, divide, dot, epsilon, largest, map_floats, select
+from jaxcara.divergences import Euclidean
 from jaxcara.domains.base import Domain, Frame
 from jaxcara.domains.gaps import descent
 from jaxcara.domains.views import track, view_of
@@ -25,6 +26,7 @@ from jaxcara.pipeline.polished import Polished
 from jaxcara.pipeline.tangents import on_tangents
 
 _DUAL_NOISE = 2.0**-12  # of the largest dual entry; a smaller entry may be taken for zero
+_LONG_STEP = 16  # times the point's size, which leaves it most of its digits
 _ROUNDS = 3  # of the method of multipliers. Each gains a third of the derivative's digits
 
 
@@ -115,6 +117,7 @@ def differentiate_saddle(
         on_atoms: Whether the unknown is the weights of the atoms, or else the point.
     """
     fixed, (point, _, dual, _) = detach(problem), answer.bracket
+    anchor = point
     if on_atoms:
         assert answer.active is not None
         unknown, face = answer.active.weights, face_of_weights(answer.active.occupied)
@@ -123,6 +126,9 @@ def differentiate_saddle(
         slope = fixed.slope(point, dual)
         gap = descent(fixed.domain, point, slope, fixed.domain.best_atom(slope))
         face = face_of(domain, problem.frame, point).replace(gradient=slope, gap=gap)
+        if domain.has_flat_faces and domain.can_project(Euclidean()):
+            anchor = _complementary(detach(domain), problem.frame, point, slope)
+            face = face.replace(project=Partial(_anchored, face.project, anchor))
         unknown, place = point, Partial(jnp.asarray)
 
     # A large σ converges faster, but it magnifies rounding in the dual point and its derivative.
@@ -139,7 +145,22 @@ def differentiate_saddle(
 
     first = _Round(unknown, value=jnp.zeros_like(size), dual=dual)
     last, _ = lax.scan(one_round, first, length=_ROUNDS)
-    return last.unknown, place(last.unknown), last.value, last.dual
+    # The caller may read the face from the point too.
+    return last.unknown, place(last.unknown) + (anchor - point), last.value, last.dual
+
+
+def _complementary(domain: Domain, frame: Frame, point: Array, slope: Array) -> Array:
+    """The point after a long projected step, which shows its face better.
+
+    A gap that is rounding can still leave a little weight where the reduced cost is clearly
+    positive. The step removes that weight, and hardly moves along the optimal face.
+    """
+    landing = point - divide(_LONG_STEP * largest(point), largest(slope)) * slope
+    return frame.enter(domain.project(frame.leave(landing), Euclidean()))
+
+
+def _anchored(project: Any, anchor: Array, y: Array, point: Array, gradient: Array) -> Array:
+    return project(y, anchor, gradient)
 
 
 class _Round(NamedTuple):
