@@ -242,16 +242,19 @@ def l1_decisions(X, signs, reduction, queries):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("name", "reduction"), [("ionosphere", 45.5), ("leukemia", 5.5)])
-def test_stray_weight_in_float32_does_not_spoil_the_l1_gradient(name, reduction):
+def test_the_l1_gradient_finds_its_face_on_unscaled_data_in_float32(name, reduction):
     table = np.loadtxt(data_file(f"{name}.csv"), delimiter=",", dtype=str)
     X, signs = np.float32(table[:, :-1]), np.where(table[:, -1] == table[0, -1], 1, -1)
     rng, step = np.random.default_rng(0), 1e-6
     way = np.float32(rng.normal(size=X.shape) * X.std(axis=0))
 
-    def decisions(examples):
-        return jc.svm.l1_svm(examples, signs, reduction=reduction).decision_function(X)
+    def change(order):  # each order of the examples is rounded in its own way
+        labels, examples, way_in_order = (jax.numpy.asarray(a)[order] for a in (signs, X, way))
+        fit = lambda examples: jc.svm.l1_svm(examples, labels, reduction=reduction)
+        return jax.jvp(lambda Z: fit(Z).decision_function(X), (examples,), (way_in_order,))[1]
 
     ends = [l1_decisions(X + t * np.float64(way), signs, reduction, X) for t in (step, -step)]
     expected = (ends[0] - ends[1]) / (2 * step)
-    found = jax.jit(lambda X, way: jax.jvp(decisions, (X,), (way,))[1])(X, way)
-    assert np.linalg.norm(found - expected) <= 0.01 * np.linalg.norm(expected)
+    orders = np.array([np.arange(len(X)), *(rng.permutation(len(X)) for _ in range(3))])
+    for found in jax.jit(jax.vmap(change))(orders):
+        assert np.linalg.norm(found - expected) <= 0.01 * np.linalg.norm(expected)

@@ -26,7 +26,7 @@ from jaxcara.methods.line_search import Secant, Segment, Trial
 from jaxcara.methods.problem import Problem
 from jaxcara.pipeline.forecast import Forecast
 
-_PATIENCE = 30  # steps that lower neither the value nor the gap, beyond a quarter of all steps
+_PATIENCE = 30  # steps with no gain in value, gap or atoms, beyond a quarter of all steps
 _GAIN = 0.9  # of the least gap so far. A smaller fall may be rounding
 _LAST_STEPS = 10  # for reaching the optimum of the last face, once no more atoms may enter
 _PRODUCTS = 10  # with the Hessian, for each step that the method was allowed
@@ -57,6 +57,7 @@ class Pivoted(NamedTuple):
 class _Progress(NamedTuple):
     value: Array  # the least so far, as is the gap
     gap: Array
+    size: Array  # the most atoms so far
     steps: Array
     deadline: Array  # the step from which no atom enters
     done: Array
@@ -91,9 +92,9 @@ def pivot(
         forecast, steps = new.forecast, past.steps + 1
         gap = jnp.where(forecast.near, forecast.gap, jnp.inf)
         lower = value < past.value - most_digits(value) * jnp.abs(value)
-        deadline = jnp.where(
-            lower | (gap < _GAIN * past.gap), steps + _PATIENCE + steps // 4, past.deadline
-        )
+        # While the atoms do not yet span the face, the value can fall by less than its rounding.
+        gains = lower | (gap < _GAIN * past.gap) | (new.active.size > past.size)
+        deadline = jnp.where(gains, steps + _PATIENCE + steps // 4, past.deadline)
         deadline = jnp.where(new.work > budget, jnp.minimum(steps, past.deadline), deadline)
         closing = steps >= deadline
 
@@ -106,7 +107,12 @@ def pivot(
         atoms = new.active.store(slot, forecast.atom, enters).atoms
         new = new._replace(members=new.members | (new.active.at(slot) & enters))
         progress = _Progress(
-            jnp.where(lower, value, past.value), jnp.fmin(gap, past.gap), steps, deadline, done
+            value=jnp.where(lower, value, past.value),
+            gap=jnp.fmin(gap, past.gap),
+            size=jnp.maximum(new.active.size, past.size),
+            steps=steps,
+            deadline=deadline,
+            done=done,
         )
         new, progress = select(running, _Run(new, progress), run)
         return _Run(new._replace(active=new.active.replace(atoms=atoms)), progress)
@@ -114,7 +120,12 @@ def pivot(
     infinity, zero = jnp.full_like(forecast.gap, jnp.inf), jnp.int32(0)
     start = Pivoted(active, active.occupied, forecast, bound=-infinity, work=zero)
     progress = _Progress(
-        value=infinity, gap=infinity, steps=zero, deadline=zero + _PATIENCE, done=~wanted
+        value=infinity,
+        gap=infinity,
+        size=active.size,
+        steps=zero,
+        deadline=zero + _PATIENCE,
+        done=~wanted,
     )
     return repeat(lambda run: ~run.progress.done, step, _Run(start, progress), _NO_LIMIT).pivoted
 
