@@ -22,7 +22,7 @@ from jaxcara.core.linear import Operator
 from jaxcara.core.module import Module, static
 from jaxcara.core.numerics import detach, divide, epsilon, norm
 
-_REACH = 16  # a step this many times the point's size still leaves most of the point's digits
+REACH = 16  # a step this many times the point's size still leaves most of the point's digits
 
 
 class Face(Module):
@@ -127,7 +127,7 @@ def step_size(curve: Operator, point: Array, slope: Array, face: Face) -> Array:
     allowed = epsilon(point) ** (1 / 3 if face.is_round else 3 / 4)
     drift = divide(jnp.maximum(face.gap, 0), allowed * size**2, jnp.inf)
     return divide(
-        1, jnp.maximum(jnp.minimum(curvature, drift), divide(norm(slope), _REACH * size)), 1
+        1, jnp.maximum(jnp.minimum(curvature, drift), divide(norm(slope), REACH * size)), 1
     )
 
 

@@ -125,8 +125,15 @@ class _Record(NamedTuple):
     @classmethod
     def of(cls, probe: Any) -> "_Record":
         zero = jnp.int32(0)
-        counts = {"steps": zero, "idle": zero, "crawl": zero}
-        return cls(probe.value, probe.gap, milestone=probe.gap, is_walled=zero > 0, **counts)
+        return cls(
+            probe.value,
+            probe.gap,
+            steps=zero,
+            idle=zero,
+            milestone=probe.gap,
+            crawl=zero,
+            is_walled=jnp.array(False),
+        )
 
     def after(self, probe: Any, running: Array) -> "_Record":
         lower = probe.value < self.value - noise(probe.value) * jnp.abs(self.value)

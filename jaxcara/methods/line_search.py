@@ -16,7 +16,7 @@ from jaxcara.core.numerics import divide, select
 from jaxcara.methods.problem import Probe, Problem
 from jaxcara.primitives.reductions import dot
 
-MOST_HALVINGS = 64  # in backtracking, which is more than a float has bits
+MOST_HALVINGS = 64  # in backtracking, which is more than a float's mantissa has bits
 _RELIEF = 0.9  # of the curvature at each step, as Pedregosa et al. advise
 _SECANT_TRIALS = 24  # the most in one search, where two or three are usual
 _LEAP = 16  # the factor between trials, while the bracket lacks an end

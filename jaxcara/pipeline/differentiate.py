@@ -11,6 +11,7 @@ from jax import Array, lax
 from jax.tree_util import Partial
 
 from jaxcara.core.active_set import ActiveSet
+from jaxcara.core.face import REACH
 from jaxcara.core.implicit import minimiser
 from jaxcara.core.module import Module
 from jaxcara.core.numerics import detach, divide, dot, epsilon, largest, map_floats, select
@@ -26,7 +27,6 @@ from jaxcara.pipeline.polished import Polished
 from jaxcara.pipeline.tangents import on_tangents
 
 _DUAL_NOISE = 2.0**-12  # of the largest dual entry; a smaller entry may be taken for zero
-_LONG_STEP = 16  # times the point's size, which leaves it most of its digits
 _ROUNDS = 3  # of the method of multipliers. Each gains a third of the derivative's digits
 
 
@@ -155,7 +155,7 @@ def _complementary(domain: Domain, frame: Frame, point: Array, slope: Array) -> 
     A gap that is rounding can still leave a little weight where the reduced cost is clearly
     positive. The step removes that weight, and hardly moves along the optimal face.
     """
-    landing = point - divide(_LONG_STEP * largest(point), largest(slope)) * slope
+    landing = point - divide(REACH * largest(point), largest(slope)) * slope
     return frame.enter(domain.project(frame.leave(landing), Euclidean()))
 
 

@@ -138,9 +138,8 @@ def polish_saddle(
         errors = image_rounding(problem, found.point)
         in_play = (dual != now.centre) & (errors > 0)
         error = largest(jnp.where(in_play, errors, 0))
-        still = largest(dual - now.centre) <= 4 * now.stiffness * error + jitter(dual) * largest(
-            dual
-        )
+        blur = 4 * now.stiffness * error + jitter(dual) * largest(dual)
+        still = largest(dual - now.centre) <= blur
         exact = found.forecast.is_rounding & still & jnp.isfinite(bracket.gap)
         explained = _EXPLAINED * dot(jnp.abs(dual), errors)
         exact &= bracket.gap <= explained + half_digits(dual) * jnp.abs(bracket.value)
