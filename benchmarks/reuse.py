@@ -10,7 +10,7 @@ import jaxcara as jc
 from benchmarks.harness import header, row
 from benchmarks.online import ROUNDS, coverage, losses
 from jaxcara.methods import ActiveSet, AdaptiveAwayStep, AwayStep, Corrective
-from jaxcara.methods.decompose import nearest_in_hull
+from jaxcara.methods.wolfe.decompose import nearest_in_hull
 
 N, SEEDS = 50, 20
 RATE = (N**3 - N) / 6 / N * np.sqrt(2 / ROUNDS)  # (D/G)·√(2/T)

@@ -16,6 +16,7 @@ from jaxcara import (
     svm,
     toolkit,
 )
+from jaxcara.compat.modules import register_old_names
 from jaxcara.core.module import static
 from jaxcara.core.solution import History, Solution
 from jaxcara.core.status import SolverError, Status
@@ -30,7 +31,9 @@ from jaxcara.solvers.recombination import recombine
 from jaxcara.solvers.sorting import isotonic_regression, soft_rank, soft_sort, soft_top_k
 from jaxcara.solvers.submodular import minimize_submodular
 
-__version__ = "0.2.0"
+register_old_names()
+
+__version__ = "0.3.0"
 
 __all__ = [
     "Domain",

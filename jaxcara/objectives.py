@@ -17,9 +17,9 @@ from jax.typing import ArrayLike
 from jaxcara.core.checks import as_floats, as_per_item, as_scalar, cast
 from jaxcara.core.closure import Closure
 from jaxcara.core.module import Module, static
-from jaxcara.core.numerics import clamp, divide, far_offset, largest, norm
+from jaxcara.core.numerics import clamp, divide, far_offset
 from jaxcara.core.operators import as_matrix, times
-from jaxcara.primitives.reductions import all_finite
+from jaxcara.primitives.reductions import all_finite, largest, norm
 from jaxcara.primitives.simplex import onto_simplex
 
 __all__ = ["L1", "Distances", "LInf", "MaxAffine", "Objective"]

@@ -14,10 +14,11 @@ from jax import Array
 
 from jaxcara.core.active_set import ActiveSet
 from jaxcara.core.checks import as_floats, as_shaped
-from jaxcara.core.numerics import epsilon, norm
+from jaxcara.core.numerics import epsilon
 from jaxcara.core.solution import Solution
 from jaxcara.domains.oracle import with_point
-from jaxcara.methods.decompose import nearest_in_hull
+from jaxcara.methods.wolfe.decompose import nearest_in_hull
+from jaxcara.primitives.reductions import norm
 from jaxcara.primitives.sort import argsort
 from jaxcara.solvers.project import project
 from jaxcara.submodular import SetFunction

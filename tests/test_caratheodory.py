@@ -9,7 +9,7 @@ from jax import export
 
 import jaxcara as jc
 from jaxcara.methods import Corrective, FrankWolfe, MirrorDescent, Restarted, Sampling
-from jaxcara.solvers.sizing import gram_pays
+from jaxcara.pipeline.sizing import gram_pays
 from tests.support import assert_decomposes, hull_distance, seeded, seeds, statuses
 
 

@@ -13,9 +13,9 @@ from jaxcara.core.active_set import ActiveSet, draw
 from jaxcara.core.batching import with_batch_sizes
 from jaxcara.core.blocks import map_blocks
 from jaxcara.core.closure import Closure
-from jaxcara.core.linear import conjugate_gradient
-from jaxcara.core.numerics import norm
 from jaxcara.core.status import first_status
+from jaxcara.primitives.linear import conjugate_gradient
+from jaxcara.primitives.reductions import norm
 
 
 def test_each_member_of_a_batch_stops_at_its_own_step():

@@ -14,8 +14,8 @@ import jaxcara as jc
 from jaxcara import domains, methods
 from jaxcara.core.active_set import ActiveSet
 from jaxcara.domains.base import Frame
-from jaxcara.methods import conditional_gradient
-from jaxcara.methods.problem import Distance
+from jaxcara.iteration import conditional_gradient
+from jaxcara.iteration.problem import Distance
 from tests.support import (
     assert_decomposes,
     member,

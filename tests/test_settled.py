@@ -11,8 +11,8 @@ from sklearn.datasets import load_breast_cancer
 
 import jaxcara as jc
 from jaxcara import domains
-from jaxcara.core.conjugate import conjugate_directions
 from jaxcara.core.numerics import careful_sum
+from jaxcara.primitives.conjugate_gradients import conjugate_directions
 from tests.audit import nearest
 from tests.support import statuses
 

@@ -44,6 +44,22 @@ def when(needed: Array, compute: Callable[[], T], otherwise: T) -> T:
     )
 
 
+def run_stage(is_needed: Array, stage: Callable[[], T], otherwise: T) -> T:
+    """`stage()` if it is needed, else `otherwise`. A stage that is skipped may never be compiled.
+
+    Outside the user's `jit` the flag is concrete, even under `vmap` and `grad`, so Python decides.
+    Inside, the same stage is a branch of one program.
+
+    Args:
+        is_needed: A result of `any_in_batch`, which an earlier jitted stage returned.
+        stage: It calls a jitted function, which must leave alone the members that do not need it.
+        otherwise: The result if no member needs the stage.
+    """
+    if isinstance(is_needed, jax.core.Tracer):
+        return lax.cond(is_needed, stage, lambda: otherwise)
+    return stage() if is_needed else otherwise
+
+
 class _Loop(NamedTuple, Generic[T]):
     rounds: Array
     running: Array

@@ -7,11 +7,10 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.custom_derivatives import SymbolicZero
+from jax.custom_derivatives import SymbolicZero, zero_from_primal
 
-from jaxcara.core.face import Face, regular
-from jaxcara.core.numerics import detach, dot
-from jaxcara.core.varying import hiding
+from jaxcara.core.checks import is_concrete
+from jaxcara.core.numerics import detach
 
 T = TypeVar("T")
 
@@ -39,41 +38,6 @@ def _model_jvp(model: Callable[..., T], primals: Any, tangents: Any) -> tuple[T,
 _with_derivative.defjvp(_model_jvp, symbolic_zeros=True)
 
 
-@jax.custom_jvp
-def minimiser(point: Array, objective: Any, face: Face) -> tuple[Array, Array]:
-    """Returns a known minimiser and its value, as functions of the objective and the domain.
-
-    A change of the domain carries the point along by some drift d. That, and the change of the
-    objective, alter the gradient by Hd + ∇df. Newton's equation on the face gives the move that
-    cancels it.
-
-    Args:
-        point: The minimiser. It must carry no derivative.
-        objective: A callable pytree.
-        face: The face that holds the point.
-    """
-    return point, objective(point)
-
-
-def _minimiser_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
-    (_, objective, face), (_, d_objective, d_face) = primals, tangents
-    point, value = minimiser(*primals)  # recursing makes this rule differentiable in turn
-    gradient, hessian = jax.linearize(jax.grad(objective), point)
-    hessian, kept = regular(hiding(hessian, point), point)
-    system = face.at(point, gradient, hessian)
-
-    land = lambda project: project(system.landing, *system.anchor)
-    drift = directional(land, face.project, d_face.project)
-    d_gradient = directional(lambda f: jax.grad(f)(point), objective, d_objective)
-    d_point = drift + system.response(system.force_of(drift) - jnp.where(kept, d_gradient, 0))
-    # The gradient is normal to the face, so the value's derivative needs no linear solve.
-    d_value = directional(lambda f: f(point), objective, d_objective) + dot(gradient, drift)
-    return (point, value), (d_point, d_value)
-
-
-minimiser.defjvp(_minimiser_jvp, symbolic_zeros=True)
-
-
 def directional(function: Callable[[Any], T], tree: Any, tangent: Any) -> T:
     """A directional derivative that spends nothing on the leaves that do not move."""
     leaves, structure = jax.tree.flatten(tree)
@@ -85,3 +49,42 @@ def directional(function: Callable[[Any], T], tree: Any, tangent: Any) -> T:
         return function(jax.tree.unflatten(structure, filled.values()))
 
     return jax.jvp(restricted, [leaves[i] for i in moving], [changes[i] for i in moving])[1]
+
+
+def solve_differentiably(
+    solve: Callable[..., tuple[T, Any]],
+    model: Callable[..., dict[str, Any]],
+    inputs: tuple[Any, ...],
+    *fixed: Any,
+) -> T:
+    """Solves a problem, and gives some fields of the result the derivative of a model.
+
+    Neither function may close over a traced array. Both may be plain Python that calls jitted
+    stages, since they see concrete arrays whenever the user is outside `jit`.
+
+    Args:
+        solve: Maps `(*inputs, *fixed)` to the result, which is a `Module`, and to whatever the
+            model must know about it. It is never differentiated.
+        model: Maps `(*inputs, that)` to some fields of the result, by name, as smooth functions of
+            the inputs near the answer. It is called only under differentiation.
+        inputs: The pytrees that derivatives reach.
+        *fixed: Other pytrees, which they do not.
+    """
+    if is_concrete((inputs, fixed)):
+        return solve(*inputs, *fixed)[0]
+    return _solved(solve, model, inputs, fixed)[0]
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def _solved(solve: Any, model: Any, inputs: Any, fixed: Any) -> Any:
+    return solve(*inputs, *fixed)
+
+
+def _solved_jvp(solve: Any, model: Any, primals: Any, tangents: Any) -> Any:
+    result, found = _solved(solve, model, *primals)  # recursing makes this rule differentiable
+    changes = directional(lambda inputs: model(*inputs, found), primals[0], tangents[0])
+    still = jax.tree.map(functools.partial(zero_from_primal, symbolic_zeros=True), (result, found))
+    return (result, found), (still[0].replace(**changes), still[1])
+
+
+_solved.defjvp(_solved_jvp, symbolic_zeros=True)

@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from jaxcara.core.batching import any_in_batch
 from jaxcara.core.memory import require_memory
-from jaxcara.core.progress import Bar
+from jaxcara.core.progress_bar import Bar
 from jaxcara.core.solution import History
 from jaxcara.core.status import RUNNING, Status, first_status
 

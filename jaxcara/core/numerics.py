@@ -1,4 +1,4 @@
-"""Norms and products that neither overflow nor lose precision on an accelerator."""
+"""Arithmetic that neither overflows nor loses precision on an accelerator."""
 
 from typing import Any
 
@@ -15,16 +15,6 @@ def epsilon(x: Array) -> float:
     return float(jnp.finfo(x.dtype).eps)
 
 
-def dot(x: Array, y: Array) -> Array:
-    """The inner product of two arrays of the same shape."""
-    return jnp.sum(x * y)
-
-
-def square(x: Array) -> Array:
-    """The squared Euclidean norm, for an array that is known to be of moderate size."""
-    return dot(x, x)
-
-
 def matmul(x: Array, y: Array) -> Array:
     """A matrix product at full precision. GPUs would otherwise round float32 to TF32."""
     return jnp.matmul(x, y, precision=lax.Precision.HIGHEST)
@@ -39,11 +29,6 @@ def divide(numerator: Any, denominator: Any, otherwise: Any = 0.0) -> Array:
 def clamp(x: Array, low: Any, high: Any) -> Array:
     """`jnp.clip`, but at a bound the derivative follows x and is not split in half."""
     return jnp.where(x < low, low, jnp.where(x > high, high, x))
-
-
-def largest(x: Array) -> Array:
-    """The max norm, which is zero for an empty array. On a CPU, XLA may pass over a NaN."""
-    return jnp.max(jnp.abs(x), initial=0)
 
 
 def power_of_two(x: Array) -> Array:
@@ -68,17 +53,6 @@ def power(x: Array, exponent: float) -> Array:
     if exponent == int(exponent):
         return x ** int(exponent)
     return jnp.where(x == 0, 0, jnp.where(x == 0, 1, x) ** exponent)
-
-
-def norm(x: Array, p: float = 2.0) -> Array:
-    """The ℓp norm of all entries, for any p ≥ 1 and any scale. Its gradient at zero is zero."""
-    if p == jnp.inf:
-        return largest(x)
-    if p == 1:
-        return jnp.sum(jnp.abs(x))
-    scale = lax.stop_gradient(largest(x))
-    total = jnp.sum(power(jnp.abs(x) / jnp.where(scale == 0, 1, scale), p))
-    return scale * jnp.where(scale == 0, 1, total) ** (1 / p)
 
 
 def dual_exponent(p: float) -> float:

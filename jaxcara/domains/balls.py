@@ -9,10 +9,10 @@ from jax.typing import ArrayLike
 
 from jaxcara.core.checks import as_constant, as_floats, as_scalar, as_shaped, as_size
 from jaxcara.core.module import static
-from jaxcara.core.numerics import clamp, divide, dual_exponent, norm, power
+from jaxcara.core.numerics import clamp, divide, dual_exponent, power
 from jaxcara.divergences import Divergence, Euclidean
 from jaxcara.domains.base import CompactDomain, Domain
-from jaxcara.primitives.reductions import argmin, norm_gradient
+from jaxcara.primitives.reductions import argmin, norm, norm_gradient
 from jaxcara.primitives.simplex import onto_simplex
 from jaxcara.primitives.sort import arrange
 

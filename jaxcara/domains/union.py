@@ -6,9 +6,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcara.core.checks import as_shaped
-from jaxcara.core.numerics import detach, dot
+from jaxcara.core.numerics import detach
 from jaxcara.domains.base import Domain
 from jaxcara.domains.oracle import as_domain
+from jaxcara.primitives.reductions import dot
 
 
 class Union(Domain):

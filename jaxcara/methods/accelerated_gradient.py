@@ -12,10 +12,11 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcara.core.numerics import dot, select
-from jaxcara.methods.problem import Problem
-from jaxcara.methods.projecting import Projecting
-from jaxcara.methods.protocol import State
+from jaxcara.core.numerics import select
+from jaxcara.iteration.problem import Problem
+from jaxcara.iteration.projecting import Projecting
+from jaxcara.iteration.protocol import State
+from jaxcara.primitives.reductions import dot
 
 _GROWTH = 1.05  # backtracking only lowers the rate, so each step first tries a little more
 

@@ -25,10 +25,10 @@ from jaxcara.core.numerics import select
 from jaxcara.domains.base_polytope import BasePolytope
 from jaxcara.domains.symmetric import Symmetric
 from jaxcara.domains.views import View
+from jaxcara.iteration.problem import Distance, Probe, Problem
+from jaxcara.iteration.protocol import Method, State
 from jaxcara.methods.away_step import AwayStep
-from jaxcara.methods.decompose import nearest_in_hull
-from jaxcara.methods.problem import Distance, Probe, Problem
-from jaxcara.methods.protocol import Method, State
+from jaxcara.methods.wolfe.decompose import nearest_in_hull
 from jaxcara.primitives.reductions import dot, largest, norm, square, total
 from jaxcara.submodular import chains
 from jaxcara.submodular.base import is_whole

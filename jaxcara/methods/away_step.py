@@ -9,7 +9,7 @@ The longest away step leaves a with no weight, and is called a drop step.
 """
 
 from jaxcara.core.numerics import select
-from jaxcara.methods.conditional_gradient import ConditionalGradient, Move, Options
+from jaxcara.iteration.conditional_gradient import ConditionalGradient, Move, Options
 
 
 class AwayStep(ConditionalGradient):

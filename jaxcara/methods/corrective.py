@@ -16,16 +16,16 @@ from jaxcara.core.accuracy import half_digits
 from jaxcara.core.active_set import ActiveSet
 from jaxcara.core.batching import repeat
 from jaxcara.core.checks import as_size
-from jaxcara.core.linear import conjugate_gradient
 from jaxcara.core.module import static
 from jaxcara.core.numerics import divide, epsilon, select
 from jaxcara.core.status import Status, first_status
-from jaxcara.methods.corral import Corral, positive
+from jaxcara.iteration.corral import Corral, positive
+from jaxcara.iteration.line_search import Secant, Segment
+from jaxcara.iteration.problem import Probe, Problem
+from jaxcara.iteration.protocol import Method, State
 from jaxcara.methods.herding import KernelWolfe
-from jaxcara.methods.line_search import Secant, Segment
-from jaxcara.methods.problem import Probe, Problem
-from jaxcara.methods.protocol import Method, State
 from jaxcara.methods.wolfe import Wolfe
+from jaxcara.primitives.linear import conjugate_gradient
 from jaxcara.primitives.reductions import argmin, dot, largest
 from jaxcara.primitives.slots import find_slot
 

@@ -7,9 +7,9 @@ By convexity, the gap ⟨∇f(x), x − v⟩ bounds f(x) − min f. The variants
 that they choose, so the step itself is in `ConditionalGradient`.
 """
 
-from jaxcara.methods.conditional_gradient import ConditionalGradient, Move, Options
-from jaxcara.methods.line_search import Schedule
-from jaxcara.methods.protocol import Method
+from jaxcara.iteration.conditional_gradient import ConditionalGradient, Move, Options
+from jaxcara.iteration.line_search import Schedule
+from jaxcara.iteration.protocol import Method
 
 
 class FrankWolfe(ConditionalGradient):

@@ -20,9 +20,9 @@ from jaxcara.core.accuracy import rounding
 from jaxcara.core.active_set import ActiveSet
 from jaxcara.core.numerics import divide, epsilon, matmul, select
 from jaxcara.core.status import RUNNING, Status, first_status
+from jaxcara.iteration.problem import Probe, Problem, Verdict
+from jaxcara.iteration.protocol import Method, State
 from jaxcara.kernels import Embedding
-from jaxcara.methods.problem import Probe, Problem, Verdict
-from jaxcara.methods.protocol import Method, State
 from jaxcara.primitives.factor import Cycle, Entry, Factor
 from jaxcara.primitives.native import expects_kernels
 from jaxcara.primitives.reductions import argmin, dot

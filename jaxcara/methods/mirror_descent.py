@@ -16,10 +16,10 @@ from jax import Array
 
 from jaxcara.core.active_set import ActiveSet, Directory
 from jaxcara.core.status import Status, first_status
+from jaxcara.iteration.problem import Distance, Probe, Problem, as_distance
+from jaxcara.iteration.protocol import Method, State
 from jaxcara.methods.herding import Herding
 from jaxcara.methods.primal_mirror_descent import PrimalMirrorDescent
-from jaxcara.methods.problem import Distance, Probe, Problem, as_distance
-from jaxcara.methods.protocol import Method, State
 from jaxcara.primitives.reductions import argmin, dual_direction
 from jaxcara.primitives.slots import find_slot
 

@@ -9,7 +9,7 @@ the least.
 """
 
 from jaxcara.core.numerics import select
-from jaxcara.methods.conditional_gradient import ConditionalGradient, Move, Options
+from jaxcara.iteration.conditional_gradient import ConditionalGradient, Move, Options
 
 
 class Pairwise(ConditionalGradient):

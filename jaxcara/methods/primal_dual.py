@@ -17,12 +17,13 @@ from jax import Array, lax
 
 from jaxcara.core.checks import as_size
 from jaxcara.core.module import static
-from jaxcara.core.numerics import divide, dot, norm, select, square
+from jaxcara.core.numerics import divide, select
 from jaxcara.divergences import Euclidean
-from jaxcara.methods.problem import Problem
-from jaxcara.methods.projecting import Projecting
-from jaxcara.methods.protocol import Method, State
-from jaxcara.methods.saddle import Bracket, Saddle, as_saddle
+from jaxcara.iteration.problem import Problem
+from jaxcara.iteration.projecting import Projecting
+from jaxcara.iteration.protocol import Method, State
+from jaxcara.iteration.saddle import Bracket, Saddle, as_saddle
+from jaxcara.primitives.reductions import dot, norm, square
 
 _RELAXATION = 1.8  # how far to go, in steps. Anything below 2 converges.
 _SUFFICIENT = 0.2  # a run whose gap has fallen to this share is over

@@ -16,10 +16,10 @@ from jax import Array
 from jaxcara.core.checks import require_type
 from jaxcara.core.numerics import select
 from jaxcara.divergences import Divergence, Euclidean
-from jaxcara.methods.line_search import Schedule, as_step_rule
-from jaxcara.methods.problem import Problem
-from jaxcara.methods.projecting import Projecting
-from jaxcara.methods.protocol import Method, State
+from jaxcara.iteration.line_search import Schedule, as_step_rule
+from jaxcara.iteration.problem import Problem
+from jaxcara.iteration.projecting import Projecting
+from jaxcara.iteration.protocol import Method, State
 
 _GROWTH = 1.25  # backtracking only lowers the rate, so each step first tries more
 

@@ -18,11 +18,12 @@ from jaxcara.core.active_set import ActiveSet
 from jaxcara.core.batching import repeat
 from jaxcara.core.checks import as_key, as_scalar, as_size
 from jaxcara.core.module import static
-from jaxcara.core.numerics import norm, select
+from jaxcara.core.numerics import select
 from jaxcara.core.status import Status, first_status
-from jaxcara.methods.problem import Problem
-from jaxcara.methods.protocol import Method, State
-from jaxcara.methods.saddle import Saddle, as_saddle
+from jaxcara.iteration.problem import Problem
+from jaxcara.iteration.protocol import Method, State
+from jaxcara.iteration.saddle import Saddle, as_saddle
+from jaxcara.primitives.reductions import norm
 from jaxcara.primitives.slots import find_slot
 
 

@@ -17,10 +17,11 @@ from jax.typing import ArrayLike
 
 from jaxcara.core.active_set import ActiveSet
 from jaxcara.core.checks import as_scalar
-from jaxcara.core.numerics import divide, epsilon, norm, select
+from jaxcara.core.numerics import divide, epsilon, select
 from jaxcara.core.status import Status, first_status
-from jaxcara.methods.problem import Distance, Probe, Problem, as_distance
-from jaxcara.methods.protocol import Method, State
+from jaxcara.iteration.problem import Distance, Probe, Problem, as_distance
+from jaxcara.iteration.protocol import Method, State
+from jaxcara.primitives.reductions import norm
 from jaxcara.primitives.slots import find_slot
 
 

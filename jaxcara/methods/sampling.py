@@ -19,11 +19,12 @@ from jax.typing import ArrayLike
 
 from jaxcara.core.active_set import ActiveSet, draw
 from jaxcara.core.checks import as_floats, as_key
-from jaxcara.core.numerics import divide, largest
+from jaxcara.core.numerics import divide
 from jaxcara.core.status import Status, first_status
 from jaxcara.domains.views import adopt
-from jaxcara.methods.problem import Distance, Problem, as_distance
-from jaxcara.methods.protocol import Method, State
+from jaxcara.iteration.problem import Distance, Problem, as_distance
+from jaxcara.iteration.protocol import Method, State
+from jaxcara.primitives.reductions import largest
 from jaxcara.primitives.slots import find_slot
 
 

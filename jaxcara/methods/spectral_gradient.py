@@ -13,11 +13,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcara.core.accuracy import jitter
-from jaxcara.core.numerics import dot, epsilon, select
-from jaxcara.methods.problem import Problem
-from jaxcara.methods.projecting import Projecting, mirrored, shifted
-from jaxcara.methods.protocol import State
+from jaxcara.core.numerics import epsilon, select
+from jaxcara.iteration.problem import Problem
+from jaxcara.iteration.projecting import Projecting, mirrored, shifted
+from jaxcara.iteration.protocol import State
 from jaxcara.primitives.native import expects_kernels
+from jaxcara.primitives.reductions import dot
 
 _MEMORY = 7  # steps in a block
 _SUFFICIENT = 1e-4  # Armijo's share of the decrease that the slope promises

@@ -9,10 +9,9 @@ from jax import Array
 
 from jaxcara.core.checks import as_array, as_floats, as_shaped
 from jaxcara.core.meshes import on_any_mesh
-from jaxcara.core.numerics import dot
 from jaxcara.domains.oracle import with_point
 from jaxcara.domains.trees import as_tree, is_container
-from jaxcara.primitives.reductions import all_finite
+from jaxcara.primitives.reductions import all_finite, dot
 from jaxcara.solvers.minimize import minimize
 
 

@@ -6,9 +6,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcara.core.accuracy import half_digits
-from jaxcara.core.numerics import dot
 from jaxcara.core.status import Status, first_status
 from jaxcara.domains.base import Domain
+from jaxcara.primitives.reductions import dot
 
 
 def certify(

@@ -11,20 +11,21 @@ from jax import Array, lax
 from jax.tree_util import Partial
 
 from jaxcara.core.active_set import ActiveSet
-from jaxcara.core.face import REACH
-from jaxcara.core.implicit import minimiser
 from jaxcara.core.module import Module
-from jaxcara.core.numerics import detach, divide, dot, epsilon, largest, map_floats, select
+from jaxcara.core.numerics import detach, divide, epsilon, map_floats, select
 from jaxcara.divergences import Euclidean
 from jaxcara.domains.base import Domain, Frame
 from jaxcara.domains.gaps import descent
 from jaxcara.domains.views import track, view_of
-from jaxcara.methods.corral import Corral
-from jaxcara.methods.saddle import Saddle
+from jaxcara.iteration.corral import Corral
+from jaxcara.iteration.saddle import Saddle
 from jaxcara.pipeline.faces import face_of, face_of_weights, spanning_atoms
+from jaxcara.pipeline.minimiser import minimiser
 from jaxcara.pipeline.multipliers import Equilibrium, image_rounding
+from jaxcara.pipeline.newton_system import REACH
 from jaxcara.pipeline.polished import Polished
 from jaxcara.pipeline.tangents import on_tangents
+from jaxcara.primitives.reductions import dot, largest
 
 _DUAL_NOISE = 2.0**-12  # of the largest dual entry; a smaller entry may be taken for zero
 _ROUNDS = 3  # of the method of multipliers. Each gains a third of the derivative's digits

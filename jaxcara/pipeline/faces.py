@@ -10,13 +10,14 @@ from jax.tree_util import Partial
 from jaxcara.core.accuracy import noise, rounding
 from jaxcara.core.active_set import ActiveSet
 from jaxcara.core.batching import repeat, when
-from jaxcara.core.face import Face, curvature_of
-from jaxcara.core.linear import Operator
-from jaxcara.core.numerics import divide, epsilon, matmul, mixed_signs, norm, select
+from jaxcara.core.numerics import divide, epsilon, matmul, mixed_signs, select
 from jaxcara.divergences import KL, Euclidean
 from jaxcara.domains.base import Domain, Frame
-from jaxcara.methods.projecting import interior
+from jaxcara.iteration.projecting import interior
+from jaxcara.pipeline.newton_system import Face, curvature_of
 from jaxcara.pipeline.prepare import Columns
+from jaxcara.primitives.linear import Operator
+from jaxcara.primitives.reductions import norm
 
 
 def face_of(domain: Domain, frame: Frame, point: Array, entropic: Array | None = None) -> Face:

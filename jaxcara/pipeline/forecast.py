@@ -15,8 +15,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcara.core.accuracy import half_digits, most_digits, noise, rounding
-from jaxcara.core.numerics import dot, largest
-from jaxcara.methods.problem import Probe, Problem
+from jaxcara.iteration.problem import Probe, Problem
+from jaxcara.primitives.reductions import dot, largest
 
 
 class Forecast(NamedTuple):

@@ -22,13 +22,14 @@ from jax import Array
 from jaxcara.core.accuracy import half_digits, jitter, noise
 from jaxcara.core.active_set import ActiveSet
 from jaxcara.core.batching import repeat
-from jaxcara.core.numerics import divide, dot, epsilon, largest, mixed_signs, select, square
+from jaxcara.core.numerics import divide, epsilon, mixed_signs, select
 from jaxcara.domains.gaps import descent
-from jaxcara.methods.problem import Problem, Tolerance
-from jaxcara.methods.saddle import Bracket, Saddle
+from jaxcara.iteration.problem import Problem, Tolerance
+from jaxcara.iteration.saddle import Bracket, Saddle
 from jaxcara.pipeline.forecast import Forecast
 from jaxcara.pipeline.polish import polish
 from jaxcara.pipeline.polished import Polished
+from jaxcara.primitives.reductions import dot, largest, square
 
 _ROUNDS = 24  # the most. σ can cross all of float64's digits in fewer
 _GROWTH = 8  # of σ in each round

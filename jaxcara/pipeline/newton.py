@@ -12,13 +12,14 @@ from jax import Array, lax
 
 from jaxcara.core.accuracy import half_digits, most_digits, rounding
 from jaxcara.core.batching import repeat, when
-from jaxcara.core.conjugate import Solved
-from jaxcara.core.numerics import divide, dot, epsilon, largest, norm, select
-from jaxcara.methods.problem import Probe, Problem
-from jaxcara.methods.projecting import metric, shifted
+from jaxcara.core.numerics import divide, epsilon, select
+from jaxcara.iteration.problem import Probe, Problem
+from jaxcara.iteration.projecting import metric, shifted
 from jaxcara.pipeline.faces import face_of
 from jaxcara.pipeline.forecast import Forecast
 from jaxcara.pipeline.polished import Polished
+from jaxcara.primitives.conjugate_gradients import Solved
+from jaxcara.primitives.reductions import dot, largest, norm
 
 _STEPS = 24  # the most. On the right face a few are enough, and otherwise pivoting takes over
 _PRODUCTS = 1000  # with the Hessian, in one step

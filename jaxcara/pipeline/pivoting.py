@@ -18,13 +18,14 @@ from jax import Array
 from jaxcara.core.accuracy import most_digits, noise
 from jaxcara.core.active_set import ActiveSet
 from jaxcara.core.batching import repeat
-from jaxcara.core.conjugate import Solved, conjugate_directions
-from jaxcara.core.face import finest
-from jaxcara.core.numerics import divide, dot, largest, select
+from jaxcara.core.numerics import divide, select
 from jaxcara.domains.base import Domain
-from jaxcara.methods.line_search import Secant, Segment, Trial
-from jaxcara.methods.problem import Problem
+from jaxcara.iteration.line_search import Secant, Segment, Trial
+from jaxcara.iteration.problem import Problem
 from jaxcara.pipeline.forecast import Forecast
+from jaxcara.pipeline.newton_system import finest
+from jaxcara.primitives.conjugate_gradients import Solved, conjugate_directions
+from jaxcara.primitives.reductions import dot, largest
 
 _PATIENCE = 30  # steps with no gain in value, gap or atoms, beyond a quarter of all steps
 _GAIN = 0.9  # of the least gap so far. A smaller fall may be rounding

@@ -16,7 +16,7 @@ from jax import Array
 from jaxcara.core.batching import when
 from jaxcara.core.numerics import select
 from jaxcara.divergences import Euclidean
-from jaxcara.methods.problem import Problem, Tolerance
+from jaxcara.iteration.problem import Problem, Tolerance
 from jaxcara.pipeline.newton import newton_on_face
 from jaxcara.pipeline.pivoting import Vertices, pivot
 from jaxcara.pipeline.polished import Polished

@@ -8,7 +8,7 @@ from jax import Array
 from jaxcara.core.accuracy import half_digits
 from jaxcara.core.active_set import ActiveSet
 from jaxcara.core.numerics import select
-from jaxcara.methods.problem import Probe, Problem
+from jaxcara.iteration.problem import Probe, Problem
 from jaxcara.pipeline.forecast import Forecast
 
 

@@ -6,11 +6,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcara.core.numerics import dot, norm, power_of_two
+from jaxcara.core.numerics import power_of_two
 from jaxcara.domains.base import Domain, Frame
 from jaxcara.domains.views import view_of
-from jaxcara.methods.problem import Problem
-from jaxcara.methods.protocol import Method
+from jaxcara.iteration.problem import Problem
+from jaxcara.iteration.protocol import Method
+from jaxcara.primitives.reductions import dot, norm
 
 _NEAR, _NEARER = 2.0**-12, 2.0**-20  # shares of the way from a vertex to the centre
 _BLOW_UP = 32  # between those, the curvature of x^1.5 grows 16 times, and an entropy's 256 times

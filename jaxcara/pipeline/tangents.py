@@ -15,12 +15,13 @@ from jax.tree_util import Partial
 
 from jaxcara.core.accuracy import rounding
 from jaxcara.core.active_set import ActiveSet
-from jaxcara.core.face import Face
-from jaxcara.core.implicit import minimiser
 from jaxcara.core.module import Module
-from jaxcara.core.numerics import detach, divide, dot, largest, matmul, norm
+from jaxcara.core.numerics import detach, divide, matmul
 from jaxcara.domains.base import Domain, Frame
 from jaxcara.domains.views import track
+from jaxcara.pipeline.minimiser import minimiser
+from jaxcara.pipeline.newton_system import Face
+from jaxcara.primitives.reductions import dot, largest, norm
 
 _MERGED = 2.0**-5  # in a frame's units: how far merging may move a point that is on the boundary
 

@@ -24,10 +24,10 @@ from jaxcara.core.numerics import matmul, select
 from jaxcara.core.status import Status, has_ended
 from jaxcara.domains.gaps import descent
 from jaxcara.domains.hull import ConvexHull
-from jaxcara.methods.corral import Corral
-from jaxcara.methods.iterate import iterate
-from jaxcara.methods.problem import Probe, Problem, Tolerance
-from jaxcara.methods.protocol import Method, State
+from jaxcara.iteration.corral import Corral
+from jaxcara.iteration.iterate import iterate
+from jaxcara.iteration.problem import Probe, Problem, Tolerance
+from jaxcara.iteration.protocol import Method, State
 from jaxcara.primitives.reductions import argmin, norm
 
 _ROUGH = 0.1  # of the whole gap: how far a round goes before it prices again

@@ -22,8 +22,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcara.core.batching import repeat
-from jaxcara.core.numerics import largest, power_of_two
+from jaxcara.core.numerics import power_of_two
 from jaxcara.primitives.native import dispatch, kernel
+from jaxcara.primitives.reductions import largest
 from jaxcara.primitives.search import least
 
 _ROUNDS = 4  # of relaxation, between two checks on whether the distances have settled

@@ -6,8 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcara.core.numerics import divide, dot, matmul
+from jaxcara.core.numerics import divide, matmul
 from jaxcara.primitives.native import dispatch, kernel
+from jaxcara.primitives.reductions import dot
 
 
 class Pull(NamedTuple):

@@ -22,8 +22,9 @@ from jax import Array, lax
 
 from jaxcara.core import accuracy
 from jaxcara.core.module import Module
-from jaxcara.core.numerics import divide, dot, epsilon, matmul, select, square
+from jaxcara.core.numerics import divide, epsilon, matmul, select
 from jaxcara.primitives.native import dispatch, kernel
+from jaxcara.primitives.reductions import dot, square
 from jaxcara.primitives.search import fused_sums, least
 
 _CANCELS = 1 / 64  # of a squared length: if less is left of it, too few digits are

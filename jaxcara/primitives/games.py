@@ -19,8 +19,8 @@ from jax import Array
 
 from jaxcara.core.accuracy import jitter, noise
 from jaxcara.core.batching import repeat, when
-from jaxcara.core.numerics import divide, dot, largest, matmul, select
-from jaxcara.primitives.reductions import argmin
+from jaxcara.core.numerics import divide, matmul, select
+from jaxcara.primitives.reductions import argmin, dot, largest
 from jaxcara.primitives.rows import combine_rows
 
 _PIVOTS = 8  # for each column: the most in one solve, where one or two are usual

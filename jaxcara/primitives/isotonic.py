@@ -6,10 +6,11 @@ from jax import Array, lax
 
 from jaxcara.core.active_set import first
 from jaxcara.core.implicit import with_derivative
-from jaxcara.core.numerics import detach, largest, power_of_two
+from jaxcara.core.numerics import detach, power_of_two
 from jaxcara.primitives import merging
 from jaxcara.primitives.native import dispatch, kernel
 from jaxcara.primitives.pooling import labels_of, run_sums
+from jaxcara.primitives.reductions import largest
 
 
 def isotonic(values: Array, weights: Array) -> Array:

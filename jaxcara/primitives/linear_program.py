@@ -17,9 +17,10 @@ from jax import Array, lax
 
 from jaxcara.core.accuracy import half_digits, jitter, noise, rounding
 from jaxcara.core.batching import repeat
-from jaxcara.core.numerics import detach, divide, largest, matmul, power_of_two
+from jaxcara.core.numerics import detach, divide, matmul, power_of_two
 from jaxcara.core.status import RUNNING, Status, first_status
 from jaxcara.primitives.constraints import Binding, Constraints
+from jaxcara.primitives.reductions import largest
 
 _PIVOTS = 8  # between two repairs of the inverse, and checks for the end
 _FORGIVEN = 16  # times its rounding: a violation that is no proof that the set is empty

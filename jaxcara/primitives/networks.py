@@ -12,11 +12,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcara.core.accuracy import half_digits, noise, rounding
-from jaxcara.core.linear import conjugate_gradient
 from jaxcara.core.module import Module, static
 from jaxcara.core.numerics import detach, divide, epsilon
 from jaxcara.primitives.graphs import distances
 from jaxcara.primitives.laplacians import solve_bipartite, solve_laplacian
+from jaxcara.primitives.linear import conjugate_gradient
 from jaxcara.primitives.native import expects_kernels
 from jaxcara.primitives.sinkhorn import sinkhorn
 

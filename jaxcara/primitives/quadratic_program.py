@@ -24,20 +24,11 @@ from jax import Array, lax
 from jaxcara.core.accuracy import jitter, noise, rounding
 from jaxcara.core.batching import repeat
 from jaxcara.core.implicit import directional
-from jaxcara.core.numerics import (
-    detach,
-    divide,
-    dot,
-    epsilon,
-    largest,
-    matmul,
-    norm,
-    select,
-    square,
-)
+from jaxcara.core.numerics import detach, divide, epsilon, matmul, select
 from jaxcara.core.status import RUNNING, Status, first_status
 from jaxcara.primitives.constraints import Binding, Constraints
 from jaxcara.primitives.native import dispatch, kernel
+from jaxcara.primitives.reductions import dot, largest, norm, square
 
 _STEPS = 8  # between two checks for the end
 _FORGIVEN = 64  # times its rounding: a violation that is no proof that the set is empty

@@ -1,8 +1,7 @@
-"""Reductions for the inner loops of methods.
+"""Inner products, norms and other reductions.
 
 On a CPU, XLA splits a reduction into three small loops, each compiled and launched by itself, and
 for a few thousand entries it wakes threads that take longer than the sum. A kernel is one call.
-Where `core.numerics` has a function of the same name, that is the XLA path of the one here.
 """
 
 import functools
@@ -13,7 +12,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcara.core import numerics
 from jaxcara.core.numerics import divide, is_float, power
 from jaxcara.primitives.native import dispatch, kernel
 
@@ -28,7 +26,7 @@ def argmin(values: Array) -> Array:
 
 def dot(x: Array, y: Array) -> Array:
     """The inner product of two arrays of the same shape."""
-    return _reduce("dot", numerics.dot, x, y)
+    return _reduce("dot", _dot, *jnp.broadcast_arrays(x, y))
 
 
 def square(x: Array) -> Array:
@@ -49,7 +47,7 @@ def running_total(x: Array) -> Array:
 
 def largest(x: Array) -> Array:
     """The max norm, which is zero for an empty array. To find NaN, use `all_finite`."""
-    return _reduce("largest", numerics.largest, x)
+    return _reduce("largest", _largest, x)
 
 
 def all_finite(tree: Any) -> Array:
@@ -61,7 +59,11 @@ def all_finite(tree: Any) -> Array:
 
 def norm(x: Array, p: float = 2.0) -> Array:
     """The ℓp norm of all entries, for any p ≥ 1 and any scale. Its gradient at zero is zero."""
-    return _reduce("norm", numerics.norm, x) if p == 2 else numerics.norm(x, p)
+    if p == 1:
+        return total(jnp.abs(x))
+    if p == jnp.inf:
+        return largest(x)
+    return _reduce("norm", _norm, x) if p == 2 else _norm(x, p)
 
 
 def dual_direction(x: Array, p: float) -> Array:
@@ -74,6 +76,20 @@ def norm_gradient(x: Array, p: float) -> Array:
     """The y of unit dual norm with ⟨y, x⟩ = ‖x‖ₚ, for 1 < p < ∞. It is zero at zero."""
     y = dual_direction(x, p)
     return y / divide(dot(x, y), largest(lax.stop_gradient(x)), 1) ** (1 - 1 / p)
+
+
+def _dot(x: Array, y: Array) -> Array:
+    return jnp.sum(x * y)
+
+
+def _largest(x: Array) -> Array:
+    return jnp.max(jnp.abs(x), initial=0)
+
+
+def _norm(x: Array, p: float = 2.0) -> Array:
+    scale = lax.stop_gradient(_largest(x))
+    powers = jnp.sum(power(jnp.abs(x) / jnp.where(scale == 0, 1, scale), p))
+    return scale * jnp.where(scale == 0, 1, powers) ** (1 / p)
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))

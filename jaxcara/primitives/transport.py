@@ -19,7 +19,8 @@ from jax import Array, lax
 
 from jaxcara.core.accuracy import jitter
 from jaxcara.core.batching import repeat
-from jaxcara.core.numerics import detach, largest, matmul, power_of_two
+from jaxcara.core.numerics import detach, matmul, power_of_two
+from jaxcara.primitives.reductions import largest
 
 _PIVOTS = 4  # between two checks for the end
 

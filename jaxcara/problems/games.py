@@ -14,7 +14,7 @@ from jaxcara.core.numerics import detach, divide, far_offset, matmul
 from jaxcara.core.operators import Matrix, Sparse, as_matrix
 from jaxcara.core.solution import Solution
 from jaxcara.domains.symmetric import Simplex
-from jaxcara.methods.problem import Tolerance
+from jaxcara.iteration.problem import Tolerance
 from jaxcara.objectives import MaxAffine
 from jaxcara.pipeline.certify import certify
 from jaxcara.solvers.nonsmooth import minimize_nonsmooth

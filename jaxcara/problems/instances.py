@@ -8,7 +8,8 @@ import scipy.linalg
 from jax import Array
 
 from jaxcara.core.checks import as_constant, as_size
-from jaxcara.core.numerics import matmul, norm
+from jaxcara.core.numerics import matmul
+from jaxcara.primitives.reductions import norm
 
 
 class Instance(NamedTuple):

@@ -13,25 +13,26 @@ from jaxcara.core.active_set import ActiveSet
 from jaxcara.core.batching import repeat, when
 from jaxcara.core.blocks import map_blocks
 from jaxcara.core.checks import cast, working_dtype
-from jaxcara.core.face import Face
-from jaxcara.core.implicit import minimiser, with_derivative
+from jaxcara.core.implicit import with_derivative
 from jaxcara.core.memory import require_memory
 from jaxcara.core.meshes import on_any_mesh
 from jaxcara.core.numerics import detach, divide, epsilon, matmul, opaque, power_of_two, select
 from jaxcara.core.solution import Solution
 from jaxcara.domains.base import Frame
 from jaxcara.domains.hull import ConvexHull
-from jaxcara.methods.decompose import decompose
-from jaxcara.methods.iterate import iterate
-from jaxcara.methods.problem import Tolerance
-from jaxcara.methods.protocol import Method
+from jaxcara.iteration.iterate import iterate
+from jaxcara.iteration.problem import Tolerance
+from jaxcara.iteration.protocol import Method
+from jaxcara.methods.wolfe.decompose import decompose
 from jaxcara.objectives import Distances
 from jaxcara.pipeline.certify import certify
 from jaxcara.pipeline.differentiate import finite
+from jaxcara.pipeline.driver import Options
+from jaxcara.pipeline.minimiser import minimiser
+from jaxcara.pipeline.newton_system import Face
 from jaxcara.primitives.reductions import argmin, largest, norm, total
 from jaxcara.primitives.rows import combine_rows
 from jaxcara.problems.weiszfeld import MeanDistance, Weiszfeld
-from jaxcara.solvers.driver import Options
 from jaxcara.solvers.nonsmooth import minimize_nonsmooth
 
 _SAMPLE = 2048  # rows, whose mean is off by about 2% of their spread

@@ -9,10 +9,11 @@ from jax.typing import ArrayLike
 
 from jaxcara.core.checks import as_floats, as_per_item, as_scalar, as_size
 from jaxcara.core.meshes import on_any_mesh
-from jaxcara.core.numerics import dot, largest, matmul, norm
+from jaxcara.core.numerics import matmul
 from jaxcara.core.solution import Solution
 from jaxcara.domains.spectral import Spectraplex
 from jaxcara.objectives import L1
+from jaxcara.primitives.reductions import dot, largest, norm
 from jaxcara.solvers.nonsmooth import minimize_nonsmooth
 
 _DUST = 0.01  # of the largest loading. A smaller one is left over from an inexact solve

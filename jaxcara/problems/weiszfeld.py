@@ -16,8 +16,8 @@ from jax import Array
 
 from jaxcara.core.numerics import divide, select
 from jaxcara.domains.hull import ConvexHull
-from jaxcara.methods.problem import Problem, Tolerance, Verdict
-from jaxcara.methods.protocol import Method, State
+from jaxcara.iteration.problem import Problem, Tolerance, Verdict
+from jaxcara.iteration.protocol import Method, State
 from jaxcara.primitives.distances import Pull, pull
 from jaxcara.primitives.reductions import argmin, dot, norm, square
 

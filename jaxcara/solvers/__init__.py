@@ -1,1 +1,1 @@
-"""The entry points. Each checks its input, picks a method, runs it and attaches a derivative."""
+"""The entry points. Each checks its input, picks a method, and calls one of `formulations/`."""

@@ -9,9 +9,10 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxcara.core.checks import as_constant, as_floats, as_size, require_type
-from jaxcara.core.numerics import dot
 from jaxcara.domains.oracle import with_example_point
+from jaxcara.formulations.approximation.problem import finite_exponent
 from jaxcara.objectives import Objective
+from jaxcara.primitives.reductions import dot
 
 
 def atom_bound(error: float, p: float = 2.0, radius: float = 1.0, *, dim: int | None = None) -> int:
@@ -34,16 +35,6 @@ def atom_bound(error: float, p: float = 2.0, radius: float = 1.0, *, dim: int | 
         p = finite_exponent(p, as_size("dim", dim))
         radius *= dim ** (1 / p)
     return max(1, math.ceil(4 * (p - 1) * (radius / error) ** 2 * (1 - 1e-12)))
-
-
-def finite_exponent(p: float, dim: int) -> float:
-    """An ℓp norm exceeds the max norm by at most dim^(1/p), which this keeps below √e.
-
-    The ℓ1 norm has no gradient to pick atoms by either, and ℓ2 stands in for it.
-    """
-    if p == 1:
-        return 2.0
-    return p if p < math.inf else 2.0 * math.ceil(max(8, math.log(max(dim, 1))))
 
 
 def curvature_bound(objective: Objective, domain: Any, radius: ArrayLike = 1.0) -> Array:

@@ -10,14 +10,14 @@ from jaxcara.core.meshes import on_any_mesh
 from jaxcara.core.solution import Solution
 from jaxcara.domains.oracle import with_point
 from jaxcara.domains.trees import flattened
+from jaxcara.formulations.approximation.kernel import pick_coreset
+from jaxcara.formulations.approximation.stages import Request, approximate
+from jaxcara.iteration.protocol import Method
 from jaxcara.methods.corrective import Corrective
-from jaxcara.methods.protocol import Method
-from jaxcara.solvers.approximation import Request, approximate
-from jaxcara.solvers.coresets import pick_coreset
-from jaxcara.solvers.driver import Options
-from jaxcara.solvers.sizing import capacity_for
-from jaxcara.solvers.start import as_start
-from jaxcara.solvers.trees import flat_init, restored
+from jaxcara.pipeline.driver import Options
+from jaxcara.pipeline.pytrees import flat_init, restored
+from jaxcara.pipeline.sizing import capacity_for
+from jaxcara.pipeline.start import as_start
 
 
 @on_any_mesh

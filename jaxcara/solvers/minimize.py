@@ -19,12 +19,12 @@ from jaxcara.divergences import Euclidean
 from jaxcara.domains.base import Domain
 from jaxcara.domains.oracle import with_example_point
 from jaxcara.domains.trees import flattened
+from jaxcara.formulations.smooth.objectives import Objective
+from jaxcara.formulations.smooth.stages import solve
+from jaxcara.iteration.protocol import Method
 from jaxcara.methods.corrective import Corrective
-from jaxcara.methods.protocol import Method
 from jaxcara.methods.spectral_gradient import SpectralGradient
-from jaxcara.solvers.functions import Objective
-from jaxcara.solvers.smooth import solve
-from jaxcara.solvers.trees import flat_init, point_of, restored
+from jaxcara.pipeline.pytrees import flat_init, point_of, restored
 
 
 @on_any_mesh

@@ -13,28 +13,29 @@ from jaxcara.core.active_set import ActiveSet
 from jaxcara.core.checks import as_size, require_type
 from jaxcara.core.meshes import on_any_mesh
 from jaxcara.core.module import Module, static
-from jaxcara.core.numerics import detach, dot, epsilon, opaque
+from jaxcara.core.numerics import detach, epsilon, opaque
 from jaxcara.core.solution import Solution
 from jaxcara.core.status import has_ended
 from jaxcara.divergences import Euclidean
 from jaxcara.domains.base import Domain, Frame
 from jaxcara.domains.oracle import with_example_point
 from jaxcara.domains.views import view_of
+from jaxcara.iteration.iterate import iterate
+from jaxcara.iteration.problem import Tolerance
+from jaxcara.iteration.protocol import Method, State
+from jaxcara.iteration.saddle import Bracket, Saddle
 from jaxcara.methods.conditional_subgradient import ConditionalSubgradient
-from jaxcara.methods.iterate import iterate
 from jaxcara.methods.primal_dual import PrimalDual
-from jaxcara.methods.problem import Tolerance
-from jaxcara.methods.protocol import Method, State
-from jaxcara.methods.saddle import Bracket, Saddle
 from jaxcara.objectives import Objective
 from jaxcara.pipeline.certify import certify, contradicts
+from jaxcara.pipeline.compression import specialised
 from jaxcara.pipeline.differentiate import differentiate_saddle, finite
+from jaxcara.pipeline.driver import Options, solve_differentiably
 from jaxcara.pipeline.multipliers import Equilibrium, image_rounding, polish_saddle
 from jaxcara.pipeline.prepare import framed
-from jaxcara.pipeline.room import specialised
-from jaxcara.solvers.driver import Options, solve_differentiably
-from jaxcara.solvers.sizing import default_capacity
-from jaxcara.solvers.start import cold_start, remember
+from jaxcara.pipeline.sizing import default_capacity
+from jaxcara.pipeline.start import cold_start, remember
+from jaxcara.primitives.reductions import dot
 
 _ATOMS = 4096  # by default; these methods never drop one
 _ROUGH = 1e-3  # of its first gap, where a method with atoms leaves the rest to the polish

@@ -11,23 +11,30 @@ from jax.typing import ArrayLike
 from jaxcara.core.accuracy import rounding
 from jaxcara.core.checks import require_type
 from jaxcara.core.meshes import on_any_mesh
-from jaxcara.core.numerics import detach, norm
+from jaxcara.core.numerics import detach
 from jaxcara.core.solution import Solution
 from jaxcara.divergences import Divergence, as_divergence
 from jaxcara.domains.base import Domain
 from jaxcara.domains.oracle import with_point
 from jaxcara.domains.trees import Tree, flattened
+from jaxcara.formulations.flows import flow_start, has_dual, project_flow
+from jaxcara.formulations.projection_target import Aim
+from jaxcara.formulations.smooth.objectives import (
+    Bregman,
+    MirroredBregman,
+    MirroredTarget,
+    Objective,
+    Target,
+)
+from jaxcara.formulations.smooth.stages import solve
+from jaxcara.iteration.problem import Tolerance
+from jaxcara.iteration.protocol import Method
 from jaxcara.methods.corrective import Corrective
-from jaxcara.methods.problem import Tolerance
-from jaxcara.methods.protocol import Method
 from jaxcara.pipeline.certify import certify
-from jaxcara.solvers.aims import Aim
-from jaxcara.solvers.driver import Options
-from jaxcara.solvers.flows import flow_start, has_dual, project_flow
-from jaxcara.solvers.functions import Bregman, MirroredBregman, MirroredTarget, Objective, Target
+from jaxcara.pipeline.driver import Options
+from jaxcara.pipeline.pytrees import flat_init, project_leaves, restored
+from jaxcara.primitives.reductions import norm
 from jaxcara.solvers.minimize import smooth_method
-from jaxcara.solvers.smooth import solve
-from jaxcara.solvers.trees import flat_init, project_leaves, restored
 
 
 @on_any_mesh

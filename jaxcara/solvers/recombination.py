@@ -25,13 +25,14 @@ from jaxcara.core.active_set import ActiveSet
 from jaxcara.core.checks import as_floats, as_per_item, cast, working_dtype
 from jaxcara.core.implicit import with_derivative
 from jaxcara.core.meshes import on_any_mesh
-from jaxcara.core.numerics import detach, divide, far_offset, matmul, norm, opaque, power_of_two
+from jaxcara.core.numerics import detach, divide, far_offset, matmul, opaque, power_of_two
 from jaxcara.core.solution import Solution
 from jaxcara.domains.trees import as_stack
 from jaxcara.pipeline.certify import certify
 from jaxcara.pipeline.differentiate import finite
+from jaxcara.pipeline.pytrees import restored
 from jaxcara.primitives.elimination import eliminate
-from jaxcara.solvers.trees import restored
+from jaxcara.primitives.reductions import norm
 
 _BLOCK = 32  # rows that are summed at once, so that the trees take little memory
 _SAMPLE = 64  # rows that are searched for a far offset

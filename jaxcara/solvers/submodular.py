@@ -14,20 +14,21 @@ from jaxcara.core.batching import repeat, with_batch_sizes
 from jaxcara.core.checks import as_size, require_type, working_dtype
 from jaxcara.core.loop import no_past
 from jaxcara.core.meshes import on_any_mesh
-from jaxcara.core.numerics import detach, norm, select
+from jaxcara.core.numerics import detach, select
 from jaxcara.core.solution import Solution
 from jaxcara.core.status import Status, has_ended
 from jaxcara.domains.base_polytope import BasePolytope
 from jaxcara.domains.views import view_of
+from jaxcara.formulations.submodular.level_sets import LevelSet, LevelSets, Undecided
+from jaxcara.iteration.iterate import iterate
+from jaxcara.iteration.problem import Tolerance
+from jaxcara.iteration.protocol import Method
 from jaxcara.methods.corrective import Corrective
-from jaxcara.methods.iterate import iterate
-from jaxcara.methods.problem import Tolerance
-from jaxcara.methods.protocol import Method
 from jaxcara.pipeline.certify import certify
+from jaxcara.pipeline.driver import Options
+from jaxcara.pipeline.sizing import default_capacity, require_room
 from jaxcara.primitives.native import expects_kernels
-from jaxcara.solvers.driver import Options
-from jaxcara.solvers.level_sets import LevelSet, LevelSets, Undecided
-from jaxcara.solvers.sizing import default_capacity, require_room
+from jaxcara.primitives.reductions import norm
 from jaxcara.submodular.base import SetFunction, greatest_penalty
 
 _BUNDLE = 256  # atoms by default; merging old ones costs fewer steps than carrying more saves

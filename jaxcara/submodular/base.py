@@ -12,9 +12,9 @@ from jaxcara.core.blocks import map_blocks
 from jaxcara.core.checks import as_array, as_scalar, as_shaped, as_size, working_dtype
 from jaxcara.core.closure import Closure
 from jaxcara.core.module import Module, static
-from jaxcara.core.numerics import dot, is_float
+from jaxcara.core.numerics import is_float
 from jaxcara.core.varying import per_device
-from jaxcara.primitives.reductions import all_finite
+from jaxcara.primitives.reductions import all_finite, dot
 from jaxcara.primitives.sort import ranks
 
 _MOST_WORK = 2**37  # for one greedy vertex, which would take a CPU minutes

@@ -9,8 +9,7 @@ from jax.typing import ArrayLike
 
 from jaxcara.core.accuracy import noise
 from jaxcara.core.checks import as_floats, as_shaped, as_size
-from jaxcara.core.numerics import largest
-from jaxcara.primitives.reductions import all_finite
+from jaxcara.primitives.reductions import all_finite, largest
 from jaxcara.primitives.sort import argsort, arrange
 from jaxcara.submodular.base import SetFunction, clipped, is_whole
 

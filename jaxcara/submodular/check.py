@@ -6,7 +6,8 @@ import numpy as np
 from jax import Array
 
 from jaxcara.core.checks import as_size, require_type
-from jaxcara.core.numerics import epsilon, largest
+from jaxcara.core.numerics import epsilon
+from jaxcara.primitives.reductions import largest
 from jaxcara.submodular.base import SetFunction
 
 

@@ -6,9 +6,8 @@ from jax.typing import ArrayLike
 
 from jaxcara.core.accuracy import half_digits
 from jaxcara.core.checks import as_array, as_floats, as_per_item, as_shaped
-from jaxcara.core.numerics import largest
 from jaxcara.primitives.graphs import cheapest_cover, components
-from jaxcara.primitives.reductions import all_finite
+from jaxcara.primitives.reductions import all_finite, largest
 from jaxcara.primitives.sort import argsort, unsort
 from jaxcara.submodular.base import SetFunction, is_whole
 

@@ -11,9 +11,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcara.core.batching import when
-from jaxcara.core.numerics import dot, epsilon, norm
+from jaxcara.core.numerics import epsilon
 from jaxcara.domains.reduced_hulls import ReducedHulls
-from jaxcara.methods.problem import Probe, Problem, Tolerance, Verdict
+from jaxcara.iteration.problem import Probe, Problem, Tolerance, Verdict
+from jaxcara.primitives.reductions import dot, norm
 from jaxcara.svm.gram import Factored, Gram
 
 _FORGIVEN = 2.0**-7  # of the value: the most gap that is put down to rounding

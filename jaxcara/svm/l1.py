@@ -12,19 +12,20 @@ from jaxcara.core.accuracy import most_digits
 from jaxcara.core.checks import as_scalar, cast, working_dtype
 from jaxcara.core.implicit import with_derivative
 from jaxcara.core.meshes import on_any_mesh
-from jaxcara.core.numerics import detach, divide, dot, map_floats, norm, opaque
+from jaxcara.core.numerics import detach, divide, map_floats, opaque
 from jaxcara.core.operators import Matrix, Sparse, as_matrix, times
 from jaxcara.core.solution import Solution
 from jaxcara.domains.base import Frame
 from jaxcara.domains.reduced_hulls import ReducedHulls
+from jaxcara.iteration.problem import Tolerance
+from jaxcara.iteration.saddle import Bracket
 from jaxcara.methods import Method
-from jaxcara.methods.problem import Tolerance
-from jaxcara.methods.saddle import Bracket
 from jaxcara.objectives import LInf
 from jaxcara.pipeline.certify import certify
 from jaxcara.pipeline.differentiate import finite
+from jaxcara.pipeline.driver import Options
 from jaxcara.pipeline.multipliers import Equilibrium
-from jaxcara.solvers.driver import Options
+from jaxcara.primitives.reductions import dot, norm
 from jaxcara.solvers.nonsmooth import Found, exact_answer, solve
 from jaxcara.svm.labels import Classes, read_labels
 from jaxcara.svm.model import Classifier, require_features

@@ -20,8 +20,8 @@ from jaxcara.core.memory import require_memory
 from jaxcara.core.module import static
 from jaxcara.core.numerics import matmul, select
 from jaxcara.domains.reduced_hulls import ReducedHulls
-from jaxcara.methods.problem import Problem
-from jaxcara.methods.protocol import Method, State
+from jaxcara.iteration.problem import Problem
+from jaxcara.iteration.protocol import Method, State
 from jaxcara.primitives.exchange import exchange
 from jaxcara.primitives.native import expects_kernels
 from jaxcara.primitives.sort import argsort, ranks

@@ -16,22 +16,22 @@ from jaxcara.core.accuracy import noise
 from jaxcara.core.batching import repeat, when
 from jaxcara.core.loop import no_past
 from jaxcara.core.memory import require_memory
-from jaxcara.core.numerics import dot, select
+from jaxcara.core.numerics import select
 from jaxcara.core.operators import Matrix, Sparse, dense
 from jaxcara.core.solution import Solution
 from jaxcara.core.status import Status, has_ended
 from jaxcara.domains.base import Frame
 from jaxcara.domains.reduced_hulls import ReducedHulls
+from jaxcara.iteration.iterate import iterate
+from jaxcara.iteration.problem import Probe, Tolerance
 from jaxcara.kernels import RBF, Kernel, Linear, Polynomial, Precomputed
 from jaxcara.methods import AcceleratedGradient, Method
-from jaxcara.methods.iterate import iterate
-from jaxcara.methods.problem import Probe, Tolerance
 from jaxcara.pipeline.certify import certify
+from jaxcara.pipeline.driver import Options
 from jaxcara.pipeline.polish import polish
 from jaxcara.pipeline.polished import Polished
 from jaxcara.primitives.native import expects_kernels
-from jaxcara.primitives.reductions import all_finite
-from jaxcara.solvers.driver import Options
+from jaxcara.primitives.reductions import all_finite, dot
 from jaxcara.svm.gram import Factored, Gram, Lazy, Stored
 from jaxcara.svm.hull_distance import HullDistance
 from jaxcara.svm.methods import SMO, BarzilaiBorwein, WorkingSet

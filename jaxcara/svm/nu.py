@@ -19,16 +19,17 @@ from jaxcara.core.checks import (
 )
 from jaxcara.core.implicit import with_derivative
 from jaxcara.core.meshes import on_any_mesh
-from jaxcara.core.numerics import detach, divide, dot, opaque
+from jaxcara.core.numerics import detach, divide, opaque
 from jaxcara.core.operators import Matrix, Sparse, as_matrix, dense
 from jaxcara.core.solution import Solution
 from jaxcara.core.status import Status
 from jaxcara.domains.reduced_hulls import ReducedHulls
+from jaxcara.iteration.problem import Tolerance
 from jaxcara.kernels import Kernel, Linear, Precomputed, as_kernel
 from jaxcara.methods import Method, MirrorDescent, Pairwise
-from jaxcara.methods.problem import Tolerance
 from jaxcara.pipeline.differentiate import finite
-from jaxcara.solvers.driver import Options
+from jaxcara.pipeline.driver import Options
+from jaxcara.primitives.reductions import dot
 from jaxcara.svm.labels import Classes, read_labels
 from jaxcara.svm.methods import SMO, KernelMirrorDescent
 from jaxcara.svm.model import KernelModel

@@ -5,9 +5,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcara.core.accuracy import noise
-from jaxcara.core.numerics import dot, map_floats, mixed_signs
+from jaxcara.core.numerics import map_floats, mixed_signs
 from jaxcara.core.operators import Matrix, Sparse, times
 from jaxcara.domains.reduced_hulls import ReducedHulls
+from jaxcara.primitives.reductions import dot
 from jaxcara.primitives.sort import argsort
 from jaxcara.svm.gram import Factored
 from jaxcara.svm.hull_distance import HullDistance

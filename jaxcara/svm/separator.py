@@ -7,16 +7,17 @@ from jax import Array
 from jax.tree_util import Partial
 
 from jaxcara.core.batching import when
-from jaxcara.core.face import Face
-from jaxcara.core.implicit import minimiser
-from jaxcara.core.numerics import detach, dot, epsilon
+from jaxcara.core.numerics import detach, epsilon
 from jaxcara.core.operators import Matrix, times
 from jaxcara.core.solution import Solution
 from jaxcara.domains.reduced_hulls import ReducedHulls
+from jaxcara.iteration.problem import Tolerance
 from jaxcara.kernels import Kernel, Linear
-from jaxcara.methods.problem import Tolerance
 from jaxcara.pipeline.differentiate import finite
-from jaxcara.solvers.driver import Options
+from jaxcara.pipeline.driver import Options
+from jaxcara.pipeline.minimiser import minimiser
+from jaxcara.pipeline.newton_system import Face
+from jaxcara.primitives.reductions import dot
 from jaxcara.svm.gram import Factored, Gram
 from jaxcara.svm.nearest import gram_of, is_stored, nearest
 

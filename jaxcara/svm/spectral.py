@@ -21,8 +21,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcara.core.numerics import divide, dot, epsilon, largest, matmul, square
+from jaxcara.core.numerics import divide, epsilon, matmul
 from jaxcara.domains.reduced_hulls import ReducedHulls
+from jaxcara.primitives.reductions import dot, largest, square
 from jaxcara.primitives.search import least
 
 _TWINS = 2.0**-10  # of their squared lengths: the most squared distance between twins

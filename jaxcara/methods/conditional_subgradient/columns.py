@@ -23,9 +23,10 @@ from jaxcara.core.accuracy import noise
 from jaxcara.core.active_set import ActiveSet
 from jaxcara.core.batching import repeat
 from jaxcara.core.module import Module, static
-from jaxcara.core.numerics import dot, power_of_two, select
+from jaxcara.core.numerics import power_of_two, select
 from jaxcara.methods.conditional_subgradient.subproblem import Direction, Subproblem
 from jaxcara.primitives.games import Game
+from jaxcara.primitives.reductions import dot
 
 _CLOSE = 1e-4  # of the descent and ε. On a curved domain no vertex is the last, so this ends it
 _TURNOVERS = 4  # of the whole pool: the most calls of the oracle for one subproblem

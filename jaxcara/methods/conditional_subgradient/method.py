@@ -22,14 +22,15 @@ from jaxcara.core.active_set import ActiveSet, first
 from jaxcara.core.batching import repeat
 from jaxcara.core.checks import as_scalar, as_size
 from jaxcara.core.module import static
-from jaxcara.core.numerics import epsilon, largest, select
+from jaxcara.core.numerics import epsilon, select
 from jaxcara.core.status import Status, first_status
+from jaxcara.iteration.problem import Problem
+from jaxcara.iteration.protocol import Method, State
+from jaxcara.iteration.saddle import Saddle, as_saddle
 from jaxcara.methods.conditional_subgradient.columns import Columns
 from jaxcara.methods.conditional_subgradient.smoothing import Smoothing
 from jaxcara.methods.conditional_subgradient.subproblem import Direction, Subproblem
-from jaxcara.methods.problem import Problem
-from jaxcara.methods.protocol import Method, State
-from jaxcara.methods.saddle import Saddle, as_saddle
+from jaxcara.primitives.reductions import largest
 from jaxcara.primitives.slots import find_slot
 
 _SHORT = 1e-3  # a step this short has met a kink that ε was too small to see

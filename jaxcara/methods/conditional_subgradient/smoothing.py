@@ -17,11 +17,11 @@ from jaxcara.core.accuracy import half_digits
 from jaxcara.core.active_set import ActiveSet
 from jaxcara.core.batching import repeat
 from jaxcara.core.module import Module, static
-from jaxcara.core.numerics import dot, square
+from jaxcara.iteration.problem import Problem
+from jaxcara.iteration.protocol import State
 from jaxcara.methods.conditional_subgradient.subproblem import Direction, Subproblem
 from jaxcara.methods.corrective import Corrective
-from jaxcara.methods.problem import Problem
-from jaxcara.methods.protocol import State
+from jaxcara.primitives.reductions import dot, square
 
 _DESCENT_SHARE = 0.2  # a subproblem is solved to this share of the descent that it offers,
 _RADIUS_SHARE = 0.02  # plus this share of ε, or the slack if less, in case it offers none

@@ -6,8 +6,8 @@ import jax
 from jax import Array
 
 from jaxcara.core.active_set import ActiveSet
-from jaxcara.core.numerics import dot
-from jaxcara.methods.saddle import Saddle
+from jaxcara.iteration.saddle import Saddle
+from jaxcara.primitives.reductions import dot
 
 
 class Subproblem(NamedTuple):

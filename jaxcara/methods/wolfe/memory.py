@@ -5,10 +5,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcara.core.numerics import square
-from jaxcara.methods.corral import Corral
-from jaxcara.methods.problem import Distance
+from jaxcara.iteration.corral import Corral
+from jaxcara.iteration.problem import Distance
 from jaxcara.primitives.factor import Cycle, Entry
+from jaxcara.primitives.reductions import square
 
 
 class Memory(NamedTuple):

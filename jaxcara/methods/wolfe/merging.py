@@ -9,8 +9,8 @@ from jax import Array
 
 from jaxcara.core.active_set import ActiveSet, Noted
 from jaxcara.core.batching import repeat
-from jaxcara.methods.problem import Distance
-from jaxcara.methods.protocol import State
+from jaxcara.iteration.problem import Distance
+from jaxcara.iteration.protocol import State
 from jaxcara.primitives.reductions import argmin, largest
 
 _ROOM = 8  # slots that are freed at a time, but about one in this many at most

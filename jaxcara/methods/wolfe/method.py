@@ -21,9 +21,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcara.core.active_set import ActiveSet
-from jaxcara.methods.corral import Corral
-from jaxcara.methods.problem import Distance, Probe
-from jaxcara.methods.protocol import Method, State
+from jaxcara.iteration.corral import Corral
+from jaxcara.iteration.problem import Distance, Probe
+from jaxcara.iteration.protocol import Method, State
 from jaxcara.methods.wolfe.memory import Memory
 from jaxcara.methods.wolfe.merging import make_room, merges
 from jaxcara.methods.wolfe.pricing import price

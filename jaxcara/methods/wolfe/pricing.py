@@ -13,9 +13,9 @@ from jaxcara.core import accuracy
 from jaxcara.core.active_set import ActiveSet
 from jaxcara.core.batching import when
 from jaxcara.core.numerics import select
-from jaxcara.methods.corral import length_of
-from jaxcara.methods.problem import Distance, Probe
-from jaxcara.methods.protocol import State
+from jaxcara.iteration.corral import length_of
+from jaxcara.iteration.problem import Distance, Probe
+from jaxcara.iteration.protocol import State
 from jaxcara.primitives.factor import Entry, Pivot
 from jaxcara.primitives.reductions import argmin, dot, square
 

@@ -7,9 +7,9 @@ from jaxcara.core import accuracy
 from jaxcara.core.active_set import ActiveSet
 from jaxcara.core.numerics import epsilon, select
 from jaxcara.core.status import RUNNING, Status, first_status
-from jaxcara.methods.corral import Corral, positive
-from jaxcara.methods.problem import Distance
-from jaxcara.methods.protocol import State
+from jaxcara.iteration.corral import Corral, positive
+from jaxcara.iteration.problem import Distance
+from jaxcara.iteration.protocol import State
 from jaxcara.methods.wolfe.merging import merges
 from jaxcara.methods.wolfe.pricing import Prices
 from jaxcara.primitives.reductions import largest, square

@@ -1,0 +1,1 @@
+"""What keeps the programs and pickles of earlier releases working. No solver reads this package."""

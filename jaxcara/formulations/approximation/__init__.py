@@ -1,0 +1,1 @@
+"""Approximation by few vertices, for `jc.caratheodory`. Read `stages.py` first."""

@@ -1,0 +1,1 @@
+"""Smooth minimisation, for `jc.minimize` and `jc.project`. Read `stages.py` first."""

@@ -1,0 +1,1 @@
+"""Submodular minimisation, for `jc.minimize_submodular`. Read `stages.py` first."""
