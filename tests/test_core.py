@@ -14,7 +14,7 @@ from jaxcara.core.batching import with_batch_sizes
 from jaxcara.core.blocks import map_blocks
 from jaxcara.core.closure import Closure
 from jaxcara.core.status import first_status
-from jaxcara.primitives.linear import conjugate_gradient
+from jaxcara.primitives.conjugate_gradients import conjugate_gradients
 from jaxcara.primitives.reductions import norm
 
 
@@ -92,11 +92,12 @@ def test_norms_survive_any_scale(p):
     assert np.all(np.isfinite(jax.grad(norm)(jnp.zeros(3), p)))
 
 
-def test_conjugate_gradients_survive_a_singular_system():
+@pytest.mark.parametrize("depth", [1, 20])
+def test_conjugate_gradients_survive_a_singular_system(depth):
     root = np.random.default_rng(0).normal(size=(20, 5)).astype(np.float32)
     matrix, rhs = root @ root.T, root @ np.ones(5, np.float32)
-    solution = conjugate_gradient(lambda v: matrix @ v, jnp.asarray(rhs), rtol=1e-9, max_steps=500)
-    np.testing.assert_allclose(matrix @ solution, rhs, atol=1e-4)
+    solution = conjugate_gradients(lambda v: matrix @ v, jnp.asarray(rhs), rtol=1e-9, depth=depth)
+    np.testing.assert_allclose(matrix @ solution.solution, rhs, atol=1e-4)
 
 
 @pytest.mark.parametrize("block", [1, 4, 5, 11])

@@ -12,7 +12,7 @@ from sklearn.datasets import load_breast_cancer
 import jaxcara as jc
 from jaxcara import domains
 from jaxcara.core.numerics import careful_sum
-from jaxcara.primitives.conjugate_gradients import conjugate_directions
+from jaxcara.primitives.conjugate_gradients import conjugate_gradients
 from tests.audit import nearest
 from tests.support import statuses
 
@@ -112,7 +112,7 @@ def test_large_systems_are_solved_whether_or_not_they_are_well_conditioned():
 
     def solve(root):
         matvec = lambda x: root.T @ (root @ x)
-        return conjugate_directions(matvec, matvec(np.float32(truth)), rtol=1e-10).solution
+        return conjugate_gradients(matvec, matvec(np.float32(truth)), rtol=1e-10).solution
 
     for found in jax.vmap(solve)(roots):
         assert np.linalg.norm(found - truth) < 2e-3 * np.linalg.norm(truth)

@@ -1,6 +1,7 @@
 """The levels of accuracy that solvers aim for and accept. Each is relative to some scale.
 
     level                 float32   float64
+    `beyond_all_digits`   4e-11     3e-24
     `jitter`              5e-7      9e-16
     `noise`               1e-6      2e-15
     `rounding`            8e-6      1e-14
@@ -30,6 +31,15 @@ def noise(like: Array) -> float:
 def rounding(like: Array) -> float:
     """The most that rounding explains, in a sum whose terms were themselves computed."""
     return 64 * epsilon(like)
+
+
+def beyond_all_digits(like: Array) -> float:
+    """How far the residual of an ill-conditioned linear system must fall.
+
+    The directions of least curvature can hold as little as ε of it at the start, and still be most
+    of the solution.
+    """
+    return epsilon(like) ** 1.5
 
 
 def nearly_all_digits(like: Array) -> float:

@@ -20,6 +20,8 @@ from jaxcara.core.numerics import select
 
 T = TypeVar("T")
 
+UNLIMITED = 2**30  # A bound for a loop that something else ends. An int32 can count to it.
+
 
 @custom_vmap
 def max_in_batch(value: Array) -> Array:
@@ -58,6 +60,11 @@ def run_stage(is_needed: Array, stage: Callable[[], T], otherwise: T) -> T:
     if isinstance(is_needed, jax.core.Tracer):
         return lax.cond(is_needed, stage, lambda: otherwise)
     return stage() if is_needed else otherwise
+
+
+def may_be_true(flag: Array) -> bool:
+    """False only if a result of `any_in_batch` is known, outside `jit`, to be false."""
+    return isinstance(flag, jax.core.Tracer) or bool(flag)
 
 
 class _Loop(NamedTuple, Generic[T]):

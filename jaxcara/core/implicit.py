@@ -56,10 +56,11 @@ def solve_differentiably(
     model: Callable[..., dict[str, Any]],
     inputs: tuple[Any, ...],
     *fixed: Any,
+    refine: Callable[..., Any] = lambda *arguments: arguments[-1],
 ) -> T:
     """Solves a problem, and gives some fields of the result the derivative of a model.
 
-    Neither function may close over a traced array. Both may be plain Python that calls jitted
+    No function may close over a traced array. Each may be plain Python that calls jitted
     stages, since they see concrete arrays whenever the user is outside `jit`.
 
     Args:
@@ -69,20 +70,23 @@ def solve_differentiably(
             the inputs near the answer. It is called only under differentiation.
         inputs: The pytrees that derivatives reach.
         *fixed: Other pytrees, which they do not.
+        refine: Maps `(*inputs, that)` to what the model gets in its place. It is called only under
+            differentiation, but is not differentiated itself.
     """
     if is_concrete((inputs, fixed)):
         return solve(*inputs, *fixed)[0]
-    return _solved(solve, model, inputs, fixed)[0]
+    return _solved(solve, model, refine, inputs, fixed)[0]
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def _solved(solve: Any, model: Any, inputs: Any, fixed: Any) -> Any:
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1, 2))
+def _solved(solve: Any, model: Any, refine: Any, inputs: Any, fixed: Any) -> Any:
     return solve(*inputs, *fixed)
 
 
-def _solved_jvp(solve: Any, model: Any, primals: Any, tangents: Any) -> Any:
-    result, found = _solved(solve, model, *primals)  # recursing makes this rule differentiable
-    changes = directional(lambda inputs: model(*inputs, found), primals[0], tangents[0])
+def _solved_jvp(solve: Any, model: Any, refine: Any, primals: Any, tangents: Any) -> Any:
+    result, found = _solved(solve, model, refine, *primals)  # recursing allows higher derivatives
+    refined = refine(*detach(primals[0]), found)
+    changes = directional(lambda inputs: model(*inputs, refined), primals[0], tangents[0])
     still = jax.tree.map(functools.partial(zero_from_primal, symbolic_zeros=True), (result, found))
     return (result, found), (still[0].replace(**changes), still[1])
 

@@ -7,17 +7,16 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcara.core.active_set import ActiveSet
+from jaxcara.core.batching import UNLIMITED
 from jaxcara.core.meshes import on_any_mesh
 from jaxcara.core.numerics import detach
 from jaxcara.domains.base import Domain
+from jaxcara.formulations.approximation.stages import Request, approximate
 from jaxcara.iteration.protocol import Method
 from jaxcara.methods.corrective import Corrective
 from jaxcara.methods.stripping import strip
 from jaxcara.pipeline.sizing import default_capacity
 from jaxcara.primitives.reductions import all_finite
-from jaxcara.solvers.caratheodory import caratheodory
-
-_NO_LIMIT = 2**30
 
 
 @on_any_mesh
@@ -28,8 +27,9 @@ def decomposition(domain: Domain, point: Array, batch_axes: int) -> ActiveSet:
         return jax.vmap(lambda *member: decomposition(*member, batch_axes - 1))(domain, point)
     domain, point = detach((domain, point))
     if not domain.is_in_standard_form:
-        capacity = default_capacity(Corrective(), domain, point, _NO_LIMIT, None)
-        found = caratheodory(domain, point, max_atoms=capacity)
+        capacity = default_capacity(Corrective(), domain, point, UNLIMITED, None)
+        request = Request.read(domain, point, Corrective(), capacity)
+        found = approximate(domain, point, None, Corrective(), None, request)
         return ActiveSet(found.atoms, found.weights)
     # Each vertex empties an entry.
     capacity, valid = default_capacity(Method(), domain, point, point.size, None), all_finite(point)

@@ -18,7 +18,8 @@ from jaxcara.primitives.reductions import argmin, largest, square
 
 class _Attempt(NamedTuple):
     corral: Any
-    rest: Array  # the change of weights that moves the point off the members' affine hull
+    change: Array  # of the weights, which is one in the new atom's slot
+    move: Array  # of the point, by that change
 
 
 class Corral(Factor):
@@ -72,22 +73,21 @@ class Corral(Factor):
         vertex = domain.vertex(active.atom(slot)).astype(self.factor.dtype)
         length = length_of(vertex)
 
-        def attempt(corral: Self, change: Array, move: Array, at: Array) -> _Attempt:
-            products = domain.inner(atoms, corral.members & jnp.any(at), move)
-            entry = Entry(at, change, products, square(move), length, jnp.array(True))
-            return _Attempt(*corral.append(entry))
+        def attempt(now: _Attempt, wanted: Array) -> _Attempt:
+            products = domain.inner(atoms, now.corral.members & wanted, now.move)
+            entry = Entry(
+                at & wanted, now.change, products, square(now.move), length, jnp.array(True)
+            )
+            corral, rest = now.corral.append(entry)
+            change = jnp.where(wanted, rest, now.change)
+            return _Attempt(corral, change, domain.combine(atoms, change))
 
+        # If nearly all of the edge cancels, a second attempt orthogonalises what is left of it.
         anchor = argmin(jnp.where(self.members, -active.weights, 1))
         edge = vertex - domain.vertex(active.atom(anchor)).astype(vertex.dtype)
-        first = attempt(self, at.astype(vertex.dtype) - active.at(anchor), edge, at)
-
-        # If nearly all of the edge cancelled, orthogonalise what is left once more.
-        def again(last: _Attempt, wanted: Array) -> _Attempt:
-            finer = attempt(last.corral, last.rest, domain.combine(atoms, last.rest), at & wanted)
-            return finer._replace(rest=jnp.where(wanted, finer.rest, last.rest))
-
-        cancelled = lambda last: jnp.any(at & ~last.corral.members) & jnp.any(self.members)
-        corral, rest = repeat(cancelled, again, first, 1)
+        start = _Attempt(self, at.astype(vertex.dtype) - active.at(anchor), edge)
+        is_outside = lambda now: jnp.any(at & ~now.corral.members) & jnp.any(self.members)
+        corral, rest, _ = repeat(is_outside, attempt, start, 2)
         is_first = at & ~jnp.any(self.members)
         return corral.replace(lengths=jnp.where(is_first, length, corral.lengths)), rest
 

@@ -1,4 +1,4 @@
-"""Iterate: the stage that runs a method until it answers the question, stalls or runs out."""
+"""Iterate: the stage that runs a method until it meets its goal, stalls or runs out of steps."""
 
 from typing import Any, NamedTuple
 
@@ -11,16 +11,30 @@ from jaxcara.core import loop
 from jaxcara.core.accuracy import noise
 from jaxcara.core.active_set import ActiveSet
 from jaxcara.core.batching import when
+from jaxcara.core.stalling import Progress
 from jaxcara.core.status import Status, first_status
 from jaxcara.iteration.problem import Problem
 from jaxcara.iteration.protocol import Method, State
 
-_WAIT = 128  # steps of crawling, between two tests for a wall
+_CHECK_INTERVAL = 128  # Steps of slow progress between two checks for an undefined objective.
 
 
 class _Run(NamedTuple):
+    """A method's state, and what the loop knows about its progress.
+
+    Attributes:
+        state: The method's state.
+        steps: The number of steps so far.
+        any_gain: Counts the steps since the value or the gap last improved.
+        fast_gain: Counts the steps since the gap last fell to a quarter.
+        is_blocked: Whether the objective was found to be undefined just ahead.
+    """
+
     state: State
-    record: "_Record"
+    steps: Array
+    any_gain: Progress
+    fast_gain: Progress
+    is_blocked: Array
 
 
 def iterate(
@@ -31,7 +45,7 @@ def iterate(
     *,
     valid: Array,
     stops_early: bool = True,
-    hands_over: bool = False,
+    stops_if_slow: bool = False,
     history: bool = False,
     progress: bool = False,
     past: Any = None,
@@ -39,27 +53,31 @@ def iterate(
     """Runs a method on a problem.
 
     If `stops_early` is false, all the steps are taken and only the history reads the probes.
-    If it `hands_over` to the polish, then a method that is only crawling stalls too.
-    The other keywords are those of `loop.run`.
+    If it `stops_if_slow`, then a method that converges too slowly stalls, so that the polish can
+    take over. The other keywords are those of `loop.run`.
     """
 
     def step(run: _Run, running: Array) -> _Run:
         state = _typed(method.step(problem, run.state, running))
         _require_same_shapes(method, run.state, state)
-        return _Run(state, record=run.record.after(state.probe, running))
+        value, gap = state.probe.value, state.probe.gap
+        any_gain = run.any_gain.after((value, value - noise(value) * jnp.abs(value)), (gap, gap))
+        fast_gain = run.fast_gain.after((gap, gap / 4))
+        return _Run(state, run.steps + 1, any_gain, fast_gain, run.is_blocked)
 
     def report(run: _Run) -> loop.Report:
-        state, record = run
+        state, patience = run.state, method.patience
         value, gap, solved = problem.judge(state.probe)
         nonzeros = jnp.sum(state.probe.point != 0, dtype=jnp.int32)
         support, status = state.active.size if state.active else nonzeros, state.status
         if stops_early:
+            stalled = run.is_blocked
+            stalled |= patience is not None and run.any_gain.is_slow(patience + run.steps // 4)
+            stalled |= stops_if_slow and run.fast_gain.is_slow(problem.crawl_limit)
             status = first_status(
                 (~jnp.isfinite(value) | jnp.isnan(gap), Status.INVALID_INPUT),
                 (solved, Status.SUCCESS),
-                (record.is_stale(method.patience), Status.STALLED),
-                (record.is_walled, Status.STALLED),
-                (hands_over and record.crawl > problem.crawl_limit, Status.STALLED),
+                (stalled, Status.STALLED),
                 otherwise=status,
             )
         return loop.Report(value, gap, support, status)
@@ -68,32 +86,33 @@ def iterate(
         probe = run.state.probe
         return loop.Report(probe.value, probe.gap, jnp.int32(0), run.state.status)
 
-    def ready(run: _Run, running: Array) -> _Run:
-        state, record = run
-        if problem.may_be_undefined and stops_early and not hands_over:
-            is_due = running & (record.crawl >= _WAIT) & (record.crawl % _WAIT < (chunk or 1))
-            walled = when(is_due, lambda: problem.is_walled(state.probe), record.is_walled)
-            record = record._replace(is_walled=walled)
-        return _Run(method.before_chunk(problem, state, running), record)
+    def before_chunk(run: _Run, running: Array) -> _Run:
+        if problem.may_be_undefined and stops_early and not (stops_if_slow or method.is_finite):
+            idle, check = run.fast_gain.idle, lambda: problem.is_walled(run.state.probe)
+            is_due = running & (idle >= _CHECK_INTERVAL) & (idle % _CHECK_INTERVAL < (chunk or 1))
+            run = run._replace(is_blocked=when(is_due, check, run.is_blocked))
+        return run._replace(state=method.before_chunk(problem, run.state, running))
 
     state = _typed(method.init(problem, start, memory))
+    value, gap = state.probe.value, state.probe.gap
+    gains = Progress.start(value, gap), Progress.start(gap / 4)
     chunk = method.chunk_for(state) if stops_early else None
     judges_seldom = problem.is_dear_to_judge and stops_early and not (history or progress)
-    (state, _), status, steps, log = loop.run(
+    outcome = loop.run(
         step,
         report,
-        _Run(state, record=_Record.of(state.probe)),
+        _Run(state, jnp.int32(0), *gains, is_blocked=jnp.array(False)),
         valid=valid,
         max_steps=problem.max_steps,
         chunk=chunk,
-        ready=ready,
+        ready=before_chunk,
         cheap_report=cheap_report if judges_seldom else None,
         examined=method.examines_start,
         history=history,
         progress=progress,
         past=past,
     )
-    return loop.Outcome(method.finish(problem, state), status, steps, log)
+    return loop.Outcome(method.finish(problem, outcome.state.state), *outcome[1:])
 
 
 def _require_same_shapes(method: Method, before: State, after: State) -> None:
@@ -106,43 +125,3 @@ def _require_same_shapes(method: Method, before: State, after: State) -> None:
 
 def _typed(state: State) -> State:
     return state._replace(status=jnp.asarray(state.status, jnp.int32))
-
-
-class _Record(NamedTuple):
-    """The best value and gap so far, and how long ago either improved.
-
-    A method crawls while its gap has not yet fallen to a quarter of the last milestone.
-    """
-
-    value: Array
-    gap: Array
-    steps: Array
-    idle: Array
-    milestone: Array  # the gap when it last fell to a quarter
-    crawl: Array  # the steps since
-    is_walled: Array  # by values that are not finite
-
-    @classmethod
-    def of(cls, probe: Any) -> "_Record":
-        zero = jnp.int32(0)
-        return cls(
-            probe.value,
-            probe.gap,
-            steps=zero,
-            idle=zero,
-            milestone=probe.gap,
-            crawl=zero,
-            is_walled=jnp.array(False),
-        )
-
-    def after(self, probe: Any, running: Array) -> "_Record":
-        lower = probe.value < self.value - noise(probe.value) * jnp.abs(self.value)
-        idle = jnp.where(lower | (probe.gap < self.gap), 0, self.idle + 1)
-        value, gap = jnp.where(lower, probe.value, self.value), jnp.minimum(probe.gap, self.gap)
-        passed = gap < self.milestone / 4
-        milestone = jnp.where(passed, gap, self.milestone)
-        crawl = jnp.where(passed, 0, self.crawl + 1)
-        return _Record(value, gap, self.steps + running, idle, milestone, crawl, self.is_walled)
-
-    def is_stale(self, patience: int | None) -> Array | bool:
-        return patience is not None and self.idle > patience + self.steps // 4

@@ -16,10 +16,10 @@ from jaxcara.core.numerics import divide, select
 from jaxcara.iteration.problem import Probe, Problem
 from jaxcara.primitives.reductions import dot
 
-MOST_HALVINGS = 64  # in backtracking, which is more than a float's mantissa has bits
-_RELIEF = 0.9  # of the curvature at each step, as Pedregosa et al. advise
-_SECANT_TRIALS = 24  # the most in one search, where two or three are usual
-_LEAP = 16  # the factor between trials, while the bracket lacks an end
+MOST_HALVINGS = 64  # The bound on backtracking, which is more than a float's mantissa has bits.
+MAX_TRIALS = 24  # The bound on a secant search, where two or three trials are usual.
+_DECAY = 0.9  # The factor on the estimated curvature at each step, as Pedregosa et al. advise.
+_EXPANSION = 16  # The factor between two trials, while a bracket lacks one of its ends.
 
 
 class Trial(NamedTuple):
@@ -46,8 +46,7 @@ class Segment(NamedTuple):
 
     def slope(self, trial: Trial) -> Array:
         """The objective's derivative along the segment."""
-        # A coordinate that stays still does not count, even if its gradient is infinite.
-        return dot(jnp.where(self.direction == 0, 0, trial.gradient), self.direction)
+        return directional_slope(trial.gradient, self.direction)
 
     def attempt(self, problem: Problem, length: Array) -> Trial:
         """Evaluates the objective at a step. Rounding never takes a coordinate past either end."""
@@ -147,7 +146,7 @@ class Backtracking(StepRule):
             bound = divide(-segment.slope(segment.start), length * _square(segment))
             return select(wanted, _Estimate(segment.attempt(problem, length), curvature=bound), now)
 
-        curvature = _RELIEF * curvature
+        curvature = _DECAY * curvature
         first = _Estimate(segment.attempt(problem, _model_minimum(segment, curvature)), curvature)
         return repeat(overshot, shorten, first, MOST_HALVINGS)
 
@@ -174,60 +173,76 @@ class Secant(StepRule):
     def search(
         self, problem: Problem, segment: Segment, count: Array, curvature: Array, running: Array
     ) -> tuple[Trial, Array]:
-        trial = self.from_guess(problem, segment, _model_minimum(segment, curvature), running)
-        bend = segment.slope(trial) - segment.slope(segment.start)
-        estimate = divide(bend, trial.length * _square(segment))
-        return trial, jnp.where((estimate > 0) & jnp.isfinite(estimate), estimate, curvature)
-
-    def from_guess(self, problem: Problem, segment: Segment, guess: Array, running: Array) -> Trial:
-        """The search, from a first length."""
         initial = segment.slope(segment.start)
 
-        def refine(search: _Bracket, wanted: Array) -> _Bracket:
-            trial = segment.attempt(problem, search.guess)
-            slope, length = segment.slope(trial), trial.length
-            short = slope <= 0  # false for NaN, so a step that leaves the objective's domain is cut
-            low = jnp.where(short, length, search.low)
-            high = jnp.where(short, search.high, length)
-            noise = jitter(slope) * dot(jnp.abs(trial.gradient), jnp.abs(segment.direction))
-            flat = jnp.abs(slope) <= self.accuracy * -initial + jnp.nan_to_num(noise, posinf=0)
-            done = flat | (low >= segment.longest) | (high - low <= self.accuracy * low)
+        def refine(now: _SecantSearch, wanted: Array) -> _SecantSearch:
+            trial = segment.attempt(problem, now.bracket.guess)
+            slope = segment.slope(trial)
+            bracket = now.bracket.after(trial.length, slope)
+            error = jitter(slope) * dot(jnp.abs(trial.gradient), jnp.abs(segment.direction))
+            is_flat = jnp.abs(slope) <= self.accuracy * -initial + jnp.nan_to_num(error, posinf=0)
+            is_done = is_flat | (bracket.low >= segment.longest) | bracket.is_narrow(self.accuracy)
+            best = select(wanted & (is_flat | (slope <= 0)), trial, now.best)
+            return _SecantSearch(best, bracket, goes_on=~is_done)
 
-            root = length - slope * (length - search.length) / (slope - search.slope)
-            # Secant steps crawl towards a steep wall, so from the third on every other one bisects.
-            inside = (root > low) & (root < high) & ((search.trials < 2) | (search.trials % 2 == 1))
-            split = jnp.where(low > 0, jnp.sqrt(low * high), high / _LEAP)
-            guess = jnp.where(inside, root, jnp.where(high < jnp.inf, split, _LEAP * low))
-            best = select(short | flat, trial, search.best)
-            new = _Bracket(
-                best, low, high, length, slope, guess, trials=search.trials + 1, done=done
-            )
-            return select(wanted, new, search)
-
-        zero = jnp.zeros_like(initial)
-        done = ~(running & (initial < 0) & (segment.longest > 0))
-        start = _Bracket(
-            best=segment.start,
-            low=zero,
-            high=zero + jnp.inf,
-            length=zero,
-            slope=initial,
-            guess=guess,
-            trials=jnp.int32(0),
-            done=done,
+        bracket = RootBracket.start(initial, _model_minimum(segment, curvature))
+        first = _SecantSearch(
+            segment.start, bracket, running & (initial < 0) & (segment.longest > 0)
         )
-        return repeat(lambda search: ~search.done, refine, start, _SECANT_TRIALS).best
+        trial = repeat(lambda now: now.goes_on, refine, first, MAX_TRIALS).best
+        estimate = divide(segment.slope(trial) - initial, trial.length * _square(segment))
+        return trial, jnp.where((estimate > 0) & jnp.isfinite(estimate), estimate, curvature)
 
 
-class _Bracket(NamedTuple):
-    best: Trial
+class RootBracket(NamedTuple):
+    """The search for the length at which a slope is zero, by the secant method with bisection.
+
+    Attributes:
+        low: The greatest length so far at which the slope is not positive.
+        high: The least at which it is positive or NaN, or infinity if there is none yet.
+        length: That of the latest trial.
+        slope: That of the latest trial.
+        guess: The next length to try.
+        trials: The number of trials so far.
+    """
+
     low: Array
     high: Array
-    length: Array  # of the latest trial
-    slope: Array  # of the latest trial
+    length: Array
+    slope: Array
     guess: Array
     trials: Array
-    done: Array
+
+    @classmethod
+    def start(cls, slope: Array, guess: Array) -> "RootBracket":
+        """The search from a length of zero, where the slope is known."""
+        zero = jnp.zeros_like(slope)
+        return cls(zero, zero + jnp.inf, zero, slope, guess, trials=jnp.int32(0))
+
+    def after(self, length: Array, slope: Array) -> "RootBracket":
+        """The search after one more trial."""
+        low, high = select(slope <= 0, (length, self.high), (self.low, length))
+        root = length - slope * (length - self.length) / (slope - self.slope)
+        # Secant steps are slow where the slope rises sharply, so from the third, half are bisections.
+        is_usable = (root > low) & (root < high) & ((self.trials < 2) | (self.trials % 2 == 1))
+        middle = jnp.where(low > 0, jnp.sqrt(low * high), high / _EXPANSION)
+        guess = jnp.where(is_usable, root, jnp.where(high < jnp.inf, middle, _EXPANSION * low))
+        return RootBracket(low, high, length, slope, guess, self.trials + 1)
+
+    def is_narrow(self, accuracy: float) -> Array:
+        """Whether the root is known to this relative accuracy."""
+        return self.high - self.low <= accuracy * self.low
+
+
+class _SecantSearch(NamedTuple):
+    best: Trial
+    bracket: RootBracket
+    goes_on: Array
+
+
+def directional_slope(gradient: Array, direction: Array) -> Array:
+    """⟨gradient, direction⟩. A coordinate that stays still does not count, even if it is infinite."""
+    return dot(jnp.where(direction == 0, 0, gradient), direction)
 
 
 def as_step_rule(step: Any) -> StepRule | None:

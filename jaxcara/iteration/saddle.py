@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcara.core.module import static
-from jaxcara.core.numerics import select
+from jaxcara.core.numerics import epsilon, mixed_signs, select
 from jaxcara.domains.gaps import descent
 from jaxcara.iteration.problem import Problem, Tolerance, Verdict
 from jaxcara.objectives import Objective
@@ -62,12 +62,23 @@ class Saddle(Problem):
         return jax.grad(lambda x: dot(dual, self.image(x)) + self.smooth(x))(point)
 
     def subgradient(self, image: Array) -> Array:
-        """A best reply of the dual player."""
+        """A subgradient of `outer`, which is a best response of the dual player."""
         return jax.grad(self.objective.outer)(image)
 
-    def anywhere(self, dual: Array) -> Array:
+    def project_dual(self, dual: Array) -> Array:
         """The nearest feasible dual point."""
         return self.objective.project_dual(dual, jnp.zeros_like(dual), jnp.inf)
+
+    def image_rounding(self, point: Array) -> Array:
+        """About the rounding error of each entry of the image Ax + b, which is ε(|A||x| + |b|).
+
+        A is known only by its products, so this tries |x| with two patterns of signs.
+        """
+        point = self.frame.leave(point)
+        probes = jnp.stack([0 * point, jnp.abs(point), mixed_signs(point) * point])
+        offset, plain, mixed = jax.vmap(self.objective.image)(probes)
+        products = jnp.maximum(jnp.abs(plain - offset), 2 * jnp.abs(mixed - offset))
+        return epsilon(point) * (jnp.abs(offset) + products)
 
     def lower_bound(self, point: Array, image: Array, dual: Array, slope: Array) -> Array:
         """The least over the domain of the payoff's tangent at `point`, which is below f."""
@@ -85,7 +96,7 @@ class Saddle(Problem):
     def examine(
         self, point: Array, dual: Array | None = None, last: Bracket | None = None
     ) -> Bracket:
-        """The same from scratch. The dual point is by default a best reply."""
+        """The same from scratch. The dual point is by default a subgradient."""
         image = self.image(point)
         dual = self.subgradient(image) if dual is None else dual
         return self.certify(point, image, dual, self.slope(point, dual), last)

@@ -148,7 +148,7 @@ def _iterate(problem: Saddle, run: _Run, balance: Array, count: Array) -> _Run:
     ((x, y), old_image, old_slope), rate = run.now, run.rate
     new_x = problem.domain.project(x - rate / balance * old_slope, Euclidean())
     image = problem.image(new_x)
-    new_y = problem.anywhere(y + rate * balance * (2 * image - old_image))
+    new_y = problem.project_dual(y + rate * balance * (2 * image - old_image))
     new = _Pair(new_x, new_y)
     now = _Spot(new, image, problem.slope(*new))
 

@@ -1,14 +1,15 @@
 """Certify: the stage that gives an answer its status. No other code says SUCCESS to a user."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcara.core.accuracy import half_digits
+from jaxcara.core.solution import Solution
 from jaxcara.core.status import Status, first_status
 from jaxcara.domains.base import Domain
-from jaxcara.primitives.reductions import dot
+from jaxcara.primitives.reductions import all_finite, dot
 
 
 def certify(
@@ -37,6 +38,53 @@ def certify(
         (stop == Status.SUCCESS, Status.STALLED),
         otherwise=stop,
     )
+
+
+class Validity(NamedTuple):
+    """What is found out about the input before a solve, and explains a failure after it.
+
+    Attributes:
+        is_valid: Whether the arrays and traced options are finite and in range.
+        is_empty: Whether they are, and the domain has no point that respects the masks.
+        is_unbounded: Whether they are, and the domain is unbounded.
+    """
+
+    is_valid: Array
+    is_empty: Array
+    is_unbounded: Array
+
+    @classmethod
+    def of(cls, domain: Domain, is_valid: Array, tolerance: Any, data: Any) -> "Validity":
+        """Examines a domain and a tolerance. The other arguments are valid if `is_valid`."""
+        is_set = domain.is_valid()
+        is_valid &= is_set & (tolerance is None or tolerance.is_valid())
+        return cls(
+            is_valid, is_set & domain.is_empty(), is_set & ~domain.is_bounded() & all_finite(data)
+        )
+
+    @property
+    def can_run(self) -> Array:
+        return self.is_valid & ~self.is_empty
+
+    def with_empty(self, is_empty: Array) -> "Validity":
+        return self._replace(is_empty=self.is_empty | self.is_valid & is_empty)
+
+    def certified(self, solution: Solution, **proofs: Any) -> Solution:
+        """The solution with its final status, in place of the reason why the method stopped.
+
+        The `proofs` are keywords of `certify`. An invalid or empty problem gets NaN for its answer.
+        """
+        value, gap = solution.value, solution.gap
+        status = certify(value, gap, valid=self.is_valid, stop=solution.status, **proofs)
+        is_unbounded = self.is_unbounded & (status != Status.SUCCESS)
+        status = first_status((is_unbounded, Status.UNBOUNDED), otherwise=status)
+        solution = solution.replace(status=status, gap=jnp.where(is_unbounded, jnp.inf, gap))
+        return solution.voided(self.is_empty)
+
+
+def stalled_unless(holds: Any, status: Array) -> Array:
+    """Withdraws SUCCESS, for an application that asks more of an answer than its solver did."""
+    return jnp.where(holds | (status != Status.SUCCESS), status, jnp.int32(Status.STALLED))
 
 
 def contradicts(domain: Domain, direction: Array, point: Array) -> Array | bool:

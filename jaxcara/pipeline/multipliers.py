@@ -1,16 +1,11 @@
 """The polish of a nonsmooth problem: the method of multipliers.
 
-Tying the dual player to a centre c makes the objective smooth:
+With the augmented Lagrangian φ for the multipliers c and the penalty σ, each round is
 
-    φ(x) = max over y ∈ Y of ⟨y, image(x)⟩ − ‖y − c‖²/2σ + smooth(x)
-    y(x) = project(c + σ·image(x)), which attains it
+    x ← argmin φ,  by the smooth polish
+    c ← y(x),  and σ grows
 
-Each round minimises φ by the smooth polish, moves c to y(x), and raises σ. On a linear program
-this ends at a vertex after finitely many rounds.
-
-Reference:
-    Rockafellar, "Augmented Lagrangians and Applications of the Proximal Point Algorithm in Convex
-    Programming".
+On a linear program this ends at a vertex after finitely many rounds.
 """
 
 from typing import NamedTuple
@@ -19,97 +14,64 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcara.core.accuracy import half_digits, jitter, noise
+from jaxcara.core.accuracy import half_digits, jitter, noise, rounding
 from jaxcara.core.active_set import ActiveSet
 from jaxcara.core.batching import repeat
-from jaxcara.core.numerics import divide, epsilon, mixed_signs, select
-from jaxcara.domains.gaps import descent
-from jaxcara.iteration.problem import Problem, Tolerance
+from jaxcara.core.numerics import divide, epsilon, select
+from jaxcara.iteration.augmented_lagrangian import AugmentedLagrangian
+from jaxcara.iteration.estimate import Estimate
+from jaxcara.iteration.problem import Tolerance
 from jaxcara.iteration.saddle import Bracket, Saddle
-from jaxcara.pipeline.forecast import Forecast
-from jaxcara.pipeline.polish import polish
-from jaxcara.pipeline.polished import Polished
+from jaxcara.pipeline.polish import Answer, minimise_from
 from jaxcara.primitives.reductions import dot, largest, square
 
-_ROUNDS = 24  # the most. σ can cross all of float64's digits in fewer
-_GROWTH = 8  # of σ in each round
-_DUAL_NOISE = 2.0**-7  # σ stops growing where the image's rounding moves y by this share
-_FIRST_SHIFT = 1 / 64  # of its size: how far the image's error moves y in the first round
-_EXPLAINED = 64  # roundings of the image: the most gap that an exact answer may show
+_MAX_ROUNDS = 24  # σ can cross all of float64's digits in fewer.
+_GROWTH = 8  # The factor on σ after each round.
+# Each of these is a share of the dual point's size, by which σ times an error of the image moves it.
+_FIRST_SHIFT = 1 / 64  # This sets the first σ, from the gap of the rough answer.
+_MAX_DUAL_ERROR = 2.0**-7  # This sets the last, from the rounding of the image.
 
 
-class Equilibrium(NamedTuple):
+class PrimalDualAnswer(NamedTuple):
     """An answer to a nonsmooth problem.
 
     Attributes:
         bracket: The point, the dual point, and the values that they prove.
         active: The point as a convex combination, if one is kept.
-        exact: Whether they are optimal for data that differs from the given only by rounding.
+        is_exact: Whether they are optimal for data that differs from the given only by rounding.
     """
 
     bracket: Bracket
     active: ActiveSet | None
-    exact: Array
+    is_exact: Array
 
-    def is_settled(self, problem: Saddle) -> Array:
-        """What SUCCESS means when no tolerance is given.
+    @classmethod
+    def rough(cls, bracket: Bracket, active: ActiveSet | None = None) -> "PrimalDualAnswer":
+        return cls(bracket, active, jnp.array(False))
 
-        If the polish fell short, the gap must be small beside what either player could lose by
-        its worst reply. No constant that is added to the objective changes that.
-        """
-        point, _, dual, _ = self.bracket
-        image, slope = problem.image(point), problem.slope(point, dual)
-        primal = descent(problem.domain, point, -slope, problem.domain.best_atom(-slope))
-        dual_loss = problem.objective.outer(image) + problem.objective.outer(-image)
-        small = self.bracket.gap <= half_digits(point) * jnp.minimum(primal, dual_loss)
-        floor = 2 * problem.objective.outer(image_rounding(problem, point))
-        fits = (dual_loss <= 2 * floor) & (self.bracket.gap <= floor)  # the image is all rounding
-        return self.exact | small | fits
-
-
-class _Smoothed(Problem):
-    """φ."""
-
-    saddle: Saddle
-    centre: Array
-    stiffness: Array
-
-    def reply(self, point: Array) -> Array:
-        return self.saddle.anywhere(self.centre + self.stiffness * self.saddle.image(point))
-
-    def evaluate(self, point: Array) -> tuple[Array, Array]:
-        dual = self.reply(point)
-        tie = square(dual - self.centre) / (2 * self.stiffness)
-        value = dot(dual, self.saddle.image(point)) - tie + self.saddle.smooth(point)
-        return value, self.saddle.slope(point, dual)
-
-    def foreseen_reply(self, forecast: Forecast) -> Array:
-        """The reply at the end of a Newton step, free of σ times the rounding of that point."""
-        dual, change = jax.jvp(self.reply, (forecast.start,), (forecast.step,))
-        dual += change
-        # Projecting again would round the small entries as coarsely as the large ones.
-        feasible = self.saddle.anywhere(dual)
-        errors = jnp.abs(feasible - dual)
-        harmless = (largest(errors) <= noise(dual) * largest(dual)) & (errors < jnp.abs(feasible))
-        return jnp.where(harmless, dual, feasible)
+    def needs_polish(self, tolerance: Tolerance | None) -> Array:
+        """Whether it is neither exact nor within the tolerance."""
+        if tolerance is None:
+            return ~self.is_exact
+        return ~self.is_exact & ~(self.bracket.gap <= tolerance.allowance(self.bracket.value))
 
 
 class _Round(NamedTuple):
-    best: Equilibrium
+    best: PrimalDualAnswer
     point: Array
     active: ActiveSet | None
-    centre: Array
-    stiffness: Array
-    failures: Array  # rounds in a row whose smooth problem was not solved
+    multipliers: Array
+    penalty: Array
+    failures: Array  # the rounds in a row whose smooth problem was not solved
 
 
 def polish_saddle(
     problem: Saddle,
-    rough: Equilibrium,
+    rough: PrimalDualAnswer,
     start: ActiveSet | None,
     wanted: Array,
     tolerance: Tolerance | None = None,
-) -> Equilibrium:
+) -> PrimalDualAnswer:
     """Improves an answer until it is exact, or meets a tolerance, or improves no more.
 
     Args:
@@ -121,61 +83,53 @@ def polish_saddle(
     """
 
     def unfinished(now: _Round) -> Array:
-        bracket = now.best.bracket
-        enough = tolerance is not None and bracket.gap <= tolerance.allowance(bracket.value)
-        return wanted & ~(now.best.exact | enough) & (now.failures < 2)
+        return wanted & now.best.needs_polish(tolerance) & (now.failures < 2)
 
     def advance(now: _Round, running: Array) -> _Round:
-        steps = problem.max_steps // 4
-        smoothed = _Smoothed(
-            problem.domain, problem.frame, steps, problem, now.centre, now.stiffness
+        smooth = AugmentedLagrangian.of(
+            problem, now.multipliers, now.penalty, problem.max_steps // 4
         )
-        start = Polished.of(smoothed, smoothed.probe(now.point), now.active)
-        found = polish(smoothed, start, running, thorough=running)
-        dual = smoothed.foreseen_reply(found.forecast)
-        bracket = problem.examine(found.point, dual)
+        first = Answer.of(Estimate.of(smooth, now.point, *smooth.evaluate(now.point)), now.active)
+        estimate, active = minimise_from(smooth, first, running)
+        dual = _predicted_dual(smooth, estimate)
+        bracket = problem.examine(estimate.point, dual)
 
-        # The pair is optimal if the image is shifted by (y − c)/σ. That may be only its rounding.
-        errors = image_rounding(problem, found.point)
-        in_play = (dual != now.centre) & (errors > 0)
-        error = largest(jnp.where(in_play, errors, 0))
-        blur = 4 * now.stiffness * error + jitter(dual) * largest(dual)
-        still = largest(dual - now.centre) <= blur
-        exact = found.forecast.is_rounding & still & jnp.isfinite(bracket.gap)
-        explained = _EXPLAINED * dot(jnp.abs(dual), errors)
-        exact &= bracket.gap <= explained + half_digits(dual) * jnp.abs(bracket.value)
+        # The pair satisfies the KKT conditions if the image is shifted by (y − c)/σ. It is exact if
+        # that shift is only the image's rounding, and the gap confirms it.
+        errors = problem.image_rounding(estimate.point)
+        error, size = largest(jnp.where(dual != now.multipliers, errors, 0)), largest(dual)
+        is_still = largest(dual - now.multipliers) <= 4 * now.penalty * error + jitter(dual) * size
+        explained = rounding(dual) / epsilon(dual) * dot(jnp.abs(dual), errors)
+        is_exact = estimate.is_nearly_optimal & is_still & jnp.isfinite(bracket.gap)
+        is_exact &= bracket.gap <= explained + half_digits(dual) * jnp.abs(bracket.value)
 
-        active = found.active and rough.active and found.active.padded(rough.active.capacity)
-        best = select(
-            exact | (bracket.gap < now.best.bracket.gap),
-            Equilibrium(bracket, active, exact),
-            now.best,
-        )
-        stiffest = divide(_DUAL_NOISE * largest(dual), error, jnp.inf)
-        stiffness = jnp.minimum(_GROWTH * now.stiffness, jnp.where(stiffest > 0, stiffest, jnp.inf))
-        failures = jnp.where(found.is_settled, 0, now.failures + 1)
-        return select(
-            running, _Round(best, found.point, found.active, dual, stiffness, failures), now
+        padded = active and rough.active and active.padded(rough.active.capacity)
+        is_better = running & (is_exact | (bracket.gap < now.best.bracket.gap))
+        greatest = divide(_MAX_DUAL_ERROR * size, error, jnp.inf)
+        return _Round(
+            best=select(is_better, PrimalDualAnswer(bracket, padded, is_exact), now.best),
+            point=estimate.point,
+            active=active,
+            multipliers=dual,
+            penalty=jnp.minimum(_GROWTH * now.penalty, jnp.where(greatest > 0, greatest, jnp.inf)),
+            failures=jnp.where(estimate.is_settled, 0, now.failures + 1),
         )
 
     point, _, dual, _ = rough.bracket
     if start is not None:
         point = problem.domain.combine(start.atoms, start.weights)
-    scale = jnp.maximum(rough.bracket.gap, dot(jnp.abs(dual), image_rounding(problem, point)))
-    stiffness = divide(_FIRST_SHIFT * square(dual), scale, 1)
-    stiffness = jnp.where(stiffness > 0, stiffness, 1)
-    first = _Round(rough, point, start, dual, stiffness, failures=jnp.int32(0))
-    return repeat(unfinished, advance, first, _ROUNDS).best
+    error = jnp.maximum(rough.bracket.gap, dot(jnp.abs(dual), problem.image_rounding(point)))
+    penalty = divide(_FIRST_SHIFT * square(dual), error, 1)
+    first = _Round(rough, point, start, dual, jnp.where(penalty > 0, penalty, 1), jnp.int32(0))
+    return repeat(unfinished, advance, first, _MAX_ROUNDS).best
 
 
-def image_rounding(problem: Saddle, point: Array) -> Array:
-    """About the rounding error of each entry of the image Ax + b, which is ε(|A||x| + |b|).
-
-    A is known only by its products, so this tries |x| with two patterns of signs.
-    """
-    point = problem.frame.leave(point)
-    probes = jnp.stack([0 * point, jnp.abs(point), mixed_signs(point) * point])
-    offset, plain, mixed = jax.vmap(problem.objective.image)(probes)
-    return epsilon(point) * (
-        jnp.abs(offset) + jnp.maximum(jnp.abs(plain - offset), 2 * jnp.abs(mixed - offset))
-    )
+def _predicted_dual(smooth: AugmentedLagrangian, estimate: Estimate) -> Array:
+    """y at the end of the last Newton step, free of σ times the rounding of that point."""
+    dual, change = jax.jvp(smooth.dual, (estimate.step_start,), (estimate.step,))
+    dual += change
+    # Projecting again would round the small entries as coarsely as the large ones.
+    feasible = smooth.saddle.project_dual(dual)
+    errors = jnp.abs(feasible - dual)
+    is_harmless = (largest(errors) <= noise(dual) * largest(dual)) & (errors < jnp.abs(feasible))
+    return jnp.where(is_harmless, dual, feasible)

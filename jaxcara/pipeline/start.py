@@ -14,7 +14,7 @@ from jaxcara.divergences import Euclidean
 from jaxcara.domains.base import CompactDomain, Domain, Frame
 from jaxcara.domains.views import adopt, export
 from jaxcara.iteration.problem import Distance, Problem
-from jaxcara.iteration.protocol import Method, State
+from jaxcara.iteration.protocol import Method
 from jaxcara.methods.wolfe.decompose import decompose
 from jaxcara.primitives.reductions import largest
 
@@ -102,12 +102,14 @@ def warm_start(
     return select(fresh, (active, kept), (cold, jax.tree.map(jnp.zeros_like, kept)))
 
 
-def remember(domain: Domain, frame: Frame, state: State) -> tuple[Any, Any, Memory | None]:
+def remember(
+    domain: Domain, frame: Frame, active: ActiveSet | None, memory: Any
+) -> tuple[Any, Any, Memory | None]:
     """The atoms, weights and memory of a solution."""
-    if state.active is None:
+    if active is None:
         return None, None, None
-    atoms, notes = export(state.active.atoms, frame, state.active.occupied)
-    return atoms, state.active.weights, Memory(state.memory, notes, _fingerprint(domain))
+    atoms, notes = export(active.atoms, frame, active.occupied)
+    return atoms, active.weights, Memory(memory, notes, _fingerprint(domain))
 
 
 def _fingerprint(domain: Domain) -> Array:

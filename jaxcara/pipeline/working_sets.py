@@ -21,24 +21,27 @@ from jaxcara.core.accuracy import noise
 from jaxcara.core.active_set import ActiveSet
 from jaxcara.core.batching import repeat
 from jaxcara.core.numerics import matmul, select
+from jaxcara.core.stalling import Progress
 from jaxcara.core.status import Status, has_ended
-from jaxcara.domains.gaps import descent
 from jaxcara.domains.hull import ConvexHull
 from jaxcara.iteration.corral import Corral
+from jaxcara.iteration.estimate import Estimate
 from jaxcara.iteration.iterate import iterate
 from jaxcara.iteration.problem import Probe, Problem, Tolerance
 from jaxcara.iteration.protocol import Method, State
 from jaxcara.primitives.reductions import argmin, norm
 
-_ROUGH = 0.1  # of the whole gap: how far a round goes before it prices again
-_FULL = 0.9  # of a working set: the most nonzeros that leave it room
-_TRIES = 4  # to make room
-_ROUNDS = 100  # only a bound for the loop, which the certificate ends
+_GAP_SHARE = 0.1  # A round ends at this share of the whole problem's gap.
+_MAX_FILL = 0.9  # A working set is crowded once this share of its coordinates are not zero.
+_MAX_CROWDED = (
+    4  # After this many crowded rounds in a row, the method goes on with all coordinates.
+)
 
 
 class _Rows(NamedTuple):
     outcome: loop.Outcome[State]
     candidates: Array
+    progress: Progress
     goes_on: Array
 
 
@@ -54,26 +57,28 @@ def iterate_on_rows(
         part = problem.replace(domain=ConvexHull(table[rows]))
         held, past = before.state.active.replace(atoms=slots), (before.steps, None)
         after = iterate(method, part, held, before.state.memory, valid=running, past=past)
-        active = after.state.active
+        active, estimate = after.state.active, Estimate.of_probe(part, after.state.probe)
         active = active.replace(atoms=jnp.where(active.occupied, rows[active.atoms], 0))
-        return after._replace(state=after.state._replace(active=active)), rows
+        return after._replace(state=after.state._replace(active=active, probe=estimate)), rows
 
     def one_round(now: _Rows, running: Array) -> _Rows:
         outcome, rows = solve(now.outcome, now.candidates, running)
-        point, value, gradient, *_ = outcome.state.probe
-        scores = matmul(table, gradient)
-        atom = argmin(scores)
-        probe = Probe(point, value, gradient, atom, descent(problem.domain, point, gradient, atom))
+        estimate = outcome.state.probe
+        scores = matmul(table, estimate.predicted_gradient)
+        estimate = estimate.for_atom(problem, argmin(scores))
+        point, value, gradient, atom, gap = estimate[:5]
 
-        solved = problem.judge(probe).solved
+        # Another round needs a better row than those of this one, and this one must have gained.
+        progress = now.progress.after((value, value), (gap, gap / 2))
         is_zero = problem.is_euclidean & (norm(gradient) <= noise(point) * (1 + norm(point)))
-        gained = now.outcome.state.probe.value > value
-        promises = gained & ~is_zero & (scores[atom] < jnp.min(scores[rows]))
-        open_ = has_ended(outcome.status) & ~solved & promises
-        status = jnp.where(open_, jnp.int32(Status.MAX_STEPS), outcome.status)
-        outcome = outcome._replace(state=outcome.state._replace(probe=probe), status=status)
-        goes_on = open_ & (outcome.steps < problem.max_steps)
-        return select(running, _Rows(outcome, _best_of_groups(scores, size), goes_on), now)
+        promises = ~progress.is_slow(0) & ~is_zero & (scores[atom] < jnp.min(scores[rows]))
+        is_open = has_ended(outcome.status) & ~problem.judge(estimate).solved & promises
+        status = jnp.where(is_open, jnp.int32(Status.MAX_STEPS), outcome.status)
+        outcome = outcome._replace(state=outcome.state._replace(probe=estimate), status=status)
+        goes_on = is_open & (outcome.steps < problem.max_steps)
+        return select(
+            running, _Rows(outcome, _best_of_groups(scores, size), progress, goes_on), now
+        )
 
     # No prices are known yet, so the first candidates are spread evenly.
     spread = jnp.arange(size, dtype=jnp.int32) * (len(table) // size)
@@ -82,8 +87,10 @@ def iterate_on_rows(
     if isinstance(memory, Corral) and memory.factor.shape == corral.factor.shape:
         corral = memory
     invalid, zero = jnp.int32(Status.INVALID_INPUT), jnp.int32(0)
-    state = State(start, Probe(point, infinity, point, zero, infinity), invalid, corral)
-    first = _Rows(loop.Outcome(state, invalid, zero, None), spread, valid)
+    state = State(start, Estimate.unknown(problem, point), invalid, corral)
+    first = _Rows(
+        loop.Outcome(state, invalid, zero, None), spread, Progress.start(infinity, infinity), valid
+    )
     return repeat(lambda now: now.goes_on, one_round, first, problem.max_steps).outcome
 
 
@@ -96,7 +103,7 @@ def _best_of_groups(scores: Array, count: int) -> Array:
 class _Coordinates(NamedTuple):
     probe: Probe
     steps: Array
-    crowded: Array  # rounds in a row that left no room. Each is solved more finely than the last
+    crowded: Array  # the crowded rounds in a row. Each is solved more accurately than the last
     goes_on: Array
 
 
@@ -108,19 +115,19 @@ def approach_on_coordinates(
     size: int,
     *,
     valid: Array,
-    hands_over: bool,
+    stops_if_slow: bool,
 ) -> tuple[Array, Array]:
     """A point for a projecting method to go on from, and the steps that it took.
 
     That is the answer, unless it has too many nonzeros. `restrict` maps `size` coordinates to the
     problem in which all the others are zero.
     """
-    has_room = lambda point: jnp.sum(point != 0) < _FULL * size
+    is_sparse = lambda point: jnp.sum(point != 0) < _MAX_FILL * size
 
     def one_round(now: _Coordinates, running: Array) -> _Coordinates:
         point, _, gradient, _, gap = now.probe
         chosen = lax.top_k(jnp.where(point != 0, jnp.inf, jnp.abs(gradient)), size)[1]
-        floor = gap * jnp.asarray(_ROUGH, gap.dtype) ** (1 + now.crowded)
+        floor = gap * jnp.asarray(_GAP_SHARE, gap.dtype) ** (1 + now.crowded)
         goal = Tolerance(problem.tolerance.absolute / 2, problem.tolerance.relative / 2, floor)
         part = restrict(chosen).replace(tolerance=goal)
         state, stop, steps, _ = iterate(
@@ -128,18 +135,18 @@ def approach_on_coordinates(
             part,
             point[chosen],
             valid=running,
-            hands_over=hands_over,
+            stops_if_slow=stops_if_slow,
             past=(now.steps, None),
         )
         probe = problem.probe(jnp.zeros_like(point).at[chosen].set(state.probe.point))
-        patient = (stop == Status.STALLED) & (steps < problem.crawl_limit)
-        patient &= probe.value < now.probe.value
-        crowded = jnp.where(has_room(probe.point), 0, now.crowded + 1)
-        goes_on = ((stop == Status.SUCCESS) | patient) & ~problem.judge(probe).solved
-        goes_on &= (crowded < _TRIES) & (steps < problem.max_steps)
+        may_continue = (stop == Status.STALLED) & (steps < problem.crawl_limit)
+        may_continue &= probe.value < now.probe.value
+        crowded = jnp.where(is_sparse(probe.point), 0, now.crowded + 1)
+        goes_on = ((stop == Status.SUCCESS) | may_continue) & ~problem.judge(probe).solved
+        goes_on &= (crowded < _MAX_CROWDED) & (steps < problem.max_steps)
         return select(running, _Coordinates(probe, steps, crowded, goes_on), now)
 
     probe, zero = problem.probe(start), jnp.int32(0)
-    first = _Coordinates(probe, zero, zero, valid & has_room(start) & ~problem.judge(probe).solved)
-    last = repeat(lambda now: now.goes_on, one_round, first, _ROUNDS)
+    first = _Coordinates(probe, zero, zero, valid & is_sparse(start) & ~problem.judge(probe).solved)
+    last = repeat(lambda now: now.goes_on, one_round, first, problem.max_steps)
     return last.probe.point, jnp.maximum(last.steps - 1, 0)  # the method examines it once more

@@ -1,176 +1,164 @@
-"""Conjugate directions, for systems that are too ill-conditioned for conjugate gradients.
+"""Projected, preconditioned conjugate gradients, with full reorthogonalisation.
 
 To solve Hx = b, keep directions d with dᵢᵀHdⱼ = 0 for i ≠ j and dᵢᵀHdᵢ = 1, and repeat:
 
-    p ← P(b − Hx)                 the residual, turned into an allowed direction
+    p ← P(b − Hx)                 the residual, projected onto the allowed directions
     p ← p − Σ dᵢ (dᵢᵀHp)          twice
     d ← p / √(pᵀHp)               a new direction
-    x ← x + Σ dᵢ dᵢᵀ(b − Hx)      the best point in the span of them all
+    x ← x + Σ dᵢ dᵢᵀ(b − Hx)      the minimiser of ½xᵀHx − bᵀx in the span of them all
 
-In exact arithmetic this is conjugate gradients. But if H = AᵀA, it is also Gram-Schmidt on the
-vectors Ap. So its error grows with the condition of A, and not with that of H, which is the square.
+In exact arithmetic only the latest direction matters, and this is the textbook's method. But if
+H = AᵀA, it is also Gram-Schmidt on the vectors Ap. So with all the directions stored, its error
+grows with the condition number of A, and not with that of H, which is the square.
+
+Reference:
+    Nocedal and Wright, "Numerical Optimization", on the projected conjugate gradient method.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from jaxcara.core.accuracy import noise
-from jaxcara.core.batching import repeat, when
-from jaxcara.core.numerics import divide, epsilon, matmul, power_of_two, select
-from jaxcara.primitives.linear import Operator
+from jaxcara.core.accuracy import half_digits, noise
+from jaxcara.core.batching import repeat
+from jaxcara.core.numerics import epsilon, power_of_two
 from jaxcara.primitives.reductions import dot, largest
+from jaxcara.primitives.rows import combine_rows, row_products
 
-Steer = Callable[[Array], tuple[Array, Array]]
-"""Maps a residual to its part along the allowed directions, and to P times that."""
+Operator = Callable[[Array], Array]
 
-_STORED = 2**17  # numbers in the stored directions
-_DEEPEST = 256  # directions, beyond which storing more costs more than the steps it saves
-_COLLAPSE = 1e-4  # what a second conjugation leaves of a curvature that was only rounding
-_CHEAP = 2**15  # stored numbers, beyond which plain conjugate gradients get a first try
-_TRIAL_STEPS = 128  # of that try
-_MILD = 256  # a ratio of curvatures at which they are accurate
+Preconditioner = Callable[[Array], tuple[Array, Array]]
+"""Maps a residual to its part along the allowed directions, and to P times that part."""
+
+_MAX_DIRECTIONS, _MAX_STORED = 256, 2**17  # The most directions to store, and numbers in them all.
+_MAX_STEPS = 10_000
 
 
-class Solved(NamedTuple):
-    """The result of `conjugate_directions`.
+class LinearSolution(NamedTuple):
+    """The result of `conjugate_gradients`.
 
     Attributes:
-        solution: The iterate of least residual.
+        solution: The iterate of least residual. Rounding can push the right-hand side of a singular
+            system out of its range, and later iterates then diverge.
         last: The last iterate, which has the least ½xᵀHx − bᵀx.
-        ray: A direction with no curvature along which that falls, or zero if none was met.
-        stiffest: The greatest curvature that was met, which is about ‖PH‖.
+        ray: A direction of zero curvature along which that quadratic falls, or zero if none was met.
+        curvature: The greatest curvature that was met, which is about ‖PH‖.
         steps: The number of products with H.
     """
 
     solution: Array
     last: Array
     ray: Array
-    stiffest: Array
+    curvature: Array
     steps: Array
 
-    def falls_along_ray(self, gradient: Array) -> Array:
-        """Whether a function with this gradient does, by more than rounding."""
-        return -dot(self.ray, gradient) > noise(gradient) * dot(abs(self.ray), abs(gradient))
+    def descends_along_ray(self, gradient: Array) -> Array:
+        """Whether a function with this gradient falls along `ray`, by more than rounding."""
+        terms = self.ray * gradient
+        return dot(terms + noise(terms) * jnp.abs(terms), jnp.ones_like(terms)) < 0
 
 
-class _Search(NamedTuple):
-    found: Solved
+class _State(NamedTuple):
+    found: LinearSolution
     residual: Array
-    heading: Array  # P times the residual
-    least: Array  # the least ⟨residual, heading⟩ so far
-    softest: Array  # the least curvature so far
-    going: Array
+    preconditioned: Array
+    size: Array  # ⟨residual, preconditioned⟩, or zero once no step can help
+    least_size: Array
+    directions: Array  # the first ones, and in the last row the latest
+    products: Array  # of those directions with H
 
 
-class _Basis(NamedTuple):
-    """The first directions and the latest. Keeping the latest alone is conjugate gradients."""
-
-    directions: Array
-    products: Array  # with H
-    size: Array
-
-    def plus(self, direction: Array, product: Array, wanted: Array) -> "_Basis":
-        depth = len(self.directions)
-        slot = jnp.where(wanted, jnp.minimum(self.size, depth - 1), depth)
-        directions = self.directions.at[slot].set(direction, mode="drop")
-        return _Basis(
-            directions, self.products.at[slot].set(product, mode="drop"), self.size + wanted
-        )
-
-
-class _Sweep(NamedTuple):
-    search: _Search
-    basis: _Basis
-
-
-def conjugate_directions(
+def conjugate_gradients(
     matvec: Operator,
     rhs: Array,
-    steer: Steer = lambda residual: (residual, residual),
+    precondition: Preconditioner = lambda residual: (residual, residual),
     *,
-    rtol: float,
-    atol: Array | float = 0.0,
+    rtol: Any,
+    max_steps: Any = None,
     wanted: Array | bool = True,
-    max_steps: int | None = None,
-) -> Solved:
-    """Solves a positive semidefinite system, within the directions that `steer` allows.
+    depth: int = _MAX_DIRECTIONS,
+) -> LinearSolution:
+    """Solves a positive semidefinite system, within the directions that `precondition` allows.
 
-    It stops when the residual has fallen by `rtol` or below `atol`, or has no new direction in it.
-    A large system stores its directions only if plain conjugate gradients find it ill-conditioned.
+    Args:
+        matvec: The product with H.
+        rhs: The right-hand side b, of any shape.
+        precondition: The projection onto the allowed directions, and P.
+        rtol: Stop once the residual has fallen by this factor. It also stops when each entry of the
+            residual is below the rounding of that entry of b.
+        max_steps: The most products with H. It may be traced.
+        wanted: Whether this batch member needs the result.
+        depth: The most directions to store. With one, this is the textbook's method.
     """
-    shape, n, unit = rhs.shape, rhs.size, power_of_two(largest(rhs))
-    apply = lambda vector: matvec(vector.reshape(shape)).ravel()
-    turn = lambda vector: tuple(part.ravel() for part in steer(vector.reshape(shape)))
-    residual, heading = turn(rhs / unit)
-    first = dot(residual, heading)
+    shape, n, unit, eps = rhs.shape, rhs.size, power_of_two(largest(rhs)), epsilon(rhs)
+    depth = max(min(depth, n, _MAX_STORED // max(n, 1)), min(depth, 2))
+    max_steps = 10 * n + 20 if max_steps is None else max_steps
+    rhs = rhs.ravel() / unit
 
-    def unfinished(now: _Search) -> Array:
-        large = dot(now.residual, now.heading) > rtol**2 * first
-        return now.going & large & (largest(now.residual) * unit > atol)
+    def measured(residual: Array) -> tuple[Array, Array, Array]:
+        residual, preconditioned = (x.ravel() for x in precondition(residual.reshape(shape)))
+        return residual, preconditioned, dot(residual, preconditioned)
 
-    def step(sweep: _Sweep, running: Array) -> _Sweep:
-        now, basis = sweep
-        size, length = dot(now.residual, now.heading), power_of_two(largest(now.heading))
-        direction, product, bends = _conjugate(apply, basis, now.heading / length)
-        # The residual is normal to the old directions, so conjugation cannot change this product.
-        # If it did, the residual was rounding error within their span.
-        is_new = dot(direction, now.residual) * length > size / 2
-        curvature = dot(direction, product)
-        stiffness = divide(curvature * length, size / length)
-        bends &= stiffness > (2 * epsilon(rhs)) ** 2 * now.found.stiffest  # else p's own rounding
-        scale = jnp.where(bends, curvature, 1) ** -0.5
-        basis = basis.plus(scale * direction, scale * product, running & is_new & bends)
+    def unfinished(now: _State) -> Array:
+        excess = largest(jnp.maximum(jnp.abs(now.residual) - eps * jnp.abs(rhs), 0))
+        return wanted & (now.size > rtol**2 * size) & (excess > 0) & (now.found.steps < max_steps)
 
-        shares = matmul(basis.directions, now.residual)
-        last = now.found.last + matmul(shares, basis.directions)
-        residual, heading = turn(now.residual - matmul(shares, basis.products))
-        left = dot(residual, heading)
-        found = Solved(
-            solution=jnp.where(left < now.least, last, now.found.solution),
+    def step(now: _State, running: Array) -> _State:
+        found, directions, products = now.found, now.directions, now.products
+        used, scale = jnp.arange(depth) <= found.steps, power_of_two(largest(now.preconditioned))
+        coordinates = lambda rows, vector: row_products(rows, None, used, vector)
+
+        # Make p conjugate to the stored directions, before and after its product with H.
+        p = now.preconditioned / scale
+        p -= combine_rows(directions, None, coordinates(products, p))
+        product = matvec(p.reshape(shape)).ravel()
+        first_curvature, overlaps = dot(p, product), coordinates(directions, product)
+        p -= combine_rows(directions, None, overlaps)
+        product -= combine_rows(products, None, overlaps)
+        curvature = dot(p, product)
+
+        # The residual is orthogonal to the old directions, so conjugation cannot change its product
+        # with p. If it did, the residual was only rounding error within their span.
+        is_new = dot(p, now.residual) * scale > now.size / 2
+        # A curvature is zero if the second conjugation cancelled it, or p's rounding explains it.
+        relative = curvature * scale / (now.size / scale)
+        is_curved = curvature > half_digits(p) * jnp.abs(first_curvature)
+        is_curved &= relative > (2 * eps) ** 2 * found.curvature
+        factor = jnp.where(is_new & is_curved, lax.rsqrt(curvature), 0)
+        row = jnp.minimum(found.steps, depth - 1)
+        store = lambda rows, x: lax.dynamic_update_index_in_dim(
+            rows, jnp.where(factor > 0, factor * x, 0), row, 0
+        )
+        directions, products = store(directions, p), store(products, product)
+
+        # A member that is not running takes a step of zero.
+        shares = row_products(directions, None, used & running, now.residual)
+        last = found.last + combine_rows(directions, None, shares)
+        residual, preconditioned, new_size = measured(
+            now.residual - combine_rows(products, None, shares)
+        )
+        converges = jnp.where(
+            is_new, is_curved & (new_size * eps**2 < now.least_size), new_size < now.size / 4
+        )
+        found = LinearSolution(
+            solution=jnp.where(running & (new_size < now.least_size), last, found.solution),
             last=last,
-            ray=jnp.where(is_new & ~bends, direction, 0),
-            stiffest=jnp.maximum(now.found.stiffest, jnp.where(is_new & bends, stiffness, 0)),
-            steps=now.found.steps + 1,
+            ray=jnp.where(running & is_new & ~is_curved, p, found.ray),
+            curvature=jnp.fmax(found.curvature, jnp.where(running & (factor > 0), relative, 0)),
+            steps=found.steps + running,
         )
-        diverges = ~(left * epsilon(rhs) ** 2 < now.least)
-        going = jnp.where(is_new, bends & ~diverges, left < size / 4)
-        softest = jnp.minimum(now.softest, jnp.where(is_new, stiffness, jnp.inf))
-        new = _Search(found, residual, heading, jnp.fmin(left, now.least), softest, going)
-        return _Sweep(search=select(running, new, now), basis=basis)
+        least_size = jnp.fmin(new_size, now.least_size)
+        new_size = jnp.where(converges, new_size, 0)
+        return _State(found, residual, preconditioned, new_size, least_size, directions, products)
 
-    def search(depth: int, limit: int, wanted: Array | bool) -> _Search:
-        zeros, blank = jnp.zeros(n, rhs.dtype), jnp.zeros((depth, n), rhs.dtype)
-        nothing = Solved(zeros, zeros, zeros, jnp.zeros_like(first), jnp.int32(0))
-        infinity = jnp.full_like(first, jnp.inf)
-        start = _Search(
-            nothing, residual, heading, least=infinity, softest=infinity, going=jnp.array(True)
-        )
-        sweep = _Sweep(search=start, basis=_Basis(blank, blank, size=jnp.int32(0)))
-        return repeat(lambda sweep: wanted & unfinished(sweep.search), step, sweep, limit).search
-
-    limit = min(10 * n + 20, 10_000) if max_steps is None else max_steps
-    if _depth(n) * n <= _CHEAP:
-        found = search(_depth(n), limit, wanted).found
-    else:
-        trial = search(1, min(limit, _TRIAL_STEPS), wanted)
-        hard = wanted & (unfinished(trial) | ~(trial.found.stiffest <= _MILD * trial.softest))
-        found = when(hard, lambda: search(_depth(n), limit, hard).found, trial.found)
-    solution, last, ray = (part.reshape(shape) for part in (found.solution, found.last, found.ray))
+    residual, preconditioned, size = measured(rhs)
+    zeros, blank = jnp.zeros_like(rhs), jnp.zeros((depth, n), rhs.dtype)
+    nothing = LinearSolution(zeros, zeros, zeros, jnp.zeros_like(size), jnp.int32(0))
+    start = _State(
+        nothing, residual, preconditioned, size, jnp.full_like(size, jnp.inf), blank, blank
+    )
+    found = repeat(unfinished, step, start, _MAX_STEPS).found
+    solution, last, ray = (part.reshape(shape) for part in found[:3])
     return found._replace(solution=unit * solution, last=unit * last, ray=ray)
-
-
-def _conjugate(apply: Operator, basis: _Basis, direction: Array) -> tuple[Array, Array, Array]:
-    """A direction made conjugate to the basis, its product with H, and whether it has curvature."""
-    direction -= matmul(matmul(basis.products, direction), basis.directions)
-    product = apply(direction)
-    rough, overlaps = dot(direction, product), matmul(basis.directions, product)
-    direction -= matmul(overlaps, basis.directions)
-    product -= matmul(overlaps, basis.products)
-    return direction, product, dot(direction, product) > _COLLAPSE * jnp.abs(rough)
-
-
-def _depth(n: int) -> int:
-    return max(min(n, _DEEPEST, _STORED // max(n, 1)), 2)

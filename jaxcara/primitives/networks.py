@@ -14,9 +14,9 @@ from jax import Array, lax
 from jaxcara.core.accuracy import half_digits, noise, rounding
 from jaxcara.core.module import Module, static
 from jaxcara.core.numerics import detach, divide, epsilon
+from jaxcara.primitives.conjugate_gradients import conjugate_gradients
 from jaxcara.primitives.graphs import distances
 from jaxcara.primitives.laplacians import solve_bipartite, solve_laplacian
-from jaxcara.primitives.linear import conjugate_gradient
 from jaxcara.primitives.native import expects_kernels
 from jaxcara.primitives.sinkhorn import sinkhorn
 
@@ -209,9 +209,8 @@ class Routes(Network):
             return solve_laplacian(half + half.T, ridge, held, rhs)
         degrees = self.degrees(weights) + ridge
         times = lambda x: self.totals(weights * self.spread(x)) + ridge * x
-        return conjugate_gradient(
-            times, rhs, rtol=half_digits(rhs), max_steps=n, precondition=lambda r: r / degrees
-        )
+        limits = {"rtol": half_digits(rhs), "max_steps": n, "depth": 1}
+        return conjugate_gradients(times, rhs, lambda r: (r, r / degrees), **limits).solution
 
     def usable(self) -> Array:
         return self.allowed

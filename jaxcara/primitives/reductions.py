@@ -2,6 +2,8 @@
 
 On a CPU, XLA splits a reduction into three small loops, each compiled and launched by itself, and
 for a few thousand entries it wakes threads that take longer than the sum. A kernel is one call.
+
+These can be differentiated, but not transposed. So a derivative rule must not apply them to a tangent.
 """
 
 import functools

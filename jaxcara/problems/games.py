@@ -16,10 +16,10 @@ from jaxcara.core.solution import Solution
 from jaxcara.domains.symmetric import Simplex
 from jaxcara.iteration.problem import Tolerance
 from jaxcara.objectives import MaxAffine
-from jaxcara.pipeline.certify import certify
+from jaxcara.pipeline.certify import stalled_unless
 from jaxcara.solvers.nonsmooth import minimize_nonsmooth
 
-_BINDING = 0.01  # of the value: the most by which a binding attribute is overserved
+_BINDING = 0.01  # A binding attribute is overserved by at most this share of the value.
 
 
 class Game(NamedTuple):
@@ -138,8 +138,8 @@ def _topped_up(game: Game, payoff: Array, tolerance: Tolerance | None) -> Game:
     gap = jnp.maximum(gap, value - jnp.where(helps, least, jnp.min(served)))
     rows = jnp.where(helps, topped + (game.rows - rows), game.rows)
 
-    short = tolerance is not None and gap > tolerance.allowance(value) + noise(gap) * abs(value)
-    solved = solution.success & jnp.logical_not(short)
-    status = certify(valid=jnp.array(True), solved=solved, stop=solution.status)
-    solution = game.solution.replace(dual=rows, gap=gap, status=status)
+    holds = tolerance is None or gap <= tolerance.allowance(value) + noise(gap) * abs(value)
+    solution = game.solution.replace(
+        dual=rows, gap=gap, status=stalled_unless(holds, solution.status)
+    )
     return game._replace(rows=rows, gap=gap, solution=solution)

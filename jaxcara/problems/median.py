@@ -21,15 +21,15 @@ from jaxcara.core.solution import Solution
 from jaxcara.domains.base import Frame
 from jaxcara.domains.hull import ConvexHull
 from jaxcara.iteration.iterate import iterate
+from jaxcara.iteration.newton_system import Face
 from jaxcara.iteration.problem import Tolerance
 from jaxcara.iteration.protocol import Method
 from jaxcara.methods.wolfe.decompose import decompose
 from jaxcara.objectives import Distances
 from jaxcara.pipeline.certify import certify
 from jaxcara.pipeline.differentiate import finite
+from jaxcara.pipeline.differentiate.minimiser import minimiser
 from jaxcara.pipeline.driver import Options
-from jaxcara.pipeline.minimiser import minimiser
-from jaxcara.pipeline.newton_system import Face
 from jaxcara.primitives.reductions import argmin, largest, norm, total
 from jaxcara.primitives.rows import combine_rows
 from jaxcara.problems.weiszfeld import MeanDistance, Weiszfeld

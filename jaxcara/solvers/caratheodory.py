@@ -5,7 +5,7 @@ from typing import Any
 import scipy.sparse
 from jax.typing import ArrayLike
 
-from jaxcara.core.checks import as_constant, as_scalar, as_size, require_type
+from jaxcara.core.checks import as_scalar, require_type
 from jaxcara.core.meshes import on_any_mesh
 from jaxcara.core.solution import Solution
 from jaxcara.domains.oracle import with_point
@@ -14,9 +14,7 @@ from jaxcara.formulations.approximation.kernel import pick_coreset
 from jaxcara.formulations.approximation.stages import Request, approximate
 from jaxcara.iteration.protocol import Method
 from jaxcara.methods.corrective import Corrective
-from jaxcara.pipeline.driver import Options
 from jaxcara.pipeline.pytrees import flat_init, restored
-from jaxcara.pipeline.sizing import capacity_for
 from jaxcara.pipeline.start import as_start
 
 
@@ -96,18 +94,14 @@ def caratheodory(
             f"`method` is {type(method).__name__}, which keeps no atoms. Use Corrective()."
         )
     method = method.for_approximation()
-    max_atoms = as_size("max_atoms", max_atoms)
-    if max_steps is None:
-        usable = capacity_for(method, domain, target, max_atoms)
-        max_steps = max_atoms if method.averages and tol is None else 10 * usable + 1000
-    options, p = Options.read(max_steps, history, progress), as_constant("p", p, 1)
-    capacity = capacity_for(method, domain, target, max_atoms, options.max_steps)
+    request = Request.read(domain, target, method, max_atoms, p, tol, max_steps, history, progress)
     tol = None if tol is None else as_scalar("tol", tol).astype(target.dtype)
-    request = Request(max_atoms, p, options._replace(capacity=capacity))
     start, solve = as_start(init, domain, target, method), approximate
     if domain.embedding is not None:
-        if p != 2:
-            raise ValueError(f"`p` must be 2 where a kernel measures the distance, but is {p:g}.")
+        if request.p != 2:
+            raise ValueError(
+                f"`p` must be 2 where a kernel measures the distance, but is {request.p:g}."
+            )
         method, solve = method.for_kernel(), pick_coreset
     solution = solve(domain, target, tol, method, start, request).among(domain.num_vertices)
     return solution if pytree is None else restored(solution, *pytree)

@@ -1,6 +1,5 @@
 """The ℓ1-regularised linear SVM."""
 
-import functools
 from typing import Any
 
 import jax
@@ -15,23 +14,20 @@ from jaxcara.core.meshes import on_any_mesh
 from jaxcara.core.numerics import detach, divide, map_floats, opaque
 from jaxcara.core.operators import Matrix, Sparse, as_matrix, times
 from jaxcara.core.solution import Solution
-from jaxcara.domains.base import Frame
 from jaxcara.domains.reduced_hulls import ReducedHulls
+from jaxcara.formulations.nonsmooth import Run, chosen, exact_answer, refine, stages
 from jaxcara.iteration.problem import Tolerance
-from jaxcara.iteration.saddle import Bracket
 from jaxcara.methods import Method
 from jaxcara.objectives import LInf
-from jaxcara.pipeline.certify import certify
+from jaxcara.pipeline.certify import stalled_unless
 from jaxcara.pipeline.differentiate import finite
-from jaxcara.pipeline.driver import Options
-from jaxcara.pipeline.multipliers import Equilibrium
+from jaxcara.pipeline.driver import Options, stage
 from jaxcara.primitives.reductions import dot, norm
-from jaxcara.solvers.nonsmooth import Found, exact_answer, solve
 from jaxcara.svm.labels import Classes, read_labels
 from jaxcara.svm.model import Classifier, require_features
 
-_FORGIVEN = 2.0**-6  # of the value: the most gap that is put down to rounding
-_TOUCHING = 32  # times a feature's own floor, within which two points count as equal in it
+_MAX_ROUNDING = 2.0**-6  # The most gap that is put down to rounding, as a share of the value.
+_TOUCHING = 32  # Two points count as equal in a feature within this many times its own floor.
 
 
 class L1Model(Classifier):
@@ -104,20 +100,17 @@ def l1_svm(
     caps = weights / as_scalar("reduction", reduction, strict=True)
     examples, caps = cast((examples, caps), working_dtype(examples))
     domain = ReducedHulls(jnp.asarray(positive), caps)
-    centre, signed, floor = _prepare(examples, domain)
+    centre, objective, floor = _prepare(examples, domain)
     tolerance = Tolerance.of(tol, rtol, caps)._replace(floor=floor)
     options = Options.read(max_steps, history, progress)
-    objective, hulls, like, method, tolerance = detach(
-        (LInf(signed.T), domain, caps, method, tolerance)
-    )
-    solution = solve(objective, hulls, like, method, tolerance, options, max_atoms=0)
-    allowance = tolerance._replace(floor=None).allowance(solution.value)
-    return _fitted(solution, classes, domain, centre, signed, floor, allowance, options.max_steps)
+    options, method = chosen(options, domain, caps, method, max_atoms=0)
+    solution, (run, _) = stages(options, *detach((objective, domain, caps, method, tolerance)))
+    return _fitted(None, solution, run, classes, domain, centre, objective)
 
 
 @jax.jit
-def _prepare(examples: Any, domain: ReducedHulls) -> tuple[Array, Matrix, Array]:
-    """The centre, the centred examples with their signs, and a distance that counts as zero."""
+def _prepare(examples: Any, domain: ReducedHulls) -> tuple[Array, LInf, Array]:
+    """The centre, the objective on centred examples, and a distance that counts as zero."""
     examples = opaque(examples)
     if isinstance(examples, Sparse):
         centre, entries = jnp.zeros(examples.shape[1], examples.dtype), examples.entries
@@ -127,58 +120,59 @@ def _prepare(examples: Any, domain: ReducedHulls) -> tuple[Array, Matrix, Array]
         examples = entries = examples - centre[None]
         signed = examples * domain.signs[:, None]
     typical = norm(entries) / (examples.shape[0] * max(examples.shape[1], 1)) ** 0.5
-    return centre, signed, detach(most_digits(centre) * typical)
+    return centre, LInf(signed.T), detach(most_digits(centre) * typical)
 
 
-@functools.partial(jax.jit, static_argnames="max_steps")
+@stage
 def _fitted(
+    _: None,
     solution: Solution,
+    run: Run,
     classes: Classes,
     domain: ReducedHulls,
     centre: Array,
-    signed: Matrix,
-    floor: Array,
-    allowance: Array,
-    max_steps: int,
+    objective: LInf,
 ) -> L1Model:
-    solution = _certified(solution, signed, floor, allowance)
+    solution = _certified(solution, objective.matrix.T, run.tolerance)
     point, value, dual = solution.point, solution.value, solution.dual
-    rough = Equilibrium(Bracket(point, value, dual, value - solution.gap), None, jnp.array(False))
-    found = Found(Frame.identity(point), rough, False, True, max_steps)
-    answer: tuple[Array, ...] = (point, value, dual, *_hyperplane(signed, domain, point, dual))
-    point, value, dual, weights, intercept = with_derivative(answer, _model, signed, domain, found)
+    answer: tuple[Array, ...] = (point, value, dual, *_hyperplane(objective, domain, point, dual))
+    found = (run, ~jnp.isnan(value))
+    point, value, dual, weights, intercept = with_derivative(
+        answer, _model, objective, domain, found
+    )
     solution = solution.replace(point=point, value=value, dual=dual)
     return L1Model(
         solution, intercept - dot(weights, centre), 1 / norm(weights, 1), classes, weights
     )
 
 
-def _certified(solution: Solution, signed: Matrix, floor: Array, allowance: Array) -> Solution:
-    """The solution, with the status that is due if it only got down to the `floor`.
+def _certified(solution: Solution, signed: Matrix, tolerance: Any) -> Solution:
+    """The solution, with the status that is due if it only got down to the tolerance's floor.
 
     The largest features set that floor, and a small one may separate the classes below it.
     """
-    signed, value = detach(signed), solution.value
+    signed, value, floor = detach(signed), solution.value, tolerance.floor
+    allowance = tolerance._replace(floor=None).allowance(value)
     ones = jnp.ones_like(solution.point)
     sizes = times(map_floats(jnp.abs, signed).T, ones) / len(ones)
     meets = jnp.abs(times(signed.T, solution.point)) <= _TOUCHING * most_digits(value) * sizes
     overlap = solution.success & (value <= 4 * floor) & jnp.all(meets)
-    clear = (solution.gap <= jnp.maximum(allowance, _FORGIVEN * value)) & (value > floor)
-    status = certify(valid=jnp.array(True), solved=solution.success & clear, stop=solution.status)
-    return solution.replace(status=status).voided(overlap)
+    clear = (solution.gap <= jnp.maximum(allowance, _MAX_ROUNDING * value)) & (value > floor)
+    return solution.replace(status=stalled_unless(clear, solution.status)).voided(overlap)
 
 
-def _model(signed: Matrix, domain: ReducedHulls, found: Found) -> tuple[Array, ...]:
+def _model(objective: LInf, domain: ReducedHulls, found: Any) -> tuple[Array, ...]:
     """The exact answer and its hyperplane. A loose answer has the wrong examples on the margins."""
-    signed, domain = finite((signed, domain))
-    point, value, dual = exact_answer(LInf(signed.T), domain, found)
-    return point, value, dual, *_hyperplane(signed, domain, point, dual)
+    objective, domain = finite((objective, domain))
+    run, _ = refine(*detach((objective, domain, found)))
+    point, value, dual = exact_answer(objective, domain, run)
+    return point, value, dual, *_hyperplane(objective, domain, point, dual)
 
 
 def _hyperplane(
-    signed: Matrix, domain: ReducedHulls, point: Array, dual: Array
+    objective: LInf, domain: ReducedHulls, point: Array, dual: Array
 ) -> tuple[Array, Array]:
     """The weights, and the intercept for centred examples."""
-    low, high = domain.thresholds(point, times(signed, dual))
+    low, high = domain.thresholds(point, times(objective.matrix.T, dual))
     half_width = (high + low) / 2
     return divide(dual, half_width), divide((low - high) / 2, half_width)

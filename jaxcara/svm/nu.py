@@ -1,15 +1,12 @@
 """The kernel ν-SVM."""
 
-import functools
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxcara.core.batching import with_batch_sizes
 from jaxcara.core.checks import (
     as_scalar,
     cast,
@@ -17,24 +14,21 @@ from jaxcara.core.checks import (
     require_type,
     working_dtype,
 )
-from jaxcara.core.implicit import with_derivative
 from jaxcara.core.meshes import on_any_mesh
-from jaxcara.core.numerics import detach, divide, opaque
+from jaxcara.core.numerics import detach, divide
 from jaxcara.core.operators import Matrix, Sparse, as_matrix, dense
-from jaxcara.core.solution import Solution
 from jaxcara.core.status import Status
 from jaxcara.domains.reduced_hulls import ReducedHulls
 from jaxcara.iteration.problem import Tolerance
-from jaxcara.kernels import Kernel, Linear, Precomputed, as_kernel
+from jaxcara.kernels import Linear, Precomputed, as_kernel
 from jaxcara.methods import Method, MirrorDescent, Pairwise
 from jaxcara.pipeline.differentiate import finite
-from jaxcara.pipeline.driver import Options
+from jaxcara.pipeline.driver import Options, stage
 from jaxcara.primitives.reductions import dot
-from jaxcara.svm.labels import Classes, read_labels
+from jaxcara.svm.labels import read_labels
 from jaxcara.svm.methods import SMO, KernelMirrorDescent
 from jaxcara.svm.model import KernelModel
-from jaxcara.svm.nearest import is_stored, nearest, recomputing_pays
-from jaxcara.svm.separator import exact_separator, separator_of
+from jaxcara.svm.separator import Separator, separate
 
 
 @on_any_mesh
@@ -100,9 +94,15 @@ def nu_svm(
         _require_feasible(nu, positive, sample_weight)
     numbers = (examples, weights, as_scalar("nu", nu, 0, 1, strict=True))
     examples, weights, nu = cast(numbers, working_dtype(examples))
-    data = (kernel.prepared(examples), examples, classes, jnp.asarray(positive), weights, nu)
-    options = Options.read(max_steps, history, progress)
-    return _fit(*data, Tolerance.of(tol, rtol, nu), _as_method(method), options)
+    kernel, options = kernel.prepared(examples), Options.read(max_steps, history, progress)
+    domain, centre, centred = _prepare(
+        kernel.ignores_shifts, examples, jnp.asarray(positive), weights, nu
+    )
+    inputs = (kernel, examples if centred is None else centred, domain)
+    separator = separate(options, *inputs, Tolerance.of(tol, rtol, nu), _as_method(method))
+    model = _fitted(None, separator, domain, weights, centre)
+    kept = None if isinstance(kernel, Precomputed) else examples
+    return model.replace(labels=classes, kernel=kernel, examples=kept)
 
 
 def _require_feasible(nu: float, positive: Any, sample_weight: Any) -> None:
@@ -129,37 +129,22 @@ def _as_method(method: Method | None) -> Method | None:
     return method
 
 
-@functools.partial(jax.jit, static_argnames="options")
-def _fit(
-    kernel: Kernel,
-    examples: Matrix,
-    classes: Classes,
-    positive: Array,
-    weights: Array,
-    nu: Array,
-    tolerance: Tolerance,
-    method: Method | None,
-    options: Options,
-) -> KernelModel:
-    examples = opaque(examples)
-    centre, centred = None, examples
-    if kernel.ignores_shifts and not isinstance(examples, Sparse):
-        centre = detach(jnp.mean(examples, axis=0))
-        centred = examples - centre[None]
+@stage
+def _prepare(may_shift: bool, examples: Matrix, positive: Array, weights: Array, nu: Array) -> Any:
+    """The domain. If centring the examples changes nothing, also their centre and the result."""
     domain = ReducedHulls(positive, 2 * weights / (nu * jnp.sum(weights)))
+    if not may_shift or isinstance(examples, Sparse):
+        return domain, None, None
+    centre = detach(jnp.mean(examples, axis=0))
+    return domain, centre, examples - centre[None]
 
-    def plan(shared: Any, own: Any, copies: int, members: int) -> tuple[Solution, Array]:
-        stored = is_stored(kernel, method, copies * len(positive) ** 2 * nu.dtype.itemsize)
-        if method is None and members == copies and recomputing_pays(kernel, examples):
-            stored = False
-        return nearest(*shared, *own, None, options=options, stored=stored)
 
-    inputs = detach(((kernel, centred), (domain, tolerance, method)))
-    solution, gradient = with_batch_sizes(plan, *inputs)
-    found = separator_of(kernel, detach(centred), detach(domain), solution, gradient)
-    model = functools.partial(exact_separator, options.max_steps)
-    found = with_derivative(found, model, kernel, centred, domain, solution.point)
-    solution = solution.replace(point=found.point, value=found.value)
+@stage
+def _fitted(
+    _: None, found: Separator, domain: ReducedHulls, weights: Array, centre: Any
+) -> KernelModel:
+    """The model, but for its labels, kernel and examples, which need no copy."""
+    solution = found.solution.replace(point=found.point, value=found.value)
     solution = solution.voided(solution.status == Status.INFEASIBLE)
 
     void, found = jnp.isnan(solution.value), finite(found)
@@ -173,10 +158,10 @@ def _fit(
         solution=solution,
         intercept=intercept - shift,
         margin=jnp.where(void, jnp.nan, margin),
-        labels=classes,
+        labels=None,
         coefficients=scaled(domain.signs * found.point),
-        kernel=kernel,
-        examples=None if isinstance(kernel, Precomputed) else examples,
+        kernel=None,
+        examples=None,
         max_nu=2 * jnp.min(domain.class_sums(weights)) / jnp.sum(weights),
         centre=centre,
         centred_intercept=intercept,

@@ -10,19 +10,18 @@ from jaxcara.core.operators import Matrix, Sparse, times
 from jaxcara.domains.reduced_hulls import ReducedHulls
 from jaxcara.primitives.reductions import dot
 from jaxcara.primitives.sort import argsort
-from jaxcara.svm.gram import Factored
 from jaxcara.svm.hull_distance import HullDistance
 
-_TOUCHING = 2.0**-47  # a squared distance, beside the examples' own, that float64 takes for zero
+_TOUCHING = 2.0**-47  # Float64 takes a squared distance for zero below this share of the examples'.
 
 
 def overlaps(problem: HullDistance, examples: Matrix, point: Array, value: Array) -> Array:
     """Whether there is such a proof, given the weights of the nearest points that were found."""
-    proved = value + problem.blur(point) <= _TOUCHING * dot(point, problem.lengths) ** 2
-    if isinstance(problem.gram, Factored):
+    proved = value + problem.kernel_error(point) <= _TOUCHING * dot(point, problem.lengths) ** 2
+    if problem.is_factored:
         proved |= _features_meet(examples, problem.signs * point)
     if not isinstance(examples, Sparse):
-        proved |= _twins_suffice(examples, problem.domain)
+        proved |= _duplicates_suffice(examples, problem.domain)
     return proved
 
 
@@ -32,7 +31,7 @@ def _features_meet(examples: Matrix, z: Array) -> Array:
     return jnp.all(jnp.abs(times(examples.T, z)) <= noise(z) * sizes)
 
 
-def _twins_suffice(examples: Array, domain: ReducedHulls) -> Array:
+def _duplicates_suffice(examples: Array, domain: ReducedHulls) -> Array:
     """Whether the examples that occur in both classes can take all the weight."""
     mixture = mixed_signs(examples[0]) * jnp.sqrt(1.0 + jnp.arange(examples.shape[1]))
     order = argsort(jnp.sum(examples * mixture[None].astype(examples.dtype), axis=1))

@@ -1,98 +1,167 @@
 """From the ν-SVM's weights to its separating hyperplane, and that hyperplane's derivative."""
 
-from typing import Any, NamedTuple
+import functools
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 from jax.tree_util import Partial
 
-from jaxcara.core.batching import when
+from jaxcara.core.batching import any_in_batch, run_stage
+from jaxcara.core.implicit import solve_differentiably
+from jaxcara.core.module import Module
 from jaxcara.core.numerics import detach, epsilon
 from jaxcara.core.operators import Matrix, times
 from jaxcara.core.solution import Solution
 from jaxcara.domains.reduced_hulls import ReducedHulls
+from jaxcara.iteration.newton_system import Face
 from jaxcara.iteration.problem import Tolerance
+from jaxcara.iteration.protocol import Method
 from jaxcara.kernels import Kernel, Linear
 from jaxcara.pipeline.differentiate import finite
-from jaxcara.pipeline.driver import Options
-from jaxcara.pipeline.minimiser import minimiser
-from jaxcara.pipeline.newton_system import Face
+from jaxcara.pipeline.differentiate.minimiser import minimiser
+from jaxcara.pipeline.driver import Options, stage
 from jaxcara.primitives.reductions import dot
-from jaxcara.svm.gram import Factored, Gram
-from jaxcara.svm.nearest import gram_of, is_stored, nearest
+from jaxcara.svm.gram import Gram
+from jaxcara.svm.nearest import Run, certified, gram_of, is_stored, nearest
 
-_TIGHT = 1e-6  # the relative gap that a derivative is taken at, where Newton steps cost too much
-_VISIBLE = 2.0**-10  # an error in the decision values that is worth a Newton step
+_DERIVATIVE_RTOL = (
+    1e-6  # A derivative is taken at this relative gap, if Newton steps cost too much.
+)
+_MAX_OUTPUT_ERROR = 2.0**-10  # A larger error in the decision values is worth a Newton step.
 
 
-class Separator(NamedTuple):
-    """All that a model is made from. Free examples have outputs ±gradient at the thresholds."""
+class Separator(Module):
+    """All that a model is made from.
 
+    Attributes:
+        solution: The solution, which carries no derivative.
+        point: Its weights.
+        value: Its value.
+        normal: That of the linear kernel's hyperplane.
+        low: The multiplier of the negative class's sum, which is its free examples' gradient.
+        high: That of the positive class.
+    """
+
+    solution: Solution
     point: Array
     value: Array
-    normal: Array | None  # of the linear kernel's hyperplane
-    low: Array  # the thresholds of the negative and the positive class
+    normal: Array | None
+    low: Array
     high: Array
 
     @property
     def half_width(self) -> Array:
-        """Half the distance between the thresholds, by which a model is scaled."""
+        """Half the distance between the margins, by which a model is scaled."""
         # At the optimum it is at least the value. Short of that it could be negative.
         least = detach(jnp.maximum(self.value / 2, epsilon(self.low) * abs(self.high - self.low)))
         half_width = (self.high + self.low) / 2
         return jnp.where(half_width > least, half_width, least)
 
 
-def separator_of(
-    kernel: Kernel, examples: Matrix, domain: ReducedHulls, solution: Solution, gradient: Array
+def separate(
+    options: Options,
+    kernel: Kernel,
+    examples: Matrix,
+    domain: ReducedHulls,
+    tolerance: Tolerance,
+    method: Method | None,
 ) -> Separator:
-    """The separator of a solution, at which the gradient is known."""
-    domain, point, gradient = finite((domain, solution.point, gradient))
-    normal = None
-    if isinstance(kernel, Linear):
+    """Runs the ν-SVM's stages, and attaches the derivative."""
+    stages, refine = functools.partial(_stages, options), functools.partial(_refine, options)
+    inputs = (kernel, examples, domain)
+    return solve_differentiably(stages, _model, inputs, tolerance, method, refine=refine)
+
+
+def _stages(
+    options: Options, kernel: Kernel, examples: Matrix, domain: ReducedHulls, *fixed: Any
+) -> Any:
+    run = nearest(options, kernel, examples, domain, *fixed)
+    solution = certified(examples, run)
+    separator, wanted, is_needed = _separator(isinstance(kernel, Linear), examples, run, solution)
+    if separator.normal is not None:
+        correct = functools.partial(_corrected, None, examples, domain, separator, wanted)
+        separator = run_stage(is_needed, correct, separator)
+    return separator, solution.point
+
+
+@stage
+def _separator(is_linear: bool, examples: Matrix, run: Run, solution: Solution) -> Any:
+    """The separator. Also tells whether this member's normal needs correcting, and whether any does."""
+    problem, normal = run.problem, None
+    domain, point, gradient = finite(
+        (problem.domain, solution.point, run.answer.estimate.predicted_gradient)
+    )
+    if is_linear:
         normal = times(examples.T, domain.signs * point)
-        # Rounding moves the outputs by about ε|x|². The step is trusted only at an optimum.
-        blur = epsilon(point) * dot(point, Factored(examples).lengths()) ** 2
-        shows = solution.success & (blur > _VISIBLE * solution.value)
-        normal = when(shows, lambda: _corrected_normal(examples, domain, point), normal)
-        gradient = domain.signs * times(examples, normal)
-    low, high = domain.thresholds(point, finite(gradient))
-    return Separator(solution.point, solution.value, normal, low, high)
+        gradient = finite(domain.signs * times(examples, normal))
+    separator = Separator(
+        solution, solution.point, solution.value, normal, *domain.thresholds(point, gradient)
+    )
+    # Rounding moves the outputs by about ε|x|². A Newton step is trusted only at an optimum.
+    error = epsilon(point) * dot(point, problem.lengths) ** 2
+    wanted = solution.success & (error > _MAX_OUTPUT_ERROR * solution.value)
+    return separator, wanted, any_in_batch(wanted)
 
 
-def exact_separator(
-    max_steps: int, kernel: Kernel, examples: Matrix, domain: ReducedHulls, start: Array
+@stage
+def _corrected(
+    _: None, examples: Matrix, domain: ReducedHulls, rough: Separator, wanted: Array
 ) -> Separator:
-    """The exact answer, as a smooth function of the input. A loose one has other free examples."""
-    kernel, examples, domain, start = finite((kernel, examples, domain, start))
-    stored = is_stored(kernel, None, 8 * len(start) ** 2 * start.dtype.itemsize)
-    tight, options = Tolerance.of(0, _TIGHT, start), Options(max_steps, False, False)
-    fixed = detach((kernel, examples, domain, tight, None, start))
-    exact = finite(nearest(*fixed, options=options, stored=stored, exact=True)[0].point)
+    domain, point = finite((domain, rough.point))
+    normal = jnp.where(wanted, _corrected_normal(examples, domain, point), rough.normal)
+    low, high = domain.thresholds(point, finite(domain.signs * times(examples, normal)))
+    return rough.replace(normal=normal, low=low, high=high)
+
+
+def _refine(
+    options: Options, kernel: Kernel, examples: Matrix, domain: ReducedHulls, point: Array
+) -> Any:
+    """The model's weights, and the exact ones. A loose answer has other free examples."""
+    tolerance, options = (
+        Tolerance.of(0, _DERIVATIVE_RTOL, point),
+        Options(options.max_steps, False, False),
+    )
+    return point, nearest(
+        options, kernel, examples, domain, tolerance, None, point
+    ).answer.estimate.point
+
+
+def _model(kernel: Kernel, examples: Matrix, domain: ReducedHulls, found: Any) -> dict[str, Any]:
+    return _differentiate(None, kernel, examples, domain, *found)
+
+
+@stage
+def _differentiate(_: None, *inputs: Any) -> dict[str, Any]:
+    """The exact answer, as a smooth function of the input."""
+    kernel, examples, domain, rough, exact = finite(inputs)
+    stored, normal = is_stored(kernel, None, 8 * len(rough) ** 2 * rough.dtype.itemsize), None
 
     # A kernel's decision function has two large derivatives that cancel, one through the kernel
     # and one through the weights. So both must be taken at the weights that the model holds.
-    point = exact if isinstance(kernel, Linear) else detach(start)
-    bend = Partial(_bend, gram_of(kernel, examples, stored), domain.signs, point + exact > 0)
+    point = exact if isinstance(kernel, Linear) else rough
+    gradient_of = Partial(
+        _gradient, gram_of(kernel, examples, stored), domain.signs, point + exact > 0
+    )
     face = Face(Partial(_onto_face, domain, exact), flat=True)
-    point, value = minimiser(point, Partial(_half_square, bend), face)
-    if not isinstance(kernel, Linear):
-        return Separator(point, value, None, *domain.thresholds(exact, bend(point)))
-    normal = _corrected_normal(examples, domain, point)
-    gradient = domain.signs * times(examples, normal)
-    return Separator(point, value, normal, *domain.thresholds(exact, gradient))
+    point, value = minimiser(point, Partial(_half_square, gradient_of), face)
+    if isinstance(kernel, Linear):
+        normal = _corrected_normal(examples, domain, point)
+    gradient = gradient_of(point) if normal is None else domain.signs * times(examples, normal)
+    low, high = domain.thresholds(exact, gradient)
+    return {"point": point, "value": value, "normal": normal, "low": low, "high": high}
 
 
 def _onto_face(domain: ReducedHulls, anchor: Array, y: Array, _: Array, gradient: Array) -> Array:
     return domain.project_locally(y, anchor, gradient)
 
 
-def _bend(gram: Gram, signs: Array, support: Array, weights: Array) -> Array:
+def _gradient(gram: Gram, signs: Array, support: Array, weights: Array) -> Array:
     return signs * gram.times(signs * weights, support)
 
 
-def _half_square(bend: Any, weights: Array) -> Array:
-    return dot(weights, bend(weights)) / 2
+def _half_square(gradient_of: Any, weights: Array) -> Array:
+    return dot(weights, gradient_of(weights)) / 2
 
 
 def _corrected_normal(examples: Matrix, domain: ReducedHulls, point: Array) -> Array:
@@ -107,4 +176,4 @@ def _corrected_normal(examples: Matrix, domain: ReducedHulls, point: Array) -> A
     system = Face(hulls.project_locally, flat=True).at(
         anchor, detach(gradient), lambda change: outputs(fixed, normal_of(fixed, change))
     )
-    return normal - normal_of(fixed, system.response(gradient))
+    return normal - normal_of(fixed, system.solve_linearly(gradient))

@@ -1,10 +1,11 @@
-"""The question that `caratheodory` puts to a method, and where the method starts."""
+"""The problem that `caratheodory` gives to a method, and where the method starts."""
 
 import math
 from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
+from jax.tree_util import Partial
 
 from jaxcara.core.accuracy import noise
 from jaxcara.core.active_set import ActiveSet
@@ -12,17 +13,19 @@ from jaxcara.core.batching import when
 from jaxcara.core.module import static
 from jaxcara.core.numerics import divide, dual_exponent
 from jaxcara.divergences import KL
-from jaxcara.domains.base import Domain
-from jaxcara.formulations.approximation.target_face import Zeros
+from jaxcara.domains.base import Domain, Frame
+from jaxcara.formulations.approximation.target_face import TargetFace
 from jaxcara.iteration.problem import Distance, Probe, Verdict
 from jaxcara.iteration.protocol import Method
+from jaxcara.iteration.saddle import Saddle
 from jaxcara.methods.stripping import strip
+from jaxcara.objectives import L1, LInf
 from jaxcara.pipeline.driver import Options
 from jaxcara.pipeline.start import Start, warm_start
 from jaxcara.primitives.reductions import dot, largest, norm
 
-_NEARLY_INSIDE = 1 / 32  # of the largest entry: how far a target may miss its constraints
-_CORRECTED = 1.5  # by which correcting the weights is expected to divide the error of stripping
+_MAX_VIOLATION = 1 / 32  # Strip a target that breaks no constraint by more than this share of it.
+_CORRECTION_GAIN = 1.5  # Optimising the weights divides the error of stripping by about this.
 
 
 def finite_exponent(p: float, dim: int) -> float:
@@ -36,16 +39,16 @@ def finite_exponent(p: float, dim: int) -> float:
 
 
 class Approximation(Distance):
-    """The question "is the error in the user's norm at most `goal`?"."""
+    """Brings the error in the ℓp norm for `user_p` down to `goal`, by way of a smooth norm."""
 
     user_p: float = static()
     goal: Array
-    zeros: Zeros | None = None
+    face: TargetFace | None = None
 
     def best_atom(self, direction: Array) -> Any:
-        if self.zeros is None:
+        if self.face is None:
             return super().best_atom(direction)
-        return self.zeros.best_atom(self.domain, direction, self.target, self.user_p)
+        return self.face.best_atom(self.domain, direction, self.target, self.user_p)
 
     def judge(self, probe: Probe) -> Verdict:
         length = value = scale = jnp.sqrt(2 * probe.value)
@@ -55,26 +58,32 @@ class Approximation(Distance):
                 norm(probe.gradient, dual_exponent(self.user_p)),
             )
         lower = jnp.clip(divide(length**2 - probe.gap, scale), 0, value)
-        if self.zeros is not None:  # a smaller bound holds only for the face
-            lower = jnp.where(lower > self.zeros.margin, lower, 0)
+        if self.face is not None:  # a smaller bound holds only for the face
+            lower = jnp.where(lower > self.face.margin, lower, 0)
         return Verdict(value, value - lower, value <= self.goal)
 
-    def lower_bound(self, direction: Array, p: float, known: Any = None) -> Array:
+    def lower_bound(self, direction: Array, known: Any = None) -> Array:
         """The ℓp distance from the target to the half-space that supports the domain.
 
-        A `known` atom that lies beyond the target spares a dear oracle the question.
+        If a `known` atom already proves that it is zero, this skips the oracle, which may be expensive.
         """
 
         def distance(atom: Any) -> Array:
             vertex = self.domain.vertex(atom)
             terms = dot(jnp.abs(direction), jnp.abs(vertex) + jnp.abs(self.target))
             height = dot(direction, vertex - self.target) - noise(terms) / 2 * terms
-            return divide(jnp.maximum(height, 0), norm(direction, dual_exponent(p)))
+            return divide(jnp.maximum(height, 0), norm(direction, dual_exponent(self.user_p)))
 
-        ask = lambda: distance(self.domain.best_atom(direction))
-        if known is None or self.zeros is None:
-            return ask()
-        return when(distance(known) != 0, ask, distance(known))
+        by_oracle = lambda: distance(self.domain.best_atom(direction))
+        if known is None or self.face is None:
+            return by_oracle()
+        return when(distance(known) != 0, by_oracle, distance(known))
+
+
+def as_linear_program(view: Domain, target: Array, p: float, max_steps: int = 0) -> Saddle:
+    """The least ‖x − target‖ₚ for p = 1 or ∞, all in a frame's coordinates."""
+    objective = (L1 if p == 1 else LInf)(Partial(jnp.asarray), -target)
+    return Saddle(view, Frame.identity(target), max_steps, objective, None, 0)
 
 
 def starting(
@@ -91,15 +100,15 @@ def starting(
     cold = _nearest(problem, options.capacity)
     if start is None:
         return cold, None, None
-    masked = None if problem.zeros is None else problem.zeros.masked
+    masked = None if problem.face is None else problem.face.masked
     given = start.heaviest(options.capacity)
     return *warm_start(given, domain, problem.replace(masked=masked), method, cold), None
 
 
 def _nearest(problem: Approximation, capacity: int) -> ActiveSet:
     """The usual start: one atom near the target, and on its face."""
-    view, target, zeros = problem.domain, problem.target, problem.zeros
-    atom = view.nearest_atom(target) if zeros is None else view.best_atom(zeros.barring(-target))
+    view, target, face = problem.domain, problem.target, problem.face
+    atom = view.nearest_atom(target) if face is None else view.best_atom(face.costs(-target))
     return ActiveSet.of(atom, capacity, target.dtype)
 
 
@@ -113,10 +122,15 @@ def _stripped(
     view, target, network = problem.domain, problem.target, domain.network(problem.target, KL())
     assert network is not None
     imbalance = largest(network.slack(problem.frame.leave(target))) / problem.frame.unit
-    fits = jnp.maximum(imbalance, -jnp.min(target)) <= _NEARLY_INSIDE * largest(target)
+    fits = jnp.maximum(imbalance, -jnp.min(target)) <= _MAX_VIOLATION * largest(target)
     limits = {"max_steps": options.max_steps, "history": options.history, "valid": runs & fits}
     found = strip(
-        view, target, options.capacity, goal=_CORRECTED * problem.goal, p=problem.user_p, **limits
+        view,
+        target,
+        options.capacity,
+        goal=_CORRECTION_GAIN * problem.goal,
+        p=problem.user_p,
+        **limits,
     )
     # The method's first step examines this start, and takes the place of the last step here.
     near = lambda: _nearest(problem, options.capacity)

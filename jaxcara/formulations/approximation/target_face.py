@@ -17,11 +17,11 @@ from jaxcara.domains.base import Domain
 from jaxcara.primitives.reductions import dot, norm
 
 
-class Zeros(NamedTuple):
-    """The target's zeros.
+class TargetFace(NamedTuple):
+    """The face on which the target's zeros are zero.
 
     Attributes:
-        masked: Where they are, or nowhere if they do not mark a face.
+        masked: Those coordinates, or none if they do not mark a face.
         margin: The distance from that face within which the target counts as lying on it.
     """
 
@@ -29,19 +29,19 @@ class Zeros(NamedTuple):
     margin: Array
 
     @classmethod
-    def of(cls, domain: Domain, zeros: Array, target: Array, goal: Any) -> "Zeros":
-        """The zeros of a `target`, which is given in a frame's coordinates like the `goal`."""
+    def of(cls, domain: Domain, zeros: Array, target: Array, goal: Any) -> "TargetFace":
+        """The face of a `target`, which is given in a frame's coordinates like the `goal`."""
         is_face = when(jnp.any(zeros), lambda: domain.can_avoid(zeros, target), jnp.array(False))
         margin = jnp.maximum(most_digits(target) * (1 + norm(target)) / 2, goal / 2)
         return cls(zeros & is_face, jnp.where(is_face, margin, 0))
 
-    def barring(self, direction: Array) -> Array:
+    def costs(self, direction: Array) -> Array:
         """The direction, with a cost of +inf on the zeros."""
         return jnp.where(self.masked, jnp.inf, direction)
 
     def best_atom(self, view: Domain, direction: Array, target: Array, p: float) -> Any:
         """The best atom of the face, or of the whole domain if the target is off the face."""
-        atom = view.best_atom(self.barring(direction))
+        atom = view.best_atom(self.costs(direction))
         height = dot(direction, view.vertex(atom).astype(target.dtype) - target)
         is_off = (self.margin > 0) & (height > self.margin * norm(direction, dual_exponent(p)))
         return when(is_off, lambda: view.best_atom(direction), atom)

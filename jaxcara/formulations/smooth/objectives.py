@@ -16,7 +16,7 @@ from jaxcara.iteration.problem import Distance, Probe, Problem, Tolerance, Verdi
 from jaxcara.pipeline.prepare import nearer_target
 from jaxcara.primitives.reductions import all_finite, dot, norm, square
 
-_FAR = 4  # times the size of the domain
+_FAR = 4  # An entry this many times the size of the domain counts as far above it.
 
 
 class Objective(Module):
@@ -34,17 +34,17 @@ class Objective(Module):
         """What to multiply `framed` by."""
         return jnp.ones_like(frame.unit)
 
-    def problem(self, domain: Domain, view: Domain, frame: Frame, max_steps: int) -> Problem:
+    def problem(self, domain: Domain, view: Domain, frame: Frame, max_steps: int) -> Any:
         """The problem on a view of the domain. Its values may be off by a constant."""
         return _Minimisation(view, frame, max_steps, self, masked=self.masked)
 
-    def anchored(self, problem: Problem, point: Array) -> Problem:
-        """The problem, told that constant, which any point of the domain shows."""
+    def with_offset(self, problem: Problem, point: Array) -> Problem:
+        """The problem with that constant filled in. It is measured at a point of the domain."""
         return problem
 
-    def true_value(self, problem: Any, value: Array) -> Array:
-        """A value of the problem, with the constant put back."""
-        return value + problem.excess
+    def true_value(self, value: Array) -> Array:
+        """A value that has the constant put back, kept in the objective's range."""
+        return value
 
     def typical_gap(self, problem: Problem, start: Array) -> Array:
         """The size of the gap far from the answer."""
@@ -82,13 +82,13 @@ class Target(Objective):
         target = frame.enter(nearer_target(domain, self.arguments, self.masked))
         return _Projection(view, frame, max_steps, target, masked=self.masked)
 
-    def anchored(self, problem: Any, point: Array) -> Problem:
+    def with_offset(self, problem: Any, point: Array) -> Problem:
         given = problem.frame.enter(self.arguments)
-        excess = dot(problem.target - given, point - given / 2 - problem.target / 2)
-        return problem.replace(excess=excess)
+        offset_value = dot(problem.target - given, point - given / 2 - problem.target / 2)
+        return problem.replace(offset_value=offset_value)
 
-    def true_value(self, problem: Any, value: Array) -> Array:
-        return jnp.maximum(value + problem.excess, 0)
+    def true_value(self, value: Array) -> Array:
+        return jnp.maximum(value, 0)
 
     def typical_gap(self, problem: Any, start: Array) -> Array:
         size = 1 + norm(start)
@@ -102,9 +102,9 @@ class MirroredTarget(Target):
         x = frame.leave(point) / frame.unit
         return dot(x, x / 2 - self.arguments / frame.unit)
 
-    def anchored(self, problem: Any, point: Array) -> Problem:
+    def with_offset(self, problem: Any, point: Array) -> Problem:
         return problem.replace(
-            excess=self.framed(problem.frame, point) - problem.evaluate(point)[0]
+            offset_value=self.framed(problem.frame, point) - problem.evaluate(point)[0]
         )
 
     true_value = Objective.true_value
@@ -123,9 +123,9 @@ class MirroredBregman(Objective):
         reduced = self.replace(arguments=nearer_target(domain, self.arguments, self.masked))
         return _Minimisation(view, frame, max_steps, reduced, masked=self.masked)
 
-    def anchored(self, problem: Any, point: Array) -> Problem:
+    def with_offset(self, problem: Any, point: Array) -> Problem:
         normal = problem.objective.arguments - self.arguments
-        return problem.replace(excess=dot(normal, problem.frame.leave(point)))
+        return problem.replace(offset_value=dot(normal, problem.frame.leave(point)))
 
 
 class Bregman(Objective):
@@ -144,9 +144,11 @@ class Bregman(Objective):
         y = self._unmasked(self.arguments)
         z = jnp.minimum(y, jnp.abs(extent.origin) + _FAR * extent.unit)
         tilt = jnp.where(z < y, divergence.mirror(z) - divergence.mirror(y), 0)
-        excess = jnp.sum(divergence.terms(z, y), where=z < y)
+        offset_value = jnp.sum(divergence.terms(z, y), where=z < y)
         tilted = _Tilted(divergence, z, self.masked, tilt)
-        return _Minimisation(view, frame, max_steps, tilted, excess=excess, masked=self.masked)
+        return _Minimisation(
+            view, frame, max_steps, tilted, offset_value=offset_value, masked=self.masked
+        )
 
     def _unmasked(self, x: Array) -> Array:
         return x if self.masked is None else jnp.where(self.masked, 0.5, x)
@@ -163,7 +165,7 @@ class _Tilted(Bregman):
 class _Minimisation(Problem):
     objective: Objective
     tolerance: Tolerance | None = None
-    excess: Array | float = 0.0  # of the user's objective over this one
+    offset_value: Array | float = 0.0  # the user's objective, less this one
 
     @property
     def may_be_undefined(self) -> bool:
@@ -174,13 +176,13 @@ class _Minimisation(Problem):
 
     def judge(self, probe: Probe) -> Verdict:
         assert self.tolerance is not None
-        return self.tolerance.judge(probe._replace(value=probe.value + self.excess))
+        return self.tolerance.judge(probe._replace(value=probe.value + self.offset_value))
 
 
 class _Projection(Distance):
     tolerance: Tolerance | None = None
-    excess: Array | float = 0.0  # of the user's objective over that of `target`
+    offset_value: Array | float = 0.0  # the user's objective, less that of `target`
 
     def judge(self, probe: Probe) -> Verdict:
         assert self.tolerance is not None
-        return self.tolerance.judge(probe._replace(value=probe.value + self.excess))
+        return self.tolerance.judge(probe._replace(value=probe.value + self.offset_value))

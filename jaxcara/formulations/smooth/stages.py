@@ -1,39 +1,41 @@
-"""Runs a method on a smooth objective. `minimize` and `project` both come here."""
+"""The stages of smooth minimisation. `minimize` and `project` both come here."""
 
 import functools
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.tree_util import Partial
 
 from jaxcara.core.accuracy import half_digits, nearly_all_digits, noise
 from jaxcara.core.checks import require_type
+from jaxcara.core.implicit import solve_differentiably
 from jaxcara.core.loop import Outcome
 from jaxcara.core.module import Module, static
-from jaxcara.core.numerics import detach
 from jaxcara.core.solution import Solution
 from jaxcara.core.status import Status, has_ended
 from jaxcara.domains.base import Domain, Frame
-from jaxcara.domains.gaps import descent
+from jaxcara.domains.views import view_of
 from jaxcara.formulations.smooth.objectives import Objective
+from jaxcara.iteration.estimate import Estimate
 from jaxcara.iteration.iterate import iterate
-from jaxcara.iteration.problem import Probe, Problem, Tolerance
+from jaxcara.iteration.problem import Problem, Tolerance
 from jaxcara.iteration.protocol import Method, State
-from jaxcara.pipeline.certify import certify, contradicts
+from jaxcara.pipeline.certify import Validity, contradicts
 from jaxcara.pipeline.compression import specialised
-from jaxcara.pipeline.differentiate import differentiate, finite, shared_frame
-from jaxcara.pipeline.driver import Options, solve_differentiably
-from jaxcara.pipeline.polish import polish
-from jaxcara.pipeline.polished import Polished
+from jaxcara.pipeline.differentiate import finite
+from jaxcara.pipeline.differentiate.smooth import differentiate, shared_frame
+from jaxcara.pipeline.differentiate.spanning_atoms import Span, spanning_atoms
+from jaxcara.pipeline.driver import Options, for_batch, stage, without_derivative_if
+from jaxcara.pipeline.polish import Answer, Demand, polish
 from jaxcara.pipeline.prepare import framed, is_entropic
 from jaxcara.pipeline.sizing import default_capacity, working_coordinates, working_rows
 from jaxcara.pipeline.start import as_start, cold_start, remember, warm_start
 from jaxcara.pipeline.working_sets import approach_on_coordinates, iterate_on_rows
 from jaxcara.primitives.reductions import all_finite, largest, norm, square
 
-_LEGIBLE = 2.0**-8  # of a typical gap: the most blur in a forecast that can be read
+# Trust the predicted gap only if its rounding error is below this share of a typical gap.
+_MAX_GAP_ERROR = 2.0**-8
 
 
 def solve(
@@ -60,196 +62,248 @@ def solve(
     options = Options.read(max_steps, history, progress)
     start = as_start(init, domain, like, method)
     capacity = default_capacity(method, domain, like, options.max_steps, max_atoms, start)
-    inputs = (objective, domain, like, method, Tolerance.read(tol, rtol, like), start)
-    options = options._replace(capacity=capacity, hands_over=is_default)
-    return solve_differentiably(_run, _model, options, *inputs).among(domain.num_vertices)
+    stages = functools.partial(
+        _stages, options._replace(capacity=capacity, stops_if_slow=is_default)
+    )
+    fixed = (like, method, Tolerance.read(tol, rtol, like), start)
+    solution = solve_differentiably(stages, _model, (objective, domain), *fixed, refine=_refine)
+    return solution.among(domain.num_vertices)
 
 
-class _Task(NamedTuple):
-    """A prepared problem."""
+class _Run(Module):
+    """What one stage hands to the next. It holds none of the user's arrays, which may be large.
 
-    problem: Problem
-    method: Method
-    first: Any  # the active set or point to start from
-    memory: Any
-    typical: Array  # gap, far from the answer
-    tolerance: Tolerance | None  # the user's, in the problem's units
+    Attributes:
+        answer: The answer so far, in the coordinates of `frame`.
+        outcome: How the method ended. Its state is only the memory for a warm start.
+        validity: What is known about the input.
+        frame: The coordinates that the method worked in.
+        entropic: Whether the objective suits the geometry of KL, if the domain does.
+        offset: The constant by which the user's objective exceeds the problem's.
+        typical_gap: The size of the gap far from the answer.
+        tolerance: The user's, in the problem's units.
+        may_polish: Whether the method ended in a way that lets the polish go on from there.
+        is_polished: Whether a polish may follow the method, which is known before it runs.
+        max_steps: The user's.
+    """
 
-
-class _Found(Module):
-    """What the derivative needs to know about an answer."""
-
+    answer: Answer
+    outcome: Outcome
+    validity: Validity
     frame: Frame
-    answer: Polished
     entropic: Array | None
-    loose: Method | None  # the method, if a tolerance let it stop short of the polish
-    corral: Any  # of the atoms, if no polish has changed them
+    offset: Array
+    typical_gap: Array
+    tolerance: Tolerance | None
+    may_polish: Array
+    is_polished: bool = static()
     max_steps: int = static()
 
 
-@functools.partial(jax.jit, static_argnames="options")
-def _run(
+def _stages(options: Options, objective: Objective, domain: Domain, *fixed: Any) -> Any:
+    run, demand = _iterate(options, objective, domain, *fixed)
+    if run.is_polished:
+        run = _polished(objective, domain, run, demand)
+    solution, is_void = _certify(None, objective, domain, run)
+    return solution, (run, is_void)
+
+
+@stage
+def _iterate(options: Options, objective: Objective, domain: Domain, *fixed: Any) -> Any:
+    """Prepares the problem and runs the method. Also tells which members need the polish."""
+    run = for_batch(_run_method, options, domain, *fixed, objective)
+    return run, Demand.of(run.may_polish & run.answer.needs_polish(run.tolerance))
+
+
+def _run_method(
     options: Options,
-    objective: Objective,
-    domain: Domain,
-    like: Array,
-    method: Method,
-    tolerance: Any,
-    start: Any,
-) -> tuple[Solution, _Found]:
-    valid = domain.is_valid() & method.is_valid() & all_finite(start and start.weights_or_point())
-    valid &= tolerance is None or tolerance.is_valid()
-    barred = objective.masked is not None and ~domain.can_avoid(objective.masked, like)
-    runs = valid & ~(domain.is_empty() | barred)
-
-    task = _prepare(options, objective, domain, like, method, tolerance, start)
-    problem, frame = task.problem, task.problem.frame
-    hands_over = options.hands_over and not task.method.is_finite
-    state, stop, steps, log = _iterate(task, objective, options, runs, hands_over)
-    answer = _polish(task, state, stop, hands_over)
-    value, gap = objective.true_value(problem, answer.value), answer.gap
-    unit, goal = objective.unit(frame), task.tolerance
-    status = certify(
-        value,
-        gap,
-        valid=valid,
-        solved=_is_settled(task, answer) if goal is None else gap <= goal.allowance(value),
-        stop=stop,
-        inconsistent=contradicts(domain, answer.forecast.gradient, frame.leave(answer.point)),
-    )
-
-    atoms, weights, memory = remember(domain, frame, state._replace(active=answer.active))
-    log, point = log and log.scaled(unit), frame.leave(answer.point)
-    solution = Solution(point, unit * value, unit * gap, atoms, weights, status, steps, log, memory)
-    loose = None if tolerance is None else method
-    corral = state.memory if task.method.is_finite and loose is None else None
-    found = _Found(frame, answer, problem.entropic, loose, corral, options.max_steps)
-    return solution.voided(valid & barred), found
-
-
-def _prepare(
-    options: Options,
-    objective: Objective,
     domain: Domain,
     like: Array,
     method: Method,
     tolerance: Tolerance | None,
     start: Any,
-) -> _Task:
+    objective: Objective,
+) -> _Run:
+    like = jnp.zeros_like(like)
+    is_valid = method.is_valid() & all_finite(start and start.weights_or_point())
+    validity = Validity.of(domain, is_valid, tolerance, data=objective)
+    if objective.masked is not None:
+        validity = validity.with_empty(~domain.can_avoid(objective.masked, like))
+
     view, frame = framed(domain, like, method)
     problem = objective.problem(domain, view, frame, options.max_steps)
     if domain.takes_entropy and not method.keeps_atoms and not problem.is_euclidean:
         problem = problem.replace(entropic=is_entropic(problem, domain.centre(like)))
     method = specialised(method, problem)
-    cold, cold_point = cold_start(problem, method, like, options.capacity)
+    first, point = cold_start(problem, method, like, options.capacity)
     if start is not None and not problem.is_euclidean:  # a barrier is infinite at a vertex
-        usable = all_finite(problem.evaluate(cold_point))
-        cold_point = jnp.where(usable, cold_point, frame.enter(start.point))
-    problem = objective.anchored(problem, cold_point)
-
-    typical, zero = objective.typical_gap(problem, cold_point), jnp.zeros_like(frame.unit)
-    typical = jnp.where(typical == jnp.inf, 0, typical)  # an unbounded domain's
-    if tolerance is None:
-        aim = Tolerance(zero if method.is_finite else nearly_all_digits(like) * typical, zero)
-    else:
+        point = jnp.where(all_finite(problem.evaluate(point)), point, frame.enter(start.point))
+    problem = objective.with_offset(problem, point)
+    typical_gap = objective.typical_gap(problem, point)
+    typical_gap = jnp.where(typical_gap == jnp.inf, 0, typical_gap)  # on an unbounded domain
+    if tolerance is not None:
         tolerance = tolerance._replace(absolute=tolerance.absolute / objective.unit(frame))
-        aim = tolerance.tightened()
-        if problem.is_euclidean and method.is_finite:
-            # Its final gap is measured from the weights, whose rounding can add this much.
-            aim = aim._replace(absolute=aim.absolute - noise(like) / 2 * typical)
-    problem = problem.replace(tolerance=aim)
-    first, memory = cold, None
-    if start is not None:
-        first, memory = warm_start(start, domain, problem, method, cold)
-    return _Task(problem, method, first, memory, typical, tolerance)
+    problem = problem.replace(tolerance=_goal(problem, method, tolerance, typical_gap))
+    first, memory = (
+        (first, None) if start is None else warm_start(start, domain, problem, method, first)
+    )
 
-
-def _iterate(
-    task: _Task, objective: Objective, options: Options, valid: Array, hands_over: bool
-) -> Outcome[State]:
-    """Runs the method, on working sets if the problem is large enough for them to pay."""
-    problem, method, first, memory = task[:4]
-    domain, like, past = problem.domain, problem.frame.origin, None
-    if rows := working_rows(method, domain, options):
-        return iterate_on_rows(method, problem, first, memory, rows, valid=valid)
-    if size := working_coordinates(method, domain, like, objective.image_size, options):
-        restrict = objective.restricter(problem, size)
-        limits: dict[str, Any] = {"valid": valid, "hands_over": hands_over}
-        first, steps = approach_on_coordinates(method, problem, first, restrict, size, **limits)
-        past = (steps, None)
-    return iterate(
-        method,
-        problem,
-        first,
-        memory,
-        valid=valid,
-        hands_over=hands_over,
-        past=past,
-        **options.watching,
+    outcome = _on_working_sets(options, objective, problem, method, first, memory, validity.can_run)
+    state, stop = outcome.state, outcome.status
+    if problem.is_euclidean and (method.is_finite or method.averages):
+        estimate = _remeasured(problem, state)
+    else:
+        estimate = Estimate.of_probe(problem, state.probe)
+    # A method that ran out of steps or atoms far from the answer was meant to stop there.
+    is_close = estimate.gap <= half_digits(estimate.gap) * typical_gap
+    return _Run(
+        answer=Answer.of(estimate, state.active),
+        outcome=outcome._replace(state=state.memory),
+        validity=validity,
+        frame=frame,
+        entropic=problem.entropic,
+        offset=jnp.asarray(problem.offset_value, like.dtype),
+        typical_gap=typical_gap,
+        tolerance=tolerance,
+        may_polish=has_ended(stop) | is_close & (stop != Status.INVALID_INPUT),
+        is_polished=not method.is_finite and (options.stops_if_slow or tolerance is None),
+        max_steps=options.max_steps,
     )
 
 
-def _polish(task: _Task, state: State, stop: Array, hands_over: bool) -> Polished:
-    """The method's answer, polished unless the user's limits or tolerance say otherwise."""
-    problem, method = task.problem, task.method
-    if problem.is_euclidean and (method.is_finite or method.averages):
-        rough = _remeasured(problem, state)
-    else:
-        rough = Polished.of(problem, state.probe, state.active)
-    if method.is_finite or not (hands_over or task.tolerance is None):
-        return rough
-    # A method that ran out of steps or atoms far from the answer was meant to stop there.
-    close = rough.gap <= half_digits(rough.gap) * task.typical
-    ended = has_ended(stop)
-    return polish(problem, rough, ended | close & (stop != Status.INVALID_INPUT), task.tolerance)
+def _goal(
+    problem: Problem, method: Method, tolerance: Tolerance | None, typical: Array
+) -> Tolerance:
+    """The gap at which the method stops."""
+    zero = jnp.zeros_like(typical)
+    if tolerance is None:
+        return Tolerance(zero if method.is_finite else nearly_all_digits(zero) * typical, zero)
+    goal = tolerance.tightened()
+    if problem.is_euclidean and method.is_finite:
+        # Its final gap is measured from the weights, whose rounding can add this much.
+        return goal._replace(absolute=goal.absolute - noise(zero) / 2 * typical)
+    return goal
 
 
-def _is_settled(task: _Task, answer: Polished) -> Array:
-    """Rounding excuses a gap only while the forecast still says something about the problem."""
-    scale = jnp.maximum(jnp.abs(task.typical), answer.forecast.terms)
-    return answer.is_settled & (answer.forecast.blur <= _LEGIBLE * scale)
+def _on_working_sets(
+    options: Options,
+    objective: Objective,
+    problem: Problem,
+    method: Method,
+    first: Any,
+    memory: Any,
+    valid: Array,
+) -> Outcome[State]:
+    """Runs the method, on working sets if the problem is large enough for them to pay."""
+    domain, like, past = problem.domain, problem.frame.origin, None
+    if rows := working_rows(method, domain, options):
+        return iterate_on_rows(method, problem, first, memory, rows, valid=valid)
+    stops_if_slow = options.stops_if_slow and not method.is_finite
+    limits: dict[str, Any] = {"valid": valid, "stops_if_slow": stops_if_slow}
+    if size := working_coordinates(method, domain, like, objective.image_size, options):
+        restrict = objective.restricter(problem, size)
+        first, steps = approach_on_coordinates(method, problem, first, restrict, size, **limits)
+        past = (steps, None)
+    return iterate(method, problem, first, memory, past=past, **limits, **options.watching)
 
 
-def _remeasured(problem: Problem, state: State) -> Polished:
+def _remeasured(problem: Problem, state: State) -> Estimate:
     """The answer to a projection whose method tracked the residual, and not the point.
 
     Any direction g gives the lower bound min ⟨g, v − y⟩ − ½‖g‖². So this takes the method's, and
     measures everything else afresh.
     """
-    view, direction = problem.domain, state.probe.gradient
-    point = view.combine(state.active.atoms, state.active.weights)
-    (value, residual), atom = problem.evaluate(point), problem.best_atom(direction)
-    gap = descent(view, point, direction, atom) + square(residual - direction) / 2
-    probe = Probe(point, value, direction, atom, jnp.minimum(gap, value))  # zero is a bound too
-    answer = Polished.of(problem, probe, state.active)
+    point, direction = (
+        problem.domain.combine(state.active.atoms, state.active.weights),
+        state.probe.gradient,
+    )
+    value, residual = problem.evaluate(point)
+    found = Estimate.of(problem, point, value, direction)
+    gap = jnp.minimum(
+        found.predicted_gap + square(residual - direction) / 2, value
+    )  # zero is a bound too
     # The residual is rounded like the point, which has about unit size in the frame.
     size = 1 + norm(point)
-    blur = noise(point) * size * (norm(residual) + half_digits(point) * size)
-    return answer._replace(forecast=answer.forecast._replace(blur=blur))
+    error = noise(point) * size * (norm(residual) + half_digits(point) * size)
+    return found._replace(gap=jnp.maximum(gap, 0), predicted_gap=gap, gap_error=error)
 
 
-def _model(objective: Objective, domain: Domain, found: _Found) -> tuple[Array, Array, None]:
-    objective, domain, found = finite((objective, domain, found))
-    frame, answer = shared_frame(domain, found.frame), found.answer
-    if found.loose is not None:
-        answer = _finished(*detach((objective, domain, found)))
-    function = Partial(type(objective).framed, objective, frame)
+def _polished(objective: Objective, domain: Domain, run: _Run, demand: Demand) -> _Run:
+    answer = polish(_problem, (objective, domain, run), domain, run.answer, run.tolerance, demand)
+    return run.replace(answer=answer)
+
+
+def _problem(objective: Objective, domain: Domain, run: _Run) -> Problem:
+    """The problem that the method solved, built again."""
+    view = domain if run.answer.active is None else view_of(domain, run.frame, not domain.has_faces)
+    return objective.problem(domain, view, run.frame, run.max_steps).replace(entropic=run.entropic)
+
+
+@stage
+def _certify(_: None, objective: Objective, domain: Domain, run: _Run) -> tuple[Solution, Array]:
+    """The solution, and whether it is NaN."""
+    (estimate, active), (memory, stop, steps, log), frame = run.answer, run.outcome, run.frame
+    value, gap = objective.true_value(estimate.value + run.offset), estimate.gap
+    if run.tolerance is None:
+        scale = jnp.maximum(jnp.abs(run.typical_gap), estimate.gap_terms)
+        solved = estimate.is_settled & (estimate.gap_error <= _MAX_GAP_ERROR * scale)
+    else:
+        solved = gap <= run.tolerance.allowance(value)
+    point, unit = frame.leave(estimate.point), objective.unit(frame)
+    atoms, weights, memory = remember(domain, frame, active, memory)
+    log = log and log.scaled(unit)
+    solution = Solution(point, unit * value, unit * gap, atoms, weights, stop, steps, log, memory)
+    inconsistent = contradicts(domain, estimate.predicted_gradient, point)
+    solution = run.validity.certified(solution, solved=solved, inconsistent=inconsistent)
+    return solution, jnp.isnan(solution.value)
+
+
+class _Minimiser(NamedTuple):
+    """What the derivative needs to know about an answer."""
+
+    run: _Run
+    is_void: Array
+    span: Span | None
+
+
+def _refine(objective: Objective, domain: Domain, found: tuple[_Run, Array]) -> _Minimiser:
+    """The exact minimiser and its face. An answer that met a tolerance need not show that face."""
+    run, is_void = found
+    if run.tolerance is not None:
+        # The polish may change the atoms, so the method's factor of them is dropped.
+        run = run.replace(tolerance=None, outcome=run.outcome._replace(state=None))
+        run = _polished(objective, domain, run, _demand(None, run.answer, is_void))
+    span = None if domain.has_faces else spanning_atoms(_posed, objective, domain, run)
+    return _Minimiser(run, is_void, span)
+
+
+@stage
+def _demand(_: None, answer: Answer, is_void: Array) -> Demand:
+    return Demand.of(~is_void & answer.needs_polish(None))
+
+
+def _posed(objective: Objective, domain: Domain, run: _Run) -> Any:
+    """The domain, frame, objective, active set and gradient of a minimiser, free of NaNs."""
+    objective, domain, run = finite((objective, domain, run))
+    frame, gradient = shared_frame(domain, run.frame), run.answer.estimate.predicted_gradient
     if objective.masked is not None:
-        # A steep enough price on the masked coordinates has the same minimiser and face.
-        steepest = largest(answer.forecast.gradient)
-        priced = jnp.where(
-            objective.masked, jnp.where(steepest > 0, 2 * steepest, 1), answer.forecast.gradient
-        )
-        answer = answer._replace(forecast=answer.forecast._replace(gradient=priced))
-    point, value = differentiate(domain, frame, function, answer, found.entropic, found.corral)
-    return frame.leave(point), objective.unit(frame) * value, None
+        # A high enough price on the masked coordinates gives the same minimiser and face.
+        steepest = largest(gradient)
+        gradient = jnp.where(objective.masked, jnp.where(steepest > 0, 2 * steepest, 1), gradient)
+    function = Partial(type(objective).framed, objective, frame)
+    return domain, frame, function, run.answer.active, gradient
 
 
-def _finished(objective: Objective, domain: Domain, found: _Found) -> Polished:
-    """The exact minimiser near a loose answer, which need not show the optimal face."""
-    assert found.loose is not None
-    view, frame = framed(domain, found.answer.point, found.loose)
-    problem = objective.problem(domain, view, frame, found.max_steps).replace(
-        entropic=found.entropic
-    )
-    return finite(polish(problem, found.answer, jnp.array(True)))
+def _model(objective: Objective, domain: Domain, found: _Minimiser) -> dict[str, Array]:
+    return _differentiate(None, objective, domain, found)
+
+
+@stage
+def _differentiate(_: None, objective: Objective, domain: Domain, found: _Minimiser) -> Any:
+    """The point and value, as smooth functions of the objective and the domain near an answer."""
+    (run, is_void, span), unit = finite(found), objective.unit
+    domain, frame, function, active, gradient = _posed(objective, domain, found.run)
+    answer = Answer(run.answer.estimate._replace(predicted_gradient=gradient), active)
+    corral = None if run.is_polished else run.outcome.state
+    point, value = differentiate(domain, frame, function, answer, span, run.entropic, corral)
+    return without_derivative_if(is_void, point=frame.leave(point), value=unit(frame) * value)

@@ -1,11 +1,7 @@
 """Solves the subproblem of any objective roughly, by the method of multipliers.
 
-Write g(s, y) for the subproblem's payoff. Tying y to a centre c makes the inner maximum smooth:
-
-    φ(s) = max over y of  g(s, y) − ‖y − c‖²/2σ
-
-Corrective steps lower φ, and keep s on few atoms. Whenever the tie is what holds up the gap, c
-moves to the maximiser.
+Corrective steps lower the subproblem's augmented Lagrangian φ, and keep s on few atoms. Whenever
+the error of the multipliers is most of the gap, they are updated.
 """
 
 from typing import Any, NamedTuple
@@ -17,66 +13,66 @@ from jaxcara.core.accuracy import half_digits
 from jaxcara.core.active_set import ActiveSet
 from jaxcara.core.batching import repeat
 from jaxcara.core.module import Module, static
-from jaxcara.iteration.problem import Problem
-from jaxcara.iteration.protocol import State
+from jaxcara.iteration.augmented_lagrangian import AugmentedLagrangian
+from jaxcara.iteration.corral import Corral
+from jaxcara.iteration.saddle import Saddle
+from jaxcara.methods.active_set_newton.atom_face import FactoredFace
+from jaxcara.methods.active_set_newton.method import NewtonStep, minimise_on_face
 from jaxcara.methods.conditional_subgradient.subproblem import Direction, Subproblem
-from jaxcara.methods.corrective import Corrective
-from jaxcara.primitives.reductions import dot, square
+from jaxcara.primitives.reductions import dot
 
-_DESCENT_SHARE = 0.2  # a subproblem is solved to this share of the descent that it offers,
-_RADIUS_SHARE = 0.02  # plus this share of ε, or the slack if less, in case it offers none
-_STIFFNESS = 8  # higher needs fewer moves of the centre, but makes each harder
-_LEAST_RADIUS = 1e-3  # of the spread. Below it, σ grows no more
-_NEWTON_STEPS = 2  # for each atom. More are wasted, since φ changes when the centre moves
+_DESCENT_SHARE = 0.2  # A subproblem is solved to this share of the descent that it offers,
+_RADIUS_SHARE = 0.02  # plus this share of ε, or the slack if that is less, in case it offers none.
+_PENALTY = 8  # A higher one needs fewer updates of the multipliers, but makes φ harder to minimise.
+_MIN_RADIUS = 1e-3  # σ grows no more once ε is below this share of the image's range.
+_NEWTON_STEPS = 2  # For each new atom. More are wasted, since φ changes with the multipliers.
 
 
-class _Smoothed(Problem):
-    """φ."""
+class _Linearised(Saddle):
+    """The subproblem as a saddle problem in s, whose dual set is the subgradients within ε."""
 
     subproblem: Subproblem
-    centre: Array
 
-    @classmethod
-    def of(cls, subproblem: Subproblem, centre: Array) -> "_Smoothed":
-        return cls(subproblem.saddle.domain, subproblem.saddle.frame, 0, subproblem, centre)
+    def image(self, point: Array) -> Array:
+        return super().image(point) - self.subproblem.image
 
-    @property
-    def stiffness(self) -> Array:
-        """σ, which grows as ε shrinks."""
-        radius, spread = self.subproblem.radius, self.subproblem.spread
-        reach = jnp.clip(radius, _LEAST_RADIUS * spread, spread)
-        return _STIFFNESS / jnp.sqrt(spread) / jnp.sqrt(reach)
+    def smooth(self, point: Array) -> Array:
+        return dot(self.subproblem.tilt, point - self.subproblem.point)
 
-    def reply(self, goal: Array, stiffness: Array) -> tuple[Array, Array]:
-        """The maximiser y for a point s, and g(s, y)."""
-        saddle, point, image, tilt, radius, _ = self.subproblem
-        change = saddle.image(goal) - image
-        dual = saddle.objective.project_dual(self.centre + stiffness * change, image, radius)
-        return dual, dot(dual, change) + dot(tilt, goal - point)
+    def project_dual(self, dual: Array) -> Array:
+        return self.objective.project_dual(dual, self.subproblem.image, self.subproblem.radius)
 
-    def evaluate(self, point: Array) -> tuple[Array, Array]:
-        dual, payoff = self.reply(point, self.stiffness)
-        tie = square(dual - self.centre) / (2 * self.stiffness)
-        return payoff - tie, self.subproblem.saddle.slope(self.subproblem.point, dual)
+
+def _smoothed(subproblem: Subproblem, multipliers: Array) -> AugmentedLagrangian:
+    """φ, with a penalty σ that grows as ε shrinks."""
+    saddle, spread = (
+        _Linearised(**vars(subproblem.saddle), subproblem=subproblem),
+        subproblem.spread,
+    )
+    radius = jnp.clip(subproblem.radius, _MIN_RADIUS * spread, spread)
+    return AugmentedLagrangian.of(
+        saddle, multipliers, _PENALTY / jnp.sqrt(spread) / jnp.sqrt(radius)
+    )
 
 
 class _Warm(NamedTuple):
-    inner: State  # of the corrective method, whose point is s
-    centre: Array
+    face: FactoredFace  # whose point is s
+    multipliers: Array
 
 
 class _Round(NamedTuple):
-    """How far the subproblem is solved. Its value is between `floor` and `ceiling`."""
+    """How far the subproblem is solved. Its value is between `lower` and `upper`."""
 
-    inner: State
-    centre: Array
+    face: FactoredFace
+    multipliers: Array
     dual: Array
-    floor: Array
-    ceiling: Array
+    gap: Array  # the Frank-Wolfe gap of φ
+    lower: Array
+    upper: Array
 
 
 class Smoothing(Module):
-    """The solver, with room for `capacity` atoms in s, and `max_steps` corrective steps."""
+    """The solver, with `capacity` slots for the atoms of s, and `max_steps` corrective steps."""
 
     capacity: int = static()
     max_steps: int = static()
@@ -84,33 +80,33 @@ class Smoothing(Module):
     def start(self, subproblem: Subproblem, atom: Any, dual: Array) -> _Warm:
         """The first warm start."""
         atoms = ActiveSet.of(atom, self.capacity, dual.dtype)
-        return _Warm(Corrective().init(_Smoothed.of(subproblem, dual), atoms, None), centre=dual)
+        return _Warm(FactoredFace(atoms, Corral.of(subproblem.saddle.domain, atoms, None)[0]), dual)
 
     def solve(self, subproblem: Subproblem, warm: _Warm, wanted: Array) -> Direction:
-        def examine(inner: State, centre: Array) -> _Round:
-            smoothed = _Smoothed.of(subproblem, centre)
-            probe = smoothed.probe(inner.probe.point)
-            dual, payoff = smoothed.reply(probe.point, smoothed.stiffness)
-            _, untied = smoothed.reply(probe.point, smoothed.stiffness / half_digits(payoff))
-            inner = inner._replace(probe=probe)
-            return _Round(inner, centre, dual=dual, floor=payoff - probe.gap, ceiling=untied)
+        def examine(face: FactoredFace, multipliers: Array) -> _Round:
+            smooth = _smoothed(subproblem, multipliers)
+            goal, saddle = face.point(smooth), smooth.saddle
+            payoff = lambda dual: dot(dual, saddle.image(goal)) + saddle.smooth(goal)
+            dual, gap = smooth.dual(goal), smooth.probe(goal).gap
+            best = smooth.replace(penalty=smooth.penalty / half_digits(gap)).dual(goal)
+            return _Round(
+                face, multipliers, dual, gap, lower=payoff(dual) - gap, upper=payoff(best)
+            )
 
         def advance(now: _Round, running: Array) -> _Round:
-            is_biased = now.inner.probe.gap <= (now.ceiling - now.floor) / 2
-            centre = jnp.where(running & is_biased, now.dual, now.centre)
-            smoothed = _Smoothed.of(subproblem, centre)
-            inner = now.inner._replace(probe=smoothed.probe(now.inner.probe.point))
-            return examine(Corrective(_NEWTON_STEPS).step(smoothed, inner, running), centre)
+            updates = running & (now.gap <= (now.upper - now.lower) / 2)
+            smooth = _smoothed(subproblem, jnp.where(updates, now.dual, now.multipliers))
+            goal, no = now.face.point(smooth), jnp.array(False)
+            face, _ = now.face.enlarged(smooth, smooth.probe(goal), running, is_solved=no)
+            face, _ = minimise_on_face(
+                smooth, face, NewtonStep.none(goal), running, ~no, _NEWTON_STEPS
+            )
+            return examine(face, smooth.multipliers)
 
         def unsolved(now: _Round) -> Array:
-            excused = jnp.minimum(_RADIUS_SHARE * subproblem.radius, subproblem.slack(now.dual))
-            return wanted & (now.ceiling - now.floor > _DESCENT_SHARE * -now.floor + excused)
+            allowed = jnp.minimum(_RADIUS_SHARE * subproblem.radius, subproblem.slack(now.dual))
+            return wanted & (now.upper - now.lower > _DESCENT_SHARE * -now.lower + allowed)
 
-        last = repeat(unsolved, advance, examine(warm.inner, warm.centre), self.max_steps)
-        return Direction(
-            atoms=last.inner.active,
-            goal=last.inner.probe.point,
-            dual=last.dual,
-            floor=last.floor,
-            warm=_Warm(last.inner, centre=last.dual),
-        )
+        last = repeat(unsolved, advance, examine(*warm), self.max_steps)
+        atoms, goal = last.face.active, last.face.point(subproblem.saddle)
+        return Direction(atoms, goal, last.dual, last.lower, warm=_Warm(last.face, last.dual))

@@ -19,8 +19,8 @@ from jaxcara.core.module import Module
 from jaxcara.core.numerics import detach, divide, matmul
 from jaxcara.domains.base import Domain, Frame
 from jaxcara.domains.views import track
-from jaxcara.pipeline.minimiser import minimiser
-from jaxcara.pipeline.newton_system import Face
+from jaxcara.iteration.newton_system import Face
+from jaxcara.pipeline.differentiate.minimiser import minimiser
 from jaxcara.primitives.reductions import dot, largest, norm
 
 _MERGED = 2.0**-5  # in a frame's units: how far merging may move a point that is on the boundary

@@ -8,17 +8,16 @@ from jax import Array
 
 from jaxcara.core.implicit import directional
 from jaxcara.core.varying import hiding
-from jaxcara.pipeline.newton_system import Face, regular
-from jaxcara.primitives.reductions import dot
+from jaxcara.iteration.newton_system import Face
 
 
 @jax.custom_jvp
 def minimiser(point: Array, objective: Any, face: Face) -> tuple[Array, Array]:
     """Returns a known minimiser and its value, as functions of the objective and the domain.
 
-    A change of the domain carries the point along by some drift d. That, and the change of the
-    objective, alter the gradient by Hd + ∇df. Newton's equation on the face gives the move that
-    cancels it.
+    A change of the domain shifts the point by some s. That, and the change df of the objective,
+    alter the gradient by Hs + ∇df. Newton's equation on the face gives the move that restores the
+    KKT conditions.
 
     Args:
         point: The minimiser. It must carry no derivative.
@@ -32,15 +31,17 @@ def _minimiser_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
     (_, objective, face), (_, d_objective, d_face) = primals, tangents
     point, value = minimiser(*primals)  # recursing makes this rule differentiable in turn
     gradient, hessian = jax.linearize(jax.grad(objective), point)
-    hessian, kept = regular(hiding(hessian, point), point)
-    system = face.at(point, gradient, hessian)
+    # An objective like x^1.5 has infinite curvature at a bound, where the face holds x still.
+    hessian = hiding(hessian, point)
+    kept = jnp.isfinite(hessian(jnp.ones_like(point)))
+    system = face.at(point, gradient, lambda v: jnp.where(kept, hessian(jnp.where(kept, v, 0)), 0))
 
-    land = lambda project: project(system.landing, *system.anchor)
-    drift = directional(land, face.project, d_face.project)
+    project = lambda project: project(system.gradient_step, *system.anchor)
+    shift = directional(project, face.project, d_face.project)
     d_gradient = directional(lambda f: jax.grad(f)(point), objective, d_objective)
-    d_point = drift + system.response(system.force_of(drift) - jnp.where(kept, d_gradient, 0))
+    d_point = shift + system.solve_linearly(system.rhs_for(shift) - jnp.where(kept, d_gradient, 0))
     # The gradient is normal to the face, so the value's derivative needs no linear solve.
-    d_value = directional(lambda f: f(point), objective, d_objective) + dot(gradient, drift)
+    d_value = directional(lambda f: f(point), objective, d_objective) + jnp.sum(gradient * shift)
     return (point, value), (d_point, d_value)
 
 

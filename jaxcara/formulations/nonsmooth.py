@@ -1,0 +1,239 @@
+"""The stages of nonsmooth minimisation."""
+
+import functools
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcara.core.accuracy import half_digits, most_digits, noise
+from jaxcara.core.active_set import ActiveSet
+from jaxcara.core.batching import any_in_batch, run_stage
+from jaxcara.core.checks import as_size, require_type
+from jaxcara.core.implicit import solve_differentiably
+from jaxcara.core.loop import Outcome
+from jaxcara.core.module import Module, static
+from jaxcara.core.numerics import detach, epsilon
+from jaxcara.core.solution import Solution
+from jaxcara.core.status import has_ended
+from jaxcara.divergences import Euclidean
+from jaxcara.domains.base import Domain, Frame
+from jaxcara.domains.gaps import descent
+from jaxcara.domains.views import view_of
+from jaxcara.iteration.iterate import iterate
+from jaxcara.iteration.problem import Tolerance
+from jaxcara.iteration.protocol import Method
+from jaxcara.iteration.saddle import Saddle
+from jaxcara.methods.conditional_subgradient import ConditionalSubgradient
+from jaxcara.methods.primal_dual import PrimalDual
+from jaxcara.objectives import Objective
+from jaxcara.pipeline.certify import Validity, contradicts
+from jaxcara.pipeline.compression import specialised
+from jaxcara.pipeline.differentiate import finite
+from jaxcara.pipeline.differentiate.nonsmooth import differentiate_saddle
+from jaxcara.pipeline.driver import Options, for_batch, stage, without_derivative_if
+from jaxcara.pipeline.multipliers import PrimalDualAnswer, polish_saddle
+from jaxcara.pipeline.prepare import framed
+from jaxcara.pipeline.sizing import default_capacity
+from jaxcara.pipeline.start import cold_start, remember
+from jaxcara.primitives.reductions import dot
+
+_DEFAULT_ATOMS = 4096  # The methods for these problems never drop an atom.
+_ROUGH_GAP = (
+    1e-3  # A method with atoms leaves the rest to the polish at this share of its first gap.
+)
+
+
+def solve(
+    objective: Objective,
+    domain: Domain,
+    like: Array,
+    method: Method | None,
+    tolerance: Tolerance | None,
+    options: Options,
+    max_atoms: int | None,
+) -> Solution:
+    """Picks or checks the method, sizes its active set, and solves."""
+    options, method = chosen(options, domain, like, method, max_atoms)
+    objective = objective.prepared(like)
+    if domain.has_fixed_sum:
+        objective = _centred(None, objective, domain, like)
+    inputs, run = (objective, domain), functools.partial(stages, options)
+    solution = solve_differentiably(run, _model, inputs, like, method, tolerance, refine=refine)
+    return solution.among(domain.num_vertices)
+
+
+def chosen(
+    options: Options, domain: Domain, like: Array, method: Method | None, max_atoms: int | None
+) -> tuple[Options, Method]:
+    """The method, and the options with its number of slots."""
+    domain.require_oracle()
+    options = options._replace(stops_if_slow=method is None)
+    if method is None:
+        method = PrimalDual() if domain.can_project(Euclidean()) else ConditionalSubgradient()
+    require_type("method", method, Method, "jc.methods.ConditionalSubgradient()")
+    if not method.is_nonsmooth:
+        raise TypeError(f"`method` is {type(method).__name__}, which needs a smooth objective.")
+    capacity = 0
+    if max_atoms is None:
+        capacity = default_capacity(
+            method, domain, like, _DEFAULT_ATOMS, None, spare=_DEFAULT_ATOMS
+        )
+    elif as_size("max_atoms", max_atoms, minimum=0):
+        capacity = default_capacity(method, domain, like, options.max_steps, max_atoms)
+    return options._replace(capacity=capacity), method
+
+
+@stage
+def _centred(_: None, objective: Objective, domain: Domain, like: Array) -> Objective:
+    """The objective without any large mean in its matrix, on a domain whose points have one sum."""
+    vertex = domain.vertex(domain.best_atom(jnp.zeros_like(detach(like))))
+    return objective.given_sum(finite(jnp.sum(vertex).astype(like.dtype)))
+
+
+class Run(Module):
+    """What one stage hands to the next.
+
+    Attributes:
+        answer: The answer so far, in the coordinates of `frame`.
+        outcome: How the method ended, without its state.
+        validity: What is known about the input.
+        frame: The coordinates that the method worked in.
+        tolerance: The user's.
+        is_framed: Whether the method worked on a view of the domain.
+        max_steps: The user's.
+    """
+
+    answer: PrimalDualAnswer
+    outcome: Outcome
+    validity: Validity
+    frame: Frame
+    tolerance: Tolerance | None
+    is_framed: bool = static()
+    max_steps: int = static()
+
+    def problem(self, objective: Objective, domain: Domain) -> Saddle:
+        frame = self.frame.usable()
+        view = view_of(domain, frame, notes=not domain.has_faces) if self.is_framed else domain
+        return Saddle(view, frame, self.max_steps, objective, None, 0)
+
+
+def stages(options: Options, objective: Objective, domain: Domain, *fixed: Any) -> Any:
+    """The solution, and what `refine` needs to know about it."""
+    run, wanted, is_needed = _iterate(options, objective, domain, *fixed)
+    if options.stops_if_slow or run.tolerance is None:
+        polish = functools.partial(_polish, None, objective, domain, run, wanted)
+        run = run.replace(answer=run_stage(is_needed, polish, run.answer))
+    solution, is_valid = _certify(None, objective, domain, run)
+    return solution, (run, is_valid)
+
+
+@stage
+def _iterate(options: Options, objective: Objective, domain: Domain, *fixed: Any) -> Any:
+    """Runs the method. Also tells whether this member needs the polish, and whether any does."""
+    run = for_batch(_run_method, options, domain, *fixed, objective)
+    wanted = has_ended(run.outcome.status) & run.answer.needs_polish(run.tolerance)
+    return run, wanted, any_in_batch(wanted)
+
+
+def _run_method(
+    options: Options,
+    domain: Domain,
+    like: Array,
+    method: Method,
+    tolerance: Tolerance | None,
+    objective: Objective,
+) -> Run:
+    like, goal = jnp.zeros_like(like), tolerance
+    validity = Validity.of(domain, objective.is_valid() & method.is_valid(), tolerance, objective)
+    view, frame = framed(domain, like, method)
+    problem = Saddle(view, frame, options.max_steps, objective, None, options.capacity)
+    start, point = cold_start(problem, method, like, max(options.capacity, 1))
+    if goal is None:
+        share = _ROUGH_GAP if method.keeps_atoms else most_digits(like)
+        goal = Tolerance.of(share * jnp.abs(problem.examine(point).gap), noise(like), like)
+    problem = problem.replace(tolerance=goal.tightened())
+    limits: dict[str, Any] = {"valid": validity.can_run, "stops_if_slow": options.stops_if_slow}
+    outcome = iterate(specialised(method, problem), problem, start, **limits, **options.watching)
+
+    active, last = outcome.state.active, outcome.state.probe
+    point = last.point if active is None else view.combine(active.atoms, active.weights)
+    # A smooth term's tangent may have given a better bound at an earlier point, and that holds too.
+    bracket = problem.examine(point, last.dual, None if objective.smooth(point) is None else last)
+    answer, outcome = PrimalDualAnswer.rough(bracket, active), outcome._replace(state=None)
+    return Run(answer, outcome, validity, frame, tolerance, method.keeps_atoms, options.max_steps)
+
+
+@stage
+def _polish(_: None, objective: Objective, domain: Domain, run: Run, wanted: Array) -> Any:
+    problem, rough, start = run.problem(objective, domain), run.answer, None
+    if rough.active is not None:  # these methods hold far more atoms than a face needs
+        point, _value, dual, _bound = rough.bracket
+        atom = problem.domain.best_atom(problem.slope(point, dual))
+        start = ActiveSet.of(atom, min(rough.active.capacity, point.size + 2), point.dtype)
+    return polish_saddle(problem, rough, start, wanted, run.tolerance)
+
+
+@stage
+def _certify(_: None, objective: Objective, domain: Domain, run: Run) -> tuple[Solution, Array]:
+    """The solution, and whether it is free of NaN."""
+    problem, (bracket, active, is_exact) = run.problem(objective, domain), run.answer
+    (point, value, dual, bound), gap = bracket, jnp.maximum(bracket.gap, 0)
+    slope, errors = problem.slope(point, dual), problem.image_rounding(point)
+    if run.tolerance is None:
+        solved = is_exact | _is_small(problem, point, slope, errors, bracket.gap)
+    else:
+        solved = gap <= run.tolerance.allowance(value)
+
+    # Convexity rules out a lower bound that is clearly above the value.
+    terms = dot(jnp.abs(dual), errors) / epsilon(point) + jnp.abs(value) + jnp.abs(bound)
+    inconsistent = -bracket.gap > half_digits(point) * terms
+    inconsistent |= contradicts(domain, slope, run.frame.leave(point))
+    atoms, weights, _memory = remember(domain, run.frame, active, None)
+    solution = Solution(
+        run.frame.leave(point), value, gap, atoms, weights, *run.outcome[1:], dual=dual
+    )
+    solution = run.validity.certified(solution, solved=solved, inconsistent=inconsistent)
+    return solution, ~jnp.isnan(solution.value)
+
+
+def _is_small(problem: Saddle, point: Array, slope: Array, errors: Array, gap: Array) -> Array:
+    """Whether the gap of an answer that is not exact still counts as SUCCESS, given no tolerance.
+
+    It must be small beside what either player could lose by its worst response. No constant that is
+    added to the objective changes that. Or else the whole image must be rounding error.
+    """
+    image, outer = problem.image(point), problem.objective.outer
+    primal_loss = descent(problem.domain, point, -slope, problem.domain.best_atom(-slope))
+    dual_loss, floor = outer(image) + outer(-image), 2 * outer(errors)
+    is_small = gap <= half_digits(point) * jnp.minimum(primal_loss, dual_loss)
+    return is_small | (dual_loss <= 2 * floor) & (gap <= floor)
+
+
+def refine(objective: Objective, domain: Domain, found: tuple[Run, Array]) -> tuple[Run, Array]:
+    """The exact answer, for the derivative. One that met a tolerance need not show the right face."""
+    run, is_valid = found
+    if run.tolerance is None:
+        return found
+    run = run.replace(tolerance=None)
+    return run.replace(answer=_polish(None, objective, domain, run, is_valid)), is_valid
+
+
+def exact_answer(objective: Objective, domain: Domain, run: Run) -> tuple[Array, Array, Array]:
+    """The point, value and dual point, as smooth functions of the input near an exact answer."""
+    objective, domain, run = finite((objective, domain, run))
+    problem, on_atoms = run.problem(objective, domain), run.answer.active is not None
+    _, point, value, dual = differentiate_saddle(
+        domain, problem, run.answer, on_atoms and not domain.has_faces
+    )
+    return problem.frame.leave(point), value, dual
+
+
+def _model(objective: Objective, domain: Domain, found: tuple[Run, Array]) -> dict[str, Array]:
+    return _differentiate(None, objective, domain, *found)
+
+
+@stage
+def _differentiate(_: None, objective: Objective, domain: Domain, run: Run, is_valid: Array) -> Any:
+    point, value, dual = exact_answer(objective, domain, run)
+    return without_derivative_if(~is_valid, point=point, value=value, dual=dual)

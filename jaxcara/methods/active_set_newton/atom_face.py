@@ -1,0 +1,224 @@
+"""Faces that are spanned by atoms. The unknown is their weights w, and the constraints are w ≥ 0.
+
+With the atoms' vertices as the rows of A, the Newton step is the change δ of weights with
+
+    (A H Aᵀ) δ = −A g + λ·1,    Σδ = 0.
+
+The ratio test is exact, and each weight keeps its own relative precision. So no scaling of the data
+slows the method down. But a step can cost one product with H for each atom.
+"""
+
+from typing import Any, Self
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcara.core.accuracy import beyond_all_digits, noise
+from jaxcara.core.active_set import ActiveSet
+from jaxcara.core.numerics import divide
+from jaxcara.iteration.corral import Corral, positive
+from jaxcara.iteration.problem import Problem
+from jaxcara.iteration.projecting import interior
+from jaxcara.methods.active_set_newton.working_face import (
+    FORCING,
+    MAX_PRODUCTS,
+    Direction,
+    WorkingFace,
+)
+from jaxcara.primitives.conjugate_gradients import conjugate_gradients
+from jaxcara.primitives.reductions import argmin, dot, largest, total
+from jaxcara.primitives.slots import find_slot
+
+_ROUGH_PRODUCTS = 12  # The most products with H in an inexact, preconditioned Newton step.
+
+
+class AtomFace(WorkingFace):
+    """The hull of the atoms that have weight. An atom enters with a negligible positive weight."""
+
+    active: ActiveSet
+
+    patience = 30
+
+    @property
+    def unknown(self) -> Array:
+        return self.active.weights
+
+    @property
+    def size(self) -> Array:
+        return self.active.size
+
+    def point(self, problem: Problem, unknown: Array | None = None) -> Array:
+        return problem.domain.combine(self.active.atoms, super().point(problem, unknown))
+
+    def products(self, problem: Problem, vector: Array) -> Array:
+        """A·vector, with zeros in the free slots."""
+        used = self.active.occupied
+        return jnp.where(used, problem.domain.inner(self.active.atoms, used, vector), 0)
+
+    def is_full(self, problem: Problem) -> Any:
+        return problem.is_short_of_atoms(self.active.capacity) and self.size == self.active.capacity
+
+    def enlarged(
+        self, problem: Problem, estimate: Any, wanted: Array, is_solved: Array
+    ) -> tuple[Self, Array]:
+        active, slot = self.active, find_slot(self.active, estimate.atom)
+        entering = active.at(slot) & ~active.occupied & wanted
+        return self._with_weight(active.store_at(entering, estimate.atom), entering)
+
+    def newton_direction(
+        self, problem: Problem, gradient: Array, wanted: Array, is_rough: Array
+    ) -> Direction:
+        hessian, slopes = problem.hessian(self.point(problem)), self.products(problem, gradient)
+        is_rough &= self._is_preconditioned
+        solved = conjugate_gradients(
+            lambda change: self.products(problem, hessian(self.point(problem, change))),
+            -slopes,
+            lambda residual: self._precondition(problem, residual, wanted),
+            rtol=jnp.where(is_rough, FORCING, beyond_all_digits(slopes)),
+            max_steps=jnp.where(is_rough, _ROUGH_PRODUCTS, min(2 * len(slopes) + 8, MAX_PRODUCTS)),
+            wanted=wanted,
+        )
+        is_ray = solved.descends_along_ray(slopes)
+        change = jnp.where(is_ray, solved.ray, solved.last)
+        change = self._balanced(problem, change)
+        longest = jnp.min(self._limits(change))
+        length = jnp.where(is_ray & (longest < jnp.inf), longest, 1)
+        error = noise(change) * solved.curvature * largest(change)
+        return Direction(change, self.point(problem, change), length, is_ray, error, solved.steps)
+
+    def along(self, problem: Problem, direction: Direction, length: Array) -> tuple[Array, Array]:
+        limits = self._limits(direction.change)
+        weights = self._added(length * direction.change, limits <= length)
+        return weights / total(weights), jnp.min(limits)
+
+    def moved_to(self, unknown: Array) -> Self:
+        return self.replace(active=self.active.replace(weights=unknown))
+
+    @property
+    def _is_preconditioned(self) -> Any:
+        return False
+
+    def _precondition(
+        self, problem: Problem, residual: Array, wanted: Array
+    ) -> tuple[Array, Array]:
+        # One projection leaves the rounding error of a large mean, which the second removes.
+        residual = self._balanced(problem, residual)
+        return residual, self._balanced(problem, residual)
+
+    def _balanced(self, problem: Problem, change: Array) -> Array:
+        """The projection of a change of weights onto those with Σδ = 0."""
+        used = self.active.occupied
+        return jnp.where(used, change - total(change) / self.size, 0)
+
+    def _limits(self, change: Array) -> Array:
+        """The ratio test: for each weight, the length of step at which it reaches zero."""
+        return jnp.where(change < 0, divide(self.active.weights, -change), jnp.inf)
+
+    def _added(self, change: Array, leaving: Array) -> Array:
+        """The weights plus a change, with exact zeros for the atoms that are leaving."""
+        weights = positive(self.active.weights + change)
+        return jnp.where(self.active.occupied & ~leaving, weights, 0)
+
+    def _with_weight(self, active: ActiveSet, entering: Array) -> tuple[Self, Array]:
+        weights = jnp.where(entering, positive(active.weights), active.weights)
+        return self.replace(active=active.replace(weights=weights)), jnp.any(entering)
+
+
+class FactoredFace(AtomFace):
+    """The same, with a factorisation of the atoms that keeps them affinely independent.
+
+    The factor inverts A Aᵀ on the changes of weights, which makes it a preconditioner. It is
+    updated for one atom at a time, so here a step never passes the boundary.
+    """
+
+    corral: Corral
+
+    def enlarged(
+        self, problem: Problem, estimate: Any, wanted: Array, is_solved: Array
+    ) -> tuple[Self, Array]:
+        slot = find_slot(self.active, estimate.atom)
+        entering = self.active.at(slot) & ~self.active.occupied & wanted
+        active = self.active.store_at(entering, estimate.atom)
+        corral, _ = self.corral.add(problem.domain, active, slot, jnp.any(entering))
+        # At the face's minimiser, a better vertex cannot depend on the atoms. If the factor says
+        # that it does, they differ only in coordinates too small for it, and it enters anyway.
+        entering &= corral.members | is_solved
+        return self.replace(corral=corral)._with_weight(active, entering)
+
+    def newton_direction(
+        self, problem: Problem, gradient: Array, wanted: Array, is_rough: Array
+    ) -> Direction:
+        direction = super().newton_direction(problem, gradient, wanted, is_rough)
+        # The preconditioned curvature is that of H. That of A H Aᵀ has two vertices' lengths more.
+        lengths = jnp.where(self._is_preconditioned, largest(self.corral.lengths), 1)
+        length = jnp.minimum(direction.length, jnp.min(self._limits(direction.change)))
+        return direction._replace(length=length, error=lengths**2 * direction.error)
+
+    def along(self, problem: Problem, direction: Direction, length: Array) -> tuple[Array, Array]:
+        limits = self._limits(direction.change)
+        leaving = self.active.at(argmin(limits)) & (limits <= length)
+        weights = self._added(length * direction.change, leaving)
+        return weights / total(weights), jnp.min(limits)
+
+    def moved_to(self, unknown: Array) -> Self:
+        leaving = self.corral.members & (unknown == 0)
+        corral = self.corral.drop(argmin(~leaving), jnp.any(leaving))
+        return super().moved_to(unknown).replace(corral=corral)
+
+    @property
+    def _is_preconditioned(self) -> Array:
+        return jnp.all(self.corral.members == self.active.occupied)
+
+    def _precondition(
+        self, problem: Problem, residual: Array, wanted: Array
+    ) -> tuple[Array, Array]:
+        residual, plain = super()._precondition(problem, residual, wanted)
+        factored = self.corral.project(residual, wanted)
+        return residual, jnp.where(self._is_preconditioned, factored, plain)
+
+
+class SimplexFace(AtomFace):
+    """A face of the simplex. There a point is its own weights, and A is the identity.
+
+    For an objective like an entropy, the weights span many orders of magnitude. Then they are
+    their own preconditioner, and a step multiplies each by exp(t·δ/w), which never reaches zero.
+    """
+
+    def point(self, problem: Problem, unknown: Array | None = None) -> Array:
+        return self.unknown if unknown is None else unknown
+
+    def products(self, problem: Problem, vector: Array) -> Array:
+        return jnp.where(self.active.occupied, vector, 0)
+
+    def is_full(self, problem: Problem) -> Any:
+        return False
+
+    def enlarged(
+        self, problem: Problem, estimate: Any, wanted: Array, is_solved: Array
+    ) -> tuple[Self, Array]:
+        active = self.active
+        return self._with_weight(active, active.at(estimate.atom) & ~active.occupied & wanted)
+
+    def along(self, problem: Problem, direction: Direction, length: Array) -> tuple[Array, Array]:
+        if problem.entropic is None:
+            return super().along(problem, direction, length)
+        weights, change = interior(self.unknown), length * direction.change
+        grown = interior(weights * jnp.exp(jnp.minimum(change / weights, 1 - jnp.log(weights))))
+        limits = jnp.where(problem.entropic, jnp.inf, self._limits(direction.change))
+        weights = jnp.where(problem.entropic, grown, self._added(change, limits <= length))
+        return weights / total(weights), jnp.min(limits)
+
+    def _precondition(
+        self, problem: Problem, residual: Array, wanted: Array
+    ) -> tuple[Array, Array]:
+        metric = self._metric(problem)
+        residual = jnp.where(metric > 0, residual - dot(metric, residual) / total(metric), 0)
+        return residual, self._balanced(problem, metric * residual)
+
+    def _balanced(self, problem: Problem, change: Array) -> Array:
+        metric = self._metric(problem)
+        return change - metric * (total(change) / total(metric))
+
+    def _metric(self, problem: Problem) -> Array:
+        ones = self.active.occupied.astype(self.unknown.dtype)
+        return ones if problem.entropic is None else jnp.where(problem.entropic, self.unknown, ones)

@@ -1,0 +1,230 @@
+"""The active-set Newton method, for a smooth convex function f with gradient g and Hessian H.
+
+It holds a point x and a working face of the domain that contains x. A major iteration is
+
+    enlarge the face, so that it holds the last vertex v                  (drop a constraint)
+    repeat:                                                               (minor iterations)
+        d ← the Newton step, which minimises ⟨g, d⟩ + ½⟨d, Hd⟩ along the face
+        x ← x + t·d,  with t ≤ 1 from a line search that stops at the face's boundary
+        if x has reached the boundary, shrink the face to it              (add a constraint)
+    until the whole step d fits in the face
+    v ← the oracle's vertex for g + Hd, the gradient at the face's minimiser
+
+The KKT conditions hold once v is no better than x, and then the method ends.
+
+The face is spanned by atoms (`atom_face.py`), or revealed by a projection (`projected_face.py`).
+The functions here take the steps, and leave the loop to `Corrective` and to the polish.
+
+Reference:
+    Nocedal and Wright, "Numerical Optimization", on active-set methods for quadratic programs.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcara.core.accuracy import half_digits, most_digits, noise
+from jaxcara.core.batching import repeat
+from jaxcara.core.numerics import select
+from jaxcara.core.stalling import Progress
+from jaxcara.core.status import RUNNING, Status, first_status
+from jaxcara.iteration.estimate import Estimate
+from jaxcara.iteration.line_search import MAX_TRIALS, RootBracket, directional_slope
+from jaxcara.iteration.problem import Problem
+from jaxcara.methods.active_set_newton.working_face import FORCING, Direction, WorkingFace
+from jaxcara.primitives.reductions import dot, largest
+
+MINOR_STEPS = 16  # The most minor iterations in a major one, by default.
+_GAP_SHARE = 0.9  # The gap makes progress when it falls to this share. Less may be rounding.
+
+
+class NewtonStep(NamedTuple):
+    """The end of a minor iteration.
+
+    Attributes:
+        value: f at the new point.
+        gradient: Its gradient there.
+        start: x if the step `is_local`, and otherwise the new point.
+        vector: d if the step `is_local`, and otherwise zero.
+        predicted: g + Hd if the step `is_local`, and otherwise `gradient`.
+        error: The rounding error that the product Hd adds to a gap.
+        excess: How far f at the new point may be above f(x + d).
+        is_local: Whether d fits in the face, and is so short that the quadratic model holds.
+        is_blocked: Whether the face's boundary cut the step short.
+        products: The number of products with H in this and all earlier steps.
+    """
+
+    value: Array
+    gradient: Array
+    start: Array
+    vector: Array
+    predicted: Array
+    error: Array
+    excess: Array
+    is_local: Array
+    is_blocked: Array
+    products: Array
+
+    @classmethod
+    def none(cls, point: Array) -> "NewtonStep":
+        """A placeholder, for a loop whose first step is yet to come."""
+        zero, zeros, no = jnp.zeros((), point.dtype), jnp.zeros_like(point), jnp.array(False)
+        return cls(zero, zeros, point, zeros, zeros, zero, zero, no, no, products=jnp.int32(0))
+
+
+class NewtonState(NamedTuple):
+    """The state between two major iterations. Its status is `RUNNING` to go on."""
+
+    face: Any
+    estimate: Estimate
+    step: NewtonStep
+    progress: Progress
+    iterations: Array
+    status: Array
+
+    @classmethod
+    def start(cls, problem: Problem, face: WorkingFace) -> "NewtonState":
+        """The state before the first iteration, which examines the point and adds no vertex."""
+        point = face.point(problem)
+        estimate = Estimate.unknown(problem, point)
+        progress = Progress.start(*jnp.full(3, jnp.inf, point.dtype))
+        return cls(face, estimate, NewtonStep.none(point), progress, *jnp.int32([0, RUNNING]))
+
+
+def major_iteration(
+    problem: Problem, now: NewtonState, running: Array, minor_steps: int = MINOR_STEPS
+) -> NewtonState:
+    """One major iteration. It leaves the point and estimate as they are if not `running`."""
+    improves = running & (now.estimate.predicted_gap > 0)
+    face, has_grown = now.face.enlarged(problem, now.estimate, improves, now.step.is_local)
+
+    # While new vertices keep making progress, the face is not final, and a rough solve will do.
+    is_rough = has_grown & (now.progress.idle == 0)
+    face, step = minimise_on_face(problem, face, now.step, running, is_rough, minor_steps)
+
+    estimate = Estimate.of(problem, face.point(problem), step.value, step.gradient, step.predicted)
+    gap = estimate.gap + step.excess + step.error
+    estimate = estimate._replace(
+        gap=gap, gap_error=step.error, step_start=step.start, step=step.vector
+    )
+
+    # Until the atoms span the optimal face, f can fall by less than its rounding. So a face that
+    # is larger than any before it counts as progress too.
+    value, gap, size = estimate.value, estimate.predicted_gap, -face.size.astype(step.value.dtype)
+    progress = now.progress.after(
+        (value, value - most_digits(value) * jnp.abs(value)), (gap, _GAP_SHARE * gap), (size, size)
+    )
+    is_slow = progress.is_slow(face.patience + now.iterations // 4)
+    status = first_status(
+        (~jnp.isfinite(value), Status.INVALID_INPUT),
+        (step.is_local & estimate.is_optimal, Status.STALLED),
+        ((step.is_local & ~has_grown | is_slow) & face.is_full(problem), Status.MAX_ATOMS),
+        (is_slow, Status.STALLED),
+    )
+    return NewtonState(face, estimate, step, progress, now.iterations + 1, status)
+
+
+def minimise_on_face(
+    problem: Problem, face: Any, last: NewtonStep, wanted: Array, is_rough: Array, max_steps: int
+) -> tuple[Any, NewtonStep]:
+    """The minor iterations: Newton steps, until one fits in the face or `max_steps` are taken."""
+
+    def advance(now: _Minor, running: Array) -> _Minor:
+        face, point = now.face, now.face.point(problem)
+        value, gradient = problem.evaluate(point)
+        direction = face.newton_direction(problem, gradient, running, is_rough)
+        start = _Trial(jnp.zeros_like(value), face.unknown, value, gradient, gradient)
+        trial, longest = _line_search(problem, face, start, direction, running)
+
+        # The decrement −⟨g, d⟩ is twice the decrease that the model promises.
+        decrement = jnp.abs(directional_slope(gradient, direction.vector))
+        is_short = decrement <= most_digits(value) * jnp.abs(value)
+        is_short |= largest(direction.vector) <= half_digits(value) * largest(point)  # for f ≈ 0
+        fits = ~direction.is_ray & (longest >= 1)
+        is_local = fits & is_short & (trial.length > 0)
+        rise = jnp.maximum(trial.value - value - noise(value) * jnp.abs(value), 0)
+        step = NewtonStep(
+            value=trial.value,
+            gradient=trial.gradient,
+            start=jnp.where(is_local, point, face.point(problem, trial.unknown)),
+            vector=jnp.where(is_local, direction.vector, 0),
+            predicted=jnp.where(is_local, trial.predicted, trial.gradient),
+            error=jnp.where(is_local, direction.error, 0),
+            excess=jnp.where(is_local, (1 - trial.length) * decrement + rise, 0),
+            is_local=is_local,
+            is_blocked=~fits & (trial.length > 0),
+            products=now.step.products + direction.products,
+        )
+        step = select(running, step, now.step)
+        return _Minor(face.moved_to(trial.unknown), step, step.is_blocked)
+
+    start = _Minor(face, last, goes_on=wanted)
+    return repeat(lambda now: now.goes_on, advance, start, max_steps)[:2]
+
+
+class _Minor(NamedTuple):
+    face: Any
+    step: NewtonStep
+    goes_on: Array
+
+
+class _Trial(NamedTuple):
+    length: Array
+    unknown: Array  # the face's own form of the point
+    value: Array
+    gradient: Array
+    predicted: Array  # g + Hd
+
+
+class _Search(NamedTuple):
+    best: _Trial
+    bracket: RootBracket
+    longest: Array  # the least upper bound so far on a length that stays in the face
+    goes_on: Array
+
+
+def _line_search(
+    problem: Problem, face: WorkingFace, start: _Trial, direction: Direction, wanted: Array
+) -> tuple[_Trial, Array]:
+    """The step to take along the direction, and a bound on the longest that stays in the face.
+
+    A trial beyond the boundary is projected back. It is accepted if f clearly falls, which can add
+    many constraints at once. Otherwise the next trial is at the boundary. Within the face, the
+    first trial is accepted unless f rises there, and then the secant method finds the minimum.
+    """
+    d, initial = direction.vector, directional_slope(start.gradient, direction.vector)
+
+    def attempt(now: _Search, running: Array) -> _Search:
+        length = now.bracket.guess
+        unknown, longest = face.along(problem, direction, length)
+        point = face.point(problem, unknown)
+        value, gradient = problem.evaluate(point)
+        # The step was solved with the Hessian at its start. Taking the one at its end turns any
+        # failure of the quadratic model into gap.
+        trial = _Trial(length, unknown, value, gradient, start.gradient + problem.hessian(point)(d))
+
+        # If the step promises less than the rounding of f, then the slopes are mostly rounding
+        # error too, and Newton's own length is a better guess than theirs.
+        slope = jnp.where(jnp.isfinite(value), directional_slope(gradient, d), jnp.nan)
+        is_slight = jnp.abs(length * initial) <= noise(value) * jnp.abs(start.value)
+        is_slight |= largest(length * d) <= noise(value) * largest(point)
+        allowed = jnp.where(is_slight, 1 / FORCING, FORCING) * jnp.abs(initial)
+        allowed += noise(value) * dot(jnp.abs(start.gradient), jnp.abs(d))
+        is_flat, is_inside = jnp.abs(slope) <= allowed, length <= longest
+        bracket = now.bracket.after(length, slope)
+        is_done = is_flat | (bracket.high == jnp.inf) | bracket.is_narrow(FORCING)
+
+        falls = value < start.value - most_digits(value) * jnp.abs(start.value)
+        is_better = jnp.where(is_inside, is_flat | (slope <= 0), falls)
+        return _Search(
+            best=select(running & is_better, trial, now.best),
+            bracket=select(is_inside, bracket, now.bracket._replace(guess=longest)),
+            longest=jnp.where(running, jnp.minimum(longest, now.longest), now.longest),
+            goes_on=~jnp.where(is_inside, is_done, falls),
+        )
+
+    bracket, unbounded = RootBracket.start(initial, direction.length), jnp.inf + start.length
+    first = _Search(start, bracket, longest=unbounded, goes_on=wanted & jnp.isfinite(initial))
+    last = repeat(lambda now: now.goes_on, attempt, first, MAX_TRIALS)
+    return last.best, last.longest

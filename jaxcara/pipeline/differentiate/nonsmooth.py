@@ -1,0 +1,98 @@
+"""The derivative of a nonsmooth problem's point, value and dual point.
+
+The primal-dual pair is a fixed point of the method of multipliers, so this differentiates a few of
+its rounds. One is exact for a linear program. Otherwise each leaves a share O(1/σ) of the error.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.tree_util import Partial
+
+from jaxcara.core.numerics import detach, divide, epsilon
+from jaxcara.divergences import Euclidean
+from jaxcara.domains.base import Domain, Frame
+from jaxcara.domains.gaps import descent
+from jaxcara.domains.views import track
+from jaxcara.iteration.augmented_lagrangian import AugmentedLagrangian
+from jaxcara.iteration.newton_system import LONGEST_STEP, face_of
+from jaxcara.iteration.saddle import Saddle
+from jaxcara.pipeline.differentiate.minimiser import minimiser
+from jaxcara.pipeline.differentiate.smooth import face_of_weights
+from jaxcara.pipeline.multipliers import PrimalDualAnswer
+from jaxcara.primitives.reductions import largest
+
+_MAX_DUAL_ERROR = 2.0**-12  # σ keeps the dual point's rounding below this share of its size.
+_ROUNDS = 3  # Each round gains a third of the derivative's digits.
+
+
+class _Round(NamedTuple):
+    unknown: Array
+    value: Array
+    dual: Array
+
+
+def differentiate_saddle(
+    domain: Domain, problem: Saddle, answer: PrimalDualAnswer, on_atoms: bool
+) -> tuple[Array, Array, Array, Array]:
+    """The unknown, point, value and dual point, as functions of the problem's arrays.
+
+    Args:
+        domain: The domain, in its own coordinates.
+        problem: The problem, on a view of the domain if the unknown is `on_atoms`.
+        answer: Its solution.
+        on_atoms: Whether the unknown is the weights of the atoms, or else the point.
+    """
+    fixed, (point, _, dual, _) = detach(problem), answer.bracket
+    anchor = point
+    if on_atoms:
+        assert answer.active is not None
+        unknown, face = answer.active.weights, face_of_weights(answer.active.occupied)
+        to_point = Partial(_combined, problem.domain, track(problem.domain, answer.active.atoms))
+    else:
+        slope = fixed.slope(point, dual)
+        gap = descent(fixed.domain, point, slope, fixed.domain.best_atom(slope))
+        face = face_of(domain, problem.frame, point).replace(gradient=slope, gap=gap)
+        if domain.has_flat_faces and domain.can_project(Euclidean()):
+            anchor = _complementary(detach(domain), problem.frame, point, slope)
+            face = face.replace(project=Partial(_anchored, face.project, anchor))
+        unknown, to_point = point, Partial(jnp.asarray)
+
+    # A large σ converges faster, but it magnifies rounding in the dual point and its derivative.
+    size, error = largest(dual), largest(jnp.where(dual != 0, fixed.image_rounding(point), 0))
+    scale = epsilon(point) ** (1 / 3) * largest(fixed.image(point))
+    penalty = divide(jnp.where(size > 0, size, 1), jnp.maximum(scale, error / _MAX_DUAL_ERROR), 1)
+    smooth = AugmentedLagrangian.of(problem, dual, penalty)
+    smooth = smooth.replace(correction=dual - detach(smooth).dual(point))
+
+    def one_round(last: _Round, _: None) -> tuple[_Round, None]:
+        now = smooth.replace(multipliers=last.dual)
+        moved, value = minimiser(unknown, Partial(_composed, now, to_point), face)
+        return _Round(moved, value, now.dual(to_point(moved))), None
+
+    last, _ = lax.scan(one_round, _Round(unknown, jnp.zeros_like(size), dual), length=_ROUNDS)
+    # The caller may read the face from the point too.
+    return last.unknown, to_point(last.unknown) + (anchor - point), last.value, last.dual
+
+
+def _complementary(domain: Domain, frame: Frame, point: Array, slope: Array) -> Array:
+    """The point after a long projected step, which restores complementary slackness.
+
+    A gap that is rounding can still leave a little weight where the reduced cost is clearly
+    positive. The step removes that weight, and hardly moves along the optimal face.
+    """
+    beyond = point - divide(LONGEST_STEP * largest(point), largest(slope)) * slope
+    return frame.enter(domain.project(frame.leave(beyond), Euclidean()))
+
+
+def _anchored(project: Any, anchor: Array, y: Array, point: Array, gradient: Array) -> Array:
+    return project(y, anchor, gradient)
+
+
+def _combined(view: Domain, atoms: Any, weights: Array) -> Array:
+    return view.combine(atoms, weights)
+
+
+def _composed(outer: Any, inner: Any, unknown: Array) -> Array:
+    return outer(inner(unknown))

@@ -1,0 +1,111 @@
+"""Atoms that span the whole face of a minimiser, for a domain that cannot project onto that face.
+
+A method's own atoms can span less: the centre of a square lies on a diagonal. The other vertices of
+the face tie with them, in their product with the gradient.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcara.core.accuracy import noise, rounding
+from jaxcara.core.active_set import ActiveSet
+from jaxcara.core.batching import any_in_batch, repeat, run_stage
+from jaxcara.core.numerics import divide, epsilon, matmul, mixed_signs
+from jaxcara.domains.base import Domain, Frame
+from jaxcara.domains.views import view_of
+from jaxcara.iteration.newton_system import curvature_of
+from jaxcara.pipeline.driver import stage
+from jaxcara.pipeline.prepare import Columns
+from jaxcara.primitives.reductions import argmin, norm, total
+
+
+class Span(NamedTuple):
+    """A point as a combination of atoms, and a mask of the atoms that are on its face."""
+
+    active: ActiveSet
+    free: Array
+
+
+def spanning_atoms(pose: Any, *inputs: Any) -> Span:
+    """The span of a minimiser's face. It takes one stage, or two if some rows of a table tie.
+
+    `pose(*inputs)` gives the domain, the frame, the objective in that frame, the minimiser's active
+    set, and the gradient at the exact minimiser.
+    """
+    span, ties, is_needed = _find_ties(pose, *inputs)
+    if ties is None:
+        return span
+    return run_stage(is_needed, lambda: _add_ties(pose, span, ties, *inputs), span)
+
+
+def _posed(domain: Domain, frame: Frame, objective: Any, active: ActiveSet, gradient: Array) -> Any:
+    view = view_of(domain, frame)
+    point = view.combine(active.atoms, active.weights)
+    return view, active, point, gradient, jax.linearize(jax.grad(objective), point)[1]
+
+
+@stage
+def _find_ties(pose: Any, *inputs: Any) -> tuple[Span, Array | None, Array | None]:
+    """The span, and for a table, the rows that may tie and whether any member has some."""
+    view, active, point, gradient, hessian = _posed(*pose(*inputs))
+    size, curvature = 1 + norm(point), jnp.nan_to_num(curvature_of(hessian, point), posinf=0)
+    slack = rounding(point) * size * (curvature * size + norm(gradient))
+    everything, close = view.face_atoms(active, gradient, slack)
+    if view.vertex_table() is None:
+        return Span(everything, close), None, None
+    # One more vertex would leave the point on the boundary of the larger face, so it takes two.
+    ties = close & ~everything.occupied
+    wanted = (total(ties) >= 2) & (active.size <= point.size)
+    wider = active.padded(active.capacity + min(len(ties), point.size))
+    return Span(wider, wider.occupied), ties & wanted, any_in_batch(wanted)
+
+
+class _Reduction(NamedTuple):
+    edges: Array  # from the point to each row, less their parts in the span so far
+    is_held: Array  # a mask of the rows that the point combines, and that are yet to be taken
+    span: Span
+    slot: Array  # the next spare one
+    goes_on: Array
+
+
+@stage
+def _add_ties(pose: Any, span: Span, ties: Array, *inputs: Any) -> Span:
+    """Fills the spare slots with the tied rows that add to the span, by pivoted Gram-Schmidt."""
+    view, active, point, gradient, hessian = _posed(*pose(*inputs))
+    table = view.vertex_table()
+    units = Columns.of(table).units[None]  # independence must not depend on the units of a column
+    edges, sizes = table - point[None], (abs(table) + abs(point)[None]) / units
+    negligible = noise(point) ** 2 * jnp.sum(sizes**2, axis=1)
+
+    # A row ties if its product with the gradient is within that product's own rounding. Within the
+    # span of the atoms the gradient is exact. Across it, the rounding of the point counts too.
+    signs = jnp.stack([jnp.ones_like(point), mixed_signs(point)])
+    changes = jax.vmap(hessian)(signs * (abs(point)[None] + units))
+    gradient_error = 4 * jnp.nan_to_num(jnp.max(abs(changes), axis=0), posinf=0)
+    own_error = matmul(abs(edges), 2 * abs(gradient))
+
+    def take(now: _Reduction, running: Array) -> _Reduction:
+        across, squares = now.edges * units, jnp.sum(now.edges**2, axis=1)
+        error = epsilon(point) * (own_error + matmul(abs(across), gradient_error))
+        is_new = squares > negligible
+        held, tied = now.is_held & is_new, ties & is_new & (matmul(across, gradient) <= error)
+        is_gathering = total(held) == 0  # the atoms come first
+        offers = jnp.where(is_gathering, tied, held) & running
+        offers &= ~is_gathering | (now.slot > active.capacity) | (total(tied) >= 2)
+        best = argmin(jnp.where(offers, -squares, 0))
+        unit = jnp.where(offers[best], divide(now.edges[best], norm(now.edges[best])), 0)
+        entering = now.span.active.at(now.slot) & offers[best] & is_gathering
+        return _Reduction(
+            edges=now.edges - jnp.outer(matmul(now.edges, unit), unit),
+            is_held=held & (jnp.arange(len(table)) != best),
+            span=Span(now.span.active.store_at(entering, best), now.span.free | entering),
+            slot=now.slot + (offers[best] & is_gathering),
+            goes_on=offers[best],
+        )
+
+    is_held = jnp.zeros_like(ties).at[active.atoms].max(active.occupied)
+    start = _Reduction(edges / units, is_held, span, jnp.int32(active.capacity), total(ties) > 0)
+    return repeat(lambda now: now.goes_on, take, start, min(table.shape)).span
