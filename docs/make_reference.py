@@ -8,6 +8,7 @@ from pathlib import Path
 import jaxcara as jc
 import jaxcara.plot
 import jaxcara.sklearn
+from jaxcara.capabilities import Record
 
 INDEX = Path(__file__).with_name("reference.md")
 PROTOCOLS = {
@@ -21,7 +22,17 @@ PROTOCOLS = {
     "KernelModel",
     "Problem",
     "ActiveSet",
+    "Projection",
+    "Faces",
+    "Scaling",
+    "Structure",
+    "Traits",
+    "Stepping",
+    "Frame",
+    "Network",
+    "Embedding",
 }
+HIDDEN = {"replace", "completed"}
 
 
 def public_modules():
@@ -56,14 +67,17 @@ def settings(cls):
     for field, after in itertools.pairwise(ast.parse(inspect.getsource(cls)).body[0].body):
         if isinstance(field, ast.AnnAssign) and isinstance(after, ast.Expr):
             name = field.target.id
-            yield f"- `{name} = {getattr(cls, name)!r}`: {summary(after.value.value)}"
+            is_function = "Callable" in ast.unparse(field.annotation)
+            shown = name if is_function else f"{name} = {getattr(cls, name)!r}"
+            yield f"- `{shown}`: {summary(after.value.value)}"
 
 
 def members(cls):
     for name in dir(cls):
         value = getattr(cls, name)
         own = inspect.isfunction(value) or isinstance(value, property)
-        if own and not name.startswith("_") and name != "replace" and value.__doc__:
+        own |= inspect.ismethod(value) and issubclass(cls, Record)
+        if own and not name.startswith("_") and name not in HIDDEN and value.__doc__:
             call = signature(value) if callable(value) else ""
             yield f"- `{name}{call}`: {summary(value.__doc__)}"
 

@@ -16,6 +16,7 @@ from jaxcara import (
     svm,
     toolkit,
 )
+from jaxcara.compat.hooks import install_old_hooks
 from jaxcara.compat.modules import register_old_names
 from jaxcara.core.module import static
 from jaxcara.core.solution import History, Solution
@@ -31,6 +32,7 @@ from jaxcara.solvers.recombination import recombine
 from jaxcara.solvers.sorting import isotonic_regression, soft_rank, soft_sort, soft_top_k
 from jaxcara.solvers.submodular import minimize_submodular
 
+install_old_hooks()
 register_old_names()
 
 __version__ = "0.3.0"

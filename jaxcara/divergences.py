@@ -74,7 +74,7 @@ class Divergence(Module):
     def __call__(self, x: Array, y: Array) -> Array:
         """D(x, y)."""
         x, y = as_floats("x", x), as_floats("y", y)
-        absent = (x == 0) & (self.mirror(detach(y)) == -jnp.inf)  # a mask, respected
+        absent = (x == 0) & (self.mirror(detach(y)) == -jnp.inf)  # x is zero where y is masked
         return jnp.sum(self.terms(jnp.where(absent, 0.5, x), jnp.where(absent, 0.5, y)))
 
     def nudged(self, x: Array, y: Array) -> Array:

@@ -18,7 +18,7 @@ from jaxcara.primitives.reductions import all_finite
 
 __all__ = ["RBF", "Custom", "Kernel", "Linear", "Polynomial", "Precomputed", "Sigmoid"]
 
-_BLOCK, _CPU_BLOCK = 4096, 512  # rows: enough to outweigh a launch, or few enough for a cache
+_BLOCK, _CPU_BLOCK = 4096, 512  # A block's rows outweigh a GPU launch, or fit a CPU's cache.
 
 
 class Kernel(Module):

@@ -12,6 +12,7 @@ from jax import Array
 from jax.custom_derivatives import SymbolicZero
 from jax.typing import ArrayLike
 
+from jaxcara.capabilities import Scaling, Structure
 from jaxcara.core.accuracy import rounding
 from jaxcara.core.checks import as_array, as_key, as_scalar, as_shaped, as_size
 from jaxcara.core.implicit import directional
@@ -162,15 +163,17 @@ class _Example(Module):
     def level(self, domain: Domain) -> Array:
         """A score to subtract from all, if that changes nothing but their rounding."""
         top = detach(jnp.max(self.scores, initial=-jnp.inf))
-        rounds = detach(self.strength != power_of_two(self.strength))  # dividing by it does
-        return jnp.where(domain.has_fixed_sum & jnp.isfinite(top) & rounds, top, 0)
+        # Division by a power of two is exact, so then there is no rounding to reduce.
+        rounds = detach(self.strength != power_of_two(self.strength))
+        return jnp.where(Scaling.of(domain).fixed_sum & jnp.isfinite(top) & rounds, top, 0)
 
     def loss(self, domain: Domain, point: Array) -> Array:
         """The loss for a known prediction. Where it equals the target, a term is exactly zero."""
         scores, target, point = finite((self.scores, self.target, point))
         lead, phi, level = point - target, self.divergence, jnp.zeros((), point.dtype)
         surplus = jnp.sum(lead)
-        if domain.has_fixed_sum and lead.size:  # the score that matters most is then made zero
+        if Scaling.of(domain).fixed_sum and lead.size:
+            # Any constant may be subtracted, so make the score with the largest weight zero.
             is_balanced = jnp.abs(surplus) <= rounding(lead) * jnp.sum(jnp.abs(target))
             level = detach(jnp.where(is_balanced, scores.ravel()[jnp.argmax(lead)], 0))
         inside = lambda x: x + detach(phi.interior(x) - x)
@@ -200,7 +203,7 @@ def _fenchel_young_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
         least = lambda domain: example.solution(domain).value
         total = lambda domain: jnp.sum(domain.vertex(domain.best_atom(point))).astype(point.dtype)
         change -= example.strength * directional(least, domain, tangents[0])
-        if domain.has_fixed_sum:
+        if Scaling.of(domain).fixed_sum:
             change += example.level(domain) * directional(total, domain, tangents[0])
     return example.value(domain, point), change
 
@@ -222,8 +225,9 @@ def _cheapest(domain: Domain, costs: Array) -> tuple[Array, Array]:
     valid = (
         domain.is_valid() & ~domain.is_empty() & all_finite((vertex, jnp.where(masked, 0, costs)))
     )
-    if domain.takes_masks:
-        return finite(vertex), valid & (~jnp.any(masked) | domain.can_avoid(masked, detach(costs)))
+    if (structure := Structure.of(domain)).takes_masks:
+        valid &= ~jnp.any(masked) | structure.can_avoid(masked, detach(costs))
+        return finite(vertex), valid
     return finite(vertex), valid & ~jnp.any(masked)
 
 

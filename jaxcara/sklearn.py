@@ -109,7 +109,7 @@ class _OneVsOne(ClassifierMixin, BaseEstimator):
     def _tally(self, scores: np.ndarray, with_confidence: bool) -> np.ndarray:
         first, second = np.eye(len(self.classes_))[np.transpose(self._pairs())]
         votes, confidence = (scores > 0) @ first + (scores <= 0) @ second, scores @ (first - second)
-        fractions = confidence / (3 * (np.abs(confidence) + 1))  # never a whole vote
+        fractions = confidence / (3 * (np.abs(confidence) + 1))  # These only break ties.
         return votes + with_confidence * fractions
 
 
@@ -174,7 +174,7 @@ class NuSVC(_OneVsOne):
         ['high']
     """
 
-    probability = False  # of an estimator that was pickled before it had this parameter
+    probability = False  # An estimator from an older pickle lacks this parameter.
 
     def __init__(
         self,

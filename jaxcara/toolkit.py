@@ -79,7 +79,7 @@ def same_face(f: SetFunction, x: Array, levels: Array, new_y: Array) -> tuple[Ar
 
     The part of the move along the face must keep x inside it, and the rest must keep the
     residual in the face's normal cone. Returns the moved x, which is then the projection, and
-    the verdict. Deciding the first condition takes a projection of its own.
+    the result. Deciding the first condition takes a projection of its own.
     """
     domain, new_y = with_point(f, "new_y", new_y)
     levels = as_levels(levels, len(new_y))

@@ -1,5 +1,6 @@
 """Convex sets. Each is known to the solvers through its linear oracle."""
 
+from jaxcara.capabilities import Faces, Frame, Projection, Scaling, Structure
 from jaxcara.domains.balls import KSparse, LpBall
 from jaxcara.domains.base import CompactDomain, Domain
 from jaxcara.domains.base_polytope import BasePolytope, Matroid, PartitionMatroid, SpanningTrees
@@ -22,19 +23,26 @@ from jaxcara.domains.symmetric import (
 )
 from jaxcara.domains.transport import PartialMatchings, Transport
 from jaxcara.domains.union import Union
+from jaxcara.kernels import Embedding
+from jaxcara.primitives.networks import Bipartite, Network, Routes
 
 __all__ = [
     "BasePolytope",
+    "Bipartite",
     "Birkhoff",
     "Box",
     "CappedSimplex",
     "CompactDomain",
     "ConvexHull",
     "Domain",
+    "Embedding",
+    "Faces",
+    "Frame",
     "KSparse",
     "KernelHull",
     "LpBall",
     "Matroid",
+    "Network",
     "NuclearBall",
     "Oracle",
     "PartialMatchings",
@@ -43,10 +51,14 @@ __all__ = [
     "Permutahedron",
     "Polyhedron",
     "Product",
+    "Projection",
+    "Routes",
+    "Scaling",
     "ShortestPaths",
     "Simplex",
     "SpanningTrees",
     "Spectraplex",
+    "Structure",
     "Subsets",
     "Transport",
     "TruncatedPermutations",

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jaxcara.capabilities import Faces, Projection, Record, Structure
 from jaxcara.core.checks import as_constant, as_floats, as_scalar, as_shaped, as_size
 from jaxcara.core.module import static
 from jaxcara.core.numerics import clamp, divide, dual_exponent, power
@@ -29,9 +30,6 @@ class _Ball(Domain):
 
     def is_valid(self) -> Array:
         return (self.radius >= 0) & jnp.isfinite(self.radius)
-
-    def can_project(self, divergence: Divergence) -> bool:
-        return divergence.is_euclidean
 
 
 class LpBall(_Ball):
@@ -62,10 +60,15 @@ class LpBall(_Ball):
         direction = jnp.where(jnp.any(direction != 0), direction, 1)
         return -self.radius * norm_gradient(direction, dual_exponent(self.p))
 
-    def can_project(self, divergence: Divergence) -> bool:
-        return divergence.is_euclidean and self.p in (1, 2, jnp.inf)
+    def capabilities(self) -> tuple[Record, ...]:
+        flat = self.p in (1, jnp.inf)
+        supports = lambda divergence: divergence.is_euclidean and (flat or self.p == 2)
+        return (
+            Projection(self._exact_projection, supports),
+            Faces(self._face_projection, flat=flat, strictly_convex_parts=() if flat else (self,)),
+        )
 
-    def project(self, theta: Array, divergence: Divergence) -> Array:
+    def _exact_projection(self, theta: Array, divergence: Divergence) -> Array:
         if self.p == 1:
             return shrink(theta, 1, self.radius)
         y = _unmasked(theta)
@@ -74,21 +77,9 @@ class LpBall(_Ball):
         length = norm(y)
         return jnp.where(length <= self.radius, y, self.radius * divide(y, length))
 
-    @property
-    def has_faces(self) -> bool:
-        return True
-
-    @property
-    def has_flat_faces(self) -> bool:
-        return self.p in (1, jnp.inf)
-
-    @property
-    def strictly_convex_parts(self) -> tuple[Domain, ...]:
-        return () if self.has_flat_faces else (self,)
-
-    def project_locally(self, y: Array, point: Array, gradient: Array) -> Array:
-        if self.can_project(Euclidean()):
-            return self.project(y, Euclidean())
+    def _face_projection(self, y: Array, point: Array, gradient: Array) -> Array:
+        if projection := Projection.of(self, Euclidean()):
+            return projection.project(y, Euclidean())
         outside = norm(y, self.p) > self.radius
         y_safe, start = (jnp.where(outside, x / self.radius, 1) for x in (y, point))
         return jnp.where(outside, self.radius * _onto_sphere(y_safe, start, self.p), y)
@@ -113,8 +104,9 @@ class _L1Ball(CompactDomain, LpBall):
     def inner(self, atoms: Array, used: Array, direction: Array) -> Array:
         return self._signed(atoms) * direction[atoms % self.n]
 
-    def on_coordinates(self, count: int) -> Domain:
-        return self.replace(n=count)
+    def capabilities(self) -> tuple[Record, ...]:
+        structure = Structure(on_coordinates=lambda count: self.replace(n=count))
+        return structure, *super().capabilities()
 
     def _signed(self, atoms: Array) -> Array:
         return jnp.where(atoms < self.n, self.radius, -self.radius)
@@ -136,11 +128,10 @@ class KSparse(_Ball):
         sizes = arrange(-jnp.abs(direction), jnp.where(jnp.arange(self.n) < self.k, self.radius, 0))
         return jnp.where(direction < 0, sizes, -sizes) + 0.0
 
-    @property
-    def has_flat_faces(self) -> bool:
-        return True
+    def capabilities(self) -> tuple[Record, ...]:
+        return Projection(self._exact_projection), Faces(flat=True)
 
-    def project(self, theta: Array, divergence: Divergence) -> Array:
+    def _exact_projection(self, theta: Array, divergence: Divergence) -> Array:
         return shrink(theta, self.k, self.radius)
 
 

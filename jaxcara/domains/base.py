@@ -1,54 +1,29 @@
 """The domain protocol: a convex set is its linear oracle."""
 
-import inspect
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcara.core.active_set import ActiveSet
+from jaxcara.capabilities.record import Capable
+from jaxcara.capabilities.scaling import Frame
 from jaxcara.core.checks import as_shaped, cast
 from jaxcara.core.closure import must_trace
-from jaxcara.core.module import Module
-from jaxcara.core.numerics import FAR, detach, divide, power_of_two
 from jaxcara.core.varying import per_device
-from jaxcara.divergences import Divergence, Euclidean
-from jaxcara.domains.gaps import projection_gap
-from jaxcara.kernels import Embedding
-from jaxcara.primitives.networks import Network
 from jaxcara.primitives.reductions import all_finite, largest
 from jaxcara.primitives.rows import combine_rows, row_products
 
-_SCARCEST = 2.0**26  # a ratio of entries whose fourth power float32 can still add up
+__all__ = ["CompactDomain", "Domain", "Frame"]  # Pickles of release 0.2.0 look for `Frame` here.
 
 
-class Frame(NamedTuple):
-    """Coordinates in which a domain lies near zero and has a size near one."""
-
-    origin: Array
-    unit: Array
-
-    @classmethod
-    def identity(cls, like: Array) -> "Frame":
-        return cls(jnp.zeros_like(like), jnp.ones((), like.dtype))
-
-    def usable(self) -> "Frame":
-        """This frame, with a unit of one if invalid input left it none."""
-        return self._replace(unit=jnp.where(self.unit > 0, self.unit, 1))
-
-    def enter(self, point: Array) -> Array:
-        return (point - self.origin) / self.unit
-
-    def leave(self, point: Array) -> Array:
-        return self.origin + self.unit * point
-
-
-class Domain(Module):
+class Domain(Capable):
     """A compact convex set.
 
-    A subclass declares its fields, as a dataclass does, and implements `oracle`. Every other
-    method is an optional extension that makes the solvers faster or their derivatives sharper.
+    A subclass declares its fields, as a dataclass does, and implements `oracle`. The other
+    methods describe its atoms and check its arrays, and all have defaults. `capabilities` may
+    return a `Projection`, `Faces`, `Scaling` or `Structure`, to make the solvers faster or their
+    derivatives sharper.
 
     Example:
         >>> class Cube(jc.Domain):
@@ -141,158 +116,6 @@ class Domain(Module):
         """
         return None
 
-    def on_coordinates(self, count: int) -> "Domain | None":
-        """What is left if any `count` coordinates are kept and the others are zero.
-
-        A domain with sparse vertices, whose oracle picks the gradient's largest entries, gives
-        this to let `jc.minimize` work on few columns of the objective's matrices.
-        """
-        return None
-
-    @property
-    def embedding(self) -> Embedding | None:
-        """The features of the coordinates, if distances are measured through a kernel."""
-        return None
-
-    # Scale and offset.
-
-    def frame(self, like: Array) -> Frame:
-        """Coordinates that suit this domain, estimated from two opposite vertices."""
-        direction = jnp.cos(jnp.arange(like.size, dtype=like.dtype)).reshape(like.shape)
-        vertex_along = lambda direction: self.vertex(self.best_atom(direction)).astype(like.dtype)
-        low, high = jax.lax.map(vertex_along, jnp.stack([direction, -direction]))
-        # Only a far offset is removed, since then the subtraction is exact.
-        origin = jnp.where(jnp.abs(low) > FAR * largest(high - low), low, 0)
-        return Frame(
-            origin, power_of_two(jnp.maximum(largest(low - origin), largest(high - origin)))
-        )
-
-    def in_frame(self, frame: Frame) -> "Domain | None":
-        """A copy in the coordinates of `frame()`, with the same atoms, if one is worth making."""
-        return None
-
-    @property
-    def has_fixed_sum(self) -> bool:
-        """Whether the entries of every point are known to have the same sum."""
-        return False
-
-    def without_normal(self, y: Array) -> Array:
-        """y less a part that is normal to the whole domain, and so cannot move its projection.
-
-        Here that is its mean, if all points of the domain have the same sum.
-        """
-        sum_along = lambda direction: jnp.sum(self.vertex(self.best_atom(direction)))
-        least, most = jax.lax.map(sum_along, jnp.stack([jnp.ones_like(y), -jnp.ones_like(y)]))
-        return jnp.where(least == most, y - jnp.mean(y) + least.astype(y.dtype) / y.size, y)
-
-    # Exact projections.
-
-    def can_project(self, divergence: Divergence) -> bool:
-        """Whether `project` handles this divergence. By default, only the Euclidean one."""
-        return divergence.is_euclidean and _defines(self, "project", 2)
-
-    def project(self, theta: Array, divergence: Divergence) -> Array:
-        """The differentiable projection of the point whose mirror image is `theta`."""
-        raise NotImplementedError
-
-    @property
-    def projects_by_formula(self) -> bool:
-        """False if `project` is an iteration that rounding can defeat, so its gap is checked."""
-        return True
-
-    def project_with_gap(self, theta: Array, divergence: Divergence) -> tuple[Array, Array]:
-        """The projection and its gap, which by default the oracle gives."""
-        point = self.project(theta, divergence)
-        return point, projection_gap(*detach((self, divergence, point, theta)))
-
-    def centre(self, like: Array) -> Array:
-        """Where methods that project start from. It should be well inside."""
-        return self.project(jnp.zeros_like(like), Euclidean())
-
-    @property
-    def takes_entropy(self) -> bool:
-        """Whether it is sure to be a nonnegative polytope with a KL projection."""
-        return False
-
-    # Flows.
-
-    def network(self, like: Array, divergence: Divergence) -> Network | None:
-        """The domain as a network's flows, if projections should go through that network's dual."""
-        return None
-
-    @property
-    def is_in_standard_form(self) -> bool:
-        """Whether it is a `network` whose demands are equalities, so that vertices strip off."""
-        return False
-
-    def strip(self, left: Array, wanted: Array) -> tuple[Any, Array, Array]:
-        """An atom of which much can be taken from `left`, that weight, and what then remains.
-
-        Here the oracle's costs rise steeply as an entry runs low. The weight is zero if no vertex
-        fits, or if none is `wanted`.
-        """
-        costs = jnp.minimum(divide(largest(left), left), _SCARCEST) ** 4
-        atom = self.best_atom(jnp.where(left > 0, costs, jnp.inf))
-        vertex = self.vertex(atom).astype(left.dtype)
-        limits = jnp.where(vertex > 0, divide(jnp.maximum(left, 0), vertex), jnp.inf)
-        weight = jnp.where(wanted & jnp.any(vertex > 0), jnp.min(limits), 0)
-        return atom, weight, jnp.where(limits > weight, left - weight * vertex, 0)
-
-    # Masks.
-
-    @property
-    def takes_masks(self) -> bool:
-        """Whether `best_atom` reads a cost of +inf as "make this coordinate least first"."""
-        return False
-
-    def can_avoid(self, masked: Array, like: Array) -> Array:
-        """Whether making the masked coordinates least makes them zero. It needs `takes_masks`."""
-        vertex = self.vertex(self.best_atom(jnp.where(masked, jnp.inf, jnp.zeros_like(like))))
-        return largest(jnp.where(masked, vertex, 0)) == 0
-
-    # Faces, for derivatives.
-
-    @property
-    def has_faces(self) -> bool:
-        """Whether `project_locally` is implemented."""
-        return self.can_project(Euclidean()) or _defines(self, "project_locally", 3)
-
-    @property
-    def has_flat_faces(self) -> bool:
-        """Whether it is a polytope whose arrays can shift its faces, but not turn them.
-
-        Derivatives then stay accurate on worse-conditioned objectives.
-        """
-        return False
-
-    @property
-    def has_turning_faces(self) -> bool:
-        """Whether, as an exception to `has_flat_faces`, its arrays can turn them too."""
-        return False
-
-    @property
-    def strictly_convex_parts(self) -> tuple["Domain", ...]:
-        """Those of the sets that it is the hull of whose oracles are smooth in the direction."""
-        return ()
-
-    def project_locally(self, y: Array, point: Array, gradient: Array) -> Array:
-        """The Euclidean projection of y, to be differentiated in y and in the domain's arrays.
-
-        `point` is a minimiser, `gradient` is the objective's there, and y is a short gradient
-        step away. So on a polytope it is enough to project onto the affine hull of the face that
-        holds `point`.
-        """
-        return self.project(y, Euclidean())
-
-    def face_atoms(
-        self, active: ActiveSet, gradient: Array, slack: Array
-    ) -> tuple[ActiveSet, Array]:
-        """The same point over atoms that span its face, and a mask of those on the face.
-
-        A vertex is on the face if its product with `gradient` is within `slack` of the least.
-        """
-        return active, active.occupied
-
 
 class CompactDomain(Domain):
     """A domain whose atoms are shorter than its vertices: an index, say, or a permutation.
@@ -309,14 +132,3 @@ class CompactDomain(Domain):
 
     def vertex(self, atom: Any) -> Array:
         raise NotImplementedError(f"{type(self).__name__} must implement `vertex(atom)`.")
-
-
-def _defines(domain: Domain, name: str, arguments: int) -> bool:
-    """Whether a subclass has its own method of this name, that takes the protocol's arguments."""
-    if getattr(type(domain), name) is getattr(Domain, name):
-        return False
-    try:
-        inspect.signature(getattr(domain, name)).bind(*[None] * arguments)
-    except TypeError:
-        return False
-    return True

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
+from jaxcara.capabilities import Faces, Projection, Record, Scaling
 from jaxcara.core.checks import as_shaped, require_type
 from jaxcara.divergences import Divergence
 from jaxcara.domains.symmetric import Symmetric
@@ -50,7 +51,15 @@ class BasePolytope(Symmetric):
     def best_atom(self, direction: Array) -> Array:
         return self.function.greedy(direction)
 
-    def can_project(self, divergence: Divergence) -> bool:
+    def capabilities(self) -> tuple[Record, ...]:
+        return (
+            Projection(self._exact_projection, self._is_cardinality_based),
+            Faces(self._face_projection, flat=True),
+            Scaling(without_normal=self._remove_normal, fixed_sum=True),
+            *super().capabilities(),
+        )
+
+    def _is_cardinality_based(self, divergence: Divergence) -> bool:
         return jax.eval_shape(lambda f: f.increments(), self.function) is not None
 
     def descending(self, dtype: DTypeLike) -> Array:
@@ -58,18 +67,14 @@ class BasePolytope(Symmetric):
         assert increments is not None
         return increments.astype(dtype)
 
-    def without_normal(self, y: Array) -> Array:
+    def _remove_normal(self, y: Array) -> Array:
         # Each part has a fixed sum. Removing the mean first leaves a small, exact difference.
         parts = self.function.parts()
         order = argsort(parts)
         labels = unsort(order, labels_of(parts[order] != jnp.roll(parts[order], 1)))
         return y - block_means(y, labels) + block_means(self.function.greedy(y), labels)
 
-    @property
-    def has_faces(self) -> bool:
-        return True
-
-    def project_locally(self, y: Array, point: Array, gradient: Array) -> Array:
+    def _face_projection(self, y: Array, point: Array, gradient: Array) -> Array:
         """Projects onto the face of the tight chain.
 
         Only prefixes of the gradient's order can be tight. Projecting under those constraints

@@ -5,9 +5,10 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import DTypeLike
 
+from jaxcara.capabilities import Frame, Record, Scaling, Structure
 from jaxcara.core.checks import as_size
 from jaxcara.core.module import static
-from jaxcara.domains.base import CompactDomain, Frame
+from jaxcara.domains.base import CompactDomain
 from jaxcara.domains.transport import Marginals
 from jaxcara.primitives.assignment import assignment
 from jaxcara.primitives.bottleneck import bottleneck
@@ -47,21 +48,16 @@ class Birkhoff(CompactDomain, Marginals):
     def inner(self, atoms: Array, used: Array, direction: Array) -> Array:
         return permutation_products(atoms, used, direction)
 
-    def frame(self, like: Array) -> Frame:
-        return Frame.identity(like)
+    def capabilities(self) -> tuple[Record, ...]:
+        in_frame = lambda frame: self.replace(dtype=frame.unit.dtype)
+        inherited = super().capabilities()
+        return (
+            Scaling(Frame.identity, in_frame, self._remove_normal, fixed_sum=True),
+            Structure.among(inherited).replace(standard_form=True, strip=self._strip_bottleneck),
+            *inherited,
+        )
 
-    def in_frame(self, frame: Frame) -> "Birkhoff":
-        return self.replace(dtype=frame.unit.dtype)
-
-    @property
-    def has_fixed_sum(self) -> bool:
-        return True
-
-    @property
-    def is_in_standard_form(self) -> bool:
-        return True
-
-    def strip(self, left: Array, wanted: Array) -> tuple[Array, Array, Array]:
+    def _strip_bottleneck(self, left: Array, wanted: Array) -> tuple[Array, Array, Array]:
         atom, rows = bottleneck(left), jnp.arange(self.n)
         weight = jnp.where(wanted, jnp.maximum(jnp.min(left[rows, atom]), 0), 0)
         return atom, weight, left.at[rows, atom].add(-weight, unique_indices=True)

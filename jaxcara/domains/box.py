@@ -5,6 +5,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxcara.capabilities import Faces, Projection, Record
 from jaxcara.core.checks import as_floats, is_concrete
 from jaxcara.core.module import static
 from jaxcara.core.numerics import clamp, detach
@@ -71,33 +72,40 @@ class Box(Domain):
         return jnp.where(as_floats("direction", direction) < 0, self.upper, self.lower)
 
     def nearest_atom(self, point: Array) -> Array:
-        return self.best_atom(self.centre(point) - point)
+        return self.best_atom(Projection.unchecked(self).centre(point) - point)
 
-    def centre(self, like: Array) -> Array:
+    def capabilities(self) -> tuple[Record, ...]:
+        projection = Projection(
+            self._exact_projection,
+            supports=lambda divergence: True,
+            with_gap=self._with_zero_gap,
+            centre=self._midpoint,
+        )
+        return projection, Faces(flat=True)
+
+    def _midpoint(self, like: Array) -> Array:
         reach = lambda bound: 1 + jnp.abs(jnp.where(jnp.isinf(bound), 0, bound))
         lower = jnp.where(self.lower == -jnp.inf, -3 * reach(self.upper), self.lower)
         upper = jnp.where(self.upper == jnp.inf, 3 * reach(self.lower), self.upper)
         return jnp.broadcast_to(lower / 2 + upper / 2, like.shape)
 
-    @property
-    def has_flat_faces(self) -> bool:
-        return True
-
-    def can_project(self, divergence: Divergence) -> bool:
-        return True
-
-    def project(self, theta: Array, divergence: Divergence) -> Array:
+    def _exact_projection(self, theta: Array, divergence: Divergence) -> Array:
         low, high = (_image(divergence, bound) for bound in (self.lower, self.upper))
         inside = (theta > low) & (theta < high)
-        safe = jnp.where(inside, theta, jnp.nan_to_num(divergence.mirror(self.centre(theta))))
+        safe = jnp.where(
+            inside,
+            theta,
+            jnp.nan_to_num(divergence.mirror(Projection.unchecked(self).centre(theta))),
+        )
         point = divergence.unmirror(safe, self.lower, self.upper)
         point = jnp.where(inside, point, jnp.where(theta <= low, self.lower, self.upper))
         point = jnp.where(theta == -jnp.inf, 0, point)
         undefined = jnp.isnan(theta) | jnp.isnan(low) | jnp.isnan(high)
         return jnp.where(undefined, jnp.nan, clamp(point, self.lower, self.upper))
 
-    def project_with_gap(self, theta: Array, divergence: Divergence) -> tuple[Array, Array]:
-        return self.project(theta, divergence), jnp.zeros((), theta.dtype)  # each entry is exact
+    def _with_zero_gap(self, theta: Array, divergence: Divergence) -> tuple[Array, Array]:
+        point = Projection.unchecked(self).project(theta, divergence)
+        return point, jnp.zeros((), theta.dtype)  # Each entry is exact.
 
 
 def _image(divergence: Divergence, bound: Array) -> Array:

@@ -6,11 +6,12 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxcara.capabilities import Faces, Frame, Record, Scaling
 from jaxcara.core.active_set import ActiveSet
 from jaxcara.core.blocks import map_blocks, take_row
 from jaxcara.core.checks import as_floats
 from jaxcara.core.numerics import matmul, power_of_two
-from jaxcara.domains.base import CompactDomain, Frame
+from jaxcara.domains.base import CompactDomain
 from jaxcara.primitives.reductions import argmin, largest
 from jaxcara.primitives.rows import best_row, combine_rows, row_products
 from jaxcara.primitives.screening import Sketch, screened_best_row
@@ -62,15 +63,18 @@ class ConvexHull(CompactDomain):
     def vertex_table(self) -> Array:
         return self.points
 
-    def frame(self, like: Array) -> Frame:
+    def capabilities(self) -> tuple[Record, ...]:
+        return Scaling(self._bounding_frame, self._rescaled), Faces(face_atoms=self._rows_on_face)
+
+    def _bounding_frame(self, like: Array) -> Frame:
         low, high = jnp.min(self.points, axis=0), jnp.max(self.points, axis=0)
         origin = jnp.clip(0, low, high)  # the point of the bounding box that is nearest to zero
         return Frame(origin, power_of_two(largest(jnp.maximum(high - origin, origin - low))))
 
-    def in_frame(self, frame: Frame) -> "ConvexHull":
+    def _rescaled(self, frame: Frame) -> "ConvexHull":
         return self.replace(points=(self.points - frame.origin[None]) / frame.unit)
 
-    def face_atoms(
+    def _rows_on_face(
         self, active: ActiveSet, gradient: Array, slack: Array
     ) -> tuple[ActiveSet, Array]:
         scores = matmul(self.points, gradient)
@@ -80,7 +84,7 @@ class ConvexHull(CompactDomain):
 
 
 class ScreenedHull(ConvexHull):
-    """A hull in a frame's coordinates, with a faster oracle for spiky directions."""
+    """A hull in a frame's coordinates, with a faster oracle for nearly sparse directions."""
 
     sketch: Sketch
 

@@ -6,8 +6,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxcara.capabilities import Frame, Record, Scaling, Structure
 from jaxcara.core.checks import as_floats, cast
-from jaxcara.domains.base import CompactDomain, Frame
+from jaxcara.domains.base import CompactDomain
 from jaxcara.kernels import Embedding, Kernel, Precomputed, as_kernel
 from jaxcara.primitives.reductions import all_finite, argmin
 
@@ -55,10 +56,6 @@ class KernelHull(CompactDomain):
     def num_vertices(self) -> int:
         return self.points.shape[-2]
 
-    @property
-    def embedding(self) -> Embedding:
-        return Embedding(self.kernel, self.points)
-
     def is_valid(self) -> Array:
         return all_finite(self.points) & self.kernel.is_valid()
 
@@ -78,5 +75,5 @@ class KernelHull(CompactDomain):
     def inner(self, atoms: Array, used: Array, direction: Array) -> Array:
         return direction[atoms]
 
-    def frame(self, like: Array) -> Frame:
-        return Frame.identity(like)
+    def capabilities(self) -> tuple[Record, ...]:
+        return Scaling(Frame.identity), Structure(embedding=Embedding(self.kernel, self.points))

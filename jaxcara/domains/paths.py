@@ -9,6 +9,7 @@ import scipy.sparse.csgraph
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxcara.capabilities import Faces, Record, Scaling, Structure
 from jaxcara.core.checks import (
     as_array,
     as_indices,
@@ -99,40 +100,33 @@ class Paths(Domain):
         path = shortest_path(self.edges, self.num_nodes, costs, self.source, self.sink)
         return path.astype(costs.dtype)
 
-    def without_normal(self, y: Array) -> Array:
-        # Any potentials on the nodes add the same to every path. These make the best path's zero.
+    def capabilities(self) -> tuple[Record, ...]:
+        return (
+            Faces(self._face_projection, flat=True),
+            Scaling(without_normal=self._remove_normal),
+            Structure(
+                self._routes, standard_form=True, takes_masks=True, can_avoid=self._has_path_without
+            ),
+        )
+
+    def _remove_normal(self, y: Array) -> Array:
+        # Node potentials add the same amount to every path. These give the best path a score of 0.
         start = jnp.full(self.num_nodes, jnp.inf, y.dtype).at[self.source].set(0)
         potentials, _ = distances(self.edges, jnp.where(self.allowed, -y, jnp.inf), start)
         rise = potentials[self.edges[:, 1]] - potentials[self.edges[:, 0]]
         return jnp.where(self.allowed & jnp.isfinite(rise), y + rise, 0)
 
-    def network(self, like: Array, divergence: Divergence) -> Network | None:
+    def _routes(self, like: Array, divergence: Divergence) -> Network | None:
         if divergence.is_euclidean:  # that projection has few paths, which Wolfe's method finds
             return None
         zeros = jnp.zeros(self.num_nodes, like.dtype)
         demands = zeros.at[self.sink].add(1).at[self.source].add(-1)
         return Routes(demands, zeros + 1, None, self.edges, self.allowed, self.source, self.sink)
 
-    @property
-    def is_in_standard_form(self) -> bool:
-        return True
-
-    @property
-    def takes_masks(self) -> bool:
-        return True
-
-    def can_avoid(self, masked: Array, like: Array) -> Array:
+    def _has_path_without(self, masked: Array, like: Array) -> Array:
         return ~self.replace(allowed=self.allowed & ~masked).is_empty()
 
-    @property
-    def has_faces(self) -> bool:
-        return True
-
-    @property
-    def has_flat_faces(self) -> bool:
-        return True
-
-    def project_locally(self, y: Array, point: Array, gradient: Array) -> Array:
+    def _face_projection(self, y: Array, point: Array, gradient: Array) -> Array:
         return point + project_circulation(self.edges, self.num_nodes, point > 0, y - point)
 
 

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxcara.capabilities import Faces, Projection, Record
 from jaxcara.core.checks import as_per_item, as_shaped, cast, working_dtype
 from jaxcara.core.numerics import detach, matmul
 from jaxcara.core.operators import as_matrix, dense
@@ -84,41 +85,28 @@ class Polyhedron(Domain):
         return all_finite((self.A, self.C, self.d)) & jnp.all(limits > -jnp.inf)
 
     def is_empty(self) -> Array:
-        return (_survey(detach(self)).status == Status.INFEASIBLE) | jnp.any(
+        return (_feasibility_program(detach(self)).status == Status.INFEASIBLE) | jnp.any(
             self.lower > self.upper
         )
 
     def is_bounded(self) -> Array:
-        return _survey(detach(self)).is_enclosed
+        return _feasibility_program(detach(self)).is_enclosed
 
     def oracle(self, direction: Array) -> Array:
         """A vertex. If there is none the entries are infinite, and if the set is empty, NaN."""
         return _vertex(self, as_shaped("direction", direction, self.point_shape))
 
-    def can_project(self, divergence: Divergence) -> bool:
-        return divergence.is_euclidean
+    def capabilities(self) -> tuple[Record, ...]:
+        with_gap = lambda theta, divergence: _projection(self, theta)
+        projection = Projection(self._exact_projection, with_gap=with_gap, is_formula=False)
+        return projection, Faces(flat=True, turning=True)
 
-    def project(self, theta: Array, divergence: Divergence) -> Array:
-        point, gap = self.project_with_gap(theta, divergence)
+    def _exact_projection(self, theta: Array, divergence: Divergence) -> Array:
+        point, gap = Projection.unchecked(self).with_gap(theta, divergence)
         return jnp.where(gap < jnp.inf, point, jnp.nan)
 
-    @property
-    def projects_by_formula(self) -> bool:
-        return False
-
-    def project_with_gap(self, theta: Array, divergence: Divergence) -> tuple[Array, Array]:
-        return _projection(self, theta)
-
-    @property
-    def has_flat_faces(self) -> bool:
-        return True
-
-    @property
-    def has_turning_faces(self) -> bool:
-        return True
-
     def constraints(self) -> Constraints:
-        """All of them. An invalid array is left out, so that its NaNs spread no further."""
+        """All the constraints. If an array is invalid they are blank, so that no NaN spreads."""
         rows = jnp.concatenate([self.A, self.C, jnp.eye(self.A.shape[1], dtype=self.A.dtype)])
         low = jnp.concatenate([jnp.full_like(self.b, -jnp.inf), self.d, self.lower])
         high, valid = jnp.concatenate([self.b, self.d, self.upper]), detach(self).is_valid()
@@ -132,7 +120,7 @@ class Polyhedron(Domain):
 
 
 @jax.jit
-def _survey(domain: Polyhedron) -> Vertex:
+def _feasibility_program(domain: Polyhedron) -> Vertex:
     """One program that tells whether the set is empty, and whether it is bounded.
 
     Along any ray of the set, a positive sum of the outward normals falls or all of them stay level.
@@ -174,5 +162,7 @@ def _projection(domain: Polyhedron, theta: Array) -> tuple[Array, Array]:
     point = pinned._clipped(point)
 
     gap = duality_gap(constraints, y, found._replace(point=point))
-    is_barred = masked & ((found.status == Status.INFEASIBLE) | (pinned.lower > pinned.upper))
-    return jnp.where(is_barred, 1, point) + (moving.point - found.point), gap
+    mask_is_infeasible = masked & (
+        (found.status == Status.INFEASIBLE) | (pinned.lower > pinned.upper)
+    )
+    return jnp.where(mask_is_infeasible, 1, point) + (moving.point - found.point), gap

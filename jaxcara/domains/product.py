@@ -7,6 +7,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcara.capabilities import Faces, Projection, Record, Scaling, Structure
 from jaxcara.core.checks import as_shaped
 from jaxcara.divergences import Divergence
 from jaxcara.domains.base import Domain
@@ -73,55 +74,52 @@ class Product(Domain):
         direction = as_shaped("direction", direction, self.point_shape)
         return self.join(*(f.vertex(f.best_atom(x)) for f, x in self._with_factors(direction)))
 
-    def centre(self, like: Array) -> Array:
-        return self.join(*(f.centre(x) for f, x in self._with_factors(like)))
+    def capabilities(self) -> tuple[Record, ...]:
+        projections = [Projection.unchecked(factor) for factor in self.factors]
+        faces = [Faces.of(factor) for factor in self.factors]
+        scalings = [Scaling.of(factor) for factor in self.factors]
+        structures = [Structure.of(factor) for factor in self.factors]
 
-    def can_project(self, divergence: Divergence) -> bool:
-        return all(factor.can_project(divergence) for factor in self.factors)
+        def project(theta: Array, divergence: Divergence) -> Array:
+            return self.join(*self._each(projections, "project", [theta], divergence))
 
-    def project(self, theta: Array, divergence: Divergence) -> Array:
-        return self.join(*(f.project(x, divergence) for f, x in self._with_factors(theta)))
+        def with_gap(theta: Array, divergence: Divergence) -> tuple[Array, Array]:
+            points, gaps = zip(
+                *self._each(projections, "with_gap", [theta], divergence), strict=True
+            )
+            return self.join(*points), jnp.sum(jnp.stack(gaps))
 
-    @property
-    def projects_by_formula(self) -> bool:
-        return all(factor.projects_by_formula for factor in self.factors)
+        def project_locally(y: Array, point: Array, gradient: Array) -> Array:
+            return self.join(*self._each(faces, "project_locally", [y, point, gradient]))
 
-    def project_with_gap(self, theta: Array, divergence: Divergence) -> tuple[Array, Array]:
-        parts = [f.project_with_gap(x, divergence) for f, x in self._with_factors(theta)]
-        return self.join(*(point for point, _ in parts)), jnp.sum(
-            jnp.stack([gap for _, gap in parts])
+        def can_avoid(masked: Array, like: Array) -> Array:
+            return jnp.all(jnp.array(self._each(structures, "can_avoid", [masked, like])))
+
+        return (
+            Projection(
+                project,
+                supports=lambda divergence: all(p.supports(divergence) for p in projections),
+                with_gap=with_gap,
+                centre=lambda like: self.join(*self._each(projections, "centre", [like])),
+                is_formula=all(p.is_formula for p in projections),
+                takes_entropy=all(p.takes_entropy for p in projections),
+            ),
+            Faces(
+                project_locally if all(f.project_locally for f in faces) else None,
+                uses_projection=False,
+                flat=all(f.flat for f in faces),
+                turning=any(f.turning for f in faces),
+            ),
+            Scaling(
+                without_normal=lambda y: self.join(*self._each(scalings, "without_normal", [y]))
+            ),
+            Structure(takes_masks=all(s.takes_masks for s in structures), can_avoid=can_avoid),
         )
 
-    @property
-    def has_faces(self) -> bool:
-        return all(factor.has_faces for factor in self.factors)
-
-    @property
-    def has_flat_faces(self) -> bool:
-        return all(factor.has_flat_faces for factor in self.factors)
-
-    @property
-    def has_turning_faces(self) -> bool:
-        return any(factor.has_turning_faces for factor in self.factors)
-
-    @property
-    def takes_entropy(self) -> bool:
-        return all(factor.takes_entropy for factor in self.factors)
-
-    @property
-    def takes_masks(self) -> bool:
-        return all(factor.takes_masks for factor in self.factors)
-
-    def can_avoid(self, masked: Array, like: Array) -> Array:
-        return jnp.all(jnp.array([f.can_avoid(*xs) for f, *xs in self._with_factors(masked, like)]))
-
-    def without_normal(self, y: Array) -> Array:
-        return self.join(*(f.without_normal(x) for f, x in self._with_factors(y)))
-
-    def project_locally(self, y: Array, point: Array, gradient: Array) -> Array:
-        return self.join(
-            *(f.project_locally(*xs) for f, *xs in self._with_factors(y, point, gradient))
-        )
+    def _each(self, records: list[Any], field: str, points: list[Array], *shared: Any) -> list[Any]:
+        """Calls a function of each factor's record on that factor's part of the points."""
+        parts = zip(records, *map(self.split, points), strict=True)
+        return [getattr(record, field)(*pieces, *shared) for record, *pieces in parts]
 
     def _shapes(self) -> list[tuple[int, ...]]:
         return [factor.point_shape or () for factor in self.factors]

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcara.capabilities import Faces, Projection, Record
 from jaxcara.core.accuracy import noise, rounding
 from jaxcara.core.batching import repeat
 from jaxcara.core.numerics import detach, divide, epsilon, select
@@ -50,24 +51,21 @@ class ReducedHulls(Domain):
         return jnp.any(self.class_sums(self.caps) < 1 - 16 * epsilon(self.caps))
 
     def oracle(self, direction: Array) -> Array:
-        room = 1 - self._filled_before(direction)
-        return jnp.where(room > noise(room), jnp.minimum(room, self.caps), 0)
+        remaining = 1 - self._filled_before(direction)
+        return jnp.where(remaining > noise(remaining), jnp.minimum(remaining, self.caps), 0)
 
-    def centre(self, like: Array) -> Array:
+    def capabilities(self) -> tuple[Record, ...]:
+        projection = Projection(self._exact_projection, centre=self._proportional)
+        return projection, Faces(self._face_projection, flat=True)
+
+    def _proportional(self, like: Array) -> Array:
         return self.caps / self.spread(self.class_sums(self.caps))
 
-    def can_project(self, divergence: Divergence) -> bool:
-        return divergence.is_euclidean
-
-    def project(self, theta: Array, divergence: Divergence) -> Array:
+    def _exact_projection(self, theta: Array, divergence: Divergence) -> Array:
         shift = self.spread(detach(self)._find_shifts(detach(theta)))
         return self._onto_face(theta - shift, detach(theta) - shift)
 
-    @property
-    def has_flat_faces(self) -> bool:
-        return True
-
-    def project_locally(self, y: Array, point: Array, gradient: Array) -> Array:
+    def _face_projection(self, y: Array, point: Array, gradient: Array) -> Array:
         free = detach(self).free(point)
         x = jnp.where(free, y, jnp.where(point > self.caps / 2, self.caps, 0))
         return x - self._excess(x, free)
@@ -90,7 +88,7 @@ class ReducedHulls(Domain):
         mean = lambda mask: divide(
             self.class_sums(jnp.where(mask, costs, 0)), self.class_sums(mask.astype(costs.dtype))
         )
-        # Which free entry is on the edge is down to rounding, so their mean has the derivative.
+        # Rounding decides which free entry is last, so differentiate the mean of them all.
         free = fixed.free(detach(point))
         moving = jnp.where(self.class_sums(free) > 0, mean(free), mean(edge))
         return detach(mean(edge) - moving) + moving

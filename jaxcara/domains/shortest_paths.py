@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jaxcara.capabilities import Record, Structure
 from jaxcara.core.checks import as_indices, as_shaped, as_size, in_range
 from jaxcara.core.module import static
 from jaxcara.domains.base import Domain
@@ -53,7 +54,8 @@ class ShortestPaths(Domain):
         return in_range(nodes, self.num_nodes)
 
     def is_empty(self) -> Array:
-        return ~self.can_avoid(jnp.zeros(self.point_shape, bool), jnp.zeros(self.point_shape))
+        like = jnp.zeros(self.point_shape)
+        return ~Structure.of(self).can_avoid(jnp.zeros(self.point_shape, bool), like)
 
     def require_oracle(self) -> None:
         raise TypeError(
@@ -70,18 +72,17 @@ class ShortestPaths(Domain):
     def oracle(self, direction: Array) -> Array:
         costs = self.admissible(as_shaped("direction", direction, self.point_shape))
         reach, (tails, heads) = self._distances(costs), self.edges.T
-        # Free cycles are as cheap as anything. So of the cheapest paths, take one of fewest edges.
+        # A cycle of zero cost could join a cheapest path, so take the one with the fewest edges.
         is_tight = (reach[tails] + costs <= reach[heads]) & (costs < jnp.inf)
         hops = jnp.where(is_tight, jnp.ones_like(costs), jnp.inf)
         return shortest_path(self.edges, self.num_nodes, hops, self.source, self.sink).astype(
             costs.dtype
         )
 
-    @property
-    def takes_masks(self) -> bool:
-        return True
+    def capabilities(self) -> tuple[Record, ...]:
+        return (Structure(takes_masks=True, can_avoid=self._has_path_without),)
 
-    def can_avoid(self, masked: Array, like: Array) -> Array:
+    def _has_path_without(self, masked: Array, like: Array) -> Array:
         return self._distances(jnp.where(masked, jnp.inf, jnp.zeros_like(like)))[self.sink] == 0
 
     def _distances(self, costs: Array) -> Array:

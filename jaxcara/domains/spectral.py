@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxcara.capabilities import Projection, Record
 from jaxcara.core.checks import as_scalar, as_shape, as_size
 from jaxcara.core.implicit import with_derivative
 from jaxcara.core.module import static
@@ -49,10 +50,10 @@ class Spectraplex(CompactDomain):
     def inner(self, atoms: Array, used: Array, direction: Array) -> Array:
         return jnp.sum(matmul(atoms, direction) * atoms, axis=1)
 
-    def can_project(self, divergence: Divergence) -> bool:
-        return divergence.is_euclidean
+    def capabilities(self) -> tuple[Record, ...]:
+        return (Projection(self._exact_projection),)
 
-    def project(self, theta: Array, divergence: Divergence) -> Array:
+    def _exact_projection(self, theta: Array, divergence: Divergence) -> Array:
         return _map_spectrum(onto_simplex, _symmetric(theta), jnp.ones((), theta.dtype))
 
 
@@ -93,10 +94,10 @@ class NuclearBall(CompactDomain):
     def inner(self, atoms: tuple[Array, Array], used: Array, direction: Array) -> Array:
         return self.radius * jnp.sum(matmul(atoms[0], direction) * atoms[1], axis=1)
 
-    def can_project(self, divergence: Divergence) -> bool:
-        return divergence.is_euclidean
+    def capabilities(self) -> tuple[Record, ...]:
+        return (Projection(self._exact_projection),)
 
-    def project(self, theta: Array, divergence: Divergence) -> Array:
+    def _exact_projection(self, theta: Array, divergence: Divergence) -> Array:
         left, values, right = _svd(detach(theta))
         point = matmul(left * _onto_ball(values, detach(self.radius))[None], right)
         return with_derivative(point, _project_embedded, theta, self.radius)

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
+from jaxcara.capabilities import Faces, Projection, Record, Scaling, Structure
 from jaxcara.core.accuracy import jitter
 from jaxcara.core.checks import as_floats, as_scalar, as_shaped, as_size, is_concrete
 from jaxcara.core.meshes import on_any_mesh
@@ -28,26 +29,19 @@ class Symmetric(Domain):
         """That vector, in descending order."""
         raise NotImplementedError
 
-    @property
-    def has_fixed_sum(self) -> bool:
-        return True
-
     def oracle(self, direction: Array) -> Array:
         direction = as_shaped("direction", direction, self.point_shape)
         return arrange(direction, self.descending(direction.dtype))
 
-    @property
-    def takes_masks(self) -> bool:
-        return True
+    def capabilities(self) -> tuple[Record, ...]:
+        return (
+            Projection(self._exact_projection, supports=lambda divergence: True),
+            Faces(flat=True),
+            Scaling(fixed_sum=True),
+            Structure(takes_masks=True),
+        )
 
-    @property
-    def has_flat_faces(self) -> bool:
-        return True
-
-    def can_project(self, divergence: Divergence) -> bool:
-        return True
-
-    def project(self, theta: Array, divergence: Divergence) -> Array:
+    def _exact_projection(self, theta: Array, divergence: Divergence) -> Array:
         if theta.size == 0:
             return theta
         values = self.descending(theta.dtype)
@@ -94,9 +88,9 @@ class _OfSize(Symmetric):
     def point_shape(self) -> tuple[int, ...]:
         return (self.n,)
 
-    @property
-    def takes_entropy(self) -> bool:
-        return True
+    def capabilities(self) -> tuple[Record, ...]:
+        inherited = super().capabilities()
+        return Projection.among(inherited).replace(takes_entropy=True), *inherited
 
 
 class Simplex(CompactDomain, _OfSize):
@@ -128,6 +122,10 @@ class Simplex(CompactDomain, _OfSize):
 
     def inner(self, atoms: Array, used: Array, direction: Array) -> Array:
         return direction[atoms]
+
+    def capabilities(self) -> tuple[Record, ...]:
+        # A subclass may have changed the atoms or the projection, so it must say this itself.
+        return Faces(flat=True, barycentric=type(self) is Simplex), *super().capabilities()
 
     def _pool(self, theta: Array, values: Array, divergence: Divergence) -> Array:
         return divergence.onto_simplex(theta)

@@ -5,18 +5,18 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
+from jaxcara.capabilities import Faces, Frame, Record, Scaling, Structure
 from jaxcara.core.accuracy import rounding
 from jaxcara.core.checks import as_floats, as_shaped, as_size
 from jaxcara.core.module import static
 from jaxcara.core.numerics import detach, divide, power_of_two
-from jaxcara.divergences import Divergence
-from jaxcara.domains.base import CompactDomain, Domain, Frame
+from jaxcara.domains.base import CompactDomain, Domain
 from jaxcara.primitives.assignment import assignment
-from jaxcara.primitives.networks import Bipartite, Network
+from jaxcara.primitives.networks import Bipartite
 from jaxcara.primitives.transport import transport
 
 _BOUNDED = {None: (0, 0), "rows": (1, 0), "columns": (0, 1), "both": (1, 1)}
-_MISMATCH = 2.0**-17  # between the two totals: as much as rounding to float32 explains
+_MISMATCH = 2.0**-17  # The two totals may differ by this share, which is rounding in float32.
 
 
 class Marginals(Domain):
@@ -27,10 +27,11 @@ class Marginals(Domain):
     def bipartite(self, like: Array) -> Bipartite:
         raise NotImplementedError
 
-    def network(self, like: Array, divergence: Divergence) -> Network:
-        return self.bipartite(like)
+    def capabilities(self) -> tuple[Record, ...]:
+        network = lambda like, divergence: self.bipartite(like)
+        return Faces(self._face_projection, flat=True), Structure(network, takes_masks=True)
 
-    def without_normal(self, y: Array) -> Array:
+    def _remove_normal(self, y: Array) -> Array:
         network = self.bipartite(y)
         if network.bounded is not None:
             return y
@@ -39,19 +40,7 @@ class Marginals(Domain):
         y -= jnp.mean(y, axis=0, keepdims=True)
         return y + (rows[:, None] - jnp.mean(rows)) / len(columns) + columns[None] / len(rows)
 
-    @property
-    def takes_masks(self) -> bool:
-        return True
-
-    @property
-    def has_faces(self) -> bool:
-        return True
-
-    @property
-    def has_flat_faces(self) -> bool:
-        return True
-
-    def project_locally(self, y: Array, point: Array, gradient: Array) -> Array:
+    def _face_projection(self, y: Array, point: Array, gradient: Array) -> Array:
         # Along a face, mass circulates between rows and columns through the positive entries.
         network, support = self.bipartite(y), (point > 0).astype(y.dtype)
         held = network.unbinding(network.slack(point) > rounding(y) * network.sizes)
@@ -124,23 +113,25 @@ class Transport(Marginals):
         bounded = jnp.where(jnp.arange(n + m) < n, *_BOUNDED[self.at_most]) == 1
         return Bipartite(sums, sizes, None if self.at_most is None else bounded, (n, m))
 
-    def frame(self, like: Array) -> Frame:
+    def capabilities(self) -> tuple[Record, ...]:
+        inherited, fixed_sum = super().capabilities(), self.at_most != "both"
+        return (
+            Scaling(
+                self._largest_entry_frame, without_normal=self._remove_normal, fixed_sum=fixed_sum
+            ),
+            Structure.among(inherited).replace(standard_form=self.at_most is None),
+            *inherited,
+        )
+
+    def _largest_entry_frame(self, like: Array) -> Frame:
         most = jnp.minimum(jnp.max(self.row_sums), jnp.max(self.column_sums))
         return Frame(jnp.zeros_like(like), power_of_two(most.astype(like.dtype)))
 
     def best_atom(self, direction: Array) -> Array:
-        # Sums that tie but for rounding can force that much through a masked entry.
+        # Sums that differ only by rounding can force that difference through a masked entry.
         vertex = self.oracle(direction).astype(direction.dtype)
-        is_dust = vertex <= rounding(vertex) * self.frame(vertex).unit
-        return jnp.where((direction == jnp.inf) & is_dust, 0, vertex)
-
-    @property
-    def has_fixed_sum(self) -> bool:
-        return self.at_most != "both"
-
-    @property
-    def is_in_standard_form(self) -> bool:
-        return self.at_most is None
+        is_rounding = vertex <= rounding(vertex) * Scaling.of(self).frame(vertex).unit
+        return jnp.where((direction == jnp.inf) & is_rounding, 0, vertex)
 
 
 class PartialMatchings(CompactDomain, Marginals):
@@ -186,8 +177,6 @@ class PartialMatchings(CompactDomain, Marginals):
         ones = jnp.ones(self.n + self.m, like.dtype)
         return Bipartite(ones, ones, ones > 0, (self.n, self.m))
 
-    def frame(self, like: Array) -> Frame:
-        return Frame.identity(like)
-
-    def in_frame(self, frame: Frame) -> "PartialMatchings":
-        return self.replace(dtype=frame.unit.dtype)
+    def capabilities(self) -> tuple[Record, ...]:
+        in_frame = lambda frame: self.replace(dtype=frame.unit.dtype)
+        return Scaling(Frame.identity, in_frame, self._remove_normal), *super().capabilities()

@@ -5,6 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcara.capabilities import Faces, Record
 from jaxcara.core.checks import as_shaped
 from jaxcara.core.numerics import detach
 from jaxcara.domains.base import Domain
@@ -63,16 +64,16 @@ class Union(Domain):
 
     def oracle(self, direction: Array) -> Array:
         direction = as_shaped("direction", direction, self.point_shape)
-        offers = [
+        vertices = [
             part.vertex(part.best_atom(direction)).astype(direction.dtype) for part in self.parts
         ]
-        best, is_known = offers[0], ~self.parts[0].is_empty()
-        for part, offer in zip(self.parts[1:], offers[1:], strict=True):
+        best, is_known = vertices[0], ~self.parts[0].is_empty()
+        for part, vertex in zip(self.parts[1:], vertices[1:], strict=True):
             # The difference is free of any offset that the two vertices share.
-            wins = ~part.is_empty() & (~is_known | (dot(*detach((direction, offer - best))) < 0))
-            best, is_known = jnp.where(wins, offer, best), is_known | wins
+            wins = ~part.is_empty() & (~is_known | (dot(*detach((direction, vertex - best))) < 0))
+            best, is_known = jnp.where(wins, vertex, best), is_known | wins
         return best
 
-    @property
-    def strictly_convex_parts(self) -> tuple[Domain, ...]:
-        return tuple(piece for part in self.parts for piece in part.strictly_convex_parts)
+    def capabilities(self) -> tuple[Record, ...]:
+        pieces = [piece for part in self.parts for piece in Faces.of(part).strictly_convex_parts]
+        return (Faces(strictly_convex_parts=tuple(pieces)),)

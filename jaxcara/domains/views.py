@@ -10,11 +10,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcara.capabilities import Frame, Scaling
 from jaxcara.core.active_set import Noted
 from jaxcara.core.implicit import with_derivative
 from jaxcara.core.module import static
 from jaxcara.core.numerics import is_float
-from jaxcara.domains.base import CompactDomain, Domain, Frame
+from jaxcara.domains.base import CompactDomain, Domain
 from jaxcara.primitives.reductions import dot, total
 
 
@@ -80,7 +81,7 @@ class DenseView(View):
 def view_of(domain: Domain, frame: Frame, notes: bool = True) -> Domain:
     """The domain in the coordinates of `frame`. Without `notes`, `track` will do nothing."""
     if isinstance(domain, CompactDomain):
-        return domain.in_frame(frame) or View(domain, frame)
+        return Scaling.of(domain).in_frame(frame) or View(domain, frame)
     return DenseView(domain, frame, notes and any(map(is_float, jax.tree.leaves(domain))))
 
 

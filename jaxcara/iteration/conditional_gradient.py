@@ -5,6 +5,7 @@ from typing import Any, ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcara.capabilities import Record
 from jaxcara.core.accuracy import few_digits, rounding
 from jaxcara.core.active_set import ActiveSet
 from jaxcara.core.batching import when
@@ -24,11 +25,12 @@ from jaxcara.iteration.line_search import (
     as_step_rule,
 )
 from jaxcara.iteration.problem import Probe, Problem
-from jaxcara.iteration.protocol import Method, State
+from jaxcara.iteration.protocol import Method, State, Stepping, Traits
 from jaxcara.primitives.reductions import argmin, dot, norm, total
 from jaxcara.primitives.slots import find_slot
 
-_PATIENCE = 200  # steps with no gain. These methods zigzag, so their gap is far from monotone
+# The steps without progress before a stall. These methods zigzag, so their gap often rises.
+ZIGZAG_PATIENCE = 200
 
 
 class Move(NamedTuple):
@@ -102,18 +104,16 @@ class ConditionalGradient(Method):
     rule: StepRule | None
     lazy: bool = static()
 
-    looks_back: ClassVar[bool] = True
+    compares_atoms: ClassVar[bool] = True
     """Whether `choose` compares the atoms that are already held."""
-
-    minds_room = True
 
     def __init__(self, step: Any = None, *, lazy: bool = False) -> None:
         self.rule = as_step_rule(step)
         self.lazy = bool(lazy)
 
-    @property
-    def patience(self) -> int | None:  # type: ignore[override]
-        return None if isinstance(self.rule, Schedule) else _PATIENCE
+    def capabilities(self) -> tuple[Record, ...]:
+        patience = None if isinstance(self.rule, Schedule) else ZIGZAG_PATIENCE
+        return Traits(manages_capacity=True), Stepping(patience=patience)
 
     def choose(self, options: Options) -> Move:
         raise NotImplementedError
@@ -132,12 +132,12 @@ class ConditionalGradient(Method):
 
     def step(self, problem: Problem, state: State, running: Array) -> State:
         assert self.rule is not None
-        (atoms, probe, _, memory), slot = self._with_room(problem, state, running)
+        (atoms, probe, _, memory), slot = self._with_free_slot(problem, state, running)
         fits = running & (slot < atoms.capacity)
         atoms = atoms.store(slot, probe.atom, fits)
 
         move = self.choose(Options(problem.domain, atoms, probe, slot, memory.gains))
-        if self.looks_back:
+        if self.compares_atoms:
             end = problem.domain.combine(atoms.atoms, move.weights)
         else:
             end = problem.domain.vertex(probe.atom)
@@ -162,26 +162,28 @@ class ConditionalGradient(Method):
             state = state._replace(probe=problem.probe(probe.point, (probe.value, probe.gradient)))
         return super().finish(problem, state)
 
-    def _with_room(self, problem: Problem, state: State, running: Array) -> tuple[State, Array]:
-        """The state and a slot for the oracle's atom. A full set first sheds dependent atoms."""
+    def _with_free_slot(
+        self, problem: Problem, state: State, running: Array
+    ) -> tuple[State, Array]:
+        """The state and a slot for the oracle's atom. A full set first drops dependent atoms."""
         atoms, probe, memory = state.active, state.probe, state.memory
         slot = find_slot(atoms, probe.atom)
         if not (problem.can_outgrow(atoms.capacity) and atoms.capacity < problem.max_steps):
             return state, slot
         full = running & (slot == atoms.capacity)
 
-        def make_room() -> tuple[Array, Probe, Array, Array]:
+        def compress() -> tuple[Array, Probe, Array, Array]:
             fresh = self.init(problem, _compress(problem, atoms, full).normalised(), None)
             slot = find_slot(fresh.active, fresh.probe.atom)
             return fresh.active.weights, fresh.probe, fresh.memory.gains, slot
 
         unchanged = (atoms.weights, probe, memory.gains, slot)
-        weights, probe, gains, slot = when(full, make_room, unchanged)
+        weights, probe, gains, slot = when(full, compress, unchanged)
         memory = memory._replace(gains=gains)
         return State(atoms.replace(weights=weights), probe, memory=memory), slot
 
     def _gains(self, problem: Problem, atoms: ActiveSet, gradient: Array) -> Array:
-        if not (self.looks_back or self.lazy):
+        if not (self.compares_atoms or self.lazy):
             return jnp.zeros_like(atoms.weights)
         products = jnp.where(
             atoms.occupied, problem.domain.inner(atoms.atoms, atoms.occupied, gradient), 0
@@ -198,14 +200,15 @@ class ConditionalGradient(Method):
         last: Probe,
         running: Array,
     ) -> Probe:
-        ask = lambda: problem.probe(at.point, (at.value, at.gradient))
+        call_oracle = lambda: problem.probe(at.point, (at.value, at.gradient))
         if not self.lazy:
-            return ask()
-        # A held atom will do while it promises half of the last gap. That gap stays a bound.
-        promise = jnp.max(gains) - (jnp.min(gains) if self.looks_back else 0)
+            return call_oracle()
+        # Skip the oracle while the active set offers half of the last gap. That gap, plus any rise
+        # in the value, still bounds the error.
+        local_gap = jnp.max(gains) - (jnp.min(gains) if self.compares_atoms else 0)
         gap = last.gap + jnp.maximum(at.value - last.value, 0)
         held = Probe(at.point, at.value, at.gradient, atoms.atom(_best_slot(atoms, gains)), gap)
-        return when(running & ~(promise >= gap / 2), ask, held)
+        return when(running & ~(local_gap >= gap / 2), call_oracle, held)
 
 
 def _best_slot(active: ActiveSet, gains: Array) -> Array:

@@ -5,17 +5,18 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcara.capabilities import Projection, Record
 from jaxcara.core.batching import repeat
 from jaxcara.core.numerics import divide, select
 from jaxcara.divergences import KL, Divergence, Euclidean
 from jaxcara.iteration.line_search import MOST_HALVINGS
 from jaxcara.iteration.problem import Probe, Problem
-from jaxcara.iteration.protocol import Method
+from jaxcara.iteration.protocol import Method, Stepping, Traits
 from jaxcara.primitives.reductions import dot, largest
 
 
-class Landing(NamedTuple):
-    """Where a step of some rate ends."""
+class TrialStep(NamedTuple):
+    """The point that a step of some rate reaches, with the value and the gradient there."""
 
     rate: Array
     point: Array
@@ -26,16 +27,15 @@ class Landing(NamedTuple):
 class Projecting(Method):
     """A method that needs the domain's exact projection, and keeps no atoms."""
 
-    keeps_atoms = False
-    chunk = 2
-    patience = 50
+    def capabilities(self) -> tuple[Record, ...]:
+        return Traits(keeps_atoms=False), Stepping(chunk=2, patience=50)
 
     @property
     def geometry(self) -> Divergence:
         return Euclidean()
 
     def specialise(self, problem: Problem) -> Method:
-        if not problem.domain.can_project(self.geometry):
+        if Projection.of(problem.domain, self.geometry) is None:
             raise TypeError(
                 f"`method` is {type(self).__name__}, which needs an exact "
                 f"{type(self.geometry).__name__} projection, and this domain has none. "
@@ -45,31 +45,36 @@ class Projecting(Method):
 
     def first_rate(self, problem: Problem, probe: Probe) -> Array:
         """A rate that takes the point about as far as the oracle's vertex."""
-        way = problem.domain.vertex(probe.atom).astype(probe.point.dtype) - probe.point
-        way = jnp.where(jnp.isinf(way), 1 + jnp.abs(probe.point), way)  # if the domain is unbounded
+        direction = problem.domain.vertex(probe.atom).astype(probe.point.dtype) - probe.point
+        # An unbounded domain may have no vertex that way.
+        direction = jnp.where(jnp.isinf(direction), 1 + jnp.abs(probe.point), direction)
         flatness = largest(self.geometry.flatness(probe.point))
-        return divide(largest(way), flatness * largest(probe.gradient), 1)
+        return divide(largest(direction), flatness * largest(probe.gradient), 1)
 
-    def land(self, problem: Problem, point: Array, gradient: Array, rate: Array) -> Landing:
+    def mirror_step(
+        self, problem: Problem, point: Array, gradient: Array, rate: Array
+    ) -> TrialStep:
         """One step of mirror descent."""
-        point = problem.domain.project(self._mirror(point) - rate * gradient, self.geometry)
-        return Landing(rate, point, *problem.evaluate(point))
+        theta = self._mirror(point) - rate * gradient
+        point = Projection.unchecked(problem.domain).project(theta, self.geometry)
+        return TrialStep(rate, point, *problem.evaluate(point))
 
     def backtrack(
         self, problem: Problem, point: Array, gradient: Array, rate: Array, running: Array
-    ) -> Landing:
-        """A step whose rate is halved until the objective bends less than the mirror map."""
+    ) -> TrialStep:
+        """Halves the rate η until the move s has η·⟨change in ∇f, s⟩ ≤ ⟨change in ∇φ, s⟩."""
 
-        def too_long(landing: Landing) -> Array:
-            move = landing.point - point
-            bend = dot(jnp.where(move == 0, 0, landing.gradient - gradient), move)
-            allowed = dot(self._mirror(landing.point) - self._mirror(point), move)
-            return running & ~((landing.rate * bend <= allowed) & jnp.isfinite(landing.value))
+        def too_long(trial: TrialStep) -> Array:
+            move = trial.point - point
+            curvature = dot(jnp.where(move == 0, 0, trial.gradient - gradient), move)
+            allowed = dot(self._mirror(trial.point) - self._mirror(point), move)
+            return running & ~((trial.rate * curvature <= allowed) & jnp.isfinite(trial.value))
 
-        def halve(landing: Landing, wanted: Array) -> Landing:
-            return select(wanted, self.land(problem, point, gradient, landing.rate / 2), landing)
+        def halve(trial: TrialStep, wanted: Array) -> TrialStep:
+            return select(wanted, self.mirror_step(problem, point, gradient, trial.rate / 2), trial)
 
-        return repeat(too_long, halve, self.land(problem, point, gradient, rate), MOST_HALVINGS)
+        first = self.mirror_step(problem, point, gradient, rate)
+        return repeat(too_long, halve, first, MOST_HALVINGS)
 
     def _mirror(self, point: Array) -> Array:
         return self.geometry.mirror(self.geometry.interior(point))
@@ -77,10 +82,11 @@ class Projecting(Method):
 
 def shifted(problem: Problem, point: Array, shift: Array) -> Array:
     """Moves the point's mirror image and projects, by KL if the problem is entropic."""
-    nearest = problem.domain.project(point + shift, Euclidean())
+    project = Projection.unchecked(problem.domain).project
+    nearest = project(point + shift, Euclidean())
     if problem.entropic is None:
         return nearest
-    entropic = problem.domain.project(jnp.log(interior(point)) + shift, KL())
+    entropic = project(jnp.log(interior(point)) + shift, KL())
     return jnp.where(problem.entropic, interior(entropic), nearest)
 
 
@@ -92,7 +98,7 @@ def mirrored(problem: Problem, point: Array) -> Array:
 
 
 def metric(problem: Problem, point: Array) -> Array | float:
-    """How far the point moves when its mirror image does."""
+    """The derivative of the point with respect to its mirror image, entry by entry."""
     return 1.0 if problem.entropic is None else jnp.where(problem.entropic, interior(point), 1)
 
 

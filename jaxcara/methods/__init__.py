@@ -3,7 +3,7 @@
 from jaxcara.core.active_set import ActiveSet
 from jaxcara.iteration.line_search import Backtracking, Quadratic, Secant, ShortStep
 from jaxcara.iteration.problem import Probe, Problem
-from jaxcara.iteration.protocol import Method, State
+from jaxcara.iteration.protocol import Method, State, Stepping, Traits
 from jaxcara.methods.accelerated_gradient import AcceleratedGradient
 from jaxcara.methods.adaptive_away_step import AdaptiveAwayStep
 from jaxcara.methods.away_step import AwayStep
@@ -44,4 +44,6 @@ __all__ = [
     "ShortStep",
     "SpectralGradient",
     "State",
+    "Stepping",
+    "Traits",
 ]

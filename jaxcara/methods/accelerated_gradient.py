@@ -12,13 +12,14 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcara.capabilities import Projection
 from jaxcara.core.numerics import select
 from jaxcara.iteration.problem import Problem
 from jaxcara.iteration.projecting import Projecting
 from jaxcara.iteration.protocol import State
 from jaxcara.primitives.reductions import dot
 
-_GROWTH = 1.05  # backtracking only lowers the rate, so each step first tries a little more
+_GROWTH = 1.05  # Backtracking only lowers the rate, so each step first tries a little more.
 
 
 class _Momentum(NamedTuple):
@@ -46,13 +47,13 @@ class AcceleratedGradient(Projecting):
 
     def step(self, problem: Problem, state: State, running: Array) -> State:
         probe, (previous, age, rate) = state.probe, state.memory
-        ahead = probe.point + age / (age + 3) * (probe.point - previous)
-        ahead = problem.domain.project(ahead, self.geometry)
-        value, gradient = problem.evaluate(ahead)
+        y = probe.point + age / (age + 3) * (probe.point - previous)
+        y = Projection.unchecked(problem.domain).project(y, self.geometry)
+        value, gradient = problem.evaluate(y)
         usable = jnp.isfinite(value + dot(gradient, gradient))
-        ahead, gradient = select(usable, (ahead, gradient), (probe.point, probe.gradient))
-        landing = self.backtrack(problem, ahead, gradient, rate, running)
-        uphill = dot(ahead - landing.point, landing.point - probe.point) > 0
-        new = problem.probe(landing.point, (landing.value, landing.gradient))
-        memory = _Momentum(probe.point, jnp.where(uphill, 0, age + 1), _GROWTH * landing.rate)
+        y, gradient = select(usable, (y, gradient), (probe.point, probe.gradient))
+        trial = self.backtrack(problem, y, gradient, rate, running)
+        uphill = dot(y - trial.point, trial.point - probe.point) > 0
+        new = problem.probe(trial.point, (trial.value, trial.gradient))
+        memory = _Momentum(probe.point, jnp.where(uphill, 0, age + 1), _GROWTH * trial.rate)
         return State(None, select(running, new, probe), memory=memory)

@@ -16,6 +16,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxcara.capabilities import Record
 from jaxcara.core.accuracy import jitter
 from jaxcara.core.active_set import ActiveSet
 from jaxcara.core.batching import when
@@ -25,8 +26,9 @@ from jaxcara.core.numerics import select
 from jaxcara.domains.base_polytope import BasePolytope
 from jaxcara.domains.symmetric import Symmetric
 from jaxcara.domains.views import View
+from jaxcara.iteration.conditional_gradient import ZIGZAG_PATIENCE
 from jaxcara.iteration.problem import Distance, Probe, Problem
-from jaxcara.iteration.protocol import Method, State
+from jaxcara.iteration.protocol import Method, State, Stepping, Traits
 from jaxcara.methods.away_step import AwayStep
 from jaxcara.methods.wolfe.decompose import nearest_in_hull
 from jaxcara.primitives.reductions import dot, largest, norm, square, total
@@ -94,10 +96,6 @@ class AdaptiveAwayStep(Method):
     constants: tuple[Array, Array] | None
     tools: frozenset[str] = static()
 
-    chunk = 1
-    patience = 200
-    minds_room = True
-
     def __init__(
         self,
         *,
@@ -127,6 +125,9 @@ class AdaptiveAwayStep(Method):
             "round": round,
         }
         self.tools = frozenset(name for name, on in switches.items() if on)
+
+    def capabilities(self) -> tuple[Record, ...]:
+        return Traits(manages_capacity=True), Stepping(chunk=1, patience=ZIGZAG_PATIENCE)
 
     def specialise(self, problem: Problem) -> Method:
         if not isinstance(getattr(problem.domain, "domain", None), Symmetric):
@@ -176,7 +177,7 @@ class AdaptiveAwayStep(Method):
         age, tried = jnp.where(changed, 0, age), jnp.where(due, probe.gap, tried)
         atoms = self._keep_on_face(face, levels, atoms, probe.gradient, changed)
 
-        # T5. The test is dear, so it runs only when the chain's age is a power of two.
+        # T5. The test is expensive, so it runs only when the chain's age is a power of two.
         if "relax" in self.tools:
             due = running & (age & (age - 1) == 0)
             attempt = lambda: _relax(problem, levels, atoms, probe, due)
@@ -238,7 +239,7 @@ class AdaptiveAwayStep(Method):
             return atoms
         first = jnp.int32(0)
 
-        def sift() -> tuple[Array, Any, Array]:
+        def drop_atoms() -> tuple[Array, Any, Array]:
             # The face is where the product with the levels is least.
             heights, atom = levels.astype(atoms.weights.dtype), face.best_atom(costs)
             vertex = face.domain.vertex(atom)
@@ -249,7 +250,7 @@ class AdaptiveAwayStep(Method):
             return jnp.where(empty, atoms.at(first), kept / total(kept)), atom, empty
 
         unchanged = (atoms.weights, atoms.atom(first), jnp.array(False))
-        weights, atom, empty = when(wanted, sift, unchanged)
+        weights, atom, empty = when(wanted, drop_atoms, unchanged)
         return atoms.store(first, atom, empty).replace(weights=weights)
 
 

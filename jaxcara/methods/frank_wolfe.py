@@ -7,9 +7,10 @@ By convexity, the gap ⟨∇f(x), x − v⟩ bounds f(x) − min f. The variants
 that they choose, so the step itself is in `ConditionalGradient`.
 """
 
+from jaxcara.capabilities import Record
 from jaxcara.iteration.conditional_gradient import ConditionalGradient, Move, Options
 from jaxcara.iteration.line_search import Schedule
-from jaxcara.iteration.protocol import Method
+from jaxcara.iteration.protocol import Method, Traits
 
 
 class FrankWolfe(ConditionalGradient):
@@ -26,17 +27,19 @@ class FrankWolfe(ConditionalGradient):
         Projection-Free Sparse Convex Optimization", Algorithm 1.
     """
 
-    looks_back = False
+    compares_atoms = False
 
-    @property
-    def averages(self) -> bool:  # type: ignore[override]
-        return isinstance(self.rule, Schedule)
+    def capabilities(self) -> tuple[Record, ...]:
+        averages = isinstance(self.rule, Schedule)
+        traits = Traits(
+            manages_capacity=True,
+            averages=averages,
+            optimises_weights=not averages,
+            for_approximation=self._with_equal_weights,
+        )
+        return traits, *super().capabilities()
 
-    @property
-    def optimises_weights(self) -> bool:  # type: ignore[override]
-        return not self.averages
-
-    def for_approximation(self) -> Method:
+    def _with_equal_weights(self) -> Method:
         # The starting vertex was the first pick, and the count starts at zero.
         return self.replace(rule=self.rule or Schedule(lambda count: 1 / (count + 2.0)))
 

@@ -14,16 +14,17 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcara.capabilities import Record
 from jaxcara.core.active_set import ActiveSet, Directory
 from jaxcara.core.status import Status, first_status
 from jaxcara.iteration.problem import Distance, Probe, Problem, as_distance
-from jaxcara.iteration.protocol import Method, State
+from jaxcara.iteration.protocol import Method, State, Traits
 from jaxcara.methods.herding import Herding
 from jaxcara.methods.primal_mirror_descent import PrimalMirrorDescent
 from jaxcara.primitives.reductions import argmin, dual_direction
 from jaxcara.primitives.slots import find_slot
 
-_LISTED = 16  # rows for each slot, up to which a directory of all rows beats searching the slots
+_MAX_ROWS_PER_SLOT = 16  # Up to here, a directory of all rows beats searching the slots.
 
 
 class _Sums(NamedTuple):
@@ -37,7 +38,7 @@ class MirrorDescent(Method):
     """The algorithm of Mirrokni, Paes Leme, Vladu and Wong. Its answer is a plain average.
 
     It plays the game min over x, max over ‖y‖_q ≤ 1 of ⟨y, x − target⟩. The y player runs mirror
-    descent, and the x player replies with the oracle's vertex. After k replies their mean is
+    descent, and the x player responds with the oracle's vertex. After k responses their mean is
     within 2R√((p − 1)/k) of a target in the domain, if the domain lies in an ℓp ball of radius
     R. See `jc.atom_bound`.
 
@@ -53,17 +54,18 @@ class MirrorDescent(Method):
         Beyond", section 3.
     """
 
-    averages = True
-    optimises_weights = False
-    uses_gram = True
-    reads_atoms = False
-    minds_room = True
-
-    def for_kernel(self) -> Method:
-        return Herding()
-
-    def for_minimisation(self, like: Array) -> Method:
-        return PrimalMirrorDescent().for_minimisation(like)
+    def capabilities(self) -> tuple[Record, ...]:
+        primal = Traits.of(PrimalMirrorDescent())
+        traits = Traits(
+            reads_atoms=False,
+            manages_capacity=True,
+            averages=True,
+            optimises_weights=False,
+            uses_gram=True,
+            for_kernel=Herding,
+            for_minimisation=primal.for_minimisation,
+        )
+        return (traits,)
 
     def specialise(self, problem: Problem) -> Method:
         as_distance(problem, self)
@@ -74,11 +76,17 @@ class MirrorDescent(Method):
         offsets = problem.domain.combine(start.atoms, start.weights) - problem.target
         scores = None if problem.gram is None else problem.scores(start.atoms, start.weights)
         table, directory = problem.domain.vertex_table(), None
-        if problem.needs_atoms and table is not None and len(table) <= _LISTED * start.capacity:
+        if (
+            problem.needs_atoms
+            and table is not None
+            and len(table) <= _MAX_ROWS_PER_SLOT * start.capacity
+        ):
             directory = Directory.of(start, len(table))
         sums = _Sums(jnp.ones((), offsets.dtype), offsets, scores, directory)
         status = first_status((jnp.all(offsets == 0), Status.STALLED))
-        return State(start if problem.needs_atoms else None, _reply(problem, sums), status, sums)
+        return State(
+            start if problem.needs_atoms else None, _best_response(problem, sums), status, sums
+        )
 
     def step(self, problem: Distance, state: State, running: Array) -> State:
         atom, sums = state.probe.atom, state.memory
@@ -95,10 +103,12 @@ class MirrorDescent(Method):
         if problem.gram is not None and problem.target_scores is not None:
             change = problem.gram[atom] - problem.target_scores
             sums = sums._replace(scores=sums.scores + jnp.where(added, change, 0))
-        return State(counts, _reply(problem, sums), first_status((~added, Status.MAX_ATOMS)), sums)
+        return State(
+            counts, _best_response(problem, sums), first_status((~added, Status.MAX_ATOMS)), sums
+        )
 
 
-def _reply(problem: Distance, sums: _Sums) -> Probe:
+def _best_response(problem: Distance, sums: _Sums) -> Probe:
     """The mean of the picks, with the oracle's vertex v for the mirror image y of their sum z."""
     if sums.scores is not None:
         atom = argmin(sums.scores)

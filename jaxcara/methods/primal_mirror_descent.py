@@ -13,18 +13,19 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcara.capabilities import Record
 from jaxcara.core.checks import require_type
 from jaxcara.core.numerics import select
 from jaxcara.divergences import Divergence, Euclidean
 from jaxcara.iteration.line_search import Schedule, as_step_rule
 from jaxcara.iteration.problem import Problem
 from jaxcara.iteration.projecting import Projecting
-from jaxcara.iteration.protocol import Method, State
+from jaxcara.iteration.protocol import State, Stepping, Traits
 
-_GROWTH = 1.25  # backtracking only lowers the rate, so each step first tries more
+_GROWTH = 1.25  # Backtracking only lowers the rate, so each step first tries a larger one.
 
 
-class _Pace(NamedTuple):
+class _Memory(NamedTuple):
     steps: Array
     rate: Array
 
@@ -59,24 +60,25 @@ class PrimalMirrorDescent(Projecting):
     def geometry(self) -> Divergence:
         return self.divergence
 
-    @property
-    def patience(self) -> int | None:  # type: ignore[override]
-        return Projecting.patience if self.schedule is None else None
-
-    def for_minimisation(self, like: Array) -> Method:
-        return self.replace(divergence=self.divergence.prepared(like))
+    def capabilities(self) -> tuple[Record, ...]:
+        stepping = Stepping.among(super().capabilities())
+        prepared = lambda like: self.replace(divergence=self.divergence.prepared(like))
+        return (
+            Traits(keeps_atoms=False, for_minimisation=prepared),
+            stepping if self.schedule is None else stepping.replace(patience=None),
+        )
 
     def init(self, problem: Problem, start: Array, memory: Any) -> State:
         probe = problem.probe(start)
-        return State(None, probe, memory=_Pace(jnp.int32(0), self.first_rate(problem, probe)))
+        return State(None, probe, memory=_Memory(jnp.int32(0), self.first_rate(problem, probe)))
 
     def step(self, problem: Problem, state: State, running: Array) -> State:
         probe, (count, rate) = state.probe, state.memory
         if self.schedule is None:
-            landing = self.backtrack(problem, probe.point, probe.gradient, rate, running)
+            trial = self.backtrack(problem, probe.point, probe.gradient, rate, running)
         else:
             rate = jnp.asarray(self.schedule.function(count), rate.dtype)
-            landing = self.land(problem, probe.point, probe.gradient, rate)
-        new = problem.probe(landing.point, (landing.value, landing.gradient))
-        memory = _Pace(steps=count + 1, rate=_GROWTH * landing.rate)
+            trial = self.mirror_step(problem, probe.point, probe.gradient, rate)
+        new = problem.probe(trial.point, (trial.value, trial.gradient))
+        memory = _Memory(steps=count + 1, rate=_GROWTH * trial.rate)
         return State(None, select(running, new, probe), memory=memory)

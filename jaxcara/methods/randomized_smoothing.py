@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxcara.capabilities import Record
 from jaxcara.core.active_set import ActiveSet
 from jaxcara.core.batching import repeat
 from jaxcara.core.checks import as_key, as_scalar, as_size
@@ -21,7 +22,7 @@ from jaxcara.core.module import static
 from jaxcara.core.numerics import select
 from jaxcara.core.status import Status, first_status
 from jaxcara.iteration.problem import Problem
-from jaxcara.iteration.protocol import Method, State
+from jaxcara.iteration.protocol import Method, State, Traits
 from jaxcara.iteration.saddle import Saddle, as_saddle
 from jaxcara.primitives.reductions import norm
 from jaxcara.primitives.slots import find_slot
@@ -29,7 +30,7 @@ from jaxcara.primitives.slots import find_slot
 
 class _Progress(NamedTuple):
     k: Array
-    reach: Array  # the radius at k = 1
+    first_radius: Array
     mean_dual: Array  # averaged with the same weights as the point, to give a lower bound
 
 
@@ -59,12 +60,12 @@ class RandomizedSmoothing(Method):
     spread: Array
     max_samples: int = static()
 
-    is_nonsmooth = True
-    minds_room = True
-
     def __init__(self, key: Array, *, spread: ArrayLike = 1.0, max_samples: int = 256) -> None:
         self.key, self.spread = as_key("key", key), as_scalar("spread", spread)
         self.max_samples = as_size("max_samples", max_samples)
+
+    def capabilities(self) -> tuple[Record, ...]:
+        return (Traits(manages_capacity=True, is_nonsmooth=True),)
 
     def specialise(self, problem: Problem) -> Method:
         return self.replace(spread=self.spread.astype(as_saddle(problem, self).frame.unit.dtype))
@@ -72,15 +73,17 @@ class RandomizedSmoothing(Method):
     def init(self, problem: Saddle, start: ActiveSet, memory: Any) -> State:
         domain = problem.domain
         probe = problem.examine(domain.combine(start.atoms, start.weights))
-        way = domain.vertex(domain.best_atom(problem.slope(probe.point, probe.dual))) - probe.point
-        reach = self.spread * norm(way) * way.size**0.25
-        memory = _Progress(k=jnp.int32(1), reach=reach, mean_dual=probe.dual)
+        chord = (
+            domain.vertex(domain.best_atom(problem.slope(probe.point, probe.dual))) - probe.point
+        )
+        first_radius = self.spread * norm(chord) * chord.size**0.25
+        memory = _Progress(k=jnp.int32(1), first_radius=first_radius, mean_dual=probe.dual)
         return State(start if problem.needs_atoms else None, probe, memory=memory)
 
     def step(self, problem: Saddle, state: State, running: Array) -> State:
-        x, (k, reach, mean_dual) = state.probe.point, state.memory
+        x, (k, first_radius, mean_dual) = state.probe.point, state.memory
         samples, key = jnp.minimum(k, self.max_samples), jax.random.fold_in(self.key, k)
-        radius = reach / jnp.sqrt(k.astype(x.dtype))
+        radius = first_radius / jnp.sqrt(k.astype(x.dtype))
 
         def sample(so_far: _Samples, _: Array) -> _Samples:
             # Dropping two coordinates of a point on a sphere leaves it uniform in a ball.
@@ -104,5 +107,5 @@ class RandomizedSmoothing(Method):
         mean_dual = (1 - length) * mean_dual + length * dual
         probe = problem.examine(point, mean_dual, state.probe)
         status = first_status((~fits, Status.MAX_ATOMS))
-        memory = _Progress(k=k + 1, reach=reach, mean_dual=mean_dual)
+        memory = _Progress(k=k + 1, first_radius=first_radius, mean_dual=mean_dual)
         return State(atoms, select(fits, probe, state.probe), status, memory)

@@ -15,12 +15,13 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxcara.capabilities import Record
 from jaxcara.core.active_set import ActiveSet
 from jaxcara.core.checks import as_scalar
 from jaxcara.core.numerics import divide, epsilon, select
 from jaxcara.core.status import Status, first_status
 from jaxcara.iteration.problem import Distance, Probe, Problem, as_distance
-from jaxcara.iteration.protocol import Method, State
+from jaxcara.iteration.protocol import Method, State, Traits
 from jaxcara.primitives.reductions import norm
 from jaxcara.primitives.slots import find_slot
 
@@ -66,11 +67,11 @@ class Restarted(Method):
 
     inradius: Array
 
-    optimises_weights = False
-    minds_room = True
-
     def __init__(self, inradius: ArrayLike = jnp.inf) -> None:
         self.inradius = as_scalar("inradius", inradius, strict=True)
+
+    def capabilities(self) -> tuple[Record, ...]:
+        return (Traits(manages_capacity=True, optimises_weights=False),)
 
     def specialise(self, problem: Problem) -> Method:
         unit = as_distance(problem, self).frame.unit
@@ -114,7 +115,7 @@ class Restarted(Method):
 
 def _end_round_if_due(problem: Distance, rounds: _Rounds) -> _Rounds:
     total, probe = rounds.total(), rounds.probe
-    # How far the domain reaches past the target, against the residual.
+    # The domain extends this far past the target, opposite to the residual. So r ≤ depth.
     depth = divide(probe.gap - 2 * probe.value, jnp.sqrt(2 * probe.value))
     disproved = (depth < rounds.radius) & (rounds.radius > 0)
     radius = jnp.where(disproved, jnp.maximum(depth / 2, 0), rounds.radius)

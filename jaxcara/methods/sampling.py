@@ -17,13 +17,14 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxcara.capabilities import Record
 from jaxcara.core.active_set import ActiveSet, draw
 from jaxcara.core.checks import as_floats, as_key
 from jaxcara.core.numerics import divide
 from jaxcara.core.status import Status, first_status
 from jaxcara.domains.views import adopt
 from jaxcara.iteration.problem import Distance, Problem, as_distance
-from jaxcara.iteration.protocol import Method, State
+from jaxcara.iteration.protocol import Method, State, Traits
 from jaxcara.primitives.reductions import largest
 from jaxcara.primitives.slots import find_slot
 
@@ -58,14 +59,13 @@ class Sampling(Method):
     key: Array
     atoms: Any
 
-    averages = True
-    optimises_weights = False
-    minds_room = True
-
     def __init__(self, weights: ArrayLike, key: Array, atoms: Any = None) -> None:
         self.weights = as_floats("weights", weights, ndim=1)
         self.key = as_key("key", key)
         self.atoms = jax.tree.map(jnp.asarray, atoms)
+
+    def capabilities(self) -> tuple[Record, ...]:
+        return (Traits(manages_capacity=True, averages=True, optimises_weights=False),)
 
     def specialise(self, problem: Problem) -> Method:
         target = as_distance(problem, self).target

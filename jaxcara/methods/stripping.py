@@ -15,6 +15,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcara.capabilities import Structure
 from jaxcara.core import loop
 from jaxcara.core.active_set import ActiveSet
 from jaxcara.core.numerics import divide, epsilon
@@ -26,7 +27,7 @@ from jaxcara.primitives.reductions import norm, total
 class _Stripped(NamedTuple):
     active: ActiveSet  # whose weights sum to less than one
     left: Array
-    weight: Array  # the last
+    weight: Array  # of the atom that was stripped last
 
 
 def strip(
@@ -38,7 +39,7 @@ def strip(
     """
 
     def step(now: _Stripped, running: Array) -> _Stripped:
-        atom, weight, left = domain.strip(now.left, running)
+        atom, weight, left = Structure.of(domain).strip(now.left, running)
         active, _ = now.active.plus(atom, weight, weight > 0, now.active.size)
         return _Stripped(active, left, weight)
 

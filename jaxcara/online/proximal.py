@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
+from jaxcara.capabilities import Projection
 from jaxcara.core.checks import as_scalar
 from jaxcara.core.meshes import on_any_mesh
 from jaxcara.core.solution import Solution
@@ -109,8 +110,8 @@ def _of_one(
     def move(x: Array, push: Array, warm: Solution | None) -> tuple[Array, Array, Solution | None]:
         space, x = with_point(domain, "params", x)
         phi, push = as_divergence(divergence, x), push.astype(x.dtype)
-        if options.get("method") is None and space.can_project(phi):
-            point = space.project(phi.mirror(x) - push, phi)
+        if options.get("method") is None and (projection := Projection.of(space, phi)):
+            point = projection.project(phi.mirror(x) - push, phi)
             valid = space.is_valid() & all_finite(push) & (all_finite(point) | space.is_empty())
             status = first_status(
                 (~valid, Status.INVALID_INPUT),

@@ -5,25 +5,33 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcara.capabilities import Record
 from jaxcara.core.batching import when
 from jaxcara.core.status import Status, first_status
 from jaxcara.iteration.problem import Problem
-from jaxcara.iteration.protocol import Method, State
+from jaxcara.iteration.protocol import Method, State, Stepping, Traits
 from jaxcara.methods.wolfe.decompose import nearest_in_hull
 
 
-class _Roomy(Method):
+class _Compressing(Method):
     """A method whose full active set is rewritten over fewer atoms, at the same point.
 
-    `ActiveSet.plus` leaves a full set as it is, so without this the method would spin in place.
+    `ActiveSet.plus` leaves a full set as it is, so without this the method would make no progress.
     """
 
     method: Method
 
-    def __getattribute__(self, name: str) -> Any:
-        """Everything but the step is the wrapped method's."""
-        is_passed_on = name in vars(Method) and not name.startswith("_") and name != "step"
-        return getattr(self.method, name) if is_passed_on else super().__getattribute__(name)
+    def capabilities(self) -> tuple[Record, ...]:
+        return Traits.of(self.method), Stepping.of(self.method)
+
+    def is_valid(self) -> Array:
+        return self.method.is_valid()
+
+    def init(self, problem: Problem, start: Any, memory: Any) -> State:
+        return self.method.init(problem, start, memory)
+
+    def finish(self, problem: Problem, state: State) -> State:
+        return self.method.finish(problem, state)
 
     def step(self, problem: Problem, state: State, running: Array) -> State:
         state = self.method.step(problem, state, running)
@@ -45,6 +53,7 @@ class _Roomy(Method):
 
 
 def specialised(method: Method, problem: Problem) -> Method:
-    """The algorithm that a method stands for on a problem, with room kept for its atoms."""
+    """The algorithm that a method stands for on a problem, with a slot kept for each new atom."""
     method = method.specialise(problem)
-    return method if method.minds_room or not method.keeps_atoms else _Roomy(method)
+    traits = Traits.of(method)
+    return method if traits.manages_capacity or not traits.keeps_atoms else _Compressing(method)

@@ -4,33 +4,38 @@ import math
 from typing import Any
 
 import jax
+import numpy as np
 from jax import Array
 
+from jaxcara.capabilities import Structure
 from jaxcara.core.blocks import may_be_sharded
 from jaxcara.core.checks import as_size
 from jaxcara.core.memory import require_memory
 from jaxcara.core.numerics import matmul
 from jaxcara.domains.base import Domain
-from jaxcara.iteration.protocol import Method
+from jaxcara.iteration.protocol import Method, Traits
 from jaxcara.primitives.native import expects_kernels
 
-_GRAM_BYTES = 2**28  # the most for a batch's Gram matrices, which only save time
-_DEFAULT_BYTES = 2**29  # for one solve's atoms, so that a batch fits on a small GPU
-_DEFAULT_FACTOR = 2048  # slots, since a factor takes their square
-_ROWS_PER_COLUMN, _FEWEST = 40, 128  # in a working set
-_FEWEST_SLOTS = 32  # by default, however large an atom is
-_SHARING = 8  # the most that a batch gains from reading one table together
-_NARROWING = 4  # how much smaller a working set must be, to pay for its rounds
-_SCANNED_ON_CPU, _SCANNED_ON_GPU = 2**17, 2**23  # numbers whose scan outweighs the rest of a step
-_WORKING_NUMBERS = 2**26  # the most in all the working sets of a batch
-_CACHED, _PANEL = 2**19, 128  # numbers that fit in a cache, and the least side worth screening
-_SCREENED_P, _SCREENED_STEPS = 6, 64  # from which screening repays its copy of the rows
-_TILED = 16  # solves, from which one matrix product serves them better
+_SCRATCH_BYTES = (
+    2**28
+)  # The most for a batch's Gram matrices or working sets, which only save time.
+_DEFAULT_BYTES = 2**29  # The default for one solve's atoms, so that a batch fits on a small GPU.
+_MIN_SLOTS, _MAX_FACTOR_SLOTS = 32, 2048  # Limits on the default. A factor has slots² entries.
+
+_ROWS_PER_COLUMN = 40  # The rows of a working set, for each column of the table.
+_MIN_BLOCK = 128  # Fewer rows or columns than this do not repay a working set or screening.
+_MIN_REDUCTION = 4  # A working set must be this many times smaller, to pay for its rounds.
+_MAX_SHARING = 8  # The most that a batch gains from reading one table together.
+_LONG_SCAN_CPU, _LONG_SCAN_GPU = 2**17, 2**23  # Reading this many numbers dominates a step.
+
+_CACHE_NUMBERS = 2**19  # A table with fewer numbers fits in the cache.
+_MIN_SCREENED_P, _MIN_SCREENED_STEPS = 6, 64  # From here on, screening repays its copy of the rows.
+_TILED_BATCH = 16  # From this many solves on, one matrix product is faster than screening.
 
 
 def capacity_for(method: Method, domain: Domain, like: Array, *limits: int) -> int:
     """The number of slots in the active set: no more than the limits, or than could be used."""
-    usable = [domain.num_vertices, like.size + 1 if method.independent_atoms else None]
+    usable = [domain.num_vertices, like.size + 1 if Traits.of(method).independent_atoms else None]
     return min(size for size in (*limits, *usable) if size is not None)
 
 
@@ -44,13 +49,13 @@ def default_capacity(
     spare: int = 0,
 ) -> int:
     """The number of slots when the user need not give one. A warm start's atoms always fit."""
-    if not method.keeps_atoms:
+    if not Traits.of(method).keeps_atoms:
         return 0
     if max_atoms is None:
         # Twice what any point needs, so that compressing a full set frees half of it.
         affordable = _DEFAULT_BYTES // active_set_bytes(method, domain, like, 1)
-        limits = [2 * like.size + 2 + spare, max(affordable, _FEWEST_SLOTS), max_steps + 1]
-        limits += [_DEFAULT_FACTOR] * method.independent_atoms
+        limits = [2 * like.size + 2 + spare, max(affordable, _MIN_SLOTS), max_steps + 1]
+        limits += [_MAX_FACTOR_SLOTS] * Traits.of(method).independent_atoms
     else:
         limits = [as_size("max_atoms", max_atoms)]
     held = 0 if start is None or start.active is None else start.active.capacity
@@ -61,7 +66,7 @@ def active_set_bytes(method: Method, domain: Domain, like: Array, capacity: int)
     """The memory that one solve's atoms take, with their factor if the method keeps one."""
     atom = jax.eval_shape(lambda domain, like: domain.best_atom(like), domain, like)
     per_atom = sum(math.prod(leaf.shape) * leaf.dtype.itemsize for leaf in jax.tree.leaves(atom))
-    per_atom += like.dtype.itemsize * (1 + capacity * method.independent_atoms)
+    per_atom += like.dtype.itemsize * (1 + capacity * Traits.of(method).independent_atoms)
     return 2 * capacity * per_atom  # the result is a second copy
 
 
@@ -82,17 +87,17 @@ def gram_pays(
     """Whether a Gram matrix saves time and fits, for `members` solves on `copies` domains.
 
     Counted in products with all n vertices, the matrix costs n, and saves one for each step of
-    each solve. A lone product waits on memory, which makes it about four times as dear.
+    each solve. A lone product waits on memory, which makes it about four times as slow.
     """
-    table = domain.vertex_table()
-    if table is None or not method.uses_gram:
+    table, traits = domain.vertex_table(), Traits.of(method)
+    if table is None or not traits.uses_gram:
         return False
-    if method.independent_atoms and not expects_kernels():  # it needs a branch in every step
+    if traits.independent_atoms and not expects_kernels():  # it needs a branch in every step
         return False
     n = len(table)
-    fits = copies * n * n * like.dtype.itemsize <= _GRAM_BYTES or 2 * n <= like.size
+    fits = copies * n * n * like.dtype.itemsize <= _SCRATCH_BYTES or 2 * n <= like.size
     # A corrective step reads one row of length n for each atom, and mirror descent just one.
-    cheaper_steps = not method.independent_atoms or 2 * steps <= like.size or n <= 2 * like.size
+    cheaper_steps = not traits.independent_atoms or 2 * steps <= like.size or n <= 2 * like.size
     return fits and cheaper_steps and n < steps * max(4, members // copies)
 
 
@@ -113,23 +118,31 @@ def screening_pays(domain: Domain, p: float, steps: int, sharers: int) -> bool:
     table = domain.vertex_table()
     if table is None:
         return False
-    large = table.size >= _CACHED and min(table.shape) >= _PANEL
-    return large and p >= _SCREENED_P and steps >= _SCREENED_STEPS and sharers < _TILED
+    large = table.size >= _CACHE_NUMBERS and min(table.shape) >= _MIN_BLOCK
+    return (
+        large and p >= _MIN_SCREENED_P and steps >= _MIN_SCREENED_STEPS and sharers < _TILED_BATCH
+    )
 
 
 def working_rows(method: Method, domain: Domain, options: Any) -> int:
     """How many rows of the domain's table to solve over at a time, or zero for all.
 
-    A solve with few slots must fill each with the best row of all. One that is watched must know
-    the whole gap at every step.
+    A solve with few slots must fill each with the best row of all. One with a history or a
+    progress bar must know the whole gap at every step.
     """
     table = domain.vertex_table()
-    if table is None or not method.independent_atoms or options.capacity <= table.shape[1]:
+    if (
+        table is None
+        or not Traits.of(method).independent_atoms
+        or options.capacity <= table.shape[1]
+    ):
         return 0
-    size = max(_ROWS_PER_COLUMN * table.shape[1], _FEWEST)
+    size = max(_ROWS_PER_COLUMN * table.shape[1], _MIN_BLOCK)
     # A batch that shares the table reads it once, but each member has a working set of its own.
-    pays = len(table) >= _NARROWING * size * min(options.members // options.copies, _SHARING)
-    return size * (pays and _may_narrow(table.size, len(table), options))
+    pays = len(table) >= _MIN_REDUCTION * size * min(
+        options.members // options.copies, _MAX_SHARING
+    )
+    return size * (pays and _working_set_pays(table.size, len(table), options))
 
 
 def working_coordinates(
@@ -139,15 +152,15 @@ def working_coordinates(
 
     An answer seldom has more nonzeros than that.
     """
-    size = max(min(3 * rows, like.size // 8), _FEWEST)
-    if method.keeps_atoms or domain.on_coordinates(size) is None:
+    size = max(min(3 * rows, like.size // 8), _MIN_BLOCK)
+    if Traits.of(method).keeps_atoms or Structure.of(domain).on_coordinates(size) is None:
         return 0
-    pays = like.size >= _NARROWING * size * min(options.members, _SHARING)
-    return size * (pays and _may_narrow(rows * like.size, rows * size, options))
+    pays = like.size >= _MIN_REDUCTION * size * min(options.members, _MAX_SHARING)
+    return size * (pays and _working_set_pays(rows * like.size, rows * size, options))
 
 
-def _may_narrow(scanned: int, stored: int, options: Any) -> bool:
+def _working_set_pays(scanned: int, stored: int, options: Any) -> bool:
     """Whether scanning so many numbers is most of a step, and working sets can store so many."""
-    large = scanned >= (_SCANNED_ON_CPU if expects_kernels() else _SCANNED_ON_GPU)
-    fits = options.members * stored <= _WORKING_NUMBERS
+    large = scanned >= (_LONG_SCAN_CPU if expects_kernels() else _LONG_SCAN_GPU)
+    fits = options.members * stored * np.float32().itemsize <= _SCRATCH_BYTES
     return large and fits and not (options.history or options.progress or may_be_sharded())

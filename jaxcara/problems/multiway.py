@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jaxcara.capabilities import Projection, Record
 from jaxcara.core.checks import as_array, as_per_item, as_size, in_range, is_concrete, working_dtype
 from jaxcara.core.meshes import on_any_mesh
 from jaxcara.core.module import static
@@ -20,7 +21,7 @@ from jaxcara.primitives.reductions import argmin
 from jaxcara.primitives.simplex import onto_simplex
 from jaxcara.solvers.nonsmooth import minimize_nonsmooth
 
-_THRESHOLDS = 16  # evenly spaced, which stand for the random one of the analysis
+_THRESHOLDS = 16  # Rounding tries this many even thresholds, in place of a random one.
 
 
 class MultiwayCut(NamedTuple):
@@ -66,10 +67,10 @@ class _Labellings(CompactDomain):
     def inner(self, atoms: Array, used: Array, direction: Array) -> Array:
         return jnp.sum(direction[jnp.arange(len(self.seeds))[None], atoms], axis=1)
 
-    def can_project(self, divergence: Divergence) -> bool:
-        return divergence.is_euclidean
+    def capabilities(self) -> tuple[Record, ...]:
+        return (Projection(self._exact_projection),)
 
-    def project(self, theta: Array, divergence: Divergence) -> Array:
+    def _exact_projection(self, theta: Array, divergence: Divergence) -> Array:
         fixed = self.vertex(self.seeds).astype(theta.dtype)
         return jnp.where(self.seeds[:, None] < 0, jax.vmap(onto_simplex)(theta), fixed)
 

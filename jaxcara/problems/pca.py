@@ -16,7 +16,7 @@ from jaxcara.objectives import L1
 from jaxcara.primitives.reductions import dot, largest, norm
 from jaxcara.solvers.nonsmooth import minimize_nonsmooth
 
-_DUST = 0.01  # of the largest loading. A smaller one is left over from an inexact solve
+_MIN_LOADING = 0.01  # A loading below this share of the largest is the error of an inexact solve.
 
 
 class SparseComponents(NamedTuple):
@@ -99,7 +99,7 @@ def sparse_pca(
 @jax.jit
 def _deflate(covariance: Array, relaxed: Array) -> tuple[Array, Array, Array]:
     loading = Spectraplex(len(relaxed)).best_atom(-relaxed).astype(covariance.dtype)
-    loading = jnp.where(jnp.abs(loading) < _DUST * largest(loading), 0, loading)
+    loading = jnp.where(jnp.abs(loading) < _MIN_LOADING * largest(loading), 0, loading)
     loading /= norm(loading)
     away = jnp.eye(len(loading), dtype=loading.dtype) - jnp.outer(loading, loading)
     variance = dot(loading, matmul(covariance, loading))

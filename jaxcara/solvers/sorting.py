@@ -156,5 +156,5 @@ def _top_row(x: Array, strength: Array, divergence: Divergence, k: Array) -> Arr
     mask = divergence.onto_capped_simplex(
         x, jnp.where(rest > 1, 1, jnp.where(rest > 0, rest, 0)), strength
     )
-    mask = jnp.where(mask > 1, 1, jnp.where(mask < 0, 0, mask))  # rounding
+    mask = jnp.where(mask > 1, 1, jnp.where(mask < 0, 0, mask))  # Clip the rounding error.
     return jnp.where((k >= 0) & (k <= len(x)), mask, jnp.nan)

@@ -3,39 +3,39 @@
 It is to minimise ½ wᵀQw, for Qᵢⱼ = yᵢ·yⱼ·K(xᵢ, xⱼ), with 0 ≤ w ≤ caps and a sum of one in each
 class. Let g = Qw.
 
-    SMO:      in one class, i ← the least gᵢ with room, and j ← the most (gⱼ − gᵢ)²/qᵢⱼ with weight
+    SMO:      in one class, i ← the least gᵢ below its cap, j ← the most (gⱼ − gᵢ)²/qᵢⱼ with wⱼ > 0
               move (gⱼ − gᵢ)/qᵢⱼ from j to i, or as much as fits,  for qᵢⱼ = Kᵢᵢ + Kⱼⱼ − 2Kᵢⱼ
     gradient: w ← P(w − η·g),  with the rates of `spectral.py`
     block:    either of those, on the examples that most violate optimality
     mirror:   w ← w + (v − w)/k,  for the oracle's answer v to g
 """
 
-from typing import Any, ClassVar
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcara.capabilities import Record
 from jaxcara.core.checks import as_size
 from jaxcara.core.memory import require_memory
 from jaxcara.core.module import static
 from jaxcara.core.numerics import matmul, select
 from jaxcara.domains.reduced_hulls import ReducedHulls
 from jaxcara.iteration.problem import Problem
-from jaxcara.iteration.protocol import Method, State
+from jaxcara.iteration.protocol import Method, State, Stepping, Traits
 from jaxcara.primitives.exchange import exchange
 from jaxcara.primitives.native import expects_kernels
 from jaxcara.primitives.sort import argsort, ranks
 from jaxcara.svm.gram import Stored
 from jaxcara.svm.hull_distance import HullDistance
-from jaxcara.svm.spectral import Pace, part_twins, sweep
+from jaxcara.svm.spectral import StepState, exchange_duplicates, sweep
 
-_PRODUCTS = 48  # with the block of one working set
+_BLOCK_STEPS = 48  # The gradient steps on one working set, each of which is one product.
 
 
 class _FromAVertex(Method):
-    keeps_atoms = False
-    chunk = 1
-    patience: ClassVar[int | None] = 16
+    def capabilities(self) -> tuple[Record, ...]:
+        return Traits(keeps_atoms=False), Stepping(chunk=1, patience=16)
 
     def specialise(self, problem: Problem) -> Method:
         if not isinstance(problem, HullDistance):
@@ -91,16 +91,16 @@ class BarzilaiBorwein(_FromAVertex):
 
     def init(self, problem: HullDistance, start: Array, memory: Any) -> State:
         probe = problem.probe(start)
-        return State(None, probe, memory=Pace.first(problem.domain, start, probe.gradient))
+        return State(None, probe, memory=StepState.first(problem.domain, start, probe.gradient))
 
     def step(self, problem: HullDistance, state: State, running: Array) -> State:
-        probe, bend = state.probe, problem.hessian(state.probe.point)
-        *moved, pace = sweep(
-            bend, problem.domain, probe.point, probe.gradient, state.memory, self.sweep
+        probe, hessian = state.probe, problem.hessian(state.probe.point)
+        *moved, memory = sweep(
+            hessian, problem.domain, probe.point, probe.gradient, state.memory, self.sweep
         )
         if isinstance(problem.gram, Stored):
-            moved = list(part_twins(problem.gram.matrix, problem.domain, *moved))
-        return State(None, select(running, problem.probe_gradient(*moved), probe), memory=pace)
+            moved = list(exchange_duplicates(problem.gram.matrix, problem.domain, *moved))
+        return State(None, select(running, problem.probe_gradient(*moved), probe), memory=memory)
 
 
 class WorkingSet(_FromAVertex):
@@ -158,7 +158,8 @@ class KernelMirrorDescent(_FromAVertex):
     so a step is one product with K. Here ε is the tolerance times the current value.
     """
 
-    patience = None
+    def capabilities(self) -> tuple[Record, ...]:
+        return Stepping(chunk=1, patience=None), *super().capabilities()
 
     def init(self, problem: HullDistance, start: Array, memory: Any) -> State:
         return super().init(problem, start, memory)._replace(memory=jnp.ones((), start.dtype))
@@ -179,10 +180,10 @@ def _improve(
     """Better weights for a working set, by the method that suits the device."""
     if expects_kernels():
         return _exchange(matrix, domain, weights, gradient, len(weights), wanted)[0]
-    bend = lambda change: domain.signs * matmul(matrix, domain.signs * change)
-    pace = Pace.first(domain, weights, gradient)
-    weights, gradient, _ = sweep(bend, domain, weights, gradient, pace, _PRODUCTS)
-    return part_twins(matrix, domain, weights, gradient)[0]
+    hessian = lambda change: domain.signs * matmul(matrix, domain.signs * change)
+    memory = StepState.first(domain, weights, gradient)
+    weights, gradient, _ = sweep(hessian, domain, weights, gradient, memory, _BLOCK_STEPS)
+    return exchange_duplicates(matrix, domain, weights, gradient)[0]
 
 
 def _exchange(

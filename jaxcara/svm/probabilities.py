@@ -9,7 +9,7 @@ import numpy as np
 import scipy.optimize
 from scipy.special import expit
 
-_LEAST = 1e-7  # pairwise probability, which keeps the coupling's matrix regular
+_MIN_PROBABILITY = 1e-7  # This floor on pairwise probabilities keeps the coupling nonsingular.
 
 
 def fit_sigmoid(scores: np.ndarray, positive: np.ndarray, weights: np.ndarray) -> np.ndarray:
@@ -36,7 +36,7 @@ def couple(logits: np.ndarray, pairs: list[tuple[int, int]], count: int) -> np.n
     Here rᵢⱼ is the probability of class i given i or j, and `logits` has a column for each pair.
     """
     (first, second), wins = np.transpose(pairs), np.zeros((len(logits), count, count))
-    wins[:, first, second] = expit(logits).clip(_LEAST, 1 - _LEAST)
+    wins[:, first, second] = expit(logits).clip(_MIN_PROBABILITY, 1 - _MIN_PROBABILITY)
     wins[:, second, first] = 1 - wins[:, first, second]
     system = np.ones((len(logits), count + 1, count + 1))
     system[:, :-1, :-1] = np.eye(count) * np.sum(wins**2, axis=1)[:, None] - wins * wins.swapaxes(

@@ -4,8 +4,8 @@
     w ← w + d, or as much of d as is best if that would raise the value too far
     rate ← dᵀd / dᵀQd and dᵀQd / ‖Qd‖², by turns
 
-A step is one product with Q. Thresholds are tried side by side, on a ladder whose rungs crowd
-around the last ones. Blending the moves of two neighbouring rungs keeps the sums exactly, and
+A step is one product with Q. Thresholds are tried side by side, on a geometric grid around
+the last ones. Interpolating the moves of two neighbouring grid points keeps the sums exactly, and
 comes nearer to the projection the less the thresholds change.
 
 Reference:
@@ -26,20 +26,20 @@ from jaxcara.domains.reduced_hulls import ReducedHulls
 from jaxcara.primitives.reductions import dot, largest, square
 from jaxcara.primitives.search import least
 
-_TWINS = 2.0**-10  # of their squared lengths: the most squared distance between twins
-_RUNGS = 24  # on each side of the last threshold
-_FORGETS = 0.9  # the share of its past gains that a step may give back
+_DUPLICATE = 2.0**-10  # Examples are near-duplicates if ‖a − b‖² ≤ this · (‖a‖² + ‖b‖²).
+_GRID = 24  # The number of trial thresholds on each side of the last one.
+_SLACK_DECAY = 0.9  # A step may give back this share of the past decrease in the value.
 
 
-class Pace(NamedTuple):
-    """What one step tells the next."""
+class StepState(NamedTuple):
+    """What one step passes on to the next."""
 
     thresholds: Array
     rate: Array
     slack: Array  # how far the value may rise
 
     @classmethod
-    def first(cls, domain: ReducedHulls, weights: Array, gradient: Array) -> "Pace":
+    def first(cls, domain: ReducedHulls, weights: Array, gradient: Array) -> "StepState":
         """A rate that moves weights about as far as they are from zero."""
         means = divide(domain.class_sums(weights * gradient), domain.class_sums(weights))
         rate = divide(largest(weights), largest(gradient - domain.spread(means)), 1)
@@ -49,43 +49,43 @@ class Pace(NamedTuple):
 class Swept(NamedTuple):
     weights: Array
     gradient: Array
-    pace: Pace
+    state: StepState
 
 
 def sweep(
-    bend: Callable[[Array], Array],
+    hessian: Callable[[Array], Array],
     domain: ReducedHulls,
     weights: Array,
     gradient: Array,
-    pace: Pace,
+    state: StepState,
     steps: int,
 ) -> Swept:
-    """The weights, gradient and pace after some steps. `bend` is the product with Q."""
-    span = 4 * largest(jnp.where(domain.caps > 0, gradient - domain.spread(pace.thresholds), 0))
-    fastest = divide(largest(weights), epsilon(span) * span, pace.rate)
+    """The weights, gradient and step state after some steps. `hessian` is the product with Q."""
+    span = 4 * largest(jnp.where(domain.caps > 0, gradient - domain.spread(state.thresholds), 0))
+    fastest = divide(largest(weights), epsilon(span) * span, state.rate)
 
     def step(now: Swept, turn: Array) -> tuple[Swept, None]:
         weights, gradient, (thresholds, rate, slack) = now
         costs = gradient - domain.spread(thresholds)
         direction, shifts = _direction(domain, weights, costs, rate, span)
-        change = bend(direction)
+        change = hessian(direction)
 
         slope, curvature = dot(costs, direction), dot(direction, change)
         whole = slope + curvature / 2 <= slack
         length = jnp.where(whole, 1, jnp.clip(divide(-slope, curvature), 0, 1))
-        slack = _FORGETS * (slack - length * (slope + length * curvature / 2))
+        slack = _SLACK_DECAY * (slack - length * (slope + length * curvature / 2))
 
         long = square(direction) / curvature
-        short = jnp.fmin(curvature / _scatter(domain, change, direction != 0), long)
+        short = jnp.fmin(curvature / _centred_square(domain, change, direction != 0), long)
         rate = jnp.where(curvature > 0, jnp.where(turn, long, short), 4 * rate)
-        pace = Pace(thresholds + shifts, jnp.minimum(rate, fastest), slack)
+        state = StepState(thresholds + shifts, jnp.minimum(rate, fastest), slack)
         weights = jnp.clip(weights + length * direction, 0, domain.caps)
-        return Swept(weights, gradient + length * change, pace), None
+        return Swept(weights, gradient + length * change, state), None
 
-    return lax.scan(step, Swept(weights, gradient, pace), jnp.arange(steps) % 2 == 1)[0]
+    return lax.scan(step, Swept(weights, gradient, state), jnp.arange(steps) % 2 == 1)[0]
 
 
-def part_twins(
+def exchange_duplicates(
     matrix: Array, domain: ReducedHulls, weights: Array, gradient: Array
 ) -> tuple[Array, Array]:
     """The weights and gradient after exact steps between examples that are nearly the same.
@@ -95,19 +95,21 @@ def part_twins(
     """
     index, diagonal = jnp.arange(len(weights), dtype=jnp.int32), jnp.abs(jnp.diagonal(matrix))
 
-    def offer(i: Any, j: Any, product: Array) -> tuple[Array, Array]:
-        """How much weight example i should take from j, and whether they are twins."""
+    def pair_step(i: Any, j: Any, product: Array) -> tuple[Array, Array]:
+        """How much weight example i should take from j, and whether they are near-duplicates."""
         sizes = diagonal[i] + diagonal[j]
         curvature = jnp.maximum(sizes - 2 * product, epsilon(sizes) * sizes)
-        room = lambda to, of: jnp.minimum(domain.caps[to] - weights[to], weights[of])
-        amount = jnp.clip(divide(gradient[j] - gradient[i], curvature), -room(j, i), room(i, j))
-        return amount, (curvature <= _TWINS * sizes) & (domain.positive[i] == domain.positive[j])
+        limit = lambda to, of: jnp.minimum(domain.caps[to] - weights[to], weights[of])
+        amount = jnp.clip(divide(gradient[j] - gradient[i], curvature), -limit(j, i), limit(i, j))
+        return amount, (curvature <= _DUPLICATE * sizes) & (
+            domain.positive[i] == domain.positive[j]
+        )
 
-    amounts, close = offer((None, slice(None)), (slice(None), None), matrix.T)
+    amounts, close = pair_step((None, slice(None)), (slice(None), None), matrix.T)
     tags = jnp.broadcast_to(index[:, None], matrix.shape)
     _, partner = least(jnp.where(close, -jnp.abs(amounts), 0), tags, (0, -1))
     first, second = jnp.minimum(index, partner), jnp.maximum(index, partner)
-    amount, _ = offer(first, second, matrix[first, second])
+    amount, _ = pair_step(first, second, matrix[first, second])
     is_mutual = (partner >= 0) & (partner[partner] == index)
     direction = jnp.where(is_mutual, jnp.where(index == first, amount, -amount), 0)
 
@@ -123,27 +125,27 @@ def _direction(
     """The move d, and the change of each threshold. `costs` are measured from the last ones."""
     move = lambda shift: jnp.clip(rate * (shift - costs), -weights, domain.caps - weights)
 
-    def rung(index: Array) -> Array:
+    def grid_shift(index: Array) -> Array:
         # They grow from the rounding of `span` to `span`. The last two empty or fill everything.
-        power = (jnp.abs(index) - _RUNGS).astype(costs.dtype)
-        shift = span * jnp.exp2(power * jnp.finfo(costs.dtype).nmant / (_RUNGS - 1))
+        power = (jnp.abs(index) - _GRID).astype(costs.dtype)
+        shift = span * jnp.exp2(power * jnp.finfo(costs.dtype).nmant / (_GRID - 1))
         return jnp.sign(index) * jnp.where(power < 0, shift, jnp.finfo(costs.dtype).max)
 
-    rungs = jnp.arange(-_RUNGS, _RUNGS + 1)
+    grid = jnp.arange(-_GRID, _GRID + 1)
     in_class = domain.positive[None, None] == jnp.array([False, True])[:, None, None]
-    sums = jnp.sum(jnp.where(in_class, jax.vmap(move)(rung(rungs))[None], 0), axis=2)
+    sums = jnp.sum(jnp.where(in_class, jax.vmap(move)(grid_shift(grid))[None], 0), axis=2)
 
-    above = jnp.clip(jnp.sum(sums <= 0, axis=1) - _RUNGS, 1 - _RUNGS, _RUNGS)
+    above = jnp.clip(jnp.sum(sums <= 0, axis=1) - _GRID, 1 - _GRID, _GRID)
     under = jnp.max(sums, axis=1, where=sums <= 0, initial=-jnp.inf)
     over = jnp.min(sums, axis=1, where=sums > 0, initial=jnp.inf)
     share = jnp.where(jnp.isinf(over), 1, under / (under - over))
-    low, high = rung(above - 1), rung(above)
+    low, high = grid_shift(above - 1), grid_shift(above)
     blend = lambda low, high, share: low + share * (high - low)
     direction = blend(move(domain.spread(low)), move(domain.spread(high)), domain.spread(share))
     return direction, blend(jnp.clip(low, -span, span), jnp.clip(high, -span, span), share)
 
 
-def _scatter(domain: ReducedHulls, x: Array, among: Array) -> Array:
+def _centred_square(domain: ReducedHulls, x: Array, among: Array) -> Array:
     """The squared norm of some entries, less the part that a shift of each class explains."""
     x = jnp.where(among, x, 0)
     explained = divide(domain.class_sums(x) ** 2, domain.class_sums(among.astype(x.dtype)))
