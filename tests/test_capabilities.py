@@ -43,6 +43,17 @@ def test_the_first_record_wins_and_the_old_names_answer_from_it():
     assert Slow().minds_room
 
 
+def test_a_subclass_of_product_may_change_one_field():
+    class Curved(Product):
+        def capabilities(self):
+            inherited = super().capabilities()
+            return (Faces.among(inherited).replace(flat=False), *inherited)
+
+    assert not Faces.of(Curved(Declared())).flat
+    assert Faces.of(Curved(Declared())).project_locally
+    assert Projection.of(Curved(Declared()), Euclidean())
+
+
 def test_only_the_simplex_itself_is_barycentric():
     class Doubled(Simplex):
         def vertex(self, atom):

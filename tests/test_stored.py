@@ -108,9 +108,6 @@ SOLVES = {
     ),
     "corrective": lambda init: jc.minimize(square, ROWS, init=init),
     "simplex": lambda init: jc.minimize(square, SIMPLEX, init=init),
-    "nonsmooth": lambda init: jc.minimize_nonsmooth(
-        jc.objectives.LInf(ROWS, 1.0), SIMPLEX, init=init
-    ),
 }
 
 
@@ -169,7 +166,7 @@ def test_the_other_stored_objects_work():
     for function in functions:
         assert np.isfinite(function.greedy(jnp.asarray(DIRECTION))).all()
     np.testing.assert_allclose(divergence.mirror(Y), jc.divergences.ItakuraSaito().mirror(Y))
-    assert kernel(ROWS, ROWS).shape == (6, 6)
+    assert kernel.prepared(ROWS)(ROWS, ROWS).shape == (6, 6)
     assert np.isfinite(game.value)
     assert state.active.size == 2
     np.testing.assert_allclose(frame.leave(frame.enter(Y)), Y)

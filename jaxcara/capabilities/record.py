@@ -18,9 +18,12 @@ class Record:
     @classmethod
     def among(cls, records: tuple["Record", ...]) -> Self:
         """The first record of this type as it was declared, or a blank one if there is none."""
-        if not isinstance(records, tuple | list):
+        if not isinstance(records, tuple):
             raise TypeError(f"`capabilities()` must return a tuple, but returns {records!r}.")
-        return next((record for record in records if isinstance(record, cls)), None) or cls()
+        for record in records:
+            if isinstance(record, cls):
+                return record
+        return cls()
 
     def replace(self, **changes: Any) -> Self:
         """A copy with some fields changed."""
@@ -28,8 +31,13 @@ class Record:
 
     def completed(self, owner: Any) -> Self:
         """A copy in which each function that was left out is the default for this owner."""
-        missing = {name: f for name, f in self._defaults().items() if getattr(self, name) is None}
-        return self.replace(**{name: functools.partial(f, owner) for name, f in missing.items()})
+        copy = object.__new__(type(self))  # This runs on every lookup, and `replace` is slow.
+        fields = vars(copy)
+        fields.update(vars(self))
+        for name, default in self._defaults().items():
+            if fields[name] is None:
+                fields[name] = functools.partial(default, owner)
+        return copy
 
     def _defaults(self) -> dict[str, Callable[..., Any]]:
         """The default of each function. It takes the owner as an extra first argument."""
@@ -49,7 +57,11 @@ class Capable(Module):
     def _declared_record(self, kind: type[R]) -> R:
         return kind.among(self.capabilities())
 
+    def _record_in_force(self, kind: type[R]) -> R:
+        """The record that solvers see. `compat.hooks` extends this to a subclass's old hooks."""
+        return self._declared_record(kind)
+
 
 def look_up(kind: type[R], owner: Capable) -> R:
     """The owner's record of this type, with its defaults filled in."""
-    return owner._declared_record(kind).completed(owner)
+    return owner._record_in_force(kind).completed(owner)

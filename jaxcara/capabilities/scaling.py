@@ -14,7 +14,12 @@ from jaxcara.primitives.reductions import largest
 
 
 class Frame(NamedTuple):
-    """Coordinates in which a domain lies near zero and has a size near one."""
+    """Coordinates in which a domain lies near zero and has a size near one.
+
+    Attributes:
+        origin: The point at which the coordinates are zero.
+        unit: The length of one unit. A power of two scales without rounding.
+    """
 
     origin: Array
     unit: Array
@@ -28,9 +33,11 @@ class Frame(NamedTuple):
         return self._replace(unit=jnp.where(self.unit > 0, self.unit, 1))
 
     def enter(self, point: Array) -> Array:
+        """The coordinates of a point."""
         return (point - self.origin) / self.unit
 
     def leave(self, point: Array) -> Array:
+        """The point that has these coordinates."""
         return self.origin + self.unit * point
 
 

@@ -48,6 +48,9 @@ FIELDS: dict[type[Record], dict[str, str]] = {
 }
 """For each record, the field that each old name has become."""
 
+_NAMES = {kind: set(fields) for kind, fields in FIELDS.items()}
+_NAMES[Faces].add("has_faces")
+
 
 def install_old_hooks() -> None:
     """Puts the old names on the base classes, and makes lookups honour a subclass's own."""
@@ -58,7 +61,7 @@ def install_old_hooks() -> None:
     special = {"can_project": _can_project, "project_locally": _project_locally}
     for name, member in (special | {"has_faces": property(_has_faces)}).items():
         setattr(Domain, name, member)
-    Domain._declared_record = Method._declared_record = _with_old_hooks  # type: ignore[assignment]
+    Domain._record_in_force = Method._record_in_force = _with_old_hooks  # type: ignore[assignment]
     # Declaring the flags lets a subclass assign them, and fixes their place among its fields.
     flags = [(name, ClassVar) for name, value in vars(Method).items() if isinstance(value, _Flag)]
     declared = vars(dataclasses.make_dataclass("Flags", flags))["__dataclass_fields__"]
@@ -70,16 +73,19 @@ def install_old_hooks() -> None:
 
 def _with_old_hooks(owner: Any, kind: type[Record]) -> Record:
     """The record that `owner` declares, with the old hooks that it defines in place of fields."""
-    record, classes = kind.among(owner.capabilities()), type(owner).__mro__
+    record, names = owner._declared_record(kind), _NAMES[kind]
+    classes = type(owner).__mro__
     subclasses = classes[: classes.index(Domain if isinstance(owner, Domain) else Method)]
-    defined = set(vars(owner)).union(*map(vars, subclasses))
+    defined = {name for place in (owner, *subclasses) for name in vars(place).keys() & names}
+    if not defined:
+        return record
     changes = {new: getattr(owner, old) for old, new in FIELDS[kind].items() if old in defined}
-    if kind is Projection and "project" in defined:
+    if "project" in defined:
         changes["supports"] = owner.can_project
-    if kind is Faces and defined & {"has_faces", "project_locally"}:
+    if defined & {"has_faces", "project_locally"}:
         changes["project_locally"] = owner.project_locally if owner.has_faces else None
         changes["uses_projection"] = False
-    return record.replace(**changes) if changes else record
+    return record.replace(**changes)
 
 
 # A class declares a record, and a program reads the old name.
@@ -87,7 +93,7 @@ def _with_old_hooks(owner: Any, kind: type[Record]) -> Record:
 
 def _old_member(base: type, kind: type[Record], field: str) -> Any:
     """A method, a property or a class attribute, as the hook was, that answers from a field."""
-    read = lambda owner: getattr(kind.among(owner.capabilities()).completed(owner), field)
+    read = lambda owner: getattr(owner._declared_record(kind).completed(owner), field)
     if field in kind()._defaults():
         return lambda self, *arguments, **named: read(self)(*arguments, **named)
     return property(read) if base is Domain else _Flag(read)
@@ -107,21 +113,21 @@ class _Flag:
 
 
 def _can_project(self: Any, divergence: Divergence) -> bool:
-    projection = Projection.among(self.capabilities())
+    projection = self._declared_record(Projection)
     if projection.project is None:
         return divergence.is_euclidean and _defines(self, "project", 2)
     return projection.completed(self).supports(divergence)
 
 
 def _has_faces(self: Any) -> bool:
-    faces = Faces.among(self.capabilities())
+    faces = self._declared_record(Faces)
     if faces.project_locally is not None or _defines(self, "project_locally", 3):
         return True
     return faces.uses_projection and self.can_project(Euclidean())
 
 
 def _project_locally(self: Any, y: Array, point: Array, gradient: Array) -> Array:
-    own = Faces.among(self.capabilities()).project_locally
+    own = self._declared_record(Faces).project_locally
     return self.project(y, Euclidean()) if own is None else own(y, point, gradient)
 
 

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcara.capabilities import Faces, Projection, Record, Scaling, Structure
+from jaxcara.capabilities.record import R
 from jaxcara.core.checks import as_shaped
 from jaxcara.divergences import Divergence
 from jaxcara.domains.base import Domain
@@ -75,54 +76,72 @@ class Product(Domain):
         return self.join(*(f.vertex(f.best_atom(x)) for f, x in self._with_factors(direction)))
 
     def capabilities(self) -> tuple[Record, ...]:
-        projections = [Projection.unchecked(factor) for factor in self.factors]
-        faces = [Faces.of(factor) for factor in self.factors]
-        scalings = [Scaling.of(factor) for factor in self.factors]
-        structures = [Structure.of(factor) for factor in self.factors]
+        return tuple(build(self) for build in _RECORDS.values())
 
-        def project(theta: Array, divergence: Divergence) -> Array:
-            return self.join(*self._each(projections, "project", [theta], divergence))
-
-        def with_gap(theta: Array, divergence: Divergence) -> tuple[Array, Array]:
-            points, gaps = zip(
-                *self._each(projections, "with_gap", [theta], divergence), strict=True
-            )
-            return self.join(*points), jnp.sum(jnp.stack(gaps))
-
-        def project_locally(y: Array, point: Array, gradient: Array) -> Array:
-            return self.join(*self._each(faces, "project_locally", [y, point, gradient]))
-
-        def can_avoid(masked: Array, like: Array) -> Array:
-            return jnp.all(jnp.array(self._each(structures, "can_avoid", [masked, like])))
-
-        return (
-            Projection(
-                project,
-                supports=lambda divergence: all(p.supports(divergence) for p in projections),
-                with_gap=with_gap,
-                centre=lambda like: self.join(*self._each(projections, "centre", [like])),
-                is_formula=all(p.is_formula for p in projections),
-                takes_entropy=all(p.takes_entropy for p in projections),
-            ),
-            Faces(
-                project_locally if all(f.project_locally for f in faces) else None,
-                uses_projection=False,
-                flat=all(f.flat for f in faces),
-                turning=any(f.turning for f in faces),
-            ),
-            Scaling(
-                without_normal=lambda y: self.join(*self._each(scalings, "without_normal", [y]))
-            ),
-            Structure(takes_masks=all(s.takes_masks for s in structures), can_avoid=can_avoid),
-        )
-
-    def _each(self, records: list[Any], field: str, points: list[Array], *shared: Any) -> list[Any]:
-        """Calls a function of each factor's record on that factor's part of the points."""
-        parts = zip(records, *map(self.split, points), strict=True)
-        return [getattr(record, field)(*pieces, *shared) for record, *pieces in parts]
+    def _declared_record(self, kind: type[R]) -> R:
+        # Each record visits every factor, and there may be thousands, so build only this one.
+        is_own = type(self).capabilities is Product.capabilities
+        return _RECORDS[kind](self) if is_own else super()._declared_record(kind)
 
     def _shapes(self) -> list[tuple[int, ...]]:
         return [factor.point_shape or () for factor in self.factors]
 
     def _with_factors(self, *points: Array) -> Any:
         return zip(self.factors, *map(self.split, points), strict=True)
+
+
+def _each(product: Product, functions: list[Any], points: list[Array], *shared: Any) -> list[Any]:
+    """Calls one function for each factor, on that factor's part of the points."""
+    parts = zip(functions, *map(product.split, points), strict=True)
+    return [function(*pieces, *shared) for function, *pieces in parts]
+
+
+def _projection(product: Product) -> Projection:
+    parts = [Projection.unchecked(factor) for factor in product.factors]
+
+    def project(theta: Array, divergence: Divergence) -> Array:
+        return product.join(*_each(product, [p.project for p in parts], [theta], divergence))
+
+    def with_gap(theta: Array, divergence: Divergence) -> tuple[Array, Array]:
+        pairs = _each(product, [p.with_gap for p in parts], [theta], divergence)
+        points, gaps = zip(*pairs, strict=True)
+        return product.join(*points), jnp.sum(jnp.stack(gaps))
+
+    return Projection(
+        project,
+        supports=lambda divergence: all(p.supports(divergence) for p in parts),
+        with_gap=with_gap,
+        centre=lambda like: product.join(*_each(product, [p.centre for p in parts], [like])),
+        is_formula=all(p.is_formula for p in parts),
+        takes_entropy=all(p.takes_entropy for p in parts),
+    )
+
+
+def _faces(product: Product) -> Faces:
+    parts = [Faces.of(factor) for factor in product.factors]
+    local = [p.project_locally for p in parts]
+    joined = lambda y, point, gradient: product.join(*_each(product, local, [y, point, gradient]))
+    flat, turning = all(p.flat for p in parts), any(p.turning for p in parts)
+    return Faces(joined if all(local) else None, uses_projection=False, flat=flat, turning=turning)
+
+
+def _scaling(product: Product) -> Scaling:
+    functions = [Scaling.of(factor).without_normal for factor in product.factors]
+    return Scaling(without_normal=lambda y: product.join(*_each(product, functions, [y])))
+
+
+def _structure(product: Product) -> Structure:
+    parts = [Structure.of(factor) for factor in product.factors]
+
+    def can_avoid(masked: Array, like: Array) -> Array:
+        return jnp.all(jnp.array(_each(product, [p.can_avoid for p in parts], [masked, like])))
+
+    return Structure(takes_masks=all(p.takes_masks for p in parts), can_avoid=can_avoid)
+
+
+_RECORDS: dict[type, Any] = {
+    Projection: _projection,
+    Faces: _faces,
+    Scaling: _scaling,
+    Structure: _structure,
+}

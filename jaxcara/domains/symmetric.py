@@ -19,6 +19,8 @@ from jaxcara.domains.base import CompactDomain, Domain
 from jaxcara.primitives.reductions import argmin
 from jaxcara.primitives.sort import argsort, arrange
 
+_SYMMETRIC = Faces(flat=True), Scaling(fixed_sum=True), Structure(takes_masks=True)
+
 
 class Symmetric(Domain):
     """The hull of all permutations of a vector."""
@@ -34,12 +36,7 @@ class Symmetric(Domain):
         return arrange(direction, self.descending(direction.dtype))
 
     def capabilities(self) -> tuple[Record, ...]:
-        return (
-            Projection(self._exact_projection, supports=lambda divergence: True),
-            Faces(flat=True),
-            Scaling(fixed_sum=True),
-            Structure(takes_masks=True),
-        )
+        return Projection(self._exact_projection, lambda divergence: True), *_SYMMETRIC
 
     def _exact_projection(self, theta: Array, divergence: Divergence) -> Array:
         if theta.size == 0:
@@ -89,8 +86,8 @@ class _OfSize(Symmetric):
         return (self.n,)
 
     def capabilities(self) -> tuple[Record, ...]:
-        inherited = super().capabilities()
-        return Projection.among(inherited).replace(takes_entropy=True), *inherited
+        projection = Projection(self._exact_projection, lambda divergence: True, takes_entropy=True)
+        return projection, *_SYMMETRIC
 
 
 class Simplex(CompactDomain, _OfSize):
