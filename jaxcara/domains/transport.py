@@ -16,7 +16,6 @@ from jaxcara.primitives.networks import Bipartite
 from jaxcara.primitives.transport import transport
 
 _BOUNDED = {None: (0, 0), "rows": (1, 0), "columns": (0, 1), "both": (1, 1)}
-_MISMATCH = 2.0**-17  # The two totals may differ by this share, which is rounding in float32.
 
 
 class Marginals(Domain):
@@ -90,7 +89,8 @@ class Transport(Marginals):
 
     def is_empty(self) -> Array:
         totals = jnp.stack([jnp.sum(self.row_sums), jnp.sum(self.column_sums)])
-        exceeds = totals > (1 + _MISMATCH) * totals[::-1]
+        # The sums may have been rounded to float32, whatever their type is now.
+        exceeds = totals > (1 + rounding(jnp.float32(0))) * totals[::-1]
         return jnp.any(exceeds & (jnp.array(_BOUNDED[self.at_most]) == 0))
 
     def oracle(self, direction: Array) -> Array:
