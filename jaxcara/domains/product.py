@@ -7,6 +7,8 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcara.capabilities import Faces, Projection, Record, Scaling, Structure
+from jaxcara.capabilities.record import R
 from jaxcara.core.checks import as_shaped
 from jaxcara.divergences import Divergence
 from jaxcara.domains.base import Domain
@@ -73,58 +75,73 @@ class Product(Domain):
         direction = as_shaped("direction", direction, self.point_shape)
         return self.join(*(f.vertex(f.best_atom(x)) for f, x in self._with_factors(direction)))
 
-    def centre(self, like: Array) -> Array:
-        return self.join(*(f.centre(x) for f, x in self._with_factors(like)))
+    def capabilities(self) -> tuple[Record, ...]:
+        return tuple(build(self) for build in _RECORDS.values())
 
-    def can_project(self, divergence: Divergence) -> bool:
-        return all(factor.can_project(divergence) for factor in self.factors)
-
-    def project(self, theta: Array, divergence: Divergence) -> Array:
-        return self.join(*(f.project(x, divergence) for f, x in self._with_factors(theta)))
-
-    @property
-    def projects_by_formula(self) -> bool:
-        return all(factor.projects_by_formula for factor in self.factors)
-
-    def project_with_gap(self, theta: Array, divergence: Divergence) -> tuple[Array, Array]:
-        parts = [f.project_with_gap(x, divergence) for f, x in self._with_factors(theta)]
-        return self.join(*(point for point, _ in parts)), jnp.sum(
-            jnp.stack([gap for _, gap in parts])
-        )
-
-    @property
-    def has_faces(self) -> bool:
-        return all(factor.has_faces for factor in self.factors)
-
-    @property
-    def has_flat_faces(self) -> bool:
-        return all(factor.has_flat_faces for factor in self.factors)
-
-    @property
-    def has_turning_faces(self) -> bool:
-        return any(factor.has_turning_faces for factor in self.factors)
-
-    @property
-    def takes_entropy(self) -> bool:
-        return all(factor.takes_entropy for factor in self.factors)
-
-    @property
-    def takes_masks(self) -> bool:
-        return all(factor.takes_masks for factor in self.factors)
-
-    def can_avoid(self, masked: Array, like: Array) -> Array:
-        return jnp.all(jnp.array([f.can_avoid(*xs) for f, *xs in self._with_factors(masked, like)]))
-
-    def without_normal(self, y: Array) -> Array:
-        return self.join(*(f.without_normal(x) for f, x in self._with_factors(y)))
-
-    def project_locally(self, y: Array, point: Array, gradient: Array) -> Array:
-        return self.join(
-            *(f.project_locally(*xs) for f, *xs in self._with_factors(y, point, gradient))
-        )
+    def _declared_record(self, kind: type[R]) -> R:
+        # Each record visits every factor, and there may be thousands, so build only this one.
+        is_own = type(self).capabilities is Product.capabilities
+        return _RECORDS[kind](self) if is_own else super()._declared_record(kind)
 
     def _shapes(self) -> list[tuple[int, ...]]:
         return [factor.point_shape or () for factor in self.factors]
 
     def _with_factors(self, *points: Array) -> Any:
         return zip(self.factors, *map(self.split, points), strict=True)
+
+
+def _each(product: Product, functions: list[Any], points: list[Array], *shared: Any) -> list[Any]:
+    """Calls one function for each factor, on that factor's part of the points."""
+    parts = zip(functions, *map(product.split, points), strict=True)
+    return [function(*pieces, *shared) for function, *pieces in parts]
+
+
+def _projection(product: Product) -> Projection:
+    parts = [Projection.unchecked(factor) for factor in product.factors]
+
+    def project(theta: Array, divergence: Divergence) -> Array:
+        return product.join(*_each(product, [p.project for p in parts], [theta], divergence))
+
+    def with_gap(theta: Array, divergence: Divergence) -> tuple[Array, Array]:
+        pairs = _each(product, [p.with_gap for p in parts], [theta], divergence)
+        points, gaps = zip(*pairs, strict=True)
+        return product.join(*points), jnp.sum(jnp.stack(gaps))
+
+    return Projection(
+        project,
+        supports=lambda divergence: all(p.supports(divergence) for p in parts),
+        with_gap=with_gap,
+        centre=lambda like: product.join(*_each(product, [p.centre for p in parts], [like])),
+        is_formula=all(p.is_formula for p in parts),
+        takes_entropy=all(p.takes_entropy for p in parts),
+    )
+
+
+def _faces(product: Product) -> Faces:
+    parts = [Faces.of(factor) for factor in product.factors]
+    local = [p.project_locally for p in parts]
+    joined = lambda y, point, gradient: product.join(*_each(product, local, [y, point, gradient]))
+    flat, turning = all(p.flat for p in parts), any(p.turning for p in parts)
+    return Faces(joined if all(local) else None, uses_projection=False, flat=flat, turning=turning)
+
+
+def _scaling(product: Product) -> Scaling:
+    functions = [Scaling.of(factor).without_normal for factor in product.factors]
+    return Scaling(without_normal=lambda y: product.join(*_each(product, functions, [y])))
+
+
+def _structure(product: Product) -> Structure:
+    parts = [Structure.of(factor) for factor in product.factors]
+
+    def can_avoid(masked: Array, like: Array) -> Array:
+        return jnp.all(jnp.array(_each(product, [p.can_avoid for p in parts], [masked, like])))
+
+    return Structure(takes_masks=all(p.takes_masks for p in parts), can_avoid=can_avoid)
+
+
+_RECORDS: dict[type, Any] = {
+    Projection: _projection,
+    Faces: _faces,
+    Scaling: _scaling,
+    Structure: _structure,
+}
