@@ -121,8 +121,9 @@ class ActiveSet(Module):
     def packed(self) -> Self:
         """The same set, with the occupied slots first and zeros in the others."""
         order = self.packing_order()
-        order = jnp.where(self.occupied[order], order, self.capacity)
-        return jax.tree.map(lambda leaf: leaf.at[order].get(mode="fill", fill_value=0), self)
+        moved = jax.tree.map(lambda leaf: leaf.at[order].get(mode="clip"), self)
+        blank = lambda leaf: jax.vmap(jnp.where)(moved.occupied, leaf, jnp.zeros_like(leaf))
+        return moved.replace(atoms=jax.tree.map(blank, moved.atoms))
 
     def padded(self, capacity: int) -> Self:
         """The same set, with free slots added up to `capacity`."""

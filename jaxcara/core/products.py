@@ -1,8 +1,10 @@
-"""A traced function f(x) seen as g(x, A₁x, A₂x, ...), so that a sparse x can skip columns.
+"""What the trace of a user's function f(x) shows about its structure.
 
-The matrices are those that the function multiplies its first argument by, directly.
+Seen as g(x, A₁x, A₂x, ...), it lets a sparse x skip columns. The matrices are those that the
+function multiplies its first argument by, directly.
 """
 
+import itertools
 from typing import Any
 
 import jax
@@ -13,6 +15,26 @@ from jax.extend.core import Jaxpr, Literal
 from jaxcara.core.closure import Closure
 from jaxcara.core.module import Module
 from jaxcara.core.numerics import matmul
+
+_ANALYTIC = {
+    "add",
+    "sub",
+    "neg",
+    "mul",
+    "square",
+    "integer_pow",
+    "exp",
+    "dot_general",
+    "reduce_sum",
+}
+_ANALYTIC |= {
+    "reshape",
+    "squeeze",
+    "slice",
+    "transpose",
+    "broadcast_in_dim",
+    "convert_element_type",
+}
 
 
 def matrices_of(function: Closure, x: Array, *arguments: Any) -> list[Array]:
@@ -28,6 +50,35 @@ def matrices_of(function: Closure, x: Array, *arguments: Any) -> list[Array]:
 def image_size(function: Closure) -> int:
     """The total length of the vectors Aᵢx."""
     return sum(equation.outvars[0].aval.size for equation, _ in _products(function.program.jaxpr))
+
+
+def is_analytic(function: Closure) -> bool:
+    """Whether the function is surely free of poles in x, as a polynomial or an exponential is.
+
+    Its curvature is then bounded on any bounded domain.
+    """
+    jaxpr = function.program.jaxpr
+    return _is_analytic(jaxpr, {jaxpr.invars[0]})
+
+
+def _is_analytic(jaxpr: Any, moving: set[Any]) -> bool:
+    for equation in jaxpr.eqns:
+        moves = [not isinstance(v, Literal) and v in moving for v in equation.invars]
+        if not any(moves):
+            continue
+        moving.update(equation.outvars)
+        name, inner = equation.primitive.name, equation.params.get("jaxpr")
+        if name == "jit":
+            is_analytic = _is_analytic(
+                inner.jaxpr, set(itertools.compress(inner.jaxpr.invars, moves))
+            )
+        elif name == "div":
+            is_analytic = not moves[1]
+        else:
+            is_analytic = name in _ANALYTIC and equation.params.get("y", 0) >= 0  # y is an exponent
+        if not is_analytic:
+            return False
+    return True
 
 
 class Restricted(Module):

@@ -12,7 +12,7 @@ from jaxcara.core.blocks import map_blocks, take_row
 from jaxcara.core.checks import as_floats
 from jaxcara.core.numerics import matmul, power_of_two
 from jaxcara.domains.base import CompactDomain
-from jaxcara.primitives.reductions import argmin, largest
+from jaxcara.primitives.reductions import argmin, largest, total
 from jaxcara.primitives.rows import best_row, combine_rows, row_products
 from jaxcara.primitives.screening import Sketch, screened_best_row
 
@@ -64,7 +64,14 @@ class ConvexHull(CompactDomain):
         return self.points
 
     def capabilities(self) -> tuple[Record, ...]:
-        return Scaling(self._bounding_frame, self._rescaled), Faces(face_atoms=self._rows_on_face)
+        scaling = Scaling(self._bounding_frame, self._rescaled, self._without_mean)
+        return scaling, Faces(face_atoms=self._rows_on_face)
+
+    def _without_mean(self, y: Array) -> Array:
+        """The mean of y is normal to the hull if all rows have the same sum."""
+        sums = matmul(self.points, jnp.ones_like(y))
+        is_normal = largest(sums - sums[0]) == 0
+        return jnp.where(is_normal, y + (sums[0] - total(y)) / max(y.size, 1), y)
 
     def _bounding_frame(self, like: Array) -> Frame:
         low, high = jnp.min(self.points, axis=0), jnp.max(self.points, axis=0)

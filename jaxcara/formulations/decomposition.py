@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcara.capabilities import Structure
 from jaxcara.core.active_set import ActiveSet
 from jaxcara.core.batching import UNLIMITED
 from jaxcara.core.meshes import on_any_mesh
@@ -26,7 +27,7 @@ def decomposition(domain: Domain, point: Array, batch_axes: int) -> ActiveSet:
     if batch_axes:
         return jax.vmap(lambda *member: decomposition(*member, batch_axes - 1))(domain, point)
     domain, point = detach((domain, point))
-    if not domain.is_in_standard_form:
+    if not Structure.of(domain).standard_form:
         capacity = default_capacity(Corrective(), domain, point, UNLIMITED, None)
         request = Request.read(domain, point, Corrective(), capacity)
         found = approximate(domain, point, None, Corrective(), None, request)

@@ -6,6 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcara.capabilities import Faces, Projection, Scaling
 from jaxcara.core.accuracy import half_digits, most_digits, noise
 from jaxcara.core.active_set import ActiveSet
 from jaxcara.core.batching import any_in_batch, run_stage
@@ -19,10 +20,9 @@ from jaxcara.core.status import has_ended
 from jaxcara.divergences import Euclidean
 from jaxcara.domains.base import Domain, Frame
 from jaxcara.domains.gaps import descent
-from jaxcara.domains.views import view_of
 from jaxcara.iteration.iterate import iterate
 from jaxcara.iteration.problem import Tolerance
-from jaxcara.iteration.protocol import Method
+from jaxcara.iteration.protocol import Method, Traits
 from jaxcara.iteration.saddle import Saddle
 from jaxcara.methods.conditional_subgradient import ConditionalSubgradient
 from jaxcara.methods.primal_dual import PrimalDual
@@ -33,7 +33,7 @@ from jaxcara.pipeline.differentiate import finite
 from jaxcara.pipeline.differentiate.nonsmooth import differentiate_saddle
 from jaxcara.pipeline.driver import Options, for_batch, stage, without_derivative_if
 from jaxcara.pipeline.multipliers import PrimalDualAnswer, polish_saddle
-from jaxcara.pipeline.prepare import framed
+from jaxcara.pipeline.prepare import view_for
 from jaxcara.pipeline.sizing import default_capacity
 from jaxcara.pipeline.start import cold_start, remember
 from jaxcara.primitives.reductions import dot
@@ -56,7 +56,7 @@ def solve(
     """Picks or checks the method, sizes its active set, and solves."""
     options, method = chosen(options, domain, like, method, max_atoms)
     objective = objective.prepared(like)
-    if domain.has_fixed_sum:
+    if Scaling.of(domain).fixed_sum:
         objective = _centred(None, objective, domain, like)
     inputs, run = (objective, domain), functools.partial(stages, options)
     solution = solve_differentiably(run, _model, inputs, like, method, tolerance, refine=refine)
@@ -70,9 +70,9 @@ def chosen(
     domain.require_oracle()
     options = options._replace(stops_if_slow=method is None)
     if method is None:
-        method = PrimalDual() if domain.can_project(Euclidean()) else ConditionalSubgradient()
+        method = PrimalDual() if Projection.of(domain, Euclidean()) else ConditionalSubgradient()
     require_type("method", method, Method, "jc.methods.ConditionalSubgradient()")
-    if not method.is_nonsmooth:
+    if not Traits.of(method).is_nonsmooth:
         raise TypeError(f"`method` is {type(method).__name__}, which needs a smooth objective.")
     capacity = 0
     if max_atoms is None:
@@ -114,7 +114,7 @@ class Run(Module):
 
     def problem(self, objective: Objective, domain: Domain) -> Saddle:
         frame = self.frame.usable()
-        view = view_of(domain, frame, notes=not domain.has_faces) if self.is_framed else domain
+        view = view_for(domain, frame, self.is_framed)
         return Saddle(view, frame, self.max_steps, objective, None, 0)
 
 
@@ -131,26 +131,27 @@ def stages(options: Options, objective: Objective, domain: Domain, *fixed: Any) 
 @stage
 def _iterate(options: Options, objective: Objective, domain: Domain, *fixed: Any) -> Any:
     """Runs the method. Also tells whether this member needs the polish, and whether any does."""
-    run = for_batch(_run_method, options, domain, *fixed, objective)
-    wanted = has_ended(run.outcome.status) & run.answer.needs_polish(run.tolerance)
-    return run, wanted, any_in_batch(wanted)
+    frame, run, wanted = for_batch(_run_method, options, domain, *fixed, objective)
+    return run.replace(frame=frame), wanted, any_in_batch(wanted)
 
 
 def _run_method(
     options: Options,
     domain: Domain,
+    frame: Frame,
     like: Array,
     method: Method,
     tolerance: Tolerance | None,
     objective: Objective,
-) -> Run:
+) -> tuple[Run, Array]:
     like, goal = jnp.zeros_like(like), tolerance
     validity = Validity.of(domain, objective.is_valid() & method.is_valid(), tolerance, objective)
-    view, frame = framed(domain, like, method)
+    has_atoms = Traits.of(method).keeps_atoms
+    view = view_for(domain, frame, has_atoms)
     problem = Saddle(view, frame, options.max_steps, objective, None, options.capacity)
     start, point = cold_start(problem, method, like, max(options.capacity, 1))
     if goal is None:
-        share = _ROUGH_GAP if method.keeps_atoms else most_digits(like)
+        share = _ROUGH_GAP if has_atoms else most_digits(like)
         goal = Tolerance.of(share * jnp.abs(problem.examine(point).gap), noise(like), like)
     problem = problem.replace(tolerance=goal.tightened())
     limits: dict[str, Any] = {"valid": validity.can_run, "stops_if_slow": options.stops_if_slow}
@@ -161,7 +162,8 @@ def _run_method(
     # A smooth term's tangent may have given a better bound at an earlier point, and that holds too.
     bracket = problem.examine(point, last.dual, None if objective.smooth(point) is None else last)
     answer, outcome = PrimalDualAnswer.rough(bracket, active), outcome._replace(state=None)
-    return Run(answer, outcome, validity, frame, tolerance, method.keeps_atoms, options.max_steps)
+    run = Run(answer, outcome, validity, None, tolerance, has_atoms, options.max_steps)
+    return run, has_ended(outcome.status) & answer.needs_polish(tolerance)
 
 
 @stage
@@ -224,7 +226,7 @@ def exact_answer(objective: Objective, domain: Domain, run: Run) -> tuple[Array,
     objective, domain, run = finite((objective, domain, run))
     problem, on_atoms = run.problem(objective, domain), run.answer.active is not None
     _, point, value, dual = differentiate_saddle(
-        domain, problem, run.answer, on_atoms and not domain.has_faces
+        domain, problem, run.answer, on_atoms and not Faces.of(domain).project_locally
     )
     return problem.frame.leave(point), value, dual
 

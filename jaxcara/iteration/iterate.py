@@ -14,7 +14,7 @@ from jaxcara.core.batching import when
 from jaxcara.core.stalling import Progress
 from jaxcara.core.status import Status, first_status
 from jaxcara.iteration.problem import Problem
-from jaxcara.iteration.protocol import Method, State
+from jaxcara.iteration.protocol import Method, State, Stepping, Traits
 
 _CHECK_INTERVAL = 128  # Steps of slow progress between two checks for an undefined objective.
 
@@ -66,7 +66,7 @@ def iterate(
         return _Run(state, run.steps + 1, any_gain, fast_gain, run.is_blocked)
 
     def report(run: _Run) -> loop.Report:
-        state, patience = run.state, method.patience
+        state, patience = run.state, Stepping.of(method).patience
         value, gap, solved = problem.judge(state.probe)
         nonzeros = jnp.sum(state.probe.point != 0, dtype=jnp.int32)
         support, status = state.active.size if state.active else nonzeros, state.status
@@ -87,16 +87,20 @@ def iterate(
         return loop.Report(probe.value, probe.gap, jnp.int32(0), run.state.status)
 
     def before_chunk(run: _Run, running: Array) -> _Run:
-        if problem.may_be_undefined and stops_early and not (stops_if_slow or method.is_finite):
+        if (
+            problem.may_be_undefined
+            and stops_early
+            and not (stops_if_slow or Traits.of(method).is_finite)
+        ):
             idle, check = run.fast_gain.idle, lambda: problem.is_walled(run.state.probe)
             is_due = running & (idle >= _CHECK_INTERVAL) & (idle % _CHECK_INTERVAL < (chunk or 1))
             run = run._replace(is_blocked=when(is_due, check, run.is_blocked))
-        return run._replace(state=method.before_chunk(problem, run.state, running))
+        return run._replace(state=Stepping.of(method).before_chunk(problem, run.state, running))
 
     state = _typed(method.init(problem, start, memory))
     value, gap = state.probe.value, state.probe.gap
     gains = Progress.start(value, gap), Progress.start(gap / 4)
-    chunk = method.chunk_for(state) if stops_early else None
+    chunk = Stepping.of(method).chunk_for(state) if stops_early else None
     judges_seldom = problem.is_dear_to_judge and stops_early and not (history or progress)
     outcome = loop.run(
         step,
@@ -107,7 +111,7 @@ def iterate(
         chunk=chunk,
         ready=before_chunk,
         cheap_report=cheap_report if judges_seldom else None,
-        examined=method.examines_start,
+        examined=Stepping.of(method).examines_start,
         history=history,
         progress=progress,
         past=past,

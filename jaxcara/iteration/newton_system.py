@@ -17,6 +17,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.tree_util import Partial
 
+from jaxcara.capabilities import Faces, Projection
 from jaxcara.core.accuracy import beyond_all_digits, noise
 from jaxcara.core.module import Module, static
 from jaxcara.core.numerics import detach, divide, epsilon
@@ -65,20 +66,24 @@ def face_of(domain: Domain, frame: Frame, point: Array, entropic: Array | None =
     metric = None
     if entropic is not None:
         metric = jnp.where(entropic, interior(frame.leave(point)), 1)
-    flat, project = domain.has_flat_faces, Partial(_project, domain, frame, entropic)
-    is_curved = not flat and domain.can_project(Euclidean())
-    return Face(project, flat, metric=metric, is_curved=is_curved, turns=domain.has_turning_faces)
+    flat, project = Faces.of(domain).flat, Partial(_project, domain, frame, entropic)
+    is_curved = not flat and Projection.of(domain, Euclidean())
+    return Face(project, flat, metric=metric, is_curved=is_curved, turns=Faces.of(domain).turning)
 
 
 def _project(
     domain: Domain, frame: Frame, entropic: Any, y: Array, point: Array, gradient: Array
 ) -> Array:
     y, point = frame.leave(y), frame.leave(point)
-    nearest = domain.project_locally(y, point, gradient)
+    nearest = Faces.of(domain).project_locally(y, point, gradient)
     if entropic is not None:
         # To first order, the mirror image of y is log x + (y − x)/x.
         x = jnp.where(entropic, interior(point), 1)
-        nearest = jnp.where(entropic, domain.project(jnp.log(x) + (y - point) / x, KL()), nearest)
+        nearest = jnp.where(
+            entropic,
+            Projection.unchecked(domain).project(jnp.log(x) + (y - point) / x, KL()),
+            nearest,
+        )
     return frame.enter(nearest)
 
 

@@ -11,12 +11,13 @@ from typing import Any
 
 from jax import Array
 
+from jaxcara.capabilities import Record
 from jaxcara.core.active_set import ActiveSet
 from jaxcara.core.checks import as_size
 from jaxcara.core.module import static
 from jaxcara.iteration.corral import Corral
 from jaxcara.iteration.problem import Problem
-from jaxcara.iteration.protocol import Method, State
+from jaxcara.iteration.protocol import Method, State, Stepping, Traits
 from jaxcara.methods.active_set_newton.atom_face import FactoredFace
 from jaxcara.methods.active_set_newton.method import MINOR_STEPS, NewtonState, major_iteration
 from jaxcara.methods.herding import KernelWolfe
@@ -44,18 +45,18 @@ class Corrective(Method):
 
     newton_steps: int = static()
 
-    chunk = 1
-    uses_gram = True
-    independent_atoms = True
-    minds_room = True
-    is_finite = True
-    examines_start = False
-
     def __init__(self, newton_steps: int = MINOR_STEPS) -> None:
         self.newton_steps = as_size("newton_steps", newton_steps, minimum=0)
 
-    def for_kernel(self) -> Method:
-        return KernelWolfe()
+    def capabilities(self) -> tuple[Record, ...]:
+        traits = Traits(
+            independent_atoms=True,
+            manages_capacity=True,
+            is_finite=True,
+            uses_gram=True,
+            for_kernel=KernelWolfe,
+        )
+        return traits, Stepping(chunk=1, examines_start=False)
 
     def specialise(self, problem: Problem) -> Method:
         return Wolfe() if problem.is_euclidean else self

@@ -15,13 +15,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxcara.capabilities import Record
+from jaxcara.capabilities.projection import project_euclidean
 from jaxcara.core.checks import as_size
 from jaxcara.core.module import static
 from jaxcara.core.numerics import divide, select
-from jaxcara.divergences import Euclidean
 from jaxcara.iteration.problem import Problem
 from jaxcara.iteration.projecting import Projecting
-from jaxcara.iteration.protocol import Method, State
+from jaxcara.iteration.protocol import Method, State, Stepping, Traits
 from jaxcara.iteration.saddle import Bracket, Saddle, as_saddle
 from jaxcara.primitives.reductions import dot, norm, square
 
@@ -102,11 +103,12 @@ class PrimalDual(Projecting):
 
     sweep: int = static()
 
-    chunk = 1
-    is_nonsmooth = True
-
     def __init__(self, sweep: int = 32) -> None:
         self.sweep = as_size("sweep", sweep)
+
+    def capabilities(self) -> tuple[Record, ...]:
+        stepping = Stepping.among(super().capabilities()).replace(chunk=1)
+        return Traits(keeps_atoms=False, is_nonsmooth=True), stepping
 
     def specialise(self, problem: Problem) -> Method:
         return super().specialise(as_saddle(problem, self))
@@ -146,7 +148,7 @@ class PrimalDual(Projecting):
 def _iterate(problem: Saddle, run: _Run, balance: Array, count: Array) -> _Run:
     """Tries one step. If the rate proves too high, it only lowers the rate."""
     ((x, y), old_image, old_slope), rate = run.now, run.rate
-    new_x = problem.domain.project(x - rate / balance * old_slope, Euclidean())
+    new_x = project_euclidean(problem.domain, x - rate / balance * old_slope)
     image = problem.image(new_x)
     new_y = problem.project_dual(y + rate * balance * (2 * image - old_image))
     new = _Pair(new_x, new_y)

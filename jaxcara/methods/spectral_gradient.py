@@ -12,14 +12,16 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcara.capabilities import Record
 from jaxcara.core.accuracy import jitter
 from jaxcara.core.numerics import epsilon, select
 from jaxcara.iteration.problem import Problem
 from jaxcara.iteration.projecting import Projecting, mirrored, shifted
-from jaxcara.iteration.protocol import State
+from jaxcara.iteration.protocol import State, Stepping
 from jaxcara.primitives.native import expects_kernels
 from jaxcara.primitives.reductions import dot
 
+_PATIENCE = 100
 _MEMORY = 7  # steps in a block
 _SUFFICIENT = 1e-4  # Armijo's share of the decrease that the slope promises
 _LEAP = 1e3  # the most that one estimate of curvature may change the rate by
@@ -56,10 +58,9 @@ class SpectralGradient(Projecting):
         Sets", Algorithm 2.1.
     """
 
-    patience = 100
-
-    def chunk_for(self, state: State) -> int:
-        return 2 if expects_kernels() else 4
+    def capabilities(self) -> tuple[Record, ...]:
+        stepping = Stepping(chunk=2 if expects_kernels() else 4, patience=_PATIENCE)
+        return stepping, *super().capabilities()
 
     def init(self, problem: Problem, start: Array, memory: Any) -> State:
         probe = problem.probe(start)

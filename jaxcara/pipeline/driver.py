@@ -8,11 +8,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcara.capabilities import Frame, Scaling
 from jaxcara.core.batching import with_batch_sizes
 from jaxcara.core.checks import as_size
 from jaxcara.core.numerics import opaque
 from jaxcara.domains.base import Domain
-from jaxcara.iteration.protocol import Method
+from jaxcara.iteration.protocol import Method, Traits
 from jaxcara.pipeline.sizing import require_room
 
 T = TypeVar("T")
@@ -61,18 +62,31 @@ def stage(function: Callable[..., T]) -> Callable[..., T]:
 
 
 def for_batch(
-    run: Callable[..., T], options: Options, domain: Domain, like: Array, method: Method, *more: Any
-) -> T:
-    """Calls `run` with the other arguments, once `options` holds the size of the batch.
+    run: Callable[..., tuple[Any, ...]],
+    options: Options,
+    domain: Domain,
+    like: Array,
+    method: Method,
+    *more: Any,
+) -> tuple[Any, ...]:
+    """Calls `run(options, domain, frame, like, method, *more)`, and returns `(frame, *results)`.
 
-    It refuses a batch whose active sets cannot fit in memory.
+    The `options` are told the size of the batch, which is refused if its active sets cannot fit.
+
+    The frame holds the coordinates to work in. A method with atoms works near the origin and at unit
+    size, and one that projects needs the domain's own coordinates. Members with one domain share
+    the frame, and so any copy of that domain's arrays.
     """
 
-    def sized(domain: Domain, own: Any, copies: int, members: int) -> T:
-        require_room(own[1], domain, own[0], options.capacity, members)
-        return run(options._replace(copies=copies, members=members), domain, *own)
+    def sized(shared: Any, own: Any, copies: int, members: int) -> tuple[Any, ...]:
+        require_room(own[1], shared[0], own[0], options.capacity, members)
+        return run(options._replace(copies=copies, members=members), *shared, *own)
 
-    return with_batch_sizes(sized, domain, (like, method, *more))
+    zeros = jnp.zeros(like.shape, like.dtype)
+    frame = (
+        Scaling.of(domain).frame(zeros) if Traits.of(method).keeps_atoms else Frame.identity(zeros)
+    )
+    return frame, *with_batch_sizes(sized, (domain, frame), (like, method, *more))
 
 
 def without_derivative_if(is_void: Array, **fields: Any) -> dict[str, Any]:

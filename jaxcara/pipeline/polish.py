@@ -16,6 +16,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcara.capabilities import Faces, Projection
 from jaxcara.core.active_set import ActiveSet
 from jaxcara.core.batching import UNLIMITED, any_in_batch, repeat, run_stage, when
 from jaxcara.core.numerics import select
@@ -80,9 +81,9 @@ def _attempts(domain: Domain, start: Answer, tolerance: Tolerance | None) -> tup
     """The ways to polish an answer, in order. Each is for what the one before it leaves."""
     if start.active is not None:
         return (_on_atoms,)
-    if type(domain).__name__ == "Simplex":
+    if Faces.of(domain).barycentric:
         return (_on_simplex,)
-    if tolerance is not None or not domain.can_project(Euclidean()):
+    if tolerance is not None or not Projection.of(domain, Euclidean()):
         return (_on_vertices,)
     return (_on_projected_face, _on_vertices)
 

@@ -6,27 +6,22 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcara.capabilities import Faces, Scaling
 from jaxcara.core.numerics import power_of_two
 from jaxcara.domains.base import Domain, Frame
 from jaxcara.domains.views import view_of
 from jaxcara.iteration.problem import Problem
-from jaxcara.iteration.protocol import Method
 from jaxcara.primitives.reductions import dot, norm
 
 _NEAR, _NEARER = 2.0**-12, 2.0**-20  # shares of the way from a vertex to the centre
 _BLOW_UP = 32  # between those, the curvature of x^1.5 grows 16 times, and an entropy's 256 times
 
 
-def framed(domain: Domain, like: Array, method: Method) -> tuple[Domain, Frame]:
-    """The domain as the method will see it, and the coordinates that it is then in.
-
-    A method with atoms works near the origin and at unit size. One that projects needs the
-    domain's own coordinates.
-    """
-    if not method.keeps_atoms:
-        return domain, Frame.identity(like)
-    frame = domain.frame(like)
-    return view_of(domain, frame, notes=not domain.has_faces), frame
+def view_for(domain: Domain, frame: Frame, has_atoms: bool) -> Domain:
+    """The domain as a method sees it. One that keeps no atoms sees the domain itself."""
+    return (
+        view_of(domain, frame, notes=not Faces.of(domain).project_locally) if has_atoms else domain
+    )
 
 
 def nearer_target(domain: Domain, target: Array, masked: Array | None) -> Array:
@@ -38,7 +33,7 @@ def nearer_target(domain: Domain, target: Array, masked: Array | None) -> Array:
         filled = target
     else:  # a masked entry cannot matter, and should not hide an offset
         filled = jnp.where(masked, jnp.nan_to_num(jnp.mean(target, where=~masked)), target)
-    reduced = domain.without_normal(filled)
+    reduced = Scaling.of(domain).without_normal(filled)
     return jnp.where(norm(reduced) < norm(filled) / 4, reduced, target)
 
 

@@ -6,15 +6,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxcara.capabilities import Projection
+from jaxcara.capabilities.projection import project_euclidean
 from jaxcara.core.active_set import ActiveSet
 from jaxcara.core.checks import as_floats, cast, in_range
 from jaxcara.core.numerics import select
 from jaxcara.core.solution import Solution
-from jaxcara.divergences import Euclidean
 from jaxcara.domains.base import CompactDomain, Domain, Frame
 from jaxcara.domains.views import adopt, export
 from jaxcara.iteration.problem import Distance, Problem
-from jaxcara.iteration.protocol import Method
+from jaxcara.iteration.protocol import Method, Traits
 from jaxcara.methods.wolfe.decompose import decompose
 from jaxcara.primitives.reductions import largest
 
@@ -59,7 +60,7 @@ def as_start(init: Any, domain: Domain, like: Array, method: Method) -> Start | 
         raise ValueError(
             f"`init` has shape {point.shape}, but the domain's points have {like.shape}."
         )
-    if not (isinstance(init, Solution) and init.holds_atoms and method.keeps_atoms):
+    if not (isinstance(init, Solution) and init.holds_atoms and Traits.of(method).keeps_atoms):
         return Start(point)
     describe = lambda tree, skip: [(x.shape[skip:], x.dtype.kind) for x in jax.tree.leaves(tree)]
     if describe(init.atoms, 1) != describe(jax.eval_shape(lambda: domain.best_atom(like)), 0):
@@ -71,8 +72,8 @@ def as_start(init: Any, domain: Domain, like: Array, method: Method) -> Start | 
 def cold_start(problem: Problem, method: Method, like: Array, capacity: int) -> tuple[Any, Array]:
     """A starting state's active set or point, and its point."""
     domain = problem.domain
-    if not method.keeps_atoms:
-        return (centre := domain.centre(like)), centre
+    if not Traits.of(method).keeps_atoms:
+        return (centre := Projection.unchecked(domain).centre(like)), centre
     aim = problem.target if isinstance(problem, Distance) else like
     atom = domain.nearest_atom(aim) if problem.masked is None else problem.best_atom(-aim)
     return ActiveSet.of(atom, capacity, like.dtype), domain.vertex(atom).astype(like.dtype)
@@ -82,8 +83,8 @@ def warm_start(
     start: Start, domain: Domain, problem: Problem, method: Method, cold: Any
 ) -> tuple[Any, Any]:
     """The active set or point to start from, and the method's memory."""
-    if not method.keeps_atoms:
-        return domain.project(start.point, Euclidean()), None
+    if not Traits.of(method).keeps_atoms:
+        return project_euclidean(domain, start.point), None
     view, frame, memory, fresh = problem.domain, problem.frame, start.memory, jnp.array(True)
     if start.active is None:
         active = decompose(view, frame, frame.enter(start.point), cold.capacity)

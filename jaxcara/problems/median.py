@@ -9,6 +9,7 @@ from jax import Array, lax
 from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
+from jaxcara.capabilities import Scaling
 from jaxcara.core.active_set import ActiveSet
 from jaxcara.core.batching import repeat, when
 from jaxcara.core.blocks import map_blocks
@@ -147,8 +148,10 @@ def _coreset(points: Array, median: Array, nearest: Array, valid: Array) -> Acti
 
     def over(rows: Array, wanted: Array) -> tuple[ActiveSet, Array, Array]:
         hull = ConvexHull(rows)
-        frame = hull.frame(median)
-        active = decompose(hull.in_frame(frame), frame, frame.enter(median), capacity, wanted)
+        frame = Scaling.of(hull).frame(median)
+        active = decompose(
+            Scaling.of(hull).in_frame(frame), frame, frame.enter(median), capacity, wanted
+        )
         miss = hull.combine(active.atoms, active.weights) - median
         return active, miss, norm(miss) <= 32 * epsilon(median) * (norm(median) + frame.unit)
 

@@ -14,10 +14,11 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcara.capabilities import Record
 from jaxcara.core.numerics import divide, select
 from jaxcara.domains.hull import ConvexHull
 from jaxcara.iteration.problem import Problem, Tolerance, Verdict
-from jaxcara.iteration.protocol import Method, State
+from jaxcara.iteration.protocol import Method, State, Stepping, Traits
 from jaxcara.primitives.distances import Pull, pull
 from jaxcara.primitives.reductions import argmin, dot, norm, square
 
@@ -68,9 +69,8 @@ class Weiszfeld(Method):
     Any stretch below two still lowers the bound, and so the value. The memory is that stretch.
     """
 
-    keeps_atoms = False
-    chunk = 1
-    patience = 8
+    def capabilities(self) -> tuple[Record, ...]:
+        return Traits(keeps_atoms=False), Stepping(chunk=1, patience=8)
 
     def init(self, problem: MeanDistance, start: Array, memory: Any) -> State:
         row, stretch = argmin(-problem.weights), 1 + 1 / max(start.size - 1, 2)

@@ -5,6 +5,7 @@ from typing import Any
 import scipy.sparse
 from jax.typing import ArrayLike
 
+from jaxcara.capabilities import Structure
 from jaxcara.core.checks import as_scalar, require_type
 from jaxcara.core.meshes import on_any_mesh
 from jaxcara.core.solution import Solution
@@ -12,7 +13,7 @@ from jaxcara.domains.oracle import with_point
 from jaxcara.domains.trees import flattened
 from jaxcara.formulations.approximation.kernel import pick_coreset
 from jaxcara.formulations.approximation.stages import Request, approximate
-from jaxcara.iteration.protocol import Method
+from jaxcara.iteration.protocol import Method, Traits
 from jaxcara.methods.corrective import Corrective
 from jaxcara.pipeline.pytrees import flat_init, restored
 from jaxcara.pipeline.start import as_start
@@ -89,19 +90,19 @@ def caratheodory(
     domain.require_oracle()
     method = Corrective() if method is None else method
     require_type("method", method, Method, "jc.methods.MirrorDescent()")
-    if not method.keeps_atoms:
+    if not Traits.of(method).keeps_atoms:
         raise TypeError(
             f"`method` is {type(method).__name__}, which keeps no atoms. Use Corrective()."
         )
-    method = method.for_approximation()
+    method = Traits.of(method).for_approximation()
     request = Request.read(domain, target, method, max_atoms, p, tol, max_steps, history, progress)
     tol = None if tol is None else as_scalar("tol", tol).astype(target.dtype)
     start, solve = as_start(init, domain, target, method), approximate
-    if domain.embedding is not None:
+    if Structure.of(domain).embedding is not None:
         if request.p != 2:
             raise ValueError(
                 f"`p` must be 2 where a kernel measures the distance, but is {request.p:g}."
             )
-        method, solve = method.for_kernel(), pick_coreset
+        method, solve = Traits.of(method).for_kernel(), pick_coreset
     solution = solve(domain, target, tol, method, start, request).among(domain.num_vertices)
     return solution if pytree is None else restored(solution, *pytree)

@@ -10,6 +10,7 @@ import scipy.sparse
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxcara.capabilities import Projection
 from jaxcara.core.checks import require_type
 from jaxcara.core.closure import Closure
 from jaxcara.core.meshes import on_any_mesh
@@ -21,7 +22,7 @@ from jaxcara.domains.oracle import with_example_point
 from jaxcara.domains.trees import flattened
 from jaxcara.formulations.smooth.objectives import Objective
 from jaxcara.formulations.smooth.stages import solve
-from jaxcara.iteration.protocol import Method
+from jaxcara.iteration.protocol import Method, Traits
 from jaxcara.methods.corrective import Corrective
 from jaxcara.methods.spectral_gradient import SpectralGradient
 from jaxcara.pipeline.pytrees import flat_init, point_of, restored
@@ -135,6 +136,6 @@ def minimize(
 def smooth_method(method: Method | None, domain: Domain, like: Array) -> Method:
     """The method for a general smooth objective."""
     if method is None:
-        method = SpectralGradient() if domain.can_project(Euclidean()) else Corrective()
+        method = SpectralGradient() if Projection.of(domain, Euclidean()) else Corrective()
     require_type("method", method, Method, "jc.methods.AwayStep()")
-    return method.for_minimisation(like)
+    return Traits.of(method).for_minimisation(like)

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxcara.capabilities import Projection, Structure
 from jaxcara.core.accuracy import rounding
 from jaxcara.core.checks import require_type
 from jaxcara.core.meshes import on_any_mesh
@@ -28,7 +29,7 @@ from jaxcara.formulations.smooth.objectives import (
 )
 from jaxcara.formulations.smooth.stages import solve
 from jaxcara.iteration.problem import Tolerance
-from jaxcara.iteration.protocol import Method
+from jaxcara.iteration.protocol import Method, Traits
 from jaxcara.methods.corrective import Corrective
 from jaxcara.pipeline.certify import certify
 from jaxcara.pipeline.driver import Options
@@ -112,11 +113,11 @@ def project(
         solution = solver(flat, layout.flatten("y", y), init=flat_init(init, flat, layout), **rest)
         return restored(solution, flat, layout)
     domain, y = with_point(domain, "y", y)
-    if domain.embedding is not None:
+    if Structure.of(domain).embedding is not None:
         raise TypeError("`domain` measures distances through a kernel. Use `jc.caratheodory`.")
     divergence = as_divergence(divergence, y)
     aim = Aim(divergence, y, bool(mirrored))
-    if method is None and domain.can_project(divergence):
+    if method is None and Projection.of(domain, divergence):
         return _project_exactly(domain, aim)
     wants_atoms = max_atoms is not None or (isinstance(init, Solution) and init.holds_atoms)
     if method is None and not wants_atoms and has_dual(domain, y, divergence):
@@ -130,7 +131,7 @@ def project(
         method = smooth_method(method, domain, y)
     method = Corrective() if method is None else method
     require_type("method", method, Method, "jc.methods.AwayStep()")
-    objective = _objective(aim, method.keeps_atoms and domain.takes_masks)
+    objective = _objective(aim, Traits.of(method).keeps_atoms and Structure.of(domain).takes_masks)
     return solve(
         objective,
         domain,
@@ -163,14 +164,16 @@ def _project_exactly(domain: Domain, aim: Aim) -> Solution:
     theta, divergence = aim.theta, aim.divergence
     masked, bad = theta == -jnp.inf, ~(theta < jnp.inf)
     # Bad entries are replaced, so that they cannot reach gradients that a batch shares.
-    point, gap = domain.project_with_gap(jnp.where(bad, -1, theta), divergence)
+    point, gap = Projection.unchecked(domain).with_gap(jnp.where(bad, -1, theta), divergence)
     value, x = aim(point), detach(point)
 
     # One reduction finds the worst fault of any entry. It is the main cost beside the projection.
     faults = jnp.where(bad | jnp.isnan(x), 2.0, jnp.where(masked & (x != 0), 1.0, 0.0))
     fault = jnp.max(faults, initial=0)
     invalid = ~domain.is_valid() | (fault == 2) & ~domain.is_empty()
-    solved = domain.projects_by_formula or _is_rounding(gap, x, jnp.where(masked, 0, theta))
+    solved = Projection.unchecked(domain).is_formula or _is_rounding(
+        gap, x, jnp.where(masked, 0, theta)
+    )
     status = certify(valid=~invalid, solved=solved)
     solution = Solution(point, value, gap, None, None, status, jnp.int32(1))
     return solution.voided(~invalid & ((fault == 1) | domain.is_empty()))

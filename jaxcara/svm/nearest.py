@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcara.capabilities import Projection
 from jaxcara.core.accuracy import noise
 from jaxcara.core.batching import any_in_batch, repeat, run_stage, with_batch_sizes
 from jaxcara.core.loop import no_past
@@ -172,7 +173,7 @@ def _prepare(
     like, lengths, start = jnp.zeros_like(domain.caps), gram.lengths(), rough
     if start is None:
         # The examples that lie furthest towards the other class, if that is cheap to find.
-        z = domain.signs * domain.centre(like)
+        z = domain.signs * Projection.unchecked(domain).centre(like)
         start = domain.best_atom(
             like if isinstance(gram, Lazy) else domain.signs * gram.times(z, z != 0)
         )

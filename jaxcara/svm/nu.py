@@ -20,6 +20,7 @@ from jaxcara.core.operators import Matrix, Sparse, as_matrix, dense
 from jaxcara.core.status import Status
 from jaxcara.domains.reduced_hulls import ReducedHulls
 from jaxcara.iteration.problem import Tolerance
+from jaxcara.iteration.protocol import Traits
 from jaxcara.kernels import Linear, Precomputed, as_kernel
 from jaxcara.methods import Method, MirrorDescent, Pairwise
 from jaxcara.pipeline.differentiate import finite
@@ -122,7 +123,7 @@ def _as_method(method: Method | None) -> Method | None:
         return None
     require_type("method", method, Method, "jc.svm.SMO()")
     method = {MirrorDescent: KernelMirrorDescent(), Pairwise: SMO()}.get(type(method), method)
-    if method.keeps_atoms:
+    if Traits.of(method).keeps_atoms:
         raise TypeError(
             f"`method` is {type(method).__name__}, which `nu_svm` does not take. Use SMO()."
         )

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.tree_util import Partial
 
+from jaxcara.capabilities import Faces
 from jaxcara.core.batching import any_in_batch, run_stage
 from jaxcara.core.implicit import solve_differentiably
 from jaxcara.core.module import Module
@@ -153,7 +154,7 @@ def _differentiate(_: None, *inputs: Any) -> dict[str, Any]:
 
 
 def _onto_face(domain: ReducedHulls, anchor: Array, y: Array, _: Array, gradient: Array) -> Array:
-    return domain.project_locally(y, anchor, gradient)
+    return Faces.of(domain).project_locally(y, anchor, gradient)
 
 
 def _gradient(gram: Gram, signs: Array, support: Array, weights: Array) -> Array:
@@ -173,7 +174,7 @@ def _corrected_normal(examples: Matrix, domain: ReducedHulls, point: Array) -> A
     outputs = lambda x, normal: domain.signs * times(x, normal)
     normal = normal_of(examples, point)
     gradient, (fixed, anchor, hulls) = outputs(examples, normal), detach((examples, point, domain))
-    system = Face(hulls.project_locally, flat=True).at(
+    system = Face(Faces.of(hulls).project_locally, flat=True).at(
         anchor, detach(gradient), lambda change: outputs(fixed, normal_of(fixed, change))
     )
     return normal - normal_of(fixed, system.solve_linearly(gradient))

@@ -5,6 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcara.capabilities import Faces
 from jaxcara.core.active_set import ActiveSet
 from jaxcara.core.batching import any_in_batch, may_be_true, when
 from jaxcara.core.module import Module, static
@@ -16,7 +17,7 @@ from jaxcara.iteration.estimate import Estimate
 from jaxcara.iteration.problem import Distance
 from jaxcara.pipeline.differentiate import finite
 from jaxcara.pipeline.differentiate.nonsmooth import differentiate_saddle
-from jaxcara.pipeline.differentiate.smooth import differentiate, on_atoms, shared_frame
+from jaxcara.pipeline.differentiate.smooth import differentiate, on_atoms
 from jaxcara.pipeline.differentiate.spanning_atoms import Span, spanning_atoms
 from jaxcara.pipeline.driver import stage, without_derivative_if
 from jaxcara.pipeline.multipliers import PrimalDualAnswer
@@ -61,9 +62,9 @@ def refine(domain: Domain, target: Array, found: Found) -> Found:
         found = found.replace(at_vertex=None)
     if not may_be_true(any_nearest):
         return found.replace(is_nearest=None)
-    if domain.has_faces:
+    if Faces.of(domain).project_locally:
         return found
-    return found.replace(span=spanning_atoms(_posed, domain, target, found))
+    return found.replace(span=spanning_atoms(_posed, domain, target, found, corral=found.corral))
 
 
 @stage
@@ -79,7 +80,7 @@ def model(domain: Domain, target: Array, found: Found) -> dict[str, Array]:
 def _posed(domain: Domain, target: Array, found: Found) -> Any:
     """The domain, frame, objective, active set and gradient of an answer, free of NaNs."""
     domain, target, found = finite((domain, target, found))
-    frame, active = shared_frame(domain, found.frame), found.active
+    frame, active = found.frame.usable(), found.active
     loss = _Loss(frame.enter(target), found.is_exact, finite_exponent(found.p, target.size))
     residual = detach(view_of(domain, frame).combine(active.atoms, active.weights) - loss.target)
     length = jnp.where(found.is_exact, 0, norm(residual, loss.p))

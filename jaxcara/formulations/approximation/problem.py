@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.tree_util import Partial
 
+from jaxcara.capabilities import Structure
 from jaxcara.core.accuracy import noise
 from jaxcara.core.active_set import ActiveSet
 from jaxcara.core.batching import when
@@ -16,7 +17,7 @@ from jaxcara.divergences import KL
 from jaxcara.domains.base import Domain, Frame
 from jaxcara.formulations.approximation.target_face import TargetFace
 from jaxcara.iteration.problem import Distance, Probe, Verdict
-from jaxcara.iteration.protocol import Method
+from jaxcara.iteration.protocol import Method, Traits
 from jaxcara.iteration.saddle import Saddle
 from jaxcara.methods.stripping import strip
 from jaxcara.objectives import L1, LInf
@@ -95,7 +96,7 @@ def starting(
     runs: Array,
 ) -> tuple[ActiveSet, Any, Any]:
     """The first active set, the method's memory, and the steps that were taken to find them."""
-    if start is None and method.independent_atoms and domain.is_in_standard_form:
+    if start is None and Traits.of(method).independent_atoms and Structure.of(domain).standard_form:
         return _stripped(domain, problem, options, runs)
     cold = _nearest(problem, options.capacity)
     if start is None:
@@ -119,7 +120,11 @@ def _stripped(
 
     A target that is clearly outside gets a single atom, and leaves the slots to the method.
     """
-    view, target, network = problem.domain, problem.target, domain.network(problem.target, KL())
+    view, target, network = (
+        problem.domain,
+        problem.target,
+        Structure.of(domain).network(problem.target, KL()),
+    )
     assert network is not None
     imbalance = largest(network.slack(problem.frame.leave(target))) / problem.frame.unit
     fits = jnp.maximum(imbalance, -jnp.min(target)) <= _MAX_VIOLATION * largest(target)

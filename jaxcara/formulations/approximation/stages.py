@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcara.capabilities import Structure
 from jaxcara.core.accuracy import half_digits, most_digits, noise
 from jaxcara.core.active_set import ActiveSet
 from jaxcara.core.batching import any_in_batch, run_stage
@@ -29,7 +30,7 @@ from jaxcara.formulations.approximation.problem import (
 from jaxcara.formulations.approximation.target_face import TargetFace
 from jaxcara.iteration.estimate import Estimate
 from jaxcara.iteration.iterate import iterate
-from jaxcara.iteration.protocol import Method
+from jaxcara.iteration.protocol import Method, Traits
 from jaxcara.pipeline.certify import Validity, contradicts
 from jaxcara.pipeline.compression import specialised
 from jaxcara.pipeline.driver import Options, for_batch, stage
@@ -71,7 +72,9 @@ class Request(NamedTuple):
         max_atoms = as_size("max_atoms", max_atoms)
         if max_steps is None:
             usable = capacity_for(method, domain, target, max_atoms)
-            max_steps = max_atoms if method.averages and tol is None else 10 * usable + 1000
+            max_steps = (
+                max_atoms if Traits.of(method).averages and tol is None else 10 * usable + 1000
+            )
         options = Options.read(max_steps, history, progress)
         capacity = capacity_for(method, domain, target, max_atoms, options.max_steps)
         return cls(max_atoms, as_constant("p", p, 1), options._replace(capacity=capacity))
@@ -132,7 +135,7 @@ def _stages(
         if is_needed is not None:
             polished = functools.partial(polish, request, domain, target, run)
             run = run._replace(answer=run_stage(is_needed, polished, run.answer))
-    return _certify((request, method.optimises_weights), domain, target, tol, run)
+    return _certify((request, Traits.of(method).optimises_weights), domain, target, tol, run)
 
 
 @stage
@@ -140,22 +143,33 @@ def _iterate(
     request: Request, domain: Domain, target: Array, tol: Any, method: Method, start: Any
 ) -> Any:
     """Runs the method. Also tells, for each polish, whether any member needs it."""
-    sized = lambda options, *inputs: _run_method(request._replace(options=options), *inputs)
-    run = for_batch(sized, request.options, domain, target, method, tol, start)
+    sized = lambda options, *inputs: (_run_method(request._replace(options=options), *inputs),)
+    frame, run = for_batch(sized, request.options, domain, target, method, tol, start)
     flags = (run.needs_rescaling, run.needs_vertex)
-    return run, tuple(None if flag is None else any_in_batch(flag) for flag in flags)
+    return run._replace(frame=frame), tuple(
+        None if flag is None else any_in_batch(flag) for flag in flags
+    )
 
 
 def _run_method(
-    request: Request, domain: Domain, target: Array, method: Method, tol: Any, start: Start | None
+    request: Request,
+    domain: Domain,
+    frame: Frame,
+    target: Array,
+    method: Method,
+    tol: Any,
+    start: Start | None,
 ) -> _Run:
     max_atoms, p, options = request
     require_room(Method(), domain, target, max_atoms, options.members)  # for the padded answer
     is_valid = all_finite((target, start and start.weights_or_point())) & method.is_valid()
     validity = Validity.of(domain, is_valid & (tol is None or tol >= 0), None, data=target)
 
-    rows, stops_early = working_rows(method, domain, options), not (method.averages and tol is None)
-    plain, problem = _prepare(request, domain, target, tol, method, stops_early, bool(rows))
+    rows, stops_early = (
+        working_rows(method, domain, options),
+        not (Traits.of(method).averages and tol is None),
+    )
+    plain, problem = _prepare(request, domain, frame, target, tol, method, stops_early, bool(rows))
     first, memory, past = starting(domain, problem, method, start, options, validity.can_run)
     task, valid = (specialised(method, problem), problem, first, memory), validity.can_run
     if rows:
@@ -171,28 +185,29 @@ def _run_method(
     if isinstance(probe, Estimate):
         direction = dual_direction(probe.predicted_gradient, 2)
     else:
-        is_tracked = problem.is_euclidean and not method.averages
+        is_tracked = problem.is_euclidean and not Traits.of(method).averages
         direction = dual_direction(probe.gradient if is_tracked else residual, problem.p)
     answer = _Answer.measured(plain, active, direction, probe.atom)
 
     # A method that came to rest with slots to spare may be improved on.
     at_rest = (stop == Status.STALLED) | (tol is None) & (stop == Status.SUCCESS)
     table, needs_rescaling, needs_vertex = plain.domain.vertex_table(), None, None
-    if method.independent_atoms and tol is None and table is not None:  # noqa: SIM102
+    if Traits.of(method).independent_atoms and tol is None and table is not None:  # noqa: SIM102
         if active.capacity >= min(len(table), target.size + 1):
             needs_rescaling = (
                 at_rest & (answer.lower == 0) & (column_error(table, residual) > 1 / 4)
             )
-    if method.independent_atoms and p != problem.p:
+    if Traits.of(method).independent_atoms and p != problem.p:
         margin = 0 if problem.face is None else problem.face.margin
         needs_vertex = at_rest & (norm(residual) > jnp.maximum(_error_floor(target), margin))
     outcome = outcome._replace(state=memory)
-    return _Run(answer, outcome, validity, problem.frame, needs_rescaling, needs_vertex)
+    return _Run(answer, outcome, validity, frame, needs_rescaling, needs_vertex)
 
 
 def _prepare(
     request: Request,
     domain: Domain,
+    frame: Frame,
     target: Array,
     tol: Array | None,
     method: Method,
@@ -201,12 +216,12 @@ def _prepare(
 ) -> tuple[Approximation, Approximation]:
     """The problem, and the same with whatever speeds up the method's steps."""
     (_, p, options), zeros = request, target == 0
-    problem = _posed(request, domain, target, domain.frame(target))
+    problem = _posed(request, domain, target, frame)
     view, target = problem.domain, problem.target
     if tol is not None:  # the margin lets the final certificate agree with the loop's
         goal = tol / problem.frame.unit - noise(tol) / 4 * norm(target, p)
         problem = problem.replace(goal=jnp.maximum(goal, 0))
-    if domain.takes_masks:
+    if Structure.of(domain).takes_masks:
         problem = problem.replace(face=TargetFace.of(domain, zeros, target, problem.goal))
     if has_working_sets:
         return problem, problem

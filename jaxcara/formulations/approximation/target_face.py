@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcara.capabilities import Structure
 from jaxcara.core.accuracy import most_digits
 from jaxcara.core.batching import when
 from jaxcara.core.numerics import dual_exponent
@@ -31,7 +32,9 @@ class TargetFace(NamedTuple):
     @classmethod
     def of(cls, domain: Domain, zeros: Array, target: Array, goal: Any) -> "TargetFace":
         """The face of a `target`, which is given in a frame's coordinates like the `goal`."""
-        is_face = when(jnp.any(zeros), lambda: domain.can_avoid(zeros, target), jnp.array(False))
+        is_face = when(
+            jnp.any(zeros), lambda: Structure.of(domain).can_avoid(zeros, target), jnp.array(False)
+        )
         margin = jnp.maximum(most_digits(target) * (1 + norm(target)) / 2, goal / 2)
         return cls(zeros & is_face, jnp.where(is_face, margin, 0))
 

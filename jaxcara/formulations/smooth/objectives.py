@@ -7,9 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcara.capabilities import Scaling, Structure
 from jaxcara.core.closure import Closure
 from jaxcara.core.module import Module
-from jaxcara.core.products import Restricted, image_size, matrices_of
+from jaxcara.core.products import Restricted, image_size, is_analytic, matrices_of
 from jaxcara.domains.base import Domain, Frame
 from jaxcara.formulations.projection_target import Aim
 from jaxcara.iteration.problem import Distance, Probe, Problem, Tolerance, Verdict
@@ -56,6 +57,11 @@ class Objective(Module):
         is_plain = isinstance(self.function, Closure) and not self.function.program.axes
         return image_size(self.function) if is_plain else 0
 
+    @property
+    def may_be_entropic(self) -> bool:
+        """False if the trace of a user's function shows that its curvature is bounded."""
+        return not (isinstance(self.function, Closure) and is_analytic(self.function))
+
     def restricter(self, problem: Problem, size: int) -> Callable[[Array], Problem]:
         """A map from `size` coordinates to the problem in which all the others are zero."""
         zeros, frame = problem.frame.origin, Frame.identity(problem.frame.origin[:size])
@@ -63,7 +69,10 @@ class Objective(Module):
 
         def restrict(chosen: Array) -> Problem:
             function = Restricted(self.function, zeros, chosen, [a[chosen] for a in matrices])
-            part, objective = problem.domain.on_coordinates(size), self.replace(function=function)
+            part, objective = (
+                Structure.of(problem.domain).on_coordinates(size),
+                self.replace(function=function),
+            )
             return problem.replace(domain=part, frame=frame, objective=objective)
 
         return restrict
@@ -140,7 +149,7 @@ class Bregman(Objective):
 
         So they are lowered to z, with D(x, y) = D(x, z) + ⟨φ'(z) − φ'(y), x − z⟩ + D(z, y).
         """
-        divergence, extent = self.function, domain.frame(frame.origin)
+        divergence, extent = self.function, Scaling.of(domain).frame(frame.origin)
         y = self._unmasked(self.arguments)
         z = jnp.minimum(y, jnp.abs(extent.origin) + _FAR * extent.unit)
         tilt = jnp.where(z < y, divergence.mirror(z) - divergence.mirror(y), 0)

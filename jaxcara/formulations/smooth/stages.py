@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.tree_util import Partial
 
+from jaxcara.capabilities import Faces, Projection, Structure
 from jaxcara.core.accuracy import half_digits, nearly_all_digits, noise
 from jaxcara.core.checks import require_type
 from jaxcara.core.implicit import solve_differentiably
@@ -15,20 +16,19 @@ from jaxcara.core.module import Module, static
 from jaxcara.core.solution import Solution
 from jaxcara.core.status import Status, has_ended
 from jaxcara.domains.base import Domain, Frame
-from jaxcara.domains.views import view_of
 from jaxcara.formulations.smooth.objectives import Objective
 from jaxcara.iteration.estimate import Estimate
 from jaxcara.iteration.iterate import iterate
 from jaxcara.iteration.problem import Problem, Tolerance
-from jaxcara.iteration.protocol import Method, State
+from jaxcara.iteration.protocol import Method, State, Traits
 from jaxcara.pipeline.certify import Validity, contradicts
 from jaxcara.pipeline.compression import specialised
 from jaxcara.pipeline.differentiate import finite
-from jaxcara.pipeline.differentiate.smooth import differentiate, shared_frame
+from jaxcara.pipeline.differentiate.smooth import differentiate
 from jaxcara.pipeline.differentiate.spanning_atoms import Span, spanning_atoms
 from jaxcara.pipeline.driver import Options, for_batch, stage, without_derivative_if
 from jaxcara.pipeline.polish import Answer, Demand, polish
-from jaxcara.pipeline.prepare import framed, is_entropic
+from jaxcara.pipeline.prepare import is_entropic, view_for
 from jaxcara.pipeline.sizing import default_capacity, working_coordinates, working_rows
 from jaxcara.pipeline.start import as_start, cold_start, remember, warm_start
 from jaxcara.pipeline.working_sets import approach_on_coordinates, iterate_on_rows
@@ -82,7 +82,6 @@ class _Run(Module):
         offset: The constant by which the user's objective exceeds the problem's.
         typical_gap: The size of the gap far from the answer.
         tolerance: The user's, in the problem's units.
-        may_polish: Whether the method ended in a way that lets the polish go on from there.
         is_polished: Whether a polish may follow the method, which is known before it runs.
         max_steps: The user's.
     """
@@ -95,9 +94,13 @@ class _Run(Module):
     offset: Array
     typical_gap: Array
     tolerance: Tolerance | None
-    may_polish: Array
     is_polished: bool = static()
     max_steps: int = static()
+
+    @property
+    def corral(self) -> Any:
+        """The method's memory, which may be the factor of the atoms, unless a polish can change them."""
+        return None if self.is_polished else self.outcome.state
 
 
 def _stages(options: Options, objective: Objective, domain: Domain, *fixed: Any) -> Any:
@@ -111,29 +114,37 @@ def _stages(options: Options, objective: Objective, domain: Domain, *fixed: Any)
 @stage
 def _iterate(options: Options, objective: Objective, domain: Domain, *fixed: Any) -> Any:
     """Prepares the problem and runs the method. Also tells which members need the polish."""
-    run = for_batch(_run_method, options, domain, *fixed, objective)
-    return run, Demand.of(run.may_polish & run.answer.needs_polish(run.tolerance))
+    frame, run, wanted = for_batch(_run_method, options, domain, *fixed, objective)
+    return run.replace(frame=frame), Demand.of(wanted)
 
 
 def _run_method(
     options: Options,
     domain: Domain,
+    frame: Frame,
     like: Array,
     method: Method,
     tolerance: Tolerance | None,
     start: Any,
     objective: Objective,
-) -> _Run:
+) -> tuple[_Run, Array]:
+    """The run, and whether it needs the polish."""
     like = jnp.zeros_like(like)
     is_valid = method.is_valid() & all_finite(start and start.weights_or_point())
     validity = Validity.of(domain, is_valid, tolerance, data=objective)
     if objective.masked is not None:
-        validity = validity.with_empty(~domain.can_avoid(objective.masked, like))
+        validity = validity.with_empty(~Structure.of(domain).can_avoid(objective.masked, like))
 
-    view, frame = framed(domain, like, method)
+    view = view_for(domain, frame, Traits.of(method).keeps_atoms)
     problem = objective.problem(domain, view, frame, options.max_steps)
-    if domain.takes_entropy and not method.keeps_atoms and not problem.is_euclidean:
-        problem = problem.replace(entropic=is_entropic(problem, domain.centre(like)))
+    projection, projects = Projection.unchecked(domain), not Traits.of(method).keeps_atoms
+    if (
+        projection.takes_entropy
+        and projects
+        and objective.may_be_entropic
+        and not problem.is_euclidean
+    ):
+        problem = problem.replace(entropic=is_entropic(problem, projection.centre(like)))
     method = specialised(method, problem)
     first, point = cold_start(problem, method, like, options.capacity)
     if start is not None and not problem.is_euclidean:  # a barrier is infinite at a vertex
@@ -150,25 +161,32 @@ def _run_method(
 
     outcome = _on_working_sets(options, objective, problem, method, first, memory, validity.can_run)
     state, stop = outcome.state, outcome.status
-    if problem.is_euclidean and (method.is_finite or method.averages):
+    if problem.is_euclidean and (Traits.of(method).is_finite or Traits.of(method).averages):
         estimate = _remeasured(problem, state)
     else:
         estimate = Estimate.of_probe(problem, state.probe)
+    answer = Answer.of(estimate, state.active)
+    if tolerance is None:
+        wanted = ~estimate.is_optimal & ~((stop == Status.SUCCESS) & estimate.is_settled)
+    else:
+        wanted = answer.needs_polish(tolerance)
     # A method that ran out of steps or atoms far from the answer was meant to stop there.
     is_close = estimate.gap <= half_digits(estimate.gap) * typical_gap
-    return _Run(
-        answer=Answer.of(estimate, state.active),
+    wanted &= has_ended(stop) | is_close & (stop != Status.INVALID_INPUT)
+    run = _Run(
+        answer=answer,
         outcome=outcome._replace(state=state.memory),
         validity=validity,
-        frame=frame,
+        frame=None,
         entropic=problem.entropic,
         offset=jnp.asarray(problem.offset_value, like.dtype),
         typical_gap=typical_gap,
         tolerance=tolerance,
-        may_polish=has_ended(stop) | is_close & (stop != Status.INVALID_INPUT),
-        is_polished=not method.is_finite and (options.stops_if_slow or tolerance is None),
+        is_polished=not Traits.of(method).is_finite
+        and (options.stops_if_slow or tolerance is None),
         max_steps=options.max_steps,
     )
+    return run, wanted
 
 
 def _goal(
@@ -177,9 +195,11 @@ def _goal(
     """The gap at which the method stops."""
     zero = jnp.zeros_like(typical)
     if tolerance is None:
-        return Tolerance(zero if method.is_finite else nearly_all_digits(zero) * typical, zero)
+        return Tolerance(
+            zero if Traits.of(method).is_finite else nearly_all_digits(zero) * typical, zero
+        )
     goal = tolerance.tightened()
-    if problem.is_euclidean and method.is_finite:
+    if problem.is_euclidean and Traits.of(method).is_finite:
         # Its final gap is measured from the weights, whose rounding can add this much.
         return goal._replace(absolute=goal.absolute - noise(zero) / 2 * typical)
     return goal
@@ -198,7 +218,7 @@ def _on_working_sets(
     domain, like, past = problem.domain, problem.frame.origin, None
     if rows := working_rows(method, domain, options):
         return iterate_on_rows(method, problem, first, memory, rows, valid=valid)
-    stops_if_slow = options.stops_if_slow and not method.is_finite
+    stops_if_slow = options.stops_if_slow and not Traits.of(method).is_finite
     limits: dict[str, Any] = {"valid": valid, "stops_if_slow": stops_if_slow}
     if size := working_coordinates(method, domain, like, objective.image_size, options):
         restrict = objective.restricter(problem, size)
@@ -235,7 +255,7 @@ def _polished(objective: Objective, domain: Domain, run: _Run, demand: Demand) -
 
 def _problem(objective: Objective, domain: Domain, run: _Run) -> Problem:
     """The problem that the method solved, built again."""
-    view = domain if run.answer.active is None else view_of(domain, run.frame, not domain.has_faces)
+    view = view_for(domain, run.frame, run.answer.active is not None)
     return objective.problem(domain, view, run.frame, run.max_steps).replace(entropic=run.entropic)
 
 
@@ -273,7 +293,11 @@ def _refine(objective: Objective, domain: Domain, found: tuple[_Run, Array]) -> 
         # The polish may change the atoms, so the method's factor of them is dropped.
         run = run.replace(tolerance=None, outcome=run.outcome._replace(state=None))
         run = _polished(objective, domain, run, _demand(None, run.answer, is_void))
-    span = None if domain.has_faces else spanning_atoms(_posed, objective, domain, run)
+    span = (
+        None
+        if Faces.of(domain).project_locally
+        else spanning_atoms(_posed, objective, domain, run, corral=run.corral)
+    )
     return _Minimiser(run, is_void, span)
 
 
@@ -285,7 +309,7 @@ def _demand(_: None, answer: Answer, is_void: Array) -> Demand:
 def _posed(objective: Objective, domain: Domain, run: _Run) -> Any:
     """The domain, frame, objective, active set and gradient of a minimiser, free of NaNs."""
     objective, domain, run = finite((objective, domain, run))
-    frame, gradient = shared_frame(domain, run.frame), run.answer.estimate.predicted_gradient
+    frame, gradient = run.frame.usable(), run.answer.estimate.predicted_gradient
     if objective.masked is not None:
         # A high enough price on the masked coordinates gives the same minimiser and face.
         steepest = largest(gradient)
@@ -304,6 +328,5 @@ def _differentiate(_: None, objective: Objective, domain: Domain, found: _Minimi
     (run, is_void, span), unit = finite(found), objective.unit
     domain, frame, function, active, gradient = _posed(objective, domain, found.run)
     answer = Answer(run.answer.estimate._replace(predicted_gradient=gradient), active)
-    corral = None if run.is_polished else run.outcome.state
-    point, value = differentiate(domain, frame, function, answer, span, run.entropic, corral)
+    point, value = differentiate(domain, frame, function, answer, span, run.entropic, run.corral)
     return without_derivative_if(is_void, point=frame.leave(point), value=unit(frame) * value)

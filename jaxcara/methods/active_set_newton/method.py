@@ -209,7 +209,8 @@ def _line_search(
         slope = jnp.where(jnp.isfinite(value), directional_slope(gradient, d), jnp.nan)
         is_slight = jnp.abs(length * initial) <= noise(value) * jnp.abs(start.value)
         is_slight |= largest(length * d) <= noise(value) * largest(point)
-        allowed = jnp.where(is_slight, 1 / FORCING, FORCING) * jnp.abs(initial)
+        is_first = now.bracket.trials == 0
+        allowed = jnp.where(is_slight & is_first, 1 / FORCING, FORCING) * jnp.abs(initial)
         allowed += noise(value) * dot(jnp.abs(start.gradient), jnp.abs(d))
         is_flat, is_inside = jnp.abs(slope) <= allowed, length <= longest
         bracket = now.bracket.after(length, slope)

@@ -10,6 +10,7 @@ from typing import Self
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcara.capabilities import Faces
 from jaxcara.core.accuracy import half_digits, noise, rounding
 from jaxcara.core.numerics import divide, select
 from jaxcara.iteration.estimate import Estimate
@@ -80,7 +81,7 @@ class ProjectedFace(WorkingFace):
         end = shifted(problem, self.x, step / metric(problem, self.x))
         normal = self.x + step - end
         # A path that is curved, by the boundary or by the geometry of KL, may bend a little.
-        is_straight = problem.domain.has_flat_faces & (
+        is_straight = Faces.of(problem.domain).flat & (
             problem.entropic is None or ~problem.entropic
         )
         slack = jnp.where(is_straight, rounding(end), half_digits(end)) * largest(end)

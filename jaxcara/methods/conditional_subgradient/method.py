@@ -18,6 +18,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jaxcara.capabilities import Record
 from jaxcara.core.active_set import ActiveSet, first
 from jaxcara.core.batching import repeat
 from jaxcara.core.checks import as_scalar, as_size
@@ -25,7 +26,7 @@ from jaxcara.core.module import static
 from jaxcara.core.numerics import epsilon, select
 from jaxcara.core.status import Status, first_status
 from jaxcara.iteration.problem import Problem
-from jaxcara.iteration.protocol import Method, State
+from jaxcara.iteration.protocol import Method, State, Stepping, Traits
 from jaxcara.iteration.saddle import Saddle, as_saddle
 from jaxcara.methods.conditional_subgradient.columns import Columns
 from jaxcara.methods.conditional_subgradient.smoothing import Smoothing
@@ -79,10 +80,6 @@ class ConditionalSubgradient(Method):
     step_atoms: int = static()
     inner_steps: int = static()
 
-    chunk = 1
-    is_nonsmooth = True
-    minds_room = True
-
     def __init__(
         self,
         *,
@@ -96,9 +93,9 @@ class ConditionalSubgradient(Method):
         self.step_atoms = as_size("step_atoms", step_atoms)
         self.inner_steps = as_size("inner_steps", inner_steps)
 
-    @property
-    def patience(self) -> int | None:  # type: ignore[override]
-        return _PATIENCE if self.line_search else None
+    def capabilities(self) -> tuple[Record, ...]:
+        stepping = Stepping(chunk=1, patience=_PATIENCE if self.line_search else None)
+        return Traits(is_nonsmooth=True, manages_capacity=True), stepping
 
     def specialise(self, problem: Problem) -> Method:
         dtype = as_saddle(problem, self).frame.unit.dtype

@@ -10,6 +10,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.tree_util import Partial
 
+from jaxcara.capabilities import Faces, Projection
+from jaxcara.capabilities.projection import project_euclidean
 from jaxcara.core.numerics import detach, divide, epsilon
 from jaxcara.divergences import Euclidean
 from jaxcara.domains.base import Domain, Frame
@@ -54,7 +56,7 @@ def differentiate_saddle(
         slope = fixed.slope(point, dual)
         gap = descent(fixed.domain, point, slope, fixed.domain.best_atom(slope))
         face = face_of(domain, problem.frame, point).replace(gradient=slope, gap=gap)
-        if domain.has_flat_faces and domain.can_project(Euclidean()):
+        if Faces.of(domain).flat and Projection.of(domain, Euclidean()):
             anchor = _complementary(detach(domain), problem.frame, point, slope)
             face = face.replace(project=Partial(_anchored, face.project, anchor))
         unknown, to_point = point, Partial(jnp.asarray)
@@ -83,7 +85,7 @@ def _complementary(domain: Domain, frame: Frame, point: Array, slope: Array) -> 
     positive. The step removes that weight, and hardly moves along the optimal face.
     """
     beyond = point - divide(LONGEST_STEP * largest(point), largest(slope)) * slope
-    return frame.enter(domain.project(frame.leave(beyond), Euclidean()))
+    return frame.enter(project_euclidean(domain, frame.leave(beyond)))
 
 
 def _anchored(project: Any, anchor: Array, y: Array, point: Array, gradient: Array) -> Array:

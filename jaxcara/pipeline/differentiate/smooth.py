@@ -6,8 +6,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.tree_util import Partial
 
+from jaxcara.capabilities import Faces
 from jaxcara.core.active_set import ActiveSet
-from jaxcara.core.numerics import detach, select
+from jaxcara.core.numerics import select
 from jaxcara.domains.base import Domain, Frame
 from jaxcara.domains.views import track, view_of
 from jaxcara.iteration.corral import Corral
@@ -17,13 +18,6 @@ from jaxcara.pipeline.differentiate.spanning_atoms import Span
 from jaxcara.pipeline.differentiate.tangents import on_tangents
 from jaxcara.pipeline.polish import Answer
 from jaxcara.primitives.reductions import total
-
-
-def shared_frame(domain: Domain, frame: Frame) -> Frame:
-    """A solve's frame. If a batch shares a table, it is found again, so that it is shared too."""
-    if domain.vertex_table() is not None and not domain.has_faces:
-        frame = detach(domain).frame(jnp.zeros_like(frame.origin))
-    return frame.usable()
 
 
 def differentiate(
@@ -53,7 +47,7 @@ def differentiate(
         return minimiser(point, objective, face)
     view = view_of(domain, frame)
     spanned = on_atoms(view, objective, *span, corral)[1:]
-    if not domain.strictly_convex_parts:
+    if not Faces.of(domain).strictly_convex_parts:
         return spanned
     assert answer.active is not None
     *curved, is_on_boundary = on_tangents(domain, view, frame, objective, answer.active, gradient)
@@ -69,7 +63,7 @@ def on_atoms(
     """
     atoms, face = track(view, active.atoms), face_of_weights(free)
     if isinstance(corral, Corral) and len(corral.members) <= len(free):
-        fits = jnp.all(jnp.pad(corral.members, (0, len(free) - len(corral.members))) == free)
+        fits = total(jnp.pad(corral.members, (0, len(free) - len(corral.members))) != free) == 0
         face = face.replace(precondition=Partial(_precondition, corral, fits))
     weights, value = minimiser(active.weights, Partial(_of_weights, objective, view, atoms), face)
     return weights, view.combine(atoms, weights), value
@@ -82,7 +76,7 @@ def face_of_weights(free: Array) -> Face:
 
 def _onto_weights(free: Array, y: Array, weights: Array, gradient: Array) -> Array:
     change = jnp.where(free, y - weights, 0)
-    return weights + change - free / total(free).astype(y.dtype) * jnp.sum(change)
+    return weights + change - free * (jnp.sum(change) / total(free).astype(y.dtype))
 
 
 def _precondition(corral: Corral, fits: Array, products: Array) -> Array:

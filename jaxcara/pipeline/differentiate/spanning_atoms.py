@@ -10,12 +10,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcara.capabilities import Faces
 from jaxcara.core.accuracy import noise, rounding
 from jaxcara.core.active_set import ActiveSet
 from jaxcara.core.batching import any_in_batch, repeat, run_stage
 from jaxcara.core.numerics import divide, epsilon, matmul, mixed_signs
 from jaxcara.domains.base import Domain, Frame
 from jaxcara.domains.views import view_of
+from jaxcara.iteration.corral import Corral
 from jaxcara.iteration.newton_system import curvature_of
 from jaxcara.pipeline.driver import stage
 from jaxcara.pipeline.prepare import Columns
@@ -29,13 +31,13 @@ class Span(NamedTuple):
     free: Array
 
 
-def spanning_atoms(pose: Any, *inputs: Any) -> Span:
+def spanning_atoms(pose: Any, *inputs: Any, corral: Any) -> Span:
     """The span of a minimiser's face. It takes one stage, or two if some rows of a table tie.
 
     `pose(*inputs)` gives the domain, the frame, the objective in that frame, the minimiser's active
-    set, and the gradient at the exact minimiser.
+    set, and the gradient at the exact minimiser. A `corral` shows that the atoms are independent.
     """
-    span, ties, is_needed = _find_ties(pose, *inputs)
+    span, ties, is_needed = _find_ties((pose, isinstance(corral, Corral)), *inputs)
     if ties is None:
         return span
     return run_stage(is_needed, lambda: _add_ties(pose, span, ties, *inputs), span)
@@ -48,34 +50,37 @@ def _posed(domain: Domain, frame: Frame, objective: Any, active: ActiveSet, grad
 
 
 @stage
-def _find_ties(pose: Any, *inputs: Any) -> tuple[Span, Array | None, Array | None]:
-    """The span, and for a table, the rows that may tie and whether any member has some."""
+def _find_ties(settings: tuple[Any, bool], *inputs: Any) -> tuple[Span, Any, Array | None]:
+    """The span. For a table, also masks of its rows in use and that may tie, and whether any do."""
+    pose, are_independent = settings
     view, active, point, gradient, hessian = _posed(*pose(*inputs))
     size, curvature = 1 + norm(point), jnp.nan_to_num(curvature_of(hessian, point), posinf=0)
     slack = rounding(point) * size * (curvature * size + norm(gradient))
-    everything, close = view.face_atoms(active, gradient, slack)
+    everything, close = Faces.of(view).face_atoms(active, gradient, slack)
     if view.vertex_table() is None:
         return Span(everything, close), None, None
     # One more vertex would leave the point on the boundary of the larger face, so it takes two.
     ties = close & ~everything.occupied
     wanted = (total(ties) >= 2) & (active.size <= point.size)
-    wider = active.padded(active.capacity + min(len(ties), point.size))
-    return Span(wider, wider.occupied), ties & wanted, any_in_batch(wanted)
+    # Independent atoms and ties are at most d + 1 together. Dependent atoms may fill their slots.
+    needed = min(len(ties), point.size + 1) + (0 if are_independent else active.capacity)
+    wider = active.padded(max(needed, active.capacity))
+    return Span(wider, wider.occupied), (everything.occupied, ties & wanted), any_in_batch(wanted)
 
 
 class _Reduction(NamedTuple):
     edges: Array  # from the point to each row, less their parts in the span so far
     is_held: Array  # a mask of the rows that the point combines, and that are yet to be taken
     span: Span
-    slot: Array  # the next spare one
+    has_grown: Array  # whether a tied row has entered
     goes_on: Array
 
 
 @stage
-def _add_ties(pose: Any, span: Span, ties: Array, *inputs: Any) -> Span:
-    """Fills the spare slots with the tied rows that add to the span, by pivoted Gram-Schmidt."""
-    view, active, point, gradient, hessian = _posed(*pose(*inputs))
-    table = view.vertex_table()
+def _add_ties(pose: Any, span: Span, masks: tuple[Array, Array], *inputs: Any) -> Span:
+    """Fills the free slots with the tied rows that add to the span, by pivoted Gram-Schmidt."""
+    view, _, point, gradient, hessian = _posed(*pose(*inputs))
+    table, (is_held, ties) = view.vertex_table(), masks
     units = Columns.of(table).units[None]  # independence must not depend on the units of a column
     edges, sizes = table - point[None], (abs(table) + abs(point)[None]) / units
     negligible = noise(point) ** 2 * jnp.sum(sizes**2, axis=1)
@@ -94,18 +99,19 @@ def _add_ties(pose: Any, span: Span, ties: Array, *inputs: Any) -> Span:
         held, tied = now.is_held & is_new, ties & is_new & (matmul(across, gradient) <= error)
         is_gathering = total(held) == 0  # the atoms come first
         offers = jnp.where(is_gathering, tied, held) & running
-        offers &= ~is_gathering | (now.slot > active.capacity) | (total(tied) >= 2)
+        offers &= ~is_gathering | now.has_grown | (total(tied) >= 2)
         best = argmin(jnp.where(offers, -squares, 0))
         unit = jnp.where(offers[best], divide(now.edges[best], norm(now.edges[best])), 0)
-        entering = now.span.active.at(now.slot) & offers[best] & is_gathering
+        entering = (
+            now.span.active.at(argmin(now.span.free)) & offers[best] & is_gathering & ~now.span.free
+        )
         return _Reduction(
             edges=now.edges - jnp.outer(matmul(now.edges, unit), unit),
             is_held=held & (jnp.arange(len(table)) != best),
             span=Span(now.span.active.store_at(entering, best), now.span.free | entering),
-            slot=now.slot + (offers[best] & is_gathering),
+            has_grown=now.has_grown | offers[best] & is_gathering,
             goes_on=offers[best],
         )
 
-    is_held = jnp.zeros_like(ties).at[active.atoms].max(active.occupied)
-    start = _Reduction(edges / units, is_held, span, jnp.int32(active.capacity), total(ties) > 0)
+    start = _Reduction(edges / units, is_held, span, jnp.array(False), total(ties) > 0)
     return repeat(lambda now: now.goes_on, take, start, min(table.shape)).span

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.tree_util import Partial
 
+from jaxcara.capabilities import Faces
 from jaxcara.core.accuracy import rounding
 from jaxcara.core.active_set import ActiveSet
 from jaxcara.core.module import Module
@@ -57,7 +58,10 @@ def on_tangents(
     domain: Domain, view: Domain, frame: Frame, objective: Any, active: ActiveSet, gradient: Array
 ) -> tuple[Array, Array, Array]:
     """The point and value of the minimiser, and whether it is on the boundary, where this holds."""
-    parts, atoms = domain.strictly_convex_parts, active.atoms.atom.reshape(active.capacity, -1)
+    parts, atoms = (
+        Faces.of(domain).strictly_convex_parts,
+        active.atoms.atom.reshape(active.capacity, -1),
+    )
     again = jax.vmap(lambda note: _tips(detach(parts), frame, note))(active.atoms.note)
     matches = jnp.max(jnp.abs(again - atoms[:, None]), axis=2) <= rounding(atoms)
     owned = matches & (jnp.cumsum(matches, axis=1) == 1)
