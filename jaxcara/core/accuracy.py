@@ -4,8 +4,8 @@
     `beyond_all_digits`   4e-11     3e-24
     `jitter`              5e-7      9e-16
     `noise`               1e-6      2e-15
-    `rounding`            8e-6      1e-14
     `nearly_all_digits`   2e-6      1e-13
+    `rounding`            8e-6      1e-14
     `most_digits`         2e-5      4e-11
     `half_digits`         3e-4      1e-8
     `few_digits`          2e-2      1e-4

@@ -42,7 +42,7 @@ def run(
     valid: Array,
     max_steps: int,
     chunk: int | None,
-    ready: Callable[[S, Array], S] = lambda state, running: state,
+    before_chunk: Callable[[S, Array], S] = lambda state, running: state,
     cheap_report: Callable[[S], Report] | None = None,
     examined: bool = True,
     history: bool = False,
@@ -62,7 +62,7 @@ def run(
         max_steps: The most steps to take.
         chunk: How many steps to scan between two checks on whether all members have finished.
             Each check makes a GPU wait for the host. `None` scans all the steps at once.
-        ready: Like `step`, but called before each chunk, where a wait costs little more.
+        before_chunk: Like `step`, but called before each chunk, where a wait costs little more.
         cheap_report: A cheaper stand-in for `report`, which is then called only after each chunk.
         examined: If false, the starting state has nothing to report, and `step` takes step 1.
         history: Whether to record every report.
@@ -93,7 +93,7 @@ def run(
         return record(outcome, state, describe(state), running)
 
     def scan(outcome: Outcome[S], length: int) -> Outcome[S]:
-        outcome = outcome._replace(state=ready(outcome.state, outcome.status == RUNNING))
+        outcome = outcome._replace(state=before_chunk(outcome.state, outcome.status == RUNNING))
         if length == 1:
             return advance(outcome, report)
         one = lambda outcome, _: (advance(outcome, cheap_report or report), None)

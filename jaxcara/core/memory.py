@@ -8,7 +8,7 @@ from pathlib import Path
 
 import jax
 
-_SMALL = 2**26  # bytes, which are not worth a look at the limits
+_SMALL = 2**26  # A request for fewer bytes is not worth checking against the limits.
 _PROCESS = Path("/proc/self")
 _GROUPS = Path("/sys/fs/cgroup")
 

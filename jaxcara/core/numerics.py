@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-FAR = 8  # spreads from zero. Entries so far away are within a factor of two, and subtract exactly
-_FOLDABLE = 256  # numbers, with which XLA's interpreter is still quick
+FAR = 8  # Entries this many times their range from zero are so close that they subtract exactly.
+_FOLDABLE = 256  # With up to this many numbers, XLA's constant folding is still quick.
 
 
 def epsilon(x: Array) -> float:

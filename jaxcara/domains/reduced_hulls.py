@@ -56,16 +56,16 @@ class ReducedHulls(Domain):
 
     def capabilities(self) -> tuple[Record, ...]:
         projection = Projection(self._exact_projection, centre=self._proportional)
-        return projection, Faces(self._face_projection, flat=True)
+        return projection, Faces(self.onto_face, flat=True)
 
     def _proportional(self, like: Array) -> Array:
         return self.caps / self.spread(self.class_sums(self.caps))
 
     def _exact_projection(self, theta: Array, divergence: Divergence) -> Array:
         shift = self.spread(detach(self)._find_shifts(detach(theta)))
-        return self._onto_face(theta - shift, detach(theta) - shift)
+        return self._onto_pattern(theta - shift, detach(theta) - shift)
 
-    def _face_projection(self, y: Array, point: Array, gradient: Array) -> Array:
+    def onto_face(self, y: Array, point: Array, gradient: Array) -> Array:
         free = detach(self).free(point)
         x = jnp.where(free, y, jnp.where(point > self.caps / 2, self.caps, 0))
         return x - self._excess(x, free)
@@ -99,7 +99,7 @@ class ReducedHulls(Domain):
         totals = [jnp.cumsum(jnp.where(positive == side, caps, 0)) for side in (False, True)]
         return unsort(order, jnp.where(positive, totals[1], totals[0]) - caps)
 
-    def _onto_face(self, y: Array, pattern: Array) -> Array:
+    def _onto_pattern(self, y: Array, pattern: Array) -> Array:
         """Projects onto the face where `pattern` is within the bounds."""
         free = (pattern > 0) & (pattern < self.caps)
         x = jnp.where(free, y, jnp.where(pattern > 0, self.caps, 0))

@@ -13,7 +13,7 @@ from jaxcara.core.batching import any_in_batch, run_stage
 from jaxcara.core.checks import as_size, require_type
 from jaxcara.core.implicit import solve_differentiably
 from jaxcara.core.loop import Outcome
-from jaxcara.core.module import Module, static
+from jaxcara.core.module import static
 from jaxcara.core.numerics import detach, epsilon
 from jaxcara.core.solution import Solution
 from jaxcara.core.status import has_ended
@@ -31,7 +31,7 @@ from jaxcara.pipeline.certify import Validity, contradicts
 from jaxcara.pipeline.compression import specialised
 from jaxcara.pipeline.differentiate import finite
 from jaxcara.pipeline.differentiate.nonsmooth import differentiate_saddle
-from jaxcara.pipeline.driver import Options, for_batch, stage, without_derivative_if
+from jaxcara.pipeline.driver import Options, Run, for_batch, stage, without_derivative_if
 from jaxcara.pipeline.multipliers import PrimalDualAnswer, polish_saddle
 from jaxcara.pipeline.prepare import view_for
 from jaxcara.pipeline.sizing import default_capacity
@@ -39,9 +39,7 @@ from jaxcara.pipeline.start import cold_start, remember
 from jaxcara.primitives.reductions import dot
 
 _DEFAULT_ATOMS = 4096  # The methods for these problems never drop an atom.
-_ROUGH_GAP = (
-    1e-3  # A method with atoms leaves the rest to the polish at this share of its first gap.
-)
+_ROUGH_GAP = 1e-3  # A method with atoms stops for the polish at this share of its first gap.
 
 
 def solve(
@@ -57,7 +55,7 @@ def solve(
     options, method = chosen(options, domain, like, method, max_atoms)
     objective = objective.prepared(like)
     if Scaling.of(domain).fixed_sum:
-        objective = _centred(None, objective, domain, like)
+        objective = _centred(objective, domain, like)
     inputs, run = (objective, domain), functools.partial(stages, options)
     solution = solve_differentiably(run, _model, inputs, like, method, tolerance, refine=refine)
     return solution.among(domain.num_vertices)
@@ -85,54 +83,42 @@ def chosen(
 
 
 @stage
-def _centred(_: None, objective: Objective, domain: Domain, like: Array) -> Objective:
+def _centred(objective: Objective, domain: Domain, like: Array) -> Objective:
     """The objective without any large mean in its matrix, on a domain whose points have one sum."""
     vertex = domain.vertex(domain.best_atom(jnp.zeros_like(detach(like))))
     return objective.given_sum(finite(jnp.sum(vertex).astype(like.dtype)))
 
 
-class Run(Module):
-    """What one stage hands to the next.
-
-    Attributes:
-        answer: The answer so far, in the coordinates of `frame`.
-        outcome: How the method ended, without its state.
-        validity: What is known about the input.
-        frame: The coordinates that the method worked in.
-        tolerance: The user's.
-        is_framed: Whether the method worked on a view of the domain.
-        max_steps: The user's.
-    """
+class NonsmoothRun(Run):
+    """A run, with the user's tolerance and steps, and whether the method kept atoms."""
 
     answer: PrimalDualAnswer
-    outcome: Outcome
-    validity: Validity
-    frame: Frame
     tolerance: Tolerance | None
-    is_framed: bool = static()
+    has_atoms: bool = static()
     max_steps: int = static()
 
     def problem(self, objective: Objective, domain: Domain) -> Saddle:
         frame = self.frame.usable()
-        view = view_for(domain, frame, self.is_framed)
+        view = view_for(domain, frame, self.has_atoms)
         return Saddle(view, frame, self.max_steps, objective, None, 0)
 
 
 def stages(options: Options, objective: Objective, domain: Domain, *fixed: Any) -> Any:
     """The solution, and what `refine` needs to know about it."""
-    run, wanted, is_needed = _iterate(options, objective, domain, *fixed)
+    run, wanted, is_needed = _iterate(objective, domain, *fixed, options=options)
     if options.stops_if_slow or run.tolerance is None:
-        polish = functools.partial(_polish, None, objective, domain, run, wanted)
+        polish = functools.partial(_polish, objective, domain, run, wanted)
         run = run.replace(answer=run_stage(is_needed, polish, run.answer))
-    solution, is_valid = _certify(None, objective, domain, run)
+    solution, is_valid = _certify(objective, domain, run)
     return solution, (run, is_valid)
 
 
 @stage
-def _iterate(options: Options, objective: Objective, domain: Domain, *fixed: Any) -> Any:
+def _iterate(objective: Objective, domain: Domain, *fixed: Any, options: Options) -> Any:
     """Runs the method. Also tells whether this member needs the polish, and whether any does."""
-    frame, run, wanted = for_batch(_run_method, options, domain, *fixed, objective)
-    return run.replace(frame=frame), wanted, any_in_batch(wanted)
+    run = for_batch(_run_method, options, domain, *fixed, objective)
+    wanted = has_ended(run.outcome.status) & run.answer.needs_polish(run.tolerance)
+    return run, wanted, any_in_batch(wanted)
 
 
 def _run_method(
@@ -143,7 +129,7 @@ def _run_method(
     method: Method,
     tolerance: Tolerance | None,
     objective: Objective,
-) -> tuple[Run, Array]:
+) -> NonsmoothRun:
     like, goal = jnp.zeros_like(like), tolerance
     validity = Validity.of(domain, objective.is_valid() & method.is_valid(), tolerance, objective)
     has_atoms = Traits.of(method).keeps_atoms
@@ -161,13 +147,12 @@ def _run_method(
     point = last.point if active is None else view.combine(active.atoms, active.weights)
     # A smooth term's tangent may have given a better bound at an earlier point, and that holds too.
     bracket = problem.examine(point, last.dual, None if objective.smooth(point) is None else last)
-    answer, outcome = PrimalDualAnswer.rough(bracket, active), outcome._replace(state=None)
-    run = Run(answer, outcome, validity, None, tolerance, has_atoms, options.max_steps)
-    return run, has_ended(outcome.status) & answer.needs_polish(tolerance)
+    answer, ending = PrimalDualAnswer.rough(bracket, active), Outcome(None, *outcome[1:])
+    return NonsmoothRun(answer, ending, validity, frame, tolerance, has_atoms, options.max_steps)
 
 
 @stage
-def _polish(_: None, objective: Objective, domain: Domain, run: Run, wanted: Array) -> Any:
+def _polish(objective: Objective, domain: Domain, run: NonsmoothRun, wanted: Array) -> Any:
     problem, rough, start = run.problem(objective, domain), run.answer, None
     if rough.active is not None:  # these methods hold far more atoms than a face needs
         point, _value, dual, _bound = rough.bracket
@@ -177,7 +162,7 @@ def _polish(_: None, objective: Objective, domain: Domain, run: Run, wanted: Arr
 
 
 @stage
-def _certify(_: None, objective: Objective, domain: Domain, run: Run) -> tuple[Solution, Array]:
+def _certify(objective: Objective, domain: Domain, run: NonsmoothRun) -> tuple[Solution, Array]:
     """The solution, and whether it is free of NaN."""
     problem, (bracket, active, is_exact) = run.problem(objective, domain), run.answer
     (point, value, dual, bound), gap = bracket, jnp.maximum(bracket.gap, 0)
@@ -212,16 +197,20 @@ def _is_small(problem: Saddle, point: Array, slope: Array, errors: Array, gap: A
     return is_small | (dual_loss <= 2 * floor) & (gap <= floor)
 
 
-def refine(objective: Objective, domain: Domain, found: tuple[Run, Array]) -> tuple[Run, Array]:
-    """The exact answer, for the derivative. One that met a tolerance need not show the right face."""
+def refine(
+    objective: Objective, domain: Domain, found: tuple[NonsmoothRun, Array]
+) -> tuple[NonsmoothRun, Array]:
+    """The exact answer, since one that met a tolerance need not show the optimal face."""
     run, is_valid = found
     if run.tolerance is None:
         return found
     run = run.replace(tolerance=None)
-    return run.replace(answer=_polish(None, objective, domain, run, is_valid)), is_valid
+    return run.replace(answer=_polish(objective, domain, run, is_valid)), is_valid
 
 
-def exact_answer(objective: Objective, domain: Domain, run: Run) -> tuple[Array, Array, Array]:
+def exact_answer(
+    objective: Objective, domain: Domain, run: NonsmoothRun
+) -> tuple[Array, Array, Array]:
     """The point, value and dual point, as smooth functions of the input near an exact answer."""
     objective, domain, run = finite((objective, domain, run))
     problem, on_atoms = run.problem(objective, domain), run.answer.active is not None
@@ -231,11 +220,7 @@ def exact_answer(objective: Objective, domain: Domain, run: Run) -> tuple[Array,
     return problem.frame.leave(point), value, dual
 
 
-def _model(objective: Objective, domain: Domain, found: tuple[Run, Array]) -> dict[str, Array]:
-    return _differentiate(None, objective, domain, *found)
-
-
 @stage
-def _differentiate(_: None, objective: Objective, domain: Domain, run: Run, is_valid: Array) -> Any:
-    point, value, dual = exact_answer(objective, domain, run)
-    return without_derivative_if(~is_valid, point=point, value=value, dual=dual)
+def _model(objective: Objective, domain: Domain, refined: tuple[NonsmoothRun, Array]) -> Any:
+    point, value, dual = exact_answer(objective, domain, refined[0])
+    return without_derivative_if(~refined[1], point=point, value=value, dual=dual)

@@ -78,8 +78,8 @@ class Corral(Factor):
             entry = Entry(
                 at & wanted, now.change, products, square(now.move), length, jnp.array(True)
             )
-            corral, rest = now.corral.append(entry)
-            change = jnp.where(wanted, rest, now.change)
+            corral, remainder = now.corral.append(entry)
+            change = jnp.where(wanted, remainder, now.change)
             return _Attempt(corral, change, domain.combine(atoms, change))
 
         # If nearly all of the edge cancels, a second attempt orthogonalises what is left of it.
@@ -87,9 +87,9 @@ class Corral(Factor):
         edge = vertex - domain.vertex(active.atom(anchor)).astype(vertex.dtype)
         start = _Attempt(self, at.astype(vertex.dtype) - active.at(anchor), edge)
         is_outside = lambda now: jnp.any(at & ~now.corral.members) & jnp.any(self.members)
-        corral, rest, _ = repeat(is_outside, attempt, start, 2)
+        corral, change, _ = repeat(is_outside, attempt, start, 2)
         is_first = at & ~jnp.any(self.members)
-        return corral.replace(lengths=jnp.where(is_first, length, corral.lengths)), rest
+        return corral.replace(lengths=jnp.where(is_first, length, corral.lengths)), change
 
     def merge(self, kept: Array, freed: Array, share: Array, wanted: Array) -> Self:
         """Moves the atom in one slot a share of the way to that in another, and drops the other."""
@@ -108,13 +108,13 @@ def length_of(vertex: Array) -> Array:
     return jnp.sqrt(square(vertex) + epsilon(vertex) ** 4)
 
 
-class _Progress(NamedTuple):
+class _Insertion(NamedTuple):
     corral: Corral
     weights: Array
-    has_dropped: Array  # since it was made, so that it carries a lost member's errors
+    has_dropped: Array  # whether the factor has lost a member, whose rounding errors it keeps
 
     @property
-    def settled(self) -> Array:
+    def is_placed(self) -> Array:
         return ~(self.weights > 0) | self.corral.members
 
 
@@ -123,29 +123,29 @@ def _insert_all(
 ) -> tuple[Corral, ActiveSet]:
     """Makes each occupied slot a member, or else frees it without moving the point."""
 
-    def insert(progress: _Progress, wanted: Array) -> _Progress:
-        (corral, weights, has_dropped), slot = progress, argmin(progress.settled)
-        corral, loss = corral.add(domain, active.replace(weights=weights), slot, wanted)
+    def insert(now: _Insertion, wanted: Array) -> _Insertion:
+        (corral, weights, has_dropped), slot = now, argmin(now.is_placed)
+        corral, change = corral.add(domain, active.replace(weights=weights), slot, wanted)
         # Carathéodory's step. If the atom is dependent, that change of weights does not move the
         # point, and can be taken until some atom has no weight left.
         dependent = wanted & ~corral.members[slot]
-        limits = jnp.where(loss > 0, divide(weights, loss), jnp.inf)
+        limits = jnp.where(change > 0, divide(weights, change), jnp.inf)
         emptied = argmin(limits)
-        shifted = jnp.where(active.at(emptied), 0, weights - limits[emptied] * loss)
+        shifted = jnp.where(active.at(emptied), 0, weights - limits[emptied] * change)
         shifted = jnp.where(corral.members & ~active.at(emptied), positive(shifted), shifted)
 
         # Members that were nearly dependent leave errors in the factor for good. The change then
         # does move the point, and only a new factor of the atoms that are left can help.
-        miss = square(domain.combine(active.atoms, loss))
-        terms = square(loss * jnp.where(active.at(slot), largest(corral.lengths), corral.lengths))
-        restarts = dependent & has_dropped & (miss > (2 * accuracy.rounding(miss)) ** 2 * terms)
+        shift = square(domain.combine(active.atoms, change))
+        terms = square(change * jnp.where(active.at(slot), largest(corral.lengths), corral.lengths))
+        restarts = dependent & has_dropped & (shift > (2 * accuracy.rounding(shift)) ** 2 * terms)
         drops = dependent & ~restarts & (emptied != slot)
         corral = when(restarts, lambda: jax.tree.map(jnp.zeros_like, corral), corral)
         weights = jnp.where(dependent & ~restarts, shifted, weights)
-        return _Progress(corral.drop(emptied, drops), weights, drops | (has_dropped & ~restarts))
+        return _Insertion(corral.drop(emptied, drops), weights, drops | (has_dropped & ~restarts))
 
-    unfinished = lambda progress: wanted & ~progress.settled[argmin(progress.settled)]
-    start = _Progress(corral, active.weights, has_dropped=jnp.array(False))
+    unfinished = lambda now: wanted & ~now.is_placed[argmin(now.is_placed)]
+    start = _Insertion(corral, active.weights, has_dropped=jnp.array(False))
     # Each new factor follows a drop, of which there is at most one per slot.
     limit = min(active.capacity * (active.capacity + 3), jnp.iinfo(jnp.int32).max)
     corral, weights, _ = repeat(unfinished, insert, start, limit)

@@ -57,6 +57,8 @@ def iterate(
     take over. The other keywords are those of `loop.run`.
     """
 
+    stepping, ends_by_itself = Stepping.of(method), stops_if_slow or Traits.of(method).is_finite
+
     def step(run: _Run, running: Array) -> _Run:
         state = _typed(method.step(problem, run.state, running))
         _require_same_shapes(method, run.state, state)
@@ -66,7 +68,7 @@ def iterate(
         return _Run(state, run.steps + 1, any_gain, fast_gain, run.is_blocked)
 
     def report(run: _Run) -> loop.Report:
-        state, patience = run.state, Stepping.of(method).patience
+        state, patience = run.state, stepping.patience
         value, gap, solved = problem.judge(state.probe)
         nonzeros = jnp.sum(state.probe.point != 0, dtype=jnp.int32)
         support, status = state.active.size if state.active else nonzeros, state.status
@@ -87,20 +89,16 @@ def iterate(
         return loop.Report(probe.value, probe.gap, jnp.int32(0), run.state.status)
 
     def before_chunk(run: _Run, running: Array) -> _Run:
-        if (
-            problem.may_be_undefined
-            and stops_early
-            and not (stops_if_slow or Traits.of(method).is_finite)
-        ):
+        if problem.may_be_undefined and stops_early and not ends_by_itself:
             idle, check = run.fast_gain.idle, lambda: problem.is_walled(run.state.probe)
             is_due = running & (idle >= _CHECK_INTERVAL) & (idle % _CHECK_INTERVAL < (chunk or 1))
             run = run._replace(is_blocked=when(is_due, check, run.is_blocked))
-        return run._replace(state=Stepping.of(method).before_chunk(problem, run.state, running))
+        return run._replace(state=stepping.before_chunk(problem, run.state, running))
 
     state = _typed(method.init(problem, start, memory))
     value, gap = state.probe.value, state.probe.gap
     gains = Progress.start(value, gap), Progress.start(gap / 4)
-    chunk = Stepping.of(method).chunk_for(state) if stops_early else None
+    chunk = stepping.chunk_for(state) if stops_early else None
     judges_seldom = problem.is_dear_to_judge and stops_early and not (history or progress)
     outcome = loop.run(
         step,
@@ -109,9 +107,9 @@ def iterate(
         valid=valid,
         max_steps=problem.max_steps,
         chunk=chunk,
-        ready=before_chunk,
+        before_chunk=before_chunk,
         cheap_report=cheap_report if judges_seldom else None,
-        examined=Stepping.of(method).examines_start,
+        examined=stepping.examines_start,
         history=history,
         progress=progress,
         past=past,

@@ -23,7 +23,7 @@ _EXPANSION = 16  # The factor between two trials, while a bracket lacks one of i
 
 
 class Trial(NamedTuple):
-    """A step along a segment, and the objective where it lands."""
+    """A step along a segment, and the objective at its end."""
 
     length: Array
     point: Array
@@ -119,16 +119,16 @@ class Quadratic(StepRule):
         self, problem: Problem, segment: Segment, count: Array, curvature: Array, running: Array
     ) -> tuple[Trial, Array]:
         direction = segment.direction
-        bend = dot(direction, problem.hessian(segment.start.point)(direction))
-        curvature = divide(bend, dot(direction, direction))
+        second = dot(direction, problem.hessian(segment.start.point)(direction))
+        curvature = divide(second, dot(direction, direction))
         return segment.attempt(problem, _model_minimum(segment, curvature)), curvature
 
 
 class Backtracking(StepRule):
     """The short step, with a smoothness estimate that shrinks every step and doubles as needed.
 
-    The test for doubling reads slopes, which stay accurate long after differences of values have
-    drowned in rounding.
+    The test for doubling reads slopes, which stay accurate long after differences of values are
+    mostly rounding error.
 
     Reference:
         Pedregosa, Negiar, Askari and Jaggi, "Linearly Convergent Frank-Wolfe with Backtracking
@@ -223,7 +223,7 @@ class RootBracket(NamedTuple):
         """The search after one more trial."""
         low, high = select(slope <= 0, (length, self.high), (self.low, length))
         root = length - slope * (length - self.length) / (slope - self.slope)
-        # Secant steps are slow where the slope rises sharply, so from the third, half are bisections.
+        # Secant steps are slow where the slope rises sharply, so later trials bisect by turns.
         is_usable = (root > low) & (root < high) & ((self.trials < 2) | (self.trials % 2 == 1))
         middle = jnp.where(low > 0, jnp.sqrt(low * high), high / _EXPANSION)
         guess = jnp.where(is_usable, root, jnp.where(high < jnp.inf, middle, _EXPANSION * low))
@@ -241,7 +241,7 @@ class _SecantSearch(NamedTuple):
 
 
 def directional_slope(gradient: Array, direction: Array) -> Array:
-    """⟨gradient, direction⟩. A coordinate that stays still does not count, even if it is infinite."""
+    """⟨gradient, direction⟩, in which a coordinate that stays still may have any gradient."""
     return dot(jnp.where(direction == 0, 0, gradient), direction)
 
 

@@ -75,7 +75,9 @@ def _project(
     domain: Domain, frame: Frame, entropic: Any, y: Array, point: Array, gradient: Array
 ) -> Array:
     y, point = frame.leave(y), frame.leave(point)
-    nearest = Faces.of(domain).project_locally(y, point, gradient)
+    project_locally = Faces.of(domain).project_locally
+    assert project_locally is not None
+    nearest = project_locally(y, point, gradient)
     if entropic is not None:
         # To first order, the mirror image of y is log x + (y − x)/x.
         x = jnp.where(entropic, interior(point), 1)

@@ -1,4 +1,4 @@
-"""What a method may ask about the problem it is solving."""
+"""The problem, as a method sees it: the objective, the oracle and the goal."""
 
 from collections.abc import Callable
 from dataclasses import KW_ONLY
@@ -15,10 +15,9 @@ from jaxcara.domains.gaps import descent
 from jaxcara.primitives.reductions import dot, norm, norm_gradient
 from jaxcara.primitives.rows import combine_rows
 
-_CRAWL = 100  # steps in which even a small problem may fail to quarter its gap
-_MARGIN = 0.95  # of a goal, which leaves room for a certificate computed afresh to differ
-_WALL_HALVINGS = 8, 24  # of the way to the oracle's vertex: from near, to float32's last bit
-_STEEP = 0.9  # of the slope at the point. A barrier's slope falls below this before its edge
+_SLOW_STEPS = 100  # Even a small problem may take this many steps to quarter its gap.
+_MARGIN = 0.95  # A loop aims at this share of a goal, so that a gap computed afresh meets it too.
+_STEEP = 0.9  # Before a barrier becomes infinite, its slope falls below this share of the first.
 
 
 class Probe(NamedTuple):
@@ -40,7 +39,7 @@ class Probe(NamedTuple):
 
 
 class Verdict(NamedTuple):
-    """A probe in the terms of the user's question."""
+    """A probe's value and gap in the user's terms, and whether they meet the goal."""
 
     value: Array
     gap: Array
@@ -84,7 +83,7 @@ class Tolerance(NamedTuple):
 
 
 class Problem(Module):
-    """A smooth convex function on a domain. Each solver subclasses this to pose its question.
+    """A smooth convex function on a domain. Each solver subclasses this with its own goal.
 
     Attributes:
         domain: The domain, in the coordinates of `frame`. So are all points and gradients.
@@ -108,7 +107,7 @@ class Problem(Module):
 
     @property
     def is_dear_to_judge(self) -> bool:
-        """Whether to call `judge` only between chunks, and so take a few steps too many."""
+        """Whether `judge` is so expensive that the loop calls it only between chunks of steps."""
         return False
 
     @property
@@ -118,18 +117,18 @@ class Problem(Module):
 
     @property
     def crawl_limit(self) -> int:
-        """The steps in which a method must quarter its gap, or else hand over to the polish.
+        """The steps in which a method must quarter its gap, or else leave the rest to the polish.
 
         The polish costs more in more dimensions, so it is worth a longer wait there.
         """
-        return _CRAWL + min(2 * self.rank, self.max_steps // 4)
+        return _SLOW_STEPS + min(2 * self.rank, self.max_steps // 4)
 
     def evaluate(self, point: Array) -> tuple[Array, Array]:
         """The value and the gradient."""
         raise NotImplementedError
 
     def judge(self, probe: Any) -> Verdict:
-        """Whether the probe answers the question, and with what certificate."""
+        """Whether the probe meets the goal, and its value and gap in the user's terms."""
         raise NotImplementedError
 
     @property
@@ -145,7 +144,7 @@ class Problem(Module):
     def is_walled(self, probe: Probe) -> Array:
         """Whether the objective ceases to be finite just ahead, while it is still falling steeply.
 
-        A barrier is no such wall, since it levels off first.
+        That is false for a barrier, whose slope levels off first.
         """
         way = self.domain.vertex(probe.atom).astype(probe.point.dtype) - probe.point
 
@@ -153,7 +152,8 @@ class Problem(Module):
             value, gradient = self.evaluate(probe.point + share * way)
             return jnp.where(jnp.isfinite(value), -dot(gradient, way), jnp.nan)
 
-        falls = jax.lax.map(fall, 2 ** -jnp.arange(*_WALL_HALVINGS, dtype=way.dtype))
+        # Try steps towards the vertex, from a 256th of the way down to the last bit of a float32.
+        falls = jax.lax.map(fall, 2 ** -jnp.arange(8, 24, dtype=way.dtype))
         return jnp.isnan(falls[0]) & ~jnp.any(falls < _STEEP * probe.gap)
 
     def is_short_of_atoms(self, capacity: int) -> bool:

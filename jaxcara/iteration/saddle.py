@@ -1,4 +1,4 @@
-"""A nonsmooth problem as a game between the point and a dual point."""
+"""A nonsmooth problem as a saddle-point problem, or a game between the point and a dual point."""
 
 from typing import Any, NamedTuple
 
@@ -85,7 +85,7 @@ class Saddle(Problem):
         drop = descent(self.domain, point, slope, self.domain.best_atom(slope))
         return dot(dual, image) + self.smooth(point) - drop
 
-    def certify(
+    def bracket(
         self, point: Array, image: Array, dual: Array, slope: Array, last: Bracket | None = None
     ) -> Bracket:
         """The point's bracket, with this dual point or with the `last` one if that is better."""
@@ -99,7 +99,7 @@ class Saddle(Problem):
         """The same from scratch. The dual point is by default a subgradient."""
         image = self.image(point)
         dual = self.subgradient(image) if dual is None else dual
-        return self.certify(point, image, dual, self.slope(point, dual), last)
+        return self.bracket(point, image, dual, self.slope(point, dual), last)
 
     def probe(self, point: Array, evaluation: Any = None) -> Any:
         return self.examine(point)

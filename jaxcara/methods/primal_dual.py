@@ -1,6 +1,6 @@
 """The restarted primal-dual hybrid gradient method.
 
-It solves min over x, max over y of ⟨y, Ax + b⟩ + h(x). With a rate η and a balance ω,
+It solves min over x, max over y of ⟨y, Ax + b⟩ + h(x). With a rate η and a primal weight ω,
 
     x⁺ ← P(x − η/ω·(Aᵀy + ∇h(x)))
     y⁺ ← P(y + η·ω·(A(2x⁺ − x) + b))
@@ -26,11 +26,13 @@ from jaxcara.iteration.protocol import Method, State, Stepping, Traits
 from jaxcara.iteration.saddle import Bracket, Saddle, as_saddle
 from jaxcara.primitives.reductions import dot, norm, square
 
-_RELAXATION = 1.8  # how far to go, in steps. Anything below 2 converges.
-_SUFFICIENT = 0.2  # a run whose gap has fallen to this share is over
-_NECESSARY = 0.8  # and so is one whose gap fell to this share, and then rose
-_LONGEST = 0.64  # or one that began before this share of all the iterations
-_RISE, _MARGIN = 0.6, 0.3  # after k iterations, the rate grows by k^-0.6 and keeps k^-0.3 in hand
+_RELAXATION = 1.8  # Each step is over-relaxed by this factor. Anything below 2 converges.
+# The three criteria for a restart, from Applegate et al.
+_SUFFICIENT = 0.2  # The gap has fallen to this share of the gap at the last restart.
+_NECESSARY = 0.8  # It has fallen to this share, and then risen.
+_ARTIFICIAL = 0.64  # The last restart came before this share of all the iterations.
+# After k iterations, the rate may grow by a share k^-0.6, and stays a share k^-0.3 below its limit.
+_RISE, _MARGIN = 0.6, 0.3
 
 
 class _Pair(NamedTuple):
@@ -38,7 +40,7 @@ class _Pair(NamedTuple):
     dual: Array
 
 
-class _Spot(NamedTuple):
+class _Iterate(NamedTuple):
     """A pair with its two products, all of which are affine in it if there is no smooth term."""
 
     pair: _Pair
@@ -46,23 +48,23 @@ class _Spot(NamedTuple):
     slope: Array
 
     @classmethod
-    def of(cls, problem: Saddle, pair: _Pair) -> "_Spot":
+    def of(cls, problem: Saddle, pair: _Pair) -> "_Iterate":
         return cls(pair, problem.image(pair.point), problem.slope(*pair))
 
 
 class _Run(NamedTuple):
     """The iteration since the last restart."""
 
-    now: _Spot  # a little past the last pair, and so perhaps infeasible
+    now: _Iterate  # a little past the last pair, and so perhaps infeasible
     last: _Pair
     mean: _Pair
-    mass: Array  # the sum of the rates in the mean
+    total_rate: Array  # the sum of the rates in the mean
     rate: Array
 
 
 class _Restarts(NamedTuple):
     origin: _Pair
-    balance: Array  # the dual rate over the primal one is its square
+    primal_weight: Array  # ω
     first_gap: Array
     last_gap: Array
     began: Array
@@ -70,14 +72,14 @@ class _Restarts(NamedTuple):
     def is_due(self, gap: Array, iterations: Array) -> Array:
         """Whether the gap has fallen far, or has turned, or this run has grown long."""
         turned = (gap <= _NECESSARY * self.first_gap) & (gap > self.last_gap)
-        long = self.began <= _LONGEST * iterations
+        long = self.began <= _ARTIFICIAL * iterations
         return (gap <= _SUFFICIENT * self.first_gap) | turned | long
 
-    def rebalanced(self, pair: _Pair) -> Array:
+    def new_primal_weight(self, pair: _Pair) -> Array:
         """Each player's rate should match the distance that it has to go."""
         primal, dual = (norm(new - old) for new, old in zip(pair, self.origin, strict=True))
-        measured = jnp.where((primal > 0) & (dual > 0), dual / primal, self.balance)
-        return jnp.sqrt(self.balance) * jnp.sqrt(measured)
+        measured = jnp.where((primal > 0) & (dual > 0), dual / primal, self.primal_weight)
+        return jnp.sqrt(self.primal_weight) * jnp.sqrt(measured)
 
 
 class _Memory(NamedTuple):
@@ -115,54 +117,63 @@ class PrimalDual(Projecting):
 
     def init(self, problem: Saddle, start: Array, memory: Any) -> State:
         probe = problem.examine(start)
-        pair, image, slope = now = _Spot.of(problem, _Pair(start, probe.dual))
+        pair, image, slope = now = _Iterate.of(problem, _Pair(start, probe.dual))
         way = problem.domain.vertex(problem.domain.best_atom(slope)).astype(start.dtype) - start
         way = jnp.where(jnp.isinf(way), -jnp.sign(slope) * (1 + jnp.abs(start)), way)  # unbounded
         rate = divide(norm(way), norm(problem.image(start + way) - image), 1)
-        balance = divide(jnp.maximum(norm(pair.dual), 1), norm(way), 1)
+        primal_weight = divide(jnp.maximum(norm(pair.dual), 1), norm(way), 1)
         zero = jnp.zeros_like(rate)
-        restarts = _Restarts(pair, balance, first_gap=probe.gap, last_gap=probe.gap, began=zero)
-        run = _Run(now, last=pair, mean=pair, mass=zero, rate=rate)
+        restarts = _Restarts(
+            pair, primal_weight, first_gap=probe.gap, last_gap=probe.gap, began=zero
+        )
+        run = _Run(now, last=pair, mean=pair, total_rate=zero, rate=rate)
         return State(None, probe, memory=_Memory(run, restarts, iterations=zero))
 
     def step(self, problem: Saddle, state: State, running: Array) -> State:
         run, restarts, count = state.memory
-        advance = lambda run, i: (_iterate(problem, run, restarts.balance, count + i), None)
+        advance = lambda run, i: (_attempt(problem, run, restarts.primal_weight, count + i), None)
         run, _ = lax.scan(advance, run, jnp.arange(1, self.sweep + 1, dtype=count.dtype))
         count += self.sweep
 
-        spots = [_Spot.of(problem, pair) for pair in (run.last, run.mean)]
-        probes = [problem.certify(x, image, y, slope) for (x, y), image, slope in spots]
-        spot = select(probes[1].gap < probes[0].gap, spots[1], spots[0])
+        candidates = [_Iterate.of(problem, pair) for pair in (run.last, run.mean)]
+        probes = [problem.bracket(x, image, y, slope) for (x, y), image, slope in candidates]
+        chosen = select(probes[1].gap < probes[0].gap, candidates[1], candidates[0])
         gap = jnp.fmin(probes[0].gap, probes[1].gap)
-        fresh = run._replace(now=spot, last=spot.pair, mass=jnp.zeros_like(gap))
+        fresh = run._replace(now=chosen, last=chosen.pair, total_rate=jnp.zeros_like(gap))
         run, restarts = select(
             restarts.is_due(gap, count),
-            (fresh, _Restarts(spot.pair, restarts.rebalanced(spot.pair), gap, gap, count)),
+            (
+                fresh,
+                _Restarts(chosen.pair, restarts.new_primal_weight(chosen.pair), gap, gap, count),
+            ),
             (run, restarts._replace(last_gap=gap)),
         )
         best = _best(_best(state.probe, probes[0]), probes[1])
         return State(None, select(running, best, state.probe), memory=_Memory(run, restarts, count))
 
 
-def _iterate(problem: Saddle, run: _Run, balance: Array, count: Array) -> _Run:
+def _attempt(problem: Saddle, run: _Run, primal_weight: Array, count: Array) -> _Run:
     """Tries one step. If the rate proves too high, it only lowers the rate."""
     ((x, y), old_image, old_slope), rate = run.now, run.rate
-    new_x = project_euclidean(problem.domain, x - rate / balance * old_slope)
+    new_x = project_euclidean(problem.domain, x - rate / primal_weight * old_slope)
     image = problem.image(new_x)
-    new_y = problem.project_dual(y + rate * balance * (2 * image - old_image))
+    new_y = problem.project_dual(y + rate * primal_weight * (2 * image - old_image))
     new = _Pair(new_x, new_y)
-    now = _Spot(new, image, problem.slope(*new))
+    now = _Iterate(new, image, problem.slope(*new))
 
     bilinear = dot(new_y - y, image - old_image)
     if problem.objective.smooth(new_x) is None:
         now, coupling = _towards(run.now, now, _RELAXATION), jnp.abs(bilinear)
-    else:  # the slope changes by Aᵀ(dy) and by the smooth term's bend
+    else:  # the slope changes by Aᵀ(dy) and by the smooth term's curvature
         coupling = jnp.abs(bilinear) + jnp.abs(dot(now.slope - old_slope, new_x - x) - bilinear)
-    limit = divide(balance * square(new_x - x) + square(new_y - y) / balance, 2 * coupling, jnp.inf)
-    mass = run.mass + rate
+    limit = divide(
+        primal_weight * square(new_x - x) + square(new_y - y) / primal_weight, 2 * coupling, jnp.inf
+    )
+    total_rate = run.total_rate + rate
     run = select(
-        rate <= limit, _Run(now, new, _towards(run.mean, new, rate / mass), mass, rate), run
+        rate <= limit,
+        _Run(now, new, _towards(run.mean, new, rate / total_rate), total_rate, rate),
+        run,
     )
     grown = jnp.where(coupling > 0, 1 + (count + 1) ** -_RISE, 1) * rate
     return run._replace(rate=jnp.minimum((1 - (count + 1) ** -_MARGIN) * limit, grown))

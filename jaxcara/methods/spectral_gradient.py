@@ -21,28 +21,28 @@ from jaxcara.iteration.protocol import State, Stepping
 from jaxcara.primitives.native import expects_kernels
 from jaxcara.primitives.reductions import dot
 
-_PATIENCE = 100
-_MEMORY = 7  # steps in a block
-_SUFFICIENT = 1e-4  # Armijo's share of the decrease that the slope promises
-_LEAP = 1e3  # the most that one estimate of curvature may change the rate by
-_GUESS = 4  # the factor on the rate, after a step that gives no estimate
+_PATIENCE = 100  # The value need not fall in every step, so this is twice the usual.
+_MEMORY = 7  # The line search remembers the last one or two blocks of this many values.
+_ARMIJO = 1e-4  # A step must gain this share of the decrease that the slope promises.
+_MAX_CHANGE = 1e3  # One estimate of the curvature changes the rate by at most this factor.
+_DEFAULT_CHANGE = 4  # A step that gives no estimate changes it by this factor.
 
 
-class _Worst(NamedTuple):
+class _Reference(NamedTuple):
     """The greatest values of the last block of steps and of this one. A step may rise to either."""
 
     before: Array
-    lately: Array
+    recent: Array
     size: Array
 
-    def after(self, value: Array) -> "_Worst":
-        same = _Worst(self.before, jnp.maximum(self.lately, value), self.size + 1)
-        return select(self.size < _MEMORY, same, _Worst(self.lately, value, jnp.int32(1)))
+    def after(self, value: Array) -> "_Reference":
+        same = _Reference(self.before, jnp.maximum(self.recent, value), self.size + 1)
+        return select(self.size < _MEMORY, same, _Reference(self.recent, value, jnp.int32(1)))
 
 
 class _Memory(NamedTuple):
     rate: Array
-    worst: _Worst
+    reference: _Reference
 
 
 class SpectralGradient(Projecting):
@@ -64,27 +64,37 @@ class SpectralGradient(Projecting):
 
     def init(self, problem: Problem, start: Array, memory: Any) -> State:
         probe = problem.probe(start)
-        worst = _Worst(before=probe.value, lately=probe.value, size=jnp.int32(1))
-        return State(None, probe, memory=_Memory(rate=self.first_rate(problem, probe), worst=worst))
+        reference = _Reference(before=probe.value, recent=probe.value, size=jnp.int32(1))
+        return State(
+            None, probe, memory=_Memory(rate=self.first_rate(problem, probe), reference=reference)
+        )
 
     def step(self, problem: Problem, state: State, running: Array) -> State:
-        probe, (rate, worst) = state.probe, state.memory
+        probe, (rate, reference) = state.probe, state.memory
         point = shifted(problem, probe.point, -rate * probe.gradient)
         new, move = problem.probe(point), point - probe.point
         # The slope along the move is at most −length / rate, whose sign rounding cannot flip.
         length = dot(move, mirrored(problem, point) - mirrored(problem, probe.point))
-        bend = dot(move, jnp.where(move == 0, 0, new.gradient - probe.gradient))
+        curvature = dot(move, jnp.where(move == 0, 0, new.gradient - probe.gradient))
 
-        # Near the optimum values drown in rounding, but convexity lets slopes vouch instead.
-        ceiling = jnp.maximum(worst.before, worst.lately) + jitter(rate) * jnp.abs(probe.value)
-        descends = (new.value <= ceiling - _SUFFICIENT * length / rate) | (bend <= length / rate)
-        descends &= jnp.isfinite(new.value + bend)
+        # Near the optimum, values differ by only rounding. By convexity, slopes prove descent too.
+        ceiling = jnp.maximum(reference.before, reference.recent) + jitter(rate) * jnp.abs(
+            probe.value
+        )
+        descends = (new.value <= ceiling - _ARMIJO * length / rate) | (curvature <= length / rate)
+        descends &= jnp.isfinite(new.value + curvature)
 
-        spectral = jnp.where(bend > 0, length / bend, jnp.inf)
-        faster = jnp.where(length > 0, jnp.minimum(spectral, _LEAP * rate), _GUESS * rate)
+        spectral = jnp.where(curvature > 0, length / curvature, jnp.inf)
+        faster = jnp.where(
+            length > 0, jnp.minimum(spectral, _MAX_CHANGE * rate), _DEFAULT_CHANGE * rate
+        )
         faster = jnp.minimum(faster, self.first_rate(problem, probe) / epsilon(rate))
         slower = jnp.clip(
-            jnp.where(jnp.isfinite(spectral), spectral, rate / _GUESS), rate / _LEAP, rate / 2
+            jnp.where(jnp.isfinite(spectral), spectral, rate / _DEFAULT_CHANGE),
+            rate / _MAX_CHANGE,
+            rate / 2,
         )
-        memory = select(descends, _Memory(faster, worst.after(new.value)), _Memory(slower, worst))
+        memory = select(
+            descends, _Memory(faster, reference.after(new.value)), _Memory(slower, reference)
+        )
         return State(None, select(running & descends, new, probe), memory=memory)

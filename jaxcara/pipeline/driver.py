@@ -1,6 +1,7 @@
 """What the stages of every solver share: how they are compiled, and their static options."""
 
 import functools
+import inspect
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
@@ -11,9 +12,12 @@ from jax import Array
 from jaxcara.capabilities import Frame, Scaling
 from jaxcara.core.batching import with_batch_sizes
 from jaxcara.core.checks import as_size
+from jaxcara.core.loop import Outcome
+from jaxcara.core.module import Module
 from jaxcara.core.numerics import opaque
 from jaxcara.domains.base import Domain
 from jaxcara.iteration.protocol import Method, Traits
+from jaxcara.pipeline.certify import Validity
 from jaxcara.pipeline.sizing import require_room
 
 T = TypeVar("T")
@@ -51,42 +55,53 @@ class Options(NamedTuple):
         return {"history": self.history, "progress": self.progress}
 
 
+class Run(Module):
+    """What one stage hands to the next. It holds none of the user's arrays, which may be large.
+
+    Attributes:
+        answer: The answer so far, in the coordinates of `frame`.
+        outcome: How the method ended. Its state is only the memory for a warm start.
+        validity: What is known about the input.
+        frame: The coordinates that the method worked in.
+    """
+
+    answer: Any
+    outcome: Outcome
+    validity: Validity
+    frame: Frame
+
+
+R = TypeVar("R", bound=Run)
+
+
 def stage(function: Callable[..., T]) -> Callable[..., T]:
-    """Compiles one stage of a solver. Its first argument is static, and the others are pytrees."""
+    """Compiles one stage of a solver. Its keywords are static, and its other arguments pytrees."""
 
     @functools.wraps(function)
-    def compiled(settings: Any, *inputs: Any) -> T:
-        return function(settings, *opaque(inputs))
+    def compiled(*inputs: Any, **settings: Any) -> T:
+        return function(*opaque(inputs), **settings)
 
-    return jax.jit(compiled, static_argnums=0)
+    return jax.jit(compiled, static_argnames=inspect.getfullargspec(function).kwonlyargs)
 
 
 def for_batch(
-    run: Callable[..., tuple[Any, ...]],
-    options: Options,
-    domain: Domain,
-    like: Array,
-    method: Method,
-    *more: Any,
-) -> tuple[Any, ...]:
-    """Calls `run(options, domain, frame, like, method, *more)`, and returns `(frame, *results)`.
+    run: Callable[..., R], options: Options, domain: Domain, like: Array, method: Method, *more: Any
+) -> R:
+    """Calls `run(options, domain, frame, like, method, *more)`, once the batch's size is known.
 
-    The `options` are told the size of the batch, which is refused if its active sets cannot fit.
-
-    The frame holds the coordinates to work in. A method with atoms works near the origin and at unit
-    size, and one that projects needs the domain's own coordinates. Members with one domain share
-    the frame, and so any copy of that domain's arrays.
+    The `options` get that size, and a batch whose active sets cannot fit is refused. A method with
+    atoms gets a frame in which the domain is near the origin and of unit size. One that projects
+    needs the domain's own coordinates.
     """
 
-    def sized(shared: Any, own: Any, copies: int, members: int) -> tuple[Any, ...]:
+    def sized(shared: Any, own: Any, copies: int, members: int) -> R:
         require_room(own[1], shared[0], own[0], options.capacity, members)
         return run(options._replace(copies=copies, members=members), *shared, *own)
 
-    zeros = jnp.zeros(like.shape, like.dtype)
-    frame = (
-        Scaling.of(domain).frame(zeros) if Traits.of(method).keeps_atoms else Frame.identity(zeros)
-    )
-    return frame, *with_batch_sizes(sized, (domain, frame), (like, method, *more))
+    zeros, has_atoms = jnp.zeros(like.shape, like.dtype), Traits.of(method).keeps_atoms
+    frame = Scaling.of(domain).frame(zeros) if has_atoms else Frame.identity(zeros)
+    # Every result comes back batched. The frame must not, so that members share the framed domain.
+    return with_batch_sizes(sized, (domain, frame), (like, method, *more)).replace(frame=frame)
 
 
 def without_derivative_if(is_void: Array, **fields: Any) -> dict[str, Any]:

@@ -27,7 +27,7 @@ from jaxcara.primitives.reductions import dot, largest, square
 
 _MAX_ROUNDS = 24  # σ can cross all of float64's digits in fewer.
 _GROWTH = 8  # The factor on σ after each round.
-# Each of these is a share of the dual point's size, by which σ times an error of the image moves it.
+# An error of the image moves the dual point by σ times as much. These are shares of its size.
 _FIRST_SHIFT = 1 / 64  # This sets the first σ, from the gap of the rough answer.
 _MAX_DUAL_ERROR = 2.0**-7  # This sets the last, from the rounding of the image.
 

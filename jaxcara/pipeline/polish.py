@@ -34,7 +34,7 @@ from jaxcara.pipeline.driver import stage
 _PRODUCTS_PER_STEP = 10  # The polish may take this many Hessian products for each allowed step.
 _PROJECTED_STEPS = 24  # On the optimal face a few are enough, and otherwise atoms take over.
 _MIN_ATOMS, _MAX_ATOMS = 8, 512  # The range of slots for a point that comes with no atoms.
-_MAX_NUMBERS = 2**18, 2**22  # The most numbers in those slots: in general, and for a low rank.
+_MAX_NUMBERS = 2**18  # The most numbers in those slots. A problem of low rank gets 16 times more.
 
 
 class Answer(NamedTuple):
@@ -107,17 +107,16 @@ def polish(
         demand: Which members are to be polished.
     """
     for attempt in _attempts(domain, answer, tolerance):
-        run = functools.partial(_attempt, (attempt, pose), inputs, answer, tolerance, demand)
+        run = functools.partial(_attempt, inputs, answer, tolerance, demand, how=attempt, pose=pose)
         answer, demand = run_stage(demand.is_needed, run, (answer, demand))
     return answer
 
 
 @stage
 def _attempt(
-    settings: Any, inputs: Any, rough: Answer, tolerance: Tolerance | None, demand: Demand
+    inputs: Any, rough: Answer, tolerance: Any, demand: Demand, *, how: Attempt, pose: Any
 ) -> tuple[Answer, Demand]:
-    attempt, pose = settings
-    answer = rough.or_better(attempt(pose(*inputs), rough, demand.first, tolerance), demand.first)
+    answer = rough.or_better(how(pose(*inputs), rough, demand.first, tolerance), demand.first)
     return answer, Demand.of(demand.later & answer.needs_polish(tolerance))
 
 
@@ -165,7 +164,7 @@ def _on_vertices(
 ) -> Answer:
     """The point is the first atom. It leaves unless it is on the optimal face."""
     point, rank = start.estimate.point, problem.rank
-    affordable = _MAX_NUMBERS[rank < point.size] // max(point.size, 1)
+    affordable = _MAX_NUMBERS * (16 if rank < point.size else 1) // max(point.size, 1)
     capacity = min(rank + 2, max(min(affordable, _MAX_ATOMS), _MIN_ATOMS))
     face = AtomFace(ActiveSet.of(point, capacity, point.dtype))
     problem = problem.replace(domain=_Vertices(problem.domain))

@@ -13,15 +13,15 @@ from jaxcara.domains.views import view_of
 from jaxcara.iteration.problem import Problem
 from jaxcara.primitives.reductions import dot, norm
 
-_NEAR, _NEARER = 2.0**-12, 2.0**-20  # shares of the way from a vertex to the centre
-_BLOW_UP = 32  # between those, the curvature of x^1.5 grows 16 times, and an entropy's 256 times
+# Between these two shares of the way from a vertex to the centre, the curvature of an entropy grows
+# 256 times, and that of x^1.5 only 16 times.
+_NEAR, _NEARER, _MIN_GROWTH = 2.0**-12, 2.0**-20, 32
 
 
 def view_for(domain: Domain, frame: Frame, has_atoms: bool) -> Domain:
     """The domain as a method sees it. One that keeps no atoms sees the domain itself."""
-    return (
-        view_of(domain, frame, notes=not Faces.of(domain).project_locally) if has_atoms else domain
-    )
+    notes = not Faces.of(domain).project_locally
+    return view_of(domain, frame, notes) if has_atoms else domain
 
 
 def nearer_target(domain: Domain, target: Array, masked: Array | None) -> Array:
@@ -45,9 +45,9 @@ def is_entropic(problem: Problem, centre: Array) -> Array:
     """
     vertex = problem.domain.vertex(problem.domain.best_atom(centre)).astype(centre.dtype)
     way = centre - vertex
-    bend = lambda share: dot(way, problem.hessian(vertex + share * way)(way))
-    near, nearer = jax.vmap(bend)(jnp.array([_NEAR, _NEARER], centre.dtype))
-    return (near > 0) & (nearer > _BLOW_UP * near)
+    curvature = lambda share: dot(way, problem.hessian(vertex + share * way)(way))
+    near, nearer = jax.vmap(curvature)(jnp.array([_NEAR, _NEARER], centre.dtype))
+    return (near > 0) & (nearer > _MIN_GROWTH * near)
 
 
 class Columns(NamedTuple):

@@ -16,9 +16,7 @@ from jaxcara.domains.base import Domain
 from jaxcara.iteration.protocol import Method, Traits
 from jaxcara.primitives.native import expects_kernels
 
-_SCRATCH_BYTES = (
-    2**28
-)  # The most for a batch's Gram matrices or working sets, which only save time.
+_SCRATCH_BYTES = 2**28  # The most for a batch's Gram matrices or working sets, which save time.
 _DEFAULT_BYTES = 2**29  # The default for one solve's atoms, so that a batch fits on a small GPU.
 _MIN_SLOTS, _MAX_FACTOR_SLOTS = 32, 2048  # Limits on the default. A factor has slots² entries.
 
@@ -101,11 +99,9 @@ def gram_pays(
     return fits and cheaper_steps and n < steps * max(4, members // copies)
 
 
-def gram_terms(view: Domain, target: Array, wanted: bool) -> dict[str, Array]:
+def gram_terms(view: Domain, target: Array) -> dict[str, Array]:
     """The `gram` and `target_scores` of a `Distance`."""
-    table = view.vertex_table() if wanted else None
-    if table is None:
-        return {}
+    table: Any = view.vertex_table()
     return {"gram": matmul(table, table.T), "target_scores": matmul(table, target)}
 
 

@@ -33,9 +33,7 @@ from jaxcara.primitives.reductions import argmin, norm
 
 _GAP_SHARE = 0.1  # A round ends at this share of the whole problem's gap.
 _MAX_FILL = 0.9  # A working set is crowded once this share of its coordinates are not zero.
-_MAX_CROWDED = (
-    4  # After this many crowded rounds in a row, the method goes on with all coordinates.
-)
+_MAX_CROWDED = 4  # After this many crowded rounds in a row, the method takes all coordinates.
 
 
 class _Rows(NamedTuple):

@@ -43,7 +43,7 @@ class LinearSolution(NamedTuple):
         solution: The iterate of least residual. Rounding can push the right-hand side of a singular
             system out of its range, and later iterates then diverge.
         last: The last iterate, which has the least ½xᵀHx − bᵀx.
-        ray: A direction of zero curvature along which that quadratic falls, or zero if none was met.
+        ray: A direction of zero curvature along which that falls, or zero if none was met.
         curvature: The greatest curvature that was met, which is about ‖PH‖.
         steps: The number of products with H.
     """

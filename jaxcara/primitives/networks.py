@@ -6,6 +6,7 @@ potentials, B·diag(weights)·Bᵀ, is the Laplacian of a weighted graph.
 
 import functools
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -209,7 +210,7 @@ class Routes(Network):
             return solve_laplacian(half + half.T, ridge, held, rhs)
         degrees = self.degrees(weights) + ridge
         times = lambda x: self.totals(weights * self.spread(x)) + ridge * x
-        limits = {"rtol": half_digits(rhs), "max_steps": n, "depth": 1}
+        limits: dict[str, Any] = {"rtol": half_digits(rhs), "max_steps": n, "depth": 1}
         return conjugate_gradients(times, rhs, lambda r: (r, r / degrees), **limits).solution
 
     def usable(self) -> Array:

@@ -3,7 +3,7 @@
 On a CPU, XLA splits a reduction into three small loops, each compiled and launched by itself, and
 for a few thousand entries it wakes threads that take longer than the sum. A kernel is one call.
 
-These can be differentiated, but not transposed. So a derivative rule must not apply them to a tangent.
+These can be differentiated but not transposed, so a derivative rule must not give them a tangent.
 """
 
 import functools

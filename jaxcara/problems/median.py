@@ -10,6 +10,7 @@ from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
 from jaxcara.capabilities import Scaling
+from jaxcara.core.accuracy import rounding
 from jaxcara.core.active_set import ActiveSet
 from jaxcara.core.batching import repeat, when
 from jaxcara.core.blocks import map_blocks
@@ -17,7 +18,7 @@ from jaxcara.core.checks import cast, working_dtype
 from jaxcara.core.implicit import with_derivative
 from jaxcara.core.memory import require_memory
 from jaxcara.core.meshes import on_any_mesh
-from jaxcara.core.numerics import detach, divide, epsilon, matmul, opaque, power_of_two, select
+from jaxcara.core.numerics import detach, divide, matmul, opaque, power_of_two, select
 from jaxcara.core.solution import Solution
 from jaxcara.domains.base import Frame
 from jaxcara.domains.hull import ConvexHull
@@ -36,8 +37,8 @@ from jaxcara.primitives.rows import combine_rows
 from jaxcara.problems.weiszfeld import MeanDistance, Weiszfeld
 from jaxcara.solvers.nonsmooth import minimize_nonsmooth
 
-_SAMPLE = 2048  # rows, whose mean is off by about 2% of their spread
-_GROUPS = 8  # for each slot, in a round of sifting. With under twice as many rows, all are used
+_SAMPLE = 2048  # The mean of this many rows is off by about 2% of their spread.
+_GROUPS = 8  # A working set of the coreset has this many candidate rows for each slot.
 
 
 @on_any_mesh
@@ -152,37 +153,38 @@ def _coreset(points: Array, median: Array, nearest: Array, valid: Array) -> Acti
         active = decompose(
             Scaling.of(hull).in_frame(frame), frame, frame.enter(median), capacity, wanted
         )
-        miss = hull.combine(active.atoms, active.weights) - median
-        return active, miss, norm(miss) <= 32 * epsilon(median) * (norm(median) + frame.unit)
+        residual = hull.combine(active.atoms, active.weights) - median
+        is_enclosed = norm(residual) <= rounding(median) / 2 * (norm(median) + frame.unit)
+        return active, residual, is_enclosed
 
     if n <= 2 * _GROUPS * capacity:
         return over(points, valid)[0]
     groups = _GROUPS * capacity
 
-    def furthest(miss: Array) -> Array:
-        """In each of some groups of rows, the one that points most against the miss."""
-        direction = miss / power_of_two(largest(miss))
+    def furthest(residual: Array) -> Array:
+        """In each of some groups of rows, the one that points most against the residual."""
+        direction = residual / power_of_two(largest(residual))
         scores = map_blocks(lambda rows: matmul(rows - median[None], direction), points, 2**14)
         scores = jnp.pad(scores, (0, -n % groups), constant_values=jnp.inf).reshape(-1, groups)
         return groups * lax.argmin(scores, 0, jnp.int32) + jnp.arange(groups, dtype=jnp.int32)
 
-    def sift(now: _Sieve, wanted: Array) -> _Sieve:
+    def one_round(now: _Round, wanted: Array) -> _Round:
         indices = jnp.append(now.active.atoms, now.candidates)
-        active, miss, enclosed = over(points[indices], wanted)
+        active, residual, enclosed = over(points[indices], wanted)
         active = active.replace(atoms=jnp.where(active.occupied, indices[active.atoms], 0))
-        gains = norm(miss) < now.error
+        gains = norm(residual) < now.error
         goes_on = wanted & gains & ~enclosed
-        candidates = when(goes_on, lambda: furthest(miss), now.candidates)
-        new = _Sieve(active, candidates, norm(miss), goes_on)
+        candidates = when(goes_on, lambda: furthest(residual), now.candidates)
+        new = _Round(active, candidates, norm(residual), goes_on)
         return select(wanted & gains, new, now._replace(goes_on=goes_on))
 
     spread = jnp.arange(groups, dtype=jnp.int32) * (n // groups)
     unknown = jnp.full((), jnp.inf, points.dtype)
-    start = _Sieve(ActiveSet.of(nearest, capacity, points.dtype), spread, unknown, valid)
-    return repeat(lambda now: now.goes_on, sift, start, 10 * capacity + 100).active
+    start = _Round(ActiveSet.of(nearest, capacity, points.dtype), spread, unknown, valid)
+    return repeat(lambda now: now.goes_on, one_round, start, 10 * capacity + 100).active
 
 
-class _Sieve(NamedTuple):
+class _Round(NamedTuple):
     active: ActiveSet
     candidates: Array
     error: Array

@@ -3,7 +3,7 @@
 Let the anchor a be the row nearest to x, with weight wₐ. The sums are over the other rows pᵢ.
 
     force ← Σ wᵢ·(pᵢ − x)/‖pᵢ − x‖,  and firmness ← Σ wᵢ/‖pᵢ − x‖
-    y ← x + η·force,  for η = stretch/firmness        (Weiszfeld's step, if the stretch is one)
+    y ← x + η·force,  for η = relaxation/firmness    (Weiszfeld's step, if the relaxation is one)
     x ← a + (y − a)·max(1 − η·wₐ/‖y − a‖, 0)          (the proximal step of the anchor's distance)
 
 The last line can land on a exactly, where Weiszfeld's own step would divide by zero.
@@ -22,7 +22,7 @@ from jaxcara.iteration.protocol import Method, State, Stepping, Traits
 from jaxcara.primitives.distances import Pull, pull
 from jaxcara.primitives.reductions import argmin, dot, norm, square
 
-_MOST_STRETCH = 1.75  # near two, a step would hardly lower the bound
+_MAX_RELAXATION = 1.75  # Near two, a step would hardly lower the quadratic bound.
 
 
 class Position(NamedTuple):
@@ -64,18 +64,18 @@ class MeanDistance(Problem):
 class Weiszfeld(Method):
     """Bounds each distance by a quadratic, except the anchor's, and minimises the sum.
 
-    A distance does not bend along its own direction, so the bound is too curved: by d/(d − 1) for
-    a round cloud in d dimensions. The step is stretched to match the bend that the last one met.
-    Any stretch below two still lowers the bound, and so the value. The memory is that stretch.
+    A distance has no curvature along its own direction, so the bound is too curved: by d/(d − 1)
+    for a round cloud in d dimensions. So the step is over-relaxed, to match the curvature that the
+    last one met. Any relaxation below two still lowers the value. The memory is that relaxation.
     """
 
     def capabilities(self) -> tuple[Record, ...]:
         return Traits(keeps_atoms=False), Stepping(chunk=1, patience=8)
 
     def init(self, problem: MeanDistance, start: Array, memory: Any) -> State:
-        row, stretch = argmin(-problem.weights), 1 + 1 / max(start.size - 1, 2)
+        row, relaxation = argmin(-problem.weights), 1 + 1 / max(start.size - 1, 2)
         position = problem.examine(row, start - problem.domain.vertex(row))
-        return State(None, position, memory=jnp.asarray(stretch, start.dtype))
+        return State(None, position, memory=jnp.asarray(relaxation, start.dtype))
 
     def step(self, problem: MeanDistance, state: State, running: Array) -> State:
         old, unit = state.probe, problem.frame.unit
@@ -91,5 +91,7 @@ class Weiszfeld(Method):
         new = problem.examine(*select(nearer, (other, from_other), (old.row, offset)))
 
         move = (offset - old.offset) / unit
-        stretch = divide(new.pull.firmness * square(move), dot(move, old.descent - new.descent))
-        return State(None, select(running, new, old), memory=jnp.clip(stretch, 1, _MOST_STRETCH))
+        relaxation = divide(new.pull.firmness * square(move), dot(move, old.descent - new.descent))
+        return State(
+            None, select(running, new, old), memory=jnp.clip(relaxation, 1, _MAX_RELAXATION)
+        )

@@ -80,11 +80,9 @@ def caratheodory(
     """
     pytree = flattened(domain, "target", target)
     if pytree is not None:
-        domain, target, init = (
-            pytree[0],
-            pytree[1].flatten("target", target),
-            flat_init(init, *pytree),
-        )
+        domain = pytree[0]
+        target = pytree[1].flatten("target", target)
+        init = flat_init(init, *pytree)
     is_sparse = scipy.sparse.issparse(target) or hasattr(target, "n_sparse")
     domain, target = with_point(domain, "target", target.todense() if is_sparse else target)
     domain.require_oracle()

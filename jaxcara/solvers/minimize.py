@@ -83,10 +83,8 @@ def minimize(
     """
     if not callable(fun):
         raise TypeError(f"`fun` must be callable, but is {fun!r}.")
-    args, pytree = (
-        args if isinstance(args, tuple) else (args,),
-        flattened(domain, "init", point_of(init)),
-    )
+    args = args if isinstance(args, tuple) else (args,)
+    pytree = flattened(domain, "init", point_of(init))
     as_given = lambda x: x if pytree is None else pytree[1].unflatten(x)
     if pytree is not None:
         domain, init = pytree[0], flat_init(init, *pytree)

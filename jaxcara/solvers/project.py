@@ -121,10 +121,8 @@ def project(
         return _project_exactly(domain, aim)
     wants_atoms = max_atoms is not None or (isinstance(init, Solution) and init.holds_atoms)
     if method is None and not wants_atoms and has_dual(domain, y, divergence):
-        options, tolerance = (
-            Options.read(max_steps, history, progress),
-            Tolerance.read(tol, rtol, y),
-        )
+        options = Options.read(max_steps, history, progress)
+        tolerance = Tolerance.read(tol, rtol, y)
         return project_flow(domain, aim, tolerance, flow_start(init, domain, aim), options)
     is_default = method is None
     if not divergence.is_euclidean:

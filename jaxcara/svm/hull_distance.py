@@ -18,12 +18,9 @@ from jaxcara.domains.reduced_hulls import ReducedHulls
 from jaxcara.iteration.problem import Probe, Problem, Tolerance, Verdict
 from jaxcara.primitives.reductions import dot, norm
 
-# The most gap that is put down to rounding, as a share of the value: with a kernel matrix, and with
-# the linear kernel's factor, where large features magnify the error of the weights.
-_MAX_ROUNDING = 2.0**-7, 2.0**-12
-_MIN_VALUE = (
-    24  # Above this many times its rounding error, a value gives a model within a few percent.
-)
+_MAX_ROUNDING = 2.0**-7  # The most gap that is put down to rounding, as a share of the value.
+_MAX_LINEAR_ROUNDING = 2.0**-12  # It is less here, as large features magnify the weights' errors.
+_MIN_VALUE = 24  # A value of this many rounding errors gives a model within a few percent.
 _SLOW_STEPS = 48  # The steps in which the gap must fall to a quarter. Each is many updates.
 
 
@@ -88,8 +85,8 @@ class HullDistance(Problem):
 
     def goal(self, value: Array) -> Array:
         """The gap that is good enough."""
-        forgiven = jnp.minimum(self.product_error, _MAX_ROUNDING[self.is_factored] * value)
-        return self.tolerance.allowance(value) + forgiven
+        share = _MAX_LINEAR_ROUNDING if self.is_factored else _MAX_ROUNDING
+        return self.tolerance.allowance(value) + jnp.minimum(self.product_error, share * value)
 
     def kernel_error(self, point: Array) -> Array:
         """About how far the rounding of K's entries, by ε·|xᵢ||xⱼ| each, moves the gap."""

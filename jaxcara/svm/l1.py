@@ -15,7 +15,7 @@ from jaxcara.core.numerics import detach, divide, map_floats, opaque
 from jaxcara.core.operators import Matrix, Sparse, as_matrix, times
 from jaxcara.core.solution import Solution
 from jaxcara.domains.reduced_hulls import ReducedHulls
-from jaxcara.formulations.nonsmooth import Run, chosen, exact_answer, refine, stages
+from jaxcara.formulations.nonsmooth import NonsmoothRun, chosen, exact_answer, refine, stages
 from jaxcara.iteration.problem import Tolerance
 from jaxcara.methods import Method
 from jaxcara.objectives import LInf
@@ -105,7 +105,7 @@ def l1_svm(
     options = Options.read(max_steps, history, progress)
     options, method = chosen(options, domain, caps, method, max_atoms=0)
     solution, (run, _) = stages(options, *detach((objective, domain, caps, method, tolerance)))
-    return _fitted(None, solution, run, classes, domain, centre, objective)
+    return _fitted(solution, run, classes, domain, centre, objective)
 
 
 @jax.jit
@@ -125,9 +125,8 @@ def _prepare(examples: Any, domain: ReducedHulls) -> tuple[Array, LInf, Array]:
 
 @stage
 def _fitted(
-    _: None,
     solution: Solution,
-    run: Run,
+    run: NonsmoothRun,
     classes: Classes,
     domain: ReducedHulls,
     centre: Array,

@@ -41,7 +41,7 @@ _STORED_BYTES = 2**29  # The largest kernel matrix that is stored by default.
 _DENSE_FEATURES = 2**14  # A working set's sparse rows are made dense up to this width.
 _NEWTON_RANK = 640  # The most examples, or linear features, for which Newton steps pay.
 _MAX_RESTARTS = 8  # The most rounds of iterative refinement.
-_CROSSOVER = 4000, 48  # The examples and features at which `SMO` and `WorkingSet` are equally fast.
+_MANY, _NARROW = 4000, 48  # At these examples and features, `SMO` and `WorkingSet` tie.
 
 
 def is_stored(kernel: Kernel, method: Method | None, size: int) -> bool:
@@ -58,7 +58,7 @@ def recomputing_pays(kernel: Kernel, examples: Matrix) -> bool:
 
     On a CPU it is, once the matrix is far beyond the cache and its entries are cheap.
     """
-    is_tall = examples.shape[0] >= _CROSSOVER[0] and examples.shape[1] <= _CROSSOVER[1]
+    is_tall = examples.shape[0] >= _MANY and examples.shape[1] <= _NARROW
     return expects_kernels() and isinstance(kernel, RBF | Polynomial) and is_tall
 
 
@@ -103,44 +103,40 @@ def nearest(
     If `rough` weights are given, they are refined for a derivative. Newton steps then go on past
     the tolerance, where they pay.
     """
-    run, demand = _iterate(options, kernel, examples, domain, tolerance, method, rough)
+    run, demand = _iterate(kernel, examples, domain, tolerance, method, rough, options=options)
     if demand is None:
         return run
-    inputs, goal = (
-        (kernel, examples, run.problem, demand.first),
-        tolerance if rough is None else None,
-    )
+    inputs = (kernel, examples, run.problem, demand.first)
+    goal = tolerance if rough is None else None
     return run._replace(answer=polish(_with_gram, inputs, domain, run.answer, goal, demand))
 
 
 @stage
 def _iterate(
-    options: Options,
     kernel: Kernel,
     examples: Matrix,
     domain: ReducedHulls,
     tolerance: Tolerance,
     method: Method | None,
     rough: Array | None,
+    *,
+    options: Options,
 ) -> tuple[Run, Demand | None]:
     """Runs the method. Also tells which members need the polish, if it can pay at all."""
 
     def sized(shared: Any, own: Any, copies: int, members: int) -> Run:
         (kernel, examples), (domain, tolerance, method, rough) = shared, own
-        stored = is_stored(
-            kernel, method, copies * len(domain.caps) ** 2 * domain.caps.dtype.itemsize
-        )
+        size = copies * len(domain.caps) ** 2 * domain.caps.dtype.itemsize
+        stored = is_stored(kernel, method, size)
         stored &= not (method is None and members == copies and recomputing_pays(kernel, examples))
-        is_valid = (
-            all_finite(examples) & kernel.is_valid() & domain.is_valid() & tolerance.is_valid()
-        )
+        is_valid = all_finite(examples) & kernel.is_valid() & domain.is_valid()
+        is_valid &= tolerance.is_valid()
         gram = gram_of(kernel, examples, stored)
         problem, start = _prepare(gram, domain, tolerance, rough, options.max_steps)
         limits = options._replace(stops_if_slow=method is None and problem.rank <= _NEWTON_RANK)
         method = (method or _best_method(gram, is_refining)).specialise(problem)
-        last = _restarted(
-            problem, method, start, is_valid & ~domain.is_empty(), is_refining, limits
-        )
+        can_run = is_valid & ~domain.is_empty()
+        last = _restarted(problem, method, start, can_run, is_refining, limits)
         answer = Answer.of(Estimate.of_probe(problem, last.probe))
         return Run(problem.replace(gram=None), answer, last.stop, last.past, is_valid)
 
@@ -174,9 +170,8 @@ def _prepare(
     if start is None:
         # The examples that lie furthest towards the other class, if that is cheap to find.
         z = domain.signs * Projection.unchecked(domain).centre(like)
-        start = domain.best_atom(
-            like if isinstance(gram, Lazy) else domain.signs * gram.times(z, z != 0)
-        )
+        costs = like if isinstance(gram, Lazy) else domain.signs * gram.times(z, z != 0)
+        start = domain.best_atom(costs)
     problem = HullDistance(
         domain,
         Frame.identity(like),
@@ -235,15 +230,9 @@ def _restarted(
         )
         is_compensated = is_refining | (problem.product_error > problem.goal(state.probe.value))
         probe = problem.replace(is_compensated=is_compensated & running).probe(state.probe.point)
-        has_drifted = (stop == Status.SUCCESS) | (stop == Status.STALLED) & (
-            not options.stops_if_slow
-        )
-        goes_on = (
-            has_drifted & (probe.gap > problem.goal(probe.value)) & (steps < options.max_steps)
-        )
-        goes_on &= (probe.gap < now.probe.gap / 2) & (
-            probe.value > problem.kernel_error(probe.point)
-        )
+        goes_on = stop == Status.SUCCESS if options.stops_if_slow else has_ended(stop)
+        goes_on &= (probe.gap > problem.goal(probe.value)) & (probe.gap < now.probe.gap / 2)
+        goes_on &= (steps < options.max_steps) & (probe.value > problem.kernel_error(probe.point))
         return select(running, _Round(probe, stop, (steps, log), is_compensated, goes_on), now)
 
     infinity = jnp.full((), jnp.inf, start.dtype)
@@ -255,13 +244,13 @@ def _restarted(
 
 def certified(examples: Matrix, run: Run) -> Solution:
     """The solution with its status. A proof that the hulls overlap is a stage of its own."""
-    is_doubtful, is_needed = _doubt(None, run)
-    prove = functools.partial(_prove_overlap, None, examples, run, is_doubtful)
-    return _certify(None, run, run_stage(is_needed, prove, is_doubtful))
+    is_doubtful, is_needed = _doubt(run)
+    prove = functools.partial(_prove_overlap, examples, run, is_doubtful)
+    return _certify(run, run_stage(is_needed, prove, is_doubtful))
 
 
 @stage
-def _doubt(_: None, run: Run) -> tuple[Array, Array]:
+def _doubt(run: Run) -> tuple[Array, Array]:
     """Whether this member's distance may be zero, and whether any member's may."""
     problem, (point, value) = run.problem, run.answer.estimate[:2]
     is_doubtful = ~problem.is_separated(point, value) | (value <= problem.product_error)
@@ -269,12 +258,12 @@ def _doubt(_: None, run: Run) -> tuple[Array, Array]:
 
 
 @stage
-def _prove_overlap(_: None, examples: Matrix, run: Run, is_doubtful: Array) -> Array:
+def _prove_overlap(examples: Matrix, run: Run, is_doubtful: Array) -> Array:
     return is_doubtful & overlaps(run.problem, examples, *run.answer.estimate[:2])
 
 
 @stage
-def _certify(_: None, run: Run, is_overlapping: Array) -> Solution:
+def _certify(run: Run, is_overlapping: Array) -> Solution:
     problem, (point, value, _gradient, _atom, gap) = run.problem, run.answer.estimate[:5]
     is_separated, is_empty = problem.is_separated(point, value), problem.domain.is_empty()
     value = jnp.maximum(value, 0)

@@ -21,7 +21,7 @@ from jaxcara.core.status import Status
 from jaxcara.domains.reduced_hulls import ReducedHulls
 from jaxcara.iteration.problem import Tolerance
 from jaxcara.iteration.protocol import Traits
-from jaxcara.kernels import Linear, Precomputed, as_kernel
+from jaxcara.kernels import Kernel, Linear, Precomputed, as_kernel
 from jaxcara.methods import Method, MirrorDescent, Pairwise
 from jaxcara.pipeline.differentiate import finite
 from jaxcara.pipeline.driver import Options, stage
@@ -96,12 +96,10 @@ def nu_svm(
     numbers = (examples, weights, as_scalar("nu", nu, 0, 1, strict=True))
     examples, weights, nu = cast(numbers, working_dtype(examples))
     kernel, options = kernel.prepared(examples), Options.read(max_steps, history, progress)
-    domain, centre, centred = _prepare(
-        kernel.ignores_shifts, examples, jnp.asarray(positive), weights, nu
-    )
+    domain, centre, centred = _prepare(kernel, examples, jnp.asarray(positive), weights, nu)
     inputs = (kernel, examples if centred is None else centred, domain)
     separator = separate(options, *inputs, Tolerance.of(tol, rtol, nu), _as_method(method))
-    model = _fitted(None, separator, domain, weights, centre)
+    model = _fitted(separator, domain, weights, centre)
     kept = None if isinstance(kernel, Precomputed) else examples
     return model.replace(labels=classes, kernel=kernel, examples=kept)
 
@@ -131,19 +129,17 @@ def _as_method(method: Method | None) -> Method | None:
 
 
 @stage
-def _prepare(may_shift: bool, examples: Matrix, positive: Array, weights: Array, nu: Array) -> Any:
+def _prepare(kernel: Kernel, examples: Matrix, positive: Array, weights: Array, nu: Array) -> Any:
     """The domain. If centring the examples changes nothing, also their centre and the result."""
     domain = ReducedHulls(positive, 2 * weights / (nu * jnp.sum(weights)))
-    if not may_shift or isinstance(examples, Sparse):
+    if not kernel.ignores_shifts or isinstance(examples, Sparse):
         return domain, None, None
     centre = detach(jnp.mean(examples, axis=0))
     return domain, centre, examples - centre[None]
 
 
 @stage
-def _fitted(
-    _: None, found: Separator, domain: ReducedHulls, weights: Array, centre: Any
-) -> KernelModel:
+def _fitted(found: Separator, domain: ReducedHulls, weights: Array, centre: Any) -> KernelModel:
     """The model, but for its labels, kernel and examples, which need no copy."""
     solution = found.solution.replace(point=found.point, value=found.value)
     solution = solution.voided(solution.status == Status.INFEASIBLE)

@@ -7,7 +7,6 @@ import jax.numpy as jnp
 from jax import Array
 from jax.tree_util import Partial
 
-from jaxcara.capabilities import Faces
 from jaxcara.core.batching import any_in_batch, run_stage
 from jaxcara.core.implicit import solve_differentiably
 from jaxcara.core.module import Module
@@ -26,9 +25,7 @@ from jaxcara.primitives.reductions import dot
 from jaxcara.svm.gram import Gram
 from jaxcara.svm.nearest import Run, certified, gram_of, is_stored, nearest
 
-_DERIVATIVE_RTOL = (
-    1e-6  # A derivative is taken at this relative gap, if Newton steps cost too much.
-)
+_DERIVATIVE_RTOL = 1e-6  # Where Newton steps cost too much, a derivative is taken at this gap.
 _MAX_OUTPUT_ERROR = 2.0**-10  # A larger error in the decision values is worth a Newton step.
 
 
@@ -39,7 +36,7 @@ class Separator(Module):
         solution: The solution, which carries no derivative.
         point: Its weights.
         value: Its value.
-        normal: That of the linear kernel's hyperplane.
+        normal: That of the hyperplane if the kernel is linear, and otherwise `None`.
         low: The multiplier of the negative class's sum, which is its free examples' gradient.
         high: That of the positive class.
     """
@@ -47,7 +44,7 @@ class Separator(Module):
     solution: Solution
     point: Array
     value: Array
-    normal: Array | None
+    normal: Any
     low: Array
     high: Array
 
@@ -79,26 +76,23 @@ def _stages(
 ) -> Any:
     run = nearest(options, kernel, examples, domain, *fixed)
     solution = certified(examples, run)
-    separator, wanted, is_needed = _separator(isinstance(kernel, Linear), examples, run, solution)
+    separator, wanted, is_needed = _separator(kernel, examples, run, solution)
     if separator.normal is not None:
-        correct = functools.partial(_corrected, None, examples, domain, separator, wanted)
+        correct = functools.partial(_corrected, examples, domain, separator, wanted)
         separator = run_stage(is_needed, correct, separator)
     return separator, solution.point
 
 
 @stage
-def _separator(is_linear: bool, examples: Matrix, run: Run, solution: Solution) -> Any:
-    """The separator. Also tells whether this member's normal needs correcting, and whether any does."""
-    problem, normal = run.problem, None
-    domain, point, gradient = finite(
-        (problem.domain, solution.point, run.answer.estimate.predicted_gradient)
-    )
-    if is_linear:
+def _separator(kernel: Kernel, examples: Matrix, run: Run, solution: Solution) -> Any:
+    """The separator, whether this member's normal needs correcting, and whether any does."""
+    problem, gradient, normal = run.problem, run.answer.estimate.predicted_gradient, None
+    domain, point = finite((problem.domain, solution.point))
+    if isinstance(kernel, Linear):
         normal = times(examples.T, domain.signs * point)
-        gradient = finite(domain.signs * times(examples, normal))
-    separator = Separator(
-        solution, solution.point, solution.value, normal, *domain.thresholds(point, gradient)
-    )
+        gradient = domain.signs * times(examples, normal)
+    low, high = domain.thresholds(point, finite(gradient))
+    separator = Separator(solution, solution.point, solution.value, normal, low, high)
     # Rounding moves the outputs by about ε|x|². A Newton step is trusted only at an optimum.
     error = epsilon(point) * dot(point, problem.lengths) ** 2
     wanted = solution.success & (error > _MAX_OUTPUT_ERROR * solution.value)
@@ -107,7 +101,7 @@ def _separator(is_linear: bool, examples: Matrix, run: Run, solution: Solution) 
 
 @stage
 def _corrected(
-    _: None, examples: Matrix, domain: ReducedHulls, rough: Separator, wanted: Array
+    examples: Matrix, domain: ReducedHulls, rough: Separator, wanted: Array
 ) -> Separator:
     domain, point = finite((domain, rough.point))
     normal = jnp.where(wanted, _corrected_normal(examples, domain, point), rough.normal)
@@ -119,23 +113,16 @@ def _refine(
     options: Options, kernel: Kernel, examples: Matrix, domain: ReducedHulls, point: Array
 ) -> Any:
     """The model's weights, and the exact ones. A loose answer has other free examples."""
-    tolerance, options = (
-        Tolerance.of(0, _DERIVATIVE_RTOL, point),
-        Options(options.max_steps, False, False),
-    )
-    return point, nearest(
-        options, kernel, examples, domain, tolerance, None, point
-    ).answer.estimate.point
-
-
-def _model(kernel: Kernel, examples: Matrix, domain: ReducedHulls, found: Any) -> dict[str, Any]:
-    return _differentiate(None, kernel, examples, domain, *found)
+    tolerance = Tolerance.of(0, _DERIVATIVE_RTOL, point)
+    options = Options(options.max_steps, False, False)
+    exact = nearest(options, kernel, examples, domain, tolerance, None, point)
+    return point, exact.answer.estimate.point
 
 
 @stage
-def _differentiate(_: None, *inputs: Any) -> dict[str, Any]:
+def _model(*inputs: Any) -> dict[str, Any]:
     """The exact answer, as a smooth function of the input."""
-    kernel, examples, domain, rough, exact = finite(inputs)
+    kernel, examples, domain, (rough, exact) = finite(inputs)
     stored, normal = is_stored(kernel, None, 8 * len(rough) ** 2 * rough.dtype.itemsize), None
 
     # A kernel's decision function has two large derivatives that cancel, one through the kernel
@@ -154,7 +141,7 @@ def _differentiate(_: None, *inputs: Any) -> dict[str, Any]:
 
 
 def _onto_face(domain: ReducedHulls, anchor: Array, y: Array, _: Array, gradient: Array) -> Array:
-    return Faces.of(domain).project_locally(y, anchor, gradient)
+    return domain.onto_face(y, anchor, gradient)
 
 
 def _gradient(gram: Gram, signs: Array, support: Array, weights: Array) -> Array:
@@ -174,7 +161,7 @@ def _corrected_normal(examples: Matrix, domain: ReducedHulls, point: Array) -> A
     outputs = lambda x, normal: domain.signs * times(x, normal)
     normal = normal_of(examples, point)
     gradient, (fixed, anchor, hulls) = outputs(examples, normal), detach((examples, point, domain))
-    system = Face(Faces.of(hulls).project_locally, flat=True).at(
+    system = Face(hulls.onto_face, flat=True).at(
         anchor, detach(gradient), lambda change: outputs(fixed, normal_of(fixed, change))
     )
     return normal - normal_of(fixed, system.solve_linearly(gradient))

@@ -49,7 +49,7 @@ class Found(Module):
     at_vertex: Any
     p: float = static()
     max_atoms: int = static()
-    optimises_weights: bool = static()
+    optimises_weights: bool = static(default=True)
     span: Span | None = None
 
 
@@ -57,7 +57,7 @@ def refine(domain: Domain, target: Array, found: Found) -> Found:
     """Leaves out the cases that no batch member is in, and finds the face of a nearest point."""
     if not found.optimises_weights:
         return found
-    any_nearest, any_at_vertex = _in_batch(None, found.is_nearest, found.at_vertex)
+    any_nearest, any_at_vertex = _in_batch(found.is_nearest, found.at_vertex)
     if found.p == finite_exponent(found.p, target.size) or not may_be_true(any_at_vertex):
         found = found.replace(at_vertex=None)
     if not may_be_true(any_nearest):
@@ -68,13 +68,8 @@ def refine(domain: Domain, target: Array, found: Found) -> Found:
 
 
 @stage
-def _in_batch(_: None, *flags: Array) -> list[Array]:
+def _in_batch(*flags: Array) -> list[Array]:
     return list(map(any_in_batch, flags))
-
-
-def model(domain: Domain, target: Array, found: Found) -> dict[str, Array]:
-    """The point, value and weights, as smooth functions of the input near an answer."""
-    return _differentiate(None, domain, target, found)
 
 
 def _posed(domain: Domain, target: Array, found: Found) -> Any:
@@ -89,7 +84,8 @@ def _posed(domain: Domain, target: Array, found: Found) -> Any:
 
 
 @stage
-def _differentiate(_: None, domain: Domain, target: Array, found: Found) -> dict[str, Array]:
+def model(domain: Domain, target: Array, found: Found) -> dict[str, Array]:
+    """The point, value and weights, as smooth functions of the input near an answer."""
     (domain, frame, loss, active, gradient), found = _posed(domain, target, found), finite(found)
     view, weights = view_of(domain, frame), active.weights
 

@@ -54,10 +54,8 @@ class Approximation(Distance):
     def judge(self, probe: Probe) -> Verdict:
         length = value = scale = jnp.sqrt(2 * probe.value)
         if self.user_p != self.p:
-            value, scale = (
-                norm(probe.point - self.target, self.user_p),
-                norm(probe.gradient, dual_exponent(self.user_p)),
-            )
+            value = norm(probe.point - self.target, self.user_p)
+            scale = norm(probe.gradient, dual_exponent(self.user_p))
         lower = jnp.clip(divide(length**2 - probe.gap, scale), 0, value)
         if self.face is not None:  # a smaller bound holds only for the face
             lower = jnp.where(lower > self.face.margin, lower, 0)
@@ -66,7 +64,7 @@ class Approximation(Distance):
     def lower_bound(self, direction: Array, known: Any = None) -> Array:
         """The ℓp distance from the target to the half-space that supports the domain.
 
-        If a `known` atom already proves that it is zero, this skips the oracle, which may be expensive.
+        If a `known` atom proves that it is zero, this skips the oracle, which may be expensive.
         """
 
         def distance(atom: Any) -> Array:
@@ -120,11 +118,9 @@ def _stripped(
 
     A target that is clearly outside gets a single atom, and leaves the slots to the method.
     """
-    view, target, network = (
-        problem.domain,
-        problem.target,
-        Structure.of(domain).network(problem.target, KL()),
-    )
+    view = problem.domain
+    target = problem.target
+    network = Structure.of(domain).network(problem.target, KL())
     assert network is not None
     imbalance = largest(network.slack(problem.frame.leave(target))) / problem.frame.unit
     fits = jnp.maximum(imbalance, -jnp.min(target)) <= _MAX_VIOLATION * largest(target)

@@ -3,6 +3,7 @@
 import functools
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -12,7 +13,6 @@ from jaxcara.core.active_set import ActiveSet
 from jaxcara.core.batching import any_in_batch, run_stage
 from jaxcara.core.checks import as_constant, as_size
 from jaxcara.core.implicit import solve_differentiably
-from jaxcara.core.loop import Outcome
 from jaxcara.core.numerics import divide, dual_exponent, select
 from jaxcara.core.solution import Solution
 from jaxcara.core.status import Status
@@ -33,7 +33,7 @@ from jaxcara.iteration.iterate import iterate
 from jaxcara.iteration.protocol import Method, Traits
 from jaxcara.pipeline.certify import Validity, contradicts
 from jaxcara.pipeline.compression import specialised
-from jaxcara.pipeline.driver import Options, for_batch, stage
+from jaxcara.pipeline.driver import Options, Run, for_batch, stage
 from jaxcara.pipeline.multipliers import PrimalDualAnswer, polish_saddle
 from jaxcara.pipeline.sizing import (
     capacity_for,
@@ -71,10 +71,9 @@ class Request(NamedTuple):
         """Checks the options of `caratheodory`, and fills in their defaults."""
         max_atoms = as_size("max_atoms", max_atoms)
         if max_steps is None:
+            is_counted = Traits.of(method).averages and tol is None
             usable = capacity_for(method, domain, target, max_atoms)
-            max_steps = (
-                max_atoms if Traits.of(method).averages and tol is None else 10 * usable + 1000
-            )
+            max_steps = max_atoms if is_counted else 10 * usable + 1000
         options = Options.read(max_steps, history, progress)
         capacity = capacity_for(method, domain, target, max_atoms, options.max_steps)
         return cls(max_atoms, as_constant("p", p, 1), options._replace(capacity=capacity))
@@ -103,52 +102,36 @@ class _Answer(NamedTuple):
         cls, problem: Approximation, active: ActiveSet, direction: Array, known: Any = None
     ) -> "_Answer":
         point = problem.domain.combine(active.atoms, active.weights)
-        value, lower = (
-            norm(point - problem.target, problem.user_p),
-            problem.lower_bound(direction, known),
-        )
-        return cls(active, point, value, direction, jnp.minimum(lower, value), jnp.array(False))
+        value = norm(point - problem.target, problem.user_p)
+        lower = jnp.minimum(problem.lower_bound(direction, known), value)
+        return cls(active, point, value, direction, lower, jnp.array(False))
 
 
-class _Run(NamedTuple):
-    """What one stage hands to the next, in the coordinates of `frame`.
-
-    Attributes:
-        outcome: How the method ended. Its state is only the memory for a warm start.
-        needs_rescaling: Whether this member needs `_rescale`, or `None` if none ever can.
-        needs_vertex: The same for `_find_vertex`.
-    """
+class _Run(Run):
+    """A run, with whether this member needs each polish. That is `None` if none ever can."""
 
     answer: _Answer
-    outcome: Outcome
-    validity: Validity
-    frame: Frame
-    needs_rescaling: Array | None
-    needs_vertex: Array | None
+    needs_rescaling: Any
+    needs_vertex: Any
 
 
-def _stages(
-    request: Request, domain: Domain, target: Array, tol: Any, method: Method, start: Any
-) -> Any:
-    run, are_needed = _iterate(request, domain, target, tol, method, start)
+def _stages(request: Request, domain: Domain, target: Array, *fixed: Any) -> Any:
+    (tol, method, _), (run, are_needed) = fixed, _iterate(domain, target, *fixed, request=request)
     for polish, is_needed in zip((_rescale, _find_vertex), are_needed, strict=True):
         if is_needed is not None:
-            polished = functools.partial(polish, request, domain, target, run)
-            run = run._replace(answer=run_stage(is_needed, polished, run.answer))
-    return _certify((request, Traits.of(method).optimises_weights), domain, target, tol, run)
+            polished = functools.partial(polish, domain, target, run, request=request)
+            run = run.replace(answer=run_stage(is_needed, polished, run.answer))
+    solution, found = _certify(domain, target, tol, run, request=request)
+    return solution, found.replace(optimises_weights=Traits.of(method).optimises_weights)
 
 
 @stage
-def _iterate(
-    request: Request, domain: Domain, target: Array, tol: Any, method: Method, start: Any
-) -> Any:
+def _iterate(domain: Domain, target: Array, *fixed: Any, request: Request) -> tuple[_Run, Any]:
     """Runs the method. Also tells, for each polish, whether any member needs it."""
-    sized = lambda options, *inputs: (_run_method(request._replace(options=options), *inputs),)
-    frame, run = for_batch(sized, request.options, domain, target, method, tol, start)
-    flags = (run.needs_rescaling, run.needs_vertex)
-    return run._replace(frame=frame), tuple(
-        None if flag is None else any_in_batch(flag) for flag in flags
-    )
+    tol, method, start = fixed
+    sized = lambda options, *inputs: _run_method(request._replace(options=options), *inputs)
+    run = for_batch(sized, request.options, domain, target, method, tol, start)
+    return run, jax.tree.map(any_in_batch, (run.needs_rescaling, run.needs_vertex))
 
 
 def _run_method(
@@ -160,24 +143,22 @@ def _run_method(
     tol: Any,
     start: Start | None,
 ) -> _Run:
-    max_atoms, p, options = request
+    (max_atoms, p, options), traits = request, Traits.of(method)
     require_room(Method(), domain, target, max_atoms, options.members)  # for the padded answer
     is_valid = all_finite((target, start and start.weights_or_point())) & method.is_valid()
     validity = Validity.of(domain, is_valid & (tol is None or tol >= 0), None, data=target)
 
-    rows, stops_early = (
-        working_rows(method, domain, options),
-        not (Traits.of(method).averages and tol is None),
-    )
-    plain, problem = _prepare(request, domain, frame, target, tol, method, stops_early, bool(rows))
-    first, memory, past = starting(domain, problem, method, start, options, validity.can_run)
-    task, valid = (specialised(method, problem), problem, first, memory), validity.can_run
+    plain, valid = _prepare(request, domain, frame, target, tol), validity.can_run
+    rows = working_rows(method, domain, options)
+    stops_early = not (traits.averages and tol is None)
+    problem = plain if rows else _accelerated(plain, domain, method, options, stops_early)
+    first, memory, past = starting(domain, problem, method, start, options, valid)
+    task: Any = (specialised(method, problem), problem, first, memory)
     if rows:
         outcome = iterate_on_rows(*task, rows, valid=valid)
     else:
-        outcome = iterate(
-            *task, valid=valid, stops_early=stops_early, past=past, **options.watching
-        )
+        limits: dict[str, Any] = {"valid": valid, "stops_early": stops_early, "past": past}
+        outcome = iterate(*task, **limits | options.watching)
 
     # Any direction gives a lower bound, and the best is the gradient at the nearest point.
     (active, probe, _, memory), stop, target = outcome.state, outcome.status, problem.target
@@ -185,52 +166,46 @@ def _run_method(
     if isinstance(probe, Estimate):
         direction = dual_direction(probe.predicted_gradient, 2)
     else:
-        is_tracked = problem.is_euclidean and not Traits.of(method).averages
+        is_tracked = problem.is_euclidean and not traits.averages
         direction = dual_direction(probe.gradient if is_tracked else residual, problem.p)
     answer = _Answer.measured(plain, active, direction, probe.atom)
 
-    # A method that came to rest with slots to spare may be improved on.
-    at_rest = (stop == Status.STALLED) | (tol is None) & (stop == Status.SUCCESS)
+    # The answer of a method that converged with slots to spare may be improved on.
+    has_converged = (stop == Status.STALLED) | (tol is None) & (stop == Status.SUCCESS)
     table, needs_rescaling, needs_vertex = plain.domain.vertex_table(), None, None
-    if Traits.of(method).independent_atoms and tol is None and table is not None:  # noqa: SIM102
-        if active.capacity >= min(len(table), target.size + 1):
-            needs_rescaling = (
-                at_rest & (answer.lower == 0) & (column_error(table, residual) > 1 / 4)
-            )
-    if Traits.of(method).independent_atoms and p != problem.p:
-        margin = 0 if problem.face is None else problem.face.margin
-        needs_vertex = at_rest & (norm(residual) > jnp.maximum(_error_floor(target), margin))
+    can_be_exact = table is not None and active.capacity >= min(len(table), target.size + 1)
+    if traits.independent_atoms and can_be_exact and tol is None:
+        is_inside = has_converged & (answer.lower == 0)
+        needs_rescaling = is_inside & (column_error(table, residual) > 1 / 4)
+    if traits.independent_atoms and p != problem.p:
+        margin = jnp.maximum(_error_floor(target), problem.face.margin if problem.face else 0)
+        needs_vertex = has_converged & (norm(residual) > margin)
     outcome = outcome._replace(state=memory)
     return _Run(answer, outcome, validity, frame, needs_rescaling, needs_vertex)
 
 
-def _prepare(
-    request: Request,
-    domain: Domain,
-    frame: Frame,
-    target: Array,
-    tol: Array | None,
-    method: Method,
-    stops_early: bool,
-    has_working_sets: bool,
-) -> tuple[Approximation, Approximation]:
-    """The problem, and the same with whatever speeds up the method's steps."""
-    (_, p, options), zeros = request, target == 0
+def _prepare(request: Request, domain: Domain, frame: Frame, target: Array, tol: Any) -> Any:
+    """The problem, with its goal and the face of its target."""
     problem = _posed(request, domain, target, frame)
-    view, target = problem.domain, problem.target
     if tol is not None:  # the margin lets the final certificate agree with the loop's
-        goal = tol / problem.frame.unit - noise(tol) / 4 * norm(target, p)
+        goal = tol / frame.unit - noise(tol) / 4 * norm(problem.target, request.p)
         problem = problem.replace(goal=jnp.maximum(goal, 0))
-    if Structure.of(domain).takes_masks:
-        problem = problem.replace(face=TargetFace.of(domain, zeros, target, problem.goal))
-    if has_working_sets:
-        return problem, problem
+    if not Structure.of(domain).takes_masks:
+        return problem
+    return problem.replace(face=TargetFace.of(domain, target == 0, problem.target, problem.goal))
 
-    steps, batch = options.capacity if stops_early else options.max_steps, options[-2:]
-    fast = gram_terms(view, target, p == 2 and gram_pays(method, domain, target, steps, *batch))
+
+def _accelerated(
+    problem: Approximation, domain: Domain, method: Method, options: Options, stops_early: bool
+) -> Approximation:
+    """The problem with a Gram matrix or a screened oracle, if that speeds up the method's steps."""
+    view, target, p = problem.domain, problem.target, problem.user_p
+    steps = options.capacity if stops_early else options.max_steps
+    if p == 2 and gram_pays(method, domain, target, steps, options.copies, options.members):
+        return problem.replace(**gram_terms(view, target))
     if screening_pays(domain, p, steps, options.members // options.copies):
-        return problem, problem.replace(domain=ScreenedHull(view.vertex_table()), **fast)
-    return problem, problem.replace(**fast)
+        return problem.replace(domain=ScreenedHull(view.vertex_table()))
+    return problem
 
 
 def _posed(request: Request, domain: Domain, target: Array, frame: Frame) -> Approximation:
@@ -246,10 +221,11 @@ def _error_floor(target: Array) -> Array:
 
 
 @stage
-def _rescale(request: Request, domain: Domain, target: Array, run: _Run) -> _Answer:
+def _rescale(domain: Domain, target: Array, run: _Run, *, request: Request) -> _Answer:
     """Matches a target inside a table's hull to the rounding of each column."""
     problem, rough = _posed(request, domain, target, run.frame), run.answer
     table, target = problem.domain.vertex_table(), problem.target
+    assert table is not None
     active = rescaled_atoms(table, target, rough.active.capacity, run.needs_rescaling)
     new = _Answer.measured(problem, active, rough.direction)._replace(is_polished=jnp.array(True))
     old_error, new_error = (column_error(table, answer.point - target) for answer in (rough, new))
@@ -257,7 +233,7 @@ def _rescale(request: Request, domain: Domain, target: Array, run: _Run) -> _Ans
 
 
 @stage
-def _find_vertex(request: Request, domain: Domain, target: Array, run: _Run) -> _Answer:
+def _find_vertex(domain: Domain, target: Array, run: _Run, *, request: Request) -> _Answer:
     """Solves the linear program of p = 1 or ∞, from the answer in the smooth norm that stood in."""
     problem, rough = _posed(request, domain, target, run.frame), run.answer
     program = as_linear_program(problem.domain, problem.target, request.p, problem.max_steps)
@@ -265,20 +241,21 @@ def _find_vertex(request: Request, domain: Domain, target: Array, run: _Run) -> 
     start = PrimalDualAnswer.rough(program.examine(rough.point, dual), rough.active)
     wanted = run.needs_vertex & ~rough.is_polished
     bracket, active, _ = polish_saddle(program, start, rough.active, wanted)
-    new = _Answer.measured(problem, active, bracket.dual)._replace(is_polished=jnp.array(True))
+    new = _Answer.measured(problem, active or rough.active, bracket.dual)._replace(
+        is_polished=jnp.array(True)
+    )
     return select(wanted, new, rough)
 
 
 @stage
-def _certify(
-    settings: tuple[Request, bool], domain: Domain, target: Array, tol: Any, run: _Run
-) -> tuple[Solution, Found]:
-    ((max_atoms, p, _), optimises_weights), frame = settings, run.frame
+def _certify(domain: Domain, target: Array, tol: Any, run: _Run, *, request: Request) -> Any:
+    """The solution, and what the derivative needs to know about it."""
+    (max_atoms, p, _), frame = request, run.frame
     (active, point, value, direction, lower, is_polished), unit = run.answer, frame.unit
-    (corral, stop, steps, log), floor = run.outcome, _error_floor(frame.enter(target))
+    (corral, stop, steps, log), target = run.outcome, frame.enter(target)
 
     # Given no tolerance, SUCCESS means that the atoms are spent, or that no point is nearer.
-    is_nearest = value - lower <= most_digits(value) / noise(value) * floor
+    is_nearest = value - lower <= most_digits(value) * (1 + norm(target))
     is_spent = (stop == Status.MAX_ATOMS) | (stop == Status.MAX_STEPS) & (steps >= max_atoms)
     is_spent |= is_polished & (active.size == max_atoms) & (max_atoms <= target.size)
     is_settled = is_spent | is_nearest | (value - lower <= half_digits(value) * value)
@@ -292,9 +269,7 @@ def _certify(
         infeasible=tol is not None and lower > tol / unit,
         inconsistent=contradicts(domain, direction, frame.leave(point)),
     )
-    is_exact, is_void = value <= floor, jnp.isnan(solution.value)
+    is_exact, is_void = value <= _error_floor(target), jnp.isnan(solution.value)
     at_vertex = is_polished & ~is_exact & (p != finite_exponent(p, target.size))
     flags = (is_void, is_exact, is_nearest & ~at_vertex, at_vertex)
-    return solution, Found(
-        frame, active, direction, corral, *flags, p, max_atoms, optimises_weights
-    )
+    return solution, Found(frame, active, direction, corral, *flags, p, max_atoms)

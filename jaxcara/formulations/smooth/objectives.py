@@ -39,7 +39,7 @@ class Objective(Module):
         """The problem on a view of the domain. Its values may be off by a constant."""
         return _Minimisation(view, frame, max_steps, self, masked=self.masked)
 
-    def with_offset(self, problem: Problem, point: Array) -> Problem:
+    def with_offset(self, problem: Any, point: Array) -> Any:
         """The problem with that constant filled in. It is measured at a point of the domain."""
         return problem
 
@@ -69,10 +69,8 @@ class Objective(Module):
 
         def restrict(chosen: Array) -> Problem:
             function = Restricted(self.function, zeros, chosen, [a[chosen] for a in matrices])
-            part, objective = (
-                Structure.of(problem.domain).on_coordinates(size),
-                self.replace(function=function),
-            )
+            part = Structure.of(problem.domain).on_coordinates(size)
+            objective = self.replace(function=function)
             return problem.replace(domain=part, frame=frame, objective=objective)
 
         return restrict
@@ -80,6 +78,10 @@ class Objective(Module):
 
 class Target(Objective):
     """The objective ½‖x − y‖². Its `arguments` are y."""
+
+    @property
+    def may_be_entropic(self) -> bool:
+        return False
 
     def framed(self, frame: Frame, point: Array) -> Array:
         return square(point - frame.enter(self.arguments)) / 2

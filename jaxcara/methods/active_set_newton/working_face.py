@@ -36,7 +36,7 @@ class WorkingFace(Module):
     """A point, and a face of the domain that holds it. In textbooks this is the working set."""
 
     patience: ClassVar[int]
-    """The method stalls after this many major iterations, plus a quarter of all, with no progress."""
+    """It stalls after this many major iterations, plus a quarter of all, with no progress."""
 
     @property
     def unknown(self) -> Array:

@@ -8,7 +8,7 @@ and some optimal s is a blend of at most |V| vertices. So keep a pool of vertice
 
     w, λ ← the best blend of the pool, and the best blend of V against it        (a matrix game)
     v ← the oracle's vertex against λ
-    stop if v does no better than w against λ.  Otherwise v takes the pool's stalest slot
+    stop if v does no better than w against λ.  Otherwise v takes the least recently used slot
 
 The game goes on from its last basis, and the next subproblem from the last pool.
 """
@@ -28,8 +28,9 @@ from jaxcara.methods.conditional_subgradient.subproblem import Direction, Subpro
 from jaxcara.primitives.games import Game
 from jaxcara.primitives.reductions import dot
 
-_CLOSE = 1e-4  # of the descent and ε. On a curved domain no vertex is the last, so this ends it
-_TURNOVERS = 4  # of the whole pool: the most calls of the oracle for one subproblem
+# On a curved domain no vertex is the last, so stop at a gap of this share of the descent plus ε.
+_RTOL = 1e-4
+_TURNOVERS = 4  # One subproblem calls the oracle at most this many times for each slot of the pool.
 
 
 class _Pool(NamedTuple):
@@ -42,7 +43,7 @@ class _Round(NamedTuple):
     pool: _Pool
     game: Game
     dual: Array  # from the best λ so far
-    floor: Array  # which that λ proves
+    lower: Array  # which that λ proves
     is_solved: Array
 
 
@@ -73,19 +74,19 @@ class Columns(Module):
 
         def generate(now: _Round, running: Array) -> _Round:
             game = now.game.solved(running)
-            weights, mixture, ceiling = game.strategies()
+            weights, mixture, upper = game.strategies()
 
             (dual,) = as_dual(mixture)
             atom = domain.best_atom(saddle.slope(point, dual))
             vertex = domain.vertex(atom).astype(point.dtype)
             vertex_image = saddle.image(vertex)
             column = payoffs(vertex_image, dot(tilt, vertex))
-            floor = dot(mixture, column)
+            lower = dot(mixture, column)
 
-            best = select(running & ~(floor <= now.floor), (dual, floor), (now.dual, now.floor))
-            rounding = noise(floor) * dot(mixture, game.sizes + jnp.abs(pieces) / unit)
-            allowed = _CLOSE * (jnp.abs(best[1]) + radius / unit) + rounding
-            gains = (ceiling - best[1] > allowed) & (game.value - floor > rounding)
+            best = select(running & ~(lower <= now.lower), (dual, lower), (now.dual, now.lower))
+            rounding = noise(lower) * dot(mixture, game.sizes + jnp.abs(pieces) / unit)
+            allowed = _RTOL * (jnp.abs(best[1]) + radius / unit) + rounding
+            gains = (upper - best[1] > allowed) & (game.value - lower > rounding)
 
             idle = jnp.where(game.is_basic, 0, now.pool.idle + running)
             slot = jnp.argmax(jnp.where(game.is_basic, -1, idle)).astype(jnp.int32)
@@ -97,15 +98,15 @@ class Columns(Module):
                 idle=idle.at[place].set(0, mode="drop"),
             )
             game = game.with_column(slot, column, joins)
-            return _Round(pool, game, dual=best[0], floor=best[1], is_solved=~joins)
+            return _Round(pool, game, dual=best[0], lower=best[1], is_solved=~joins)
 
         along_tilt = domain.inner(pool.atoms.atoms, jnp.ones(self.capacity, bool), tilt)
         near = pieces >= jnp.max(pieces) - 2 * radius
         game = Game.of(jax.vmap(payoffs)(pool.images, along_tilt), near)
         unknown = jnp.full_like(unit, -jnp.inf)
-        first = _Round(pool, game, dual=saddle.subgradient(image), floor=unknown, is_solved=~wanted)
+        first = _Round(pool, game, dual=saddle.subgradient(image), lower=unknown, is_solved=~wanted)
         last = repeat(lambda now: ~now.is_solved, generate, first, _TURNOVERS * self.capacity)
 
         atoms = last.pool.atoms
         goal = domain.combine(atoms.atoms, atoms.weights)
-        return Direction(atoms, goal, dual=last.dual, floor=unit * last.floor, warm=last.pool)
+        return Direction(atoms, goal, dual=last.dual, lower=unit * last.lower, warm=last.pool)

@@ -34,10 +34,9 @@ from jaxcara.methods.conditional_subgradient.subproblem import Direction, Subpro
 from jaxcara.primitives.reductions import largest
 from jaxcara.primitives.slots import find_slot
 
-_SHORT = 1e-3  # a step this short has met a kink that ε was too small to see
-_MOST_PAYOFFS = 2**25  # numbers that the exact solver may store
-_HALVINGS = 40  # of the step's length, or as many as its type has bits
-_PATIENCE = 50  # steps with no gain, which is enough to halve ε down to rounding
+_SHORT = 1e-3  # A step this short has met a kink that ε was too small to include.
+_MAX_PAYOFFS = 2**25  # The most numbers that the exact solver may store.
+_PATIENCE = 50  # This many steps with no progress are enough to halve ε down to rounding.
 
 
 class _Blend(NamedTuple):
@@ -61,11 +60,11 @@ class ConditionalSubgradient(Method):
     It needs only the domain's oracle.
 
     For `MaxAffine` and `LInf`, perhaps plus a smooth term, each step's subproblem is a linear
-    program, which it solves exactly. For other objectives it finds most of the descent on offer.
+    program, which it solves exactly. For other objectives it finds most of the possible descent.
 
     Args:
         line_search: Whether to find the length by bisection, and to halve the neighbourhood
-            whenever it is what holds up the gap. Otherwise both follow the paper's schedule.
+            whenever it causes most of the gap. Otherwise both follow the paper's schedule.
         neighbourhood: The first radius, relative to the range of the objective's image.
         step_atoms: The most atoms in the answer to one subproblem.
         inner_steps: The most corrective steps to spend on one that is not solved exactly.
@@ -147,7 +146,7 @@ class ConditionalSubgradient(Method):
         needed = min(subproblem.point.size + 1, saddle.domain.num_vertices or self.step_atoms)
         pool = min(self.step_atoms, 2 * needed)
         pieces = saddle.objective.outer_pieces(subproblem.image)
-        if pieces is not None and pool > 1 and pool * pieces.size <= _MOST_PAYOFFS:
+        if pieces is not None and pool > 1 and pool * pieces.size <= _MAX_PAYOFFS:
             return Columns(pool)
         return Smoothing(min(self.step_atoms, needed), self.inner_steps)
 
@@ -155,7 +154,7 @@ class ConditionalSubgradient(Method):
 def _resized(shrink: Array, subproblem: Subproblem, direction: Direction, length: Array) -> Array:
     """Halves ε if most of the gap is slack, which ε sets, and doubles it after a short step."""
     widened = jnp.where(length < _SHORT, jnp.minimum(2 * shrink, 1), shrink)
-    return jnp.where(subproblem.slack(direction.dual) > -direction.floor, shrink / 2, widened)
+    return jnp.where(subproblem.slack(direction.dual) > -direction.lower, shrink / 2, widened)
 
 
 def _bisect(subproblem: Subproblem, goal: Array) -> Array:
@@ -170,7 +169,7 @@ def _bisect(subproblem: Subproblem, goal: Array) -> Array:
         _, slope = jax.jvp(along, (middle,), (jnp.ones_like(middle),))
         return select(slope > 0, (low, middle), (middle, high)), None
 
-    whole, halvings = tuple(jnp.array([0, 1], x.dtype)), min(jnp.finfo(x.dtype).nmant, _HALVINGS)
+    whole, halvings = tuple(jnp.array([0, 1], x.dtype)), jnp.finfo(x.dtype).nmant
     (low, high), _ = lax.scan(halve, whole, length=halvings)
     return jnp.where(high == 1, high, low)
 

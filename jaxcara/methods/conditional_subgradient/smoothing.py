@@ -45,10 +45,8 @@ class _Linearised(Saddle):
 
 def _smoothed(subproblem: Subproblem, multipliers: Array) -> AugmentedLagrangian:
     """φ, with a penalty σ that grows as ε shrinks."""
-    saddle, spread = (
-        _Linearised(**vars(subproblem.saddle), subproblem=subproblem),
-        subproblem.spread,
-    )
+    saddle = _Linearised(**vars(subproblem.saddle), subproblem=subproblem)
+    spread = subproblem.spread
     radius = jnp.clip(subproblem.radius, _MIN_RADIUS * spread, spread)
     return AugmentedLagrangian.of(
         saddle, multipliers, _PENALTY / jnp.sqrt(spread) / jnp.sqrt(radius)

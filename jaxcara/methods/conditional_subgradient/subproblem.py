@@ -52,12 +52,12 @@ class Direction(NamedTuple):
         atoms: s, as a convex combination.
         goal: s, as a point.
         dual: A y that is best against s, or nearly so.
-        floor: The least value that any s has against that y. No s descends by more than −floor.
+        lower: The least value that any s has against that y. No s descends by more than −lower.
         warm: What the solver starts the next subproblem from.
     """
 
     atoms: ActiveSet
     goal: Array
     dual: Array
-    floor: Array
+    lower: Array
     warm: Any

@@ -37,10 +37,10 @@ def spanning_atoms(pose: Any, *inputs: Any, corral: Any) -> Span:
     `pose(*inputs)` gives the domain, the frame, the objective in that frame, the minimiser's active
     set, and the gradient at the exact minimiser. A `corral` shows that the atoms are independent.
     """
-    span, ties, is_needed = _find_ties((pose, isinstance(corral, Corral)), *inputs)
+    span, ties, is_needed = _find_ties(*inputs, pose=pose, independent=isinstance(corral, Corral))
     if ties is None:
         return span
-    return run_stage(is_needed, lambda: _add_ties(pose, span, ties, *inputs), span)
+    return run_stage(is_needed, lambda: _add_ties(span, ties, *inputs, pose=pose), span)
 
 
 def _posed(domain: Domain, frame: Frame, objective: Any, active: ActiveSet, gradient: Array) -> Any:
@@ -50,9 +50,8 @@ def _posed(domain: Domain, frame: Frame, objective: Any, active: ActiveSet, grad
 
 
 @stage
-def _find_ties(settings: tuple[Any, bool], *inputs: Any) -> tuple[Span, Any, Array | None]:
+def _find_ties(*inputs: Any, pose: Any, independent: bool) -> tuple[Span, Any, Any]:
     """The span. For a table, also masks of its rows in use and that may tie, and whether any do."""
-    pose, are_independent = settings
     view, active, point, gradient, hessian = _posed(*pose(*inputs))
     size, curvature = 1 + norm(point), jnp.nan_to_num(curvature_of(hessian, point), posinf=0)
     slack = rounding(point) * size * (curvature * size + norm(gradient))
@@ -63,7 +62,7 @@ def _find_ties(settings: tuple[Any, bool], *inputs: Any) -> tuple[Span, Any, Arr
     ties = close & ~everything.occupied
     wanted = (total(ties) >= 2) & (active.size <= point.size)
     # Independent atoms and ties are at most d + 1 together. Dependent atoms may fill their slots.
-    needed = min(len(ties), point.size + 1) + (0 if are_independent else active.capacity)
+    needed = min(len(ties), point.size + 1) + (0 if independent else active.capacity)
     wider = active.padded(max(needed, active.capacity))
     return Span(wider, wider.occupied), (everything.occupied, ties & wanted), any_in_batch(wanted)
 
@@ -77,7 +76,7 @@ class _Reduction(NamedTuple):
 
 
 @stage
-def _add_ties(pose: Any, span: Span, masks: tuple[Array, Array], *inputs: Any) -> Span:
+def _add_ties(span: Span, masks: tuple[Array, Array], *inputs: Any, pose: Any) -> Span:
     """Fills the free slots with the tied rows that add to the span, by pivoted Gram-Schmidt."""
     view, _, point, gradient, hessian = _posed(*pose(*inputs))
     table, (is_held, ties) = view.vertex_table(), masks
@@ -102,14 +101,13 @@ def _add_ties(pose: Any, span: Span, masks: tuple[Array, Array], *inputs: Any) -
         offers &= ~is_gathering | now.has_grown | (total(tied) >= 2)
         best = argmin(jnp.where(offers, -squares, 0))
         unit = jnp.where(offers[best], divide(now.edges[best], norm(now.edges[best])), 0)
-        entering = (
-            now.span.active.at(argmin(now.span.free)) & offers[best] & is_gathering & ~now.span.free
-        )
+        enters = offers[best] & is_gathering
+        entering = now.span.active.at(argmin(now.span.free)) & ~now.span.free & enters
         return _Reduction(
             edges=now.edges - jnp.outer(matmul(now.edges, unit), unit),
             is_held=held & (jnp.arange(len(table)) != best),
             span=Span(now.span.active.store_at(entering, best), now.span.free | entering),
-            has_grown=now.has_grown | offers[best] & is_gathering,
+            has_grown=now.has_grown | enters,
             goes_on=offers[best],
         )
 

@@ -24,24 +24,25 @@ from jaxcara.iteration.newton_system import Face
 from jaxcara.pipeline.differentiate.minimiser import minimiser
 from jaxcara.primitives.reductions import dot, largest, norm
 
-_MERGED = 2.0**-5  # in a frame's units: how far merging may move a point that is on the boundary
+# In a frame's units, merging moves a point that is on the boundary by no more than this.
+_MAX_SHIFT = 2.0**-5
 
 
 class _Sliding(Module):
-    """The objective, as a function of the weights of the atoms and the tips, and then of a."""
+    """The objective, as a function of the weights of `vertices`, and then of a."""
 
     objective: Any
     parts: tuple[Domain, ...]
     frame: Frame
-    vertices: Array  # the atoms, and then each part's tip v(g)
+    vertices: Array  # the atoms, and then each part's exposed point v(g)
     masses: Array  # of the parts
     gradient: Array
 
     def slide(self, turn: Array) -> Array:
         direction = divide(self.gradient, norm(self.gradient))
-        tips = lambda direction: _tips(detach(self.parts), self.frame, direction)
+        exposed = lambda direction: _exposed(detach(self.parts), self.frame, direction)
         return -matmul(
-            self.masses, jax.jvp(tips, (direction,), (turn.reshape(direction.shape),))[1]
+            self.masses, jax.jvp(exposed, (direction,), (turn.reshape(direction.shape),))[1]
         )
 
     def place(self, unknown: Array) -> Array:
@@ -50,38 +51,37 @@ class _Sliding(Module):
 
     def __call__(self, unknown: Array) -> Array:
         turn = unknown[len(self.vertices) :]
-        bend = norm(self.gradient) * dot(turn, self.slide(turn)) / 2
-        return self.objective(self.place(unknown)) + bend
+        cost = norm(self.gradient) * dot(turn, self.slide(turn)) / 2
+        return self.objective(self.place(unknown)) + cost
 
 
 def on_tangents(
     domain: Domain, view: Domain, frame: Frame, objective: Any, active: ActiveSet, gradient: Array
 ) -> tuple[Array, Array, Array]:
     """The point and value of the minimiser, and whether it is on the boundary, where this holds."""
-    parts, atoms = (
-        Faces.of(domain).strictly_convex_parts,
-        active.atoms.atom.reshape(active.capacity, -1),
-    )
-    again = jax.vmap(lambda note: _tips(detach(parts), frame, note))(active.atoms.note)
+    parts = Faces.of(domain).strictly_convex_parts
+    atoms = active.atoms.atom.reshape(active.capacity, -1)
+    again = jax.vmap(lambda note: _exposed(detach(parts), frame, note))(active.atoms.note)
     matches = jnp.max(jnp.abs(again - atoms[:, None]), axis=2) <= rounding(atoms)
     owned = matches & (jnp.cumsum(matches, axis=1) == 1)
     masses = matmul(active.weights, owned.astype(atoms.dtype))
     weights = jnp.append(jnp.where(jnp.any(owned, axis=1), 0, active.weights), masses)
 
     moving = track(view, active.atoms).atom.reshape(atoms.shape)
-    vertices = jnp.concatenate([moving, _tips(parts, frame, gradient)])
+    vertices = jnp.concatenate([moving, _exposed(parts, frame, gradient)])
     sliding = _Sliding(objective, parts, frame, vertices, masses, gradient)
-    start, face = jnp.append(weights, 0 * gradient), Face(Partial(_level, weights > 0), flat=True)
+    start = jnp.append(weights, 0 * gradient)
+    face = Face(Partial(_onto_face, weights > 0), flat=True)
     unknown, value = minimiser(start, sliding, face)
-    miss = matmul(weights, detach(vertices)) - matmul(active.weights, atoms)
-    return sliding.place(unknown), value, largest(miss) <= _MERGED
+    shift = matmul(weights, detach(vertices)) - matmul(active.weights, atoms)
+    return sliding.place(unknown), value, largest(shift) <= _MAX_SHIFT
 
 
-def _tips(parts: tuple[Domain, ...], frame: Frame, direction: Array) -> Array:
+def _exposed(parts: tuple[Domain, ...], frame: Frame, direction: Array) -> Array:
     return jnp.stack([frame.enter(part.best_atom(direction)).ravel() for part in parts])
 
 
-def _level(free: Array, y: Array, unknown: Array, gradient: Array) -> Array:
+def _onto_face(free: Array, y: Array, unknown: Array, gradient: Array) -> Array:
     """Projects the weights onto those that sum to one on the `free` slots, and leaves a alone."""
     change, turn = jnp.split(y - unknown, [len(free)])
     return unknown + jnp.append(jnp.where(free, change - jnp.mean(change, where=free), 0), turn)

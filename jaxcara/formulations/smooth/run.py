@@ -1,0 +1,51 @@
+"""What the stages of smooth minimisation hand to each other."""
+
+from typing import Any, Self
+
+from jax import Array
+
+from jaxcara.core.module import static
+from jaxcara.domains.base import Domain
+from jaxcara.formulations.smooth.objectives import Objective
+from jaxcara.iteration.problem import Problem, Tolerance
+from jaxcara.pipeline.driver import Run
+from jaxcara.pipeline.polish import Answer, Demand, polish
+from jaxcara.pipeline.prepare import view_for
+
+
+class SmoothRun(Run):
+    """A run on a smooth problem.
+
+    Attributes:
+        entropic: Whether the objective suits the geometry of KL, if the domain does.
+        offset: The user's objective, less the problem's. It is a constant.
+        typical_gap: The size of the gap far from the answer.
+        tolerance: The user's, in the problem's units.
+        may_be_polished: Whether a polish may follow the method, which is known before it runs.
+        max_steps: The user's.
+    """
+
+    answer: Answer
+    entropic: Array | None
+    offset: Array
+    typical_gap: Array
+    tolerance: Tolerance | None
+    may_be_polished: bool = static()
+    max_steps: int = static()
+
+    @property
+    def corral(self) -> Any:
+        """The method's memory, which may be the factor of the atoms, if no polish changes them."""
+        return None if self.may_be_polished else self.outcome.state
+
+    def polished(self, objective: Objective, domain: Domain, demand: Demand) -> Self:
+        """The run after the polish."""
+        inputs = (objective, domain, self)
+        answer = polish(_problem, inputs, domain, self.answer, self.tolerance, demand)
+        return self.replace(answer=answer, may_be_polished=True)
+
+
+def _problem(objective: Objective, domain: Domain, run: SmoothRun) -> Problem:
+    """The problem that the method solved, built again."""
+    view = view_for(domain, run.frame, run.answer.active is not None)
+    return objective.problem(domain, view, run.frame, run.max_steps).replace(entropic=run.entropic)
