@@ -5,7 +5,7 @@ It holds a point x and a working face of the domain that contains x. A major ite
     enlarge the face, so that it holds the last vertex v                  (drop a constraint)
     repeat:                                                               (minor iterations)
         d ← the Newton step, which minimises ⟨g, d⟩ + ½⟨d, Hd⟩ along the face
-        x ← x + t·d,  with t ≤ 1 from a line search that stops at the face's boundary
+        x ← x + t·d,  with t from a line search that stops at the face's boundary
         if x has reached the boundary, shrink the face to it              (add a constraint)
     until the whole step d fits in the face
     v ← the oracle's vertex for g + Hd, the gradient at the face's minimiser
@@ -142,7 +142,7 @@ def minimise_on_face(
         is_short = decrement <= most_digits(value) * jnp.abs(value)
         is_short |= largest(direction.vector) <= half_digits(value) * largest(point)  # for f ≈ 0
         fits = ~direction.is_ray & (longest >= 1)
-        is_local = fits & is_short & (trial.length > 0)
+        is_local = fits & is_short & (trial.length > 0) & (trial.length < 2)
         rise = jnp.maximum(trial.value - value - noise(value) * jnp.abs(value), 0)
         step = NewtonStep(
             value=trial.value,
@@ -151,9 +151,9 @@ def minimise_on_face(
             vector=jnp.where(is_local, direction.vector, 0),
             predicted=jnp.where(is_local, trial.predicted, trial.gradient),
             error=jnp.where(is_local, direction.error, 0),
-            excess=jnp.where(is_local, (1 - trial.length) * decrement + rise, 0),
+            excess=jnp.where(is_local, jnp.abs(1 - trial.length) * decrement + rise, 0),
             is_local=is_local,
-            is_blocked=~fits & (trial.length > 0),
+            is_blocked=(~fits | (trial.length >= longest)) & (trial.length > 0),
             products=now.step.products + direction.products,
         )
         step = select(running, step, now.step)
@@ -191,7 +191,7 @@ def _line_search(
 
     A trial beyond the boundary is projected back. It is accepted if f clearly falls, which can add
     many constraints at once. Otherwise the next trial is at the boundary. Within the face, the
-    first trial is accepted unless f rises there, and then the secant method finds the minimum.
+    secant method looks for a length at which the slope is nearly zero.
     """
     d, initial = direction.vector, directional_slope(start.gradient, direction.vector)
 
@@ -204,19 +204,27 @@ def _line_search(
         # failure of the quadratic model into gap.
         trial = _Trial(length, unknown, value, gradient, start.gradient + problem.hessian(point)(d))
 
-        # If the step promises less than the rounding of f, then the slopes are mostly rounding
-        # error too, and Newton's own length is a better guess than theirs.
-        slope = jnp.where(jnp.isfinite(value), directional_slope(gradient, d), jnp.nan)
+        # If the step promises less than the rounding of f, its slopes are mostly rounding too.
+        # Newton's own length is then the better guess, provided that H is the same at both ends.
         is_slight = jnp.abs(length * initial) <= noise(value) * jnp.abs(start.value)
         is_slight |= largest(length * d) <= noise(value) * largest(point)
-        is_first = now.bracket.trials == 0
-        allowed = jnp.where(is_slight & is_first, 1 / FORCING, FORCING) * jnp.abs(initial)
+        is_slight &= jnp.abs(directional_slope(trial.predicted, d)) <= jnp.abs(initial) / 2
+        is_slight &= now.bracket.trials == 0
+        allowed = jnp.where(is_slight, 1 / FORCING, FORCING) * jnp.abs(initial)
         allowed += noise(value) * dot(jnp.abs(start.gradient), jnp.abs(d))
-        is_flat, is_inside = jnp.abs(slope) <= allowed, length <= longest
-        bracket = now.bracket.after(length, slope)
-        is_done = is_flat | (bracket.high == jnp.inf) | bracket.is_narrow(FORCING)
+        slope = jnp.where(jnp.isfinite(value), directional_slope(gradient, d), jnp.nan)
+        change, significant = value - start.value, most_digits(value) * jnp.abs(start.value)
+        is_flat = (jnp.abs(slope) <= allowed) & (is_slight | (change <= significant))
 
-        falls = value < start.value - most_digits(value) * jnp.abs(start.value)
+        # While f still falls steeply, go further: by a secant step, and then to the boundary.
+        bracket = now.bracket.after(length, slope)
+        is_falling = bracket.high == jnp.inf
+        guess = jnp.where(is_falling & (bracket.trials > 1), longest, bracket.guess)
+        bracket = bracket._replace(guess=jnp.minimum(guess, longest))
+        can_go_further = (length < longest) & (longest < jnp.inf)
+        is_done = is_flat | is_falling & ~can_go_further | bracket.is_narrow(FORCING)
+
+        is_inside, falls = length <= longest, change < -significant
         is_better = jnp.where(is_inside, is_flat | (slope <= 0), falls)
         return _Search(
             best=select(running & is_better, trial, now.best),

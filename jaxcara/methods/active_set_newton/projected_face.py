@@ -70,9 +70,8 @@ class ProjectedFace(WorkingFace):
 
         is_ray = face.flat and solved.descends_along_ray(gradient)
         step = jnp.where(is_ray, solved.ray, shift + solved.solution)
-        length = jnp.where(
-            is_ray, divide(2 * jnp.maximum(largest(self.x), self.extent), largest(step)), 1
-        )
+        across = divide(2 * jnp.maximum(largest(self.x), self.extent), largest(step), 1)
+        length = jnp.where(is_ray, across, jnp.minimum(across, 1))
         error = noise(step) * solved.curvature * largest(step) * self.extent
         return Direction(step, step, length, jnp.asarray(is_ray), error, solved.steps)
 
