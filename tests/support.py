@@ -9,6 +9,7 @@ import hypothesis
 import jax
 import numpy as np
 import pytest
+from jax.extend.core import ClosedJaxpr, Jaxpr
 
 import jaxcara as jc
 
@@ -106,3 +107,12 @@ def with_slow(names, *slow):
     """Parameters for a test, of which some are left to `make test-slow`."""
     assert set(slow) <= set(names)
     return [pytest.param(name, marks=[pytest.mark.slow] * (name in slow)) for name in names]
+
+
+def operations(jaxpr):
+    """The names of a program's operations, with those in its loops, branches and calls."""
+    for equation in jaxpr.eqns:
+        yield equation.primitive.name
+        for inner in jax.tree.leaves(equation.params):
+            if isinstance(inner, ClosedJaxpr | Jaxpr):
+                yield from operations(getattr(inner, "jaxpr", inner))

@@ -7,13 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.sparse
-from jax.extend.core import ClosedJaxpr, Jaxpr
 from sklearn.datasets import make_classification
 from sklearn.svm import NuSVC
 
 import jaxcara as jc
 from jaxcara import domains, problems, svm
-from tests.support import hull_distance, statuses
+from tests.support import hull_distance, operations, statuses
 
 pytestmark = [
     pytest.mark.parametrize("path", ["xla"], indirect=True),
@@ -58,14 +57,6 @@ WAITS = {
     "l1_svm": (lambda x: svm.l1_svm(POINTS[:900] * x[None], POINTS[:900, 0] > 0), 13, 4),
     "geometric_median": (lambda x: problems.geometric_median(POINTS * x[None]), 3, 1),
 }
-
-
-def operations(jaxpr):
-    for equation in jaxpr.eqns:
-        yield equation.primitive.name
-        for inner in jax.tree.leaves(equation.params):
-            if isinstance(inner, ClosedJaxpr | Jaxpr):
-                yield from operations(getattr(inner, "jaxpr", inner))
 
 
 @pytest.mark.parametrize("name", WAITS)

@@ -20,6 +20,8 @@ from jaxcara.core.accuracy import half_digits, noise, rounding
 from jaxcara.iteration.problem import Problem
 from jaxcara.primitives.reductions import dot
 
+_MAX_GAP_ERROR = 2.0**-8  # as a share of a typical gap
+
 
 class Estimate(NamedTuple):
     """A `Probe`, with what is known about the exact minimiser.
@@ -105,6 +107,10 @@ class Estimate(NamedTuple):
         return self._replace(
             atom=atom, gap=gap, predicted_gap=new.predicted_gap, gap_terms=new.gap_terms
         )
+
+    def is_sharp(self, typical_gap: Array) -> Array:
+        """Whether the gap's rounding error is so small beside a typical gap that it can be trusted."""
+        return self.gap_error <= _MAX_GAP_ERROR * jnp.maximum(abs(typical_gap), self.gap_terms)
 
     @property
     def is_optimal(self) -> Array:

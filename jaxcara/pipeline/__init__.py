@@ -6,5 +6,5 @@
     certify          judges the polished answer, and alone says SUCCESS
     differentiate    attaches the derivative, by a linear solve on the face
 
-Each has a file of its name here, except `methods/iterate.py`, which methods call too.
+Each has a file of its name here, except `iteration/iterate.py`, which methods call too.
 """

@@ -31,9 +31,6 @@ from jaxcara.pipeline.start import as_start, cold_start, remember, warm_start
 from jaxcara.pipeline.working_sets import approach_on_coordinates, iterate_on_rows
 from jaxcara.primitives.reductions import all_finite, norm, square
 
-# Trust the predicted gap only if its rounding error is below this share of a typical gap.
-_MAX_GAP_ERROR = 2.0**-8
-
 
 def solve(
     objective: Objective,
@@ -197,8 +194,7 @@ def _certify(objective: Objective, domain: Domain, run: SmoothRun) -> tuple[Solu
     (estimate, active), (memory, stop, steps, log), frame = run.answer, run.outcome, run.frame
     value, gap = objective.true_value(estimate.value + run.offset), estimate.gap
     if run.tolerance is None:
-        scale = jnp.maximum(jnp.abs(run.typical_gap), estimate.gap_terms)
-        solved = estimate.is_settled & (estimate.gap_error <= _MAX_GAP_ERROR * scale)
+        solved = estimate.is_settled & estimate.is_sharp(run.typical_gap)
     else:
         solved = gap <= run.tolerance.allowance(value)
     point, unit = frame.leave(estimate.point), objective.unit(frame)

@@ -116,9 +116,12 @@ def major_iteration(
         (value, value - most_digits(value) * jnp.abs(value)), (gap, _GAP_SHARE * gap), (size, size)
     )
     is_slow = progress.is_slow(face.patience + now.iterations // 4)
+    # The error of Hd is in proportion to d. If it could hide a large gap, go on while that helps.
+    is_repeated = now.step.is_local & now.estimate.is_optimal & (step.error >= now.step.error / 2)
+    is_confirmed = estimate.is_sharp(estimate.gap_terms) | is_repeated
     status = first_status(
         (~jnp.isfinite(value), Status.INVALID_INPUT),
-        (step.is_local & estimate.is_optimal, Status.STALLED),
+        (step.is_local & estimate.is_optimal & is_confirmed, Status.STALLED),
         ((step.is_local & ~has_grown | is_slow) & face.is_full(problem), Status.MAX_ATOMS),
         (is_slow, Status.STALLED),
     )
