@@ -16,26 +16,27 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcara.core.accuracy import rounding
+from jaxcara.core.accuracy import jitter, rounding
 from jaxcara.core.active_set import ActiveSet
 from jaxcara.core.numerics import divide, epsilon, matmul, select
+from jaxcara.core.stalling import Progress
 from jaxcara.core.status import RUNNING, Status, first_status
 from jaxcara.iteration.problem import Probe, Problem, Verdict
 from jaxcara.iteration.protocol import Method, State
 from jaxcara.kernels import Embedding
+from jaxcara.methods.wolfe.safeguards import cycle_status
 from jaxcara.primitives.factor import Cycle, Entry, Factor
 from jaxcara.primitives.native import expects_kernels
 from jaxcara.primitives.reductions import argmin, dot
 from jaxcara.primitives.rows import combine_rows
 
-_PATIENCE = 4  # major cycles in a row that gain no atom
-SLOPE_BLUR = 8  # blurs: the rounding of the gap, which averages out less than the value's
-_FLOOR = 1 / 32  # of the blur. A squared MMD below this is all rounding
-_WORTH = 1 / 8  # of the ridge: the least slope for which a given point goes first
+_PATIENCE = 3  # The most major cycles in a row that may gain no atom.
+_LEAST_VALUE = 1 / 32  # Stall once the squared MMD is below this share of its error bound.
+_GAP_ERROR = 8  # The gap's rounding error is this many times the value's, as less averages out.
 
 
 class Discrepancy(Problem):
-    """The question "is the MMD at most `goal`?".
+    """The problem of bringing the maximum mean discrepancy (MMD) down to `goal`.
 
     Attributes:
         mean: Kt.
@@ -56,15 +57,20 @@ class Discrepancy(Problem):
         value = dot(point - self.target, witness) / 2
         return Probe(point, value, witness, atom, dot(point, witness) - witness[atom])
 
-    def blur(self, point: Array) -> Array:
-        """The most rounding in the squared MMD. Much of it averages out over the points."""
+    def value_error(self, point: Array) -> Array:
+        """A bound on the squared MMD's rounding error, most of which averages out."""
         return epsilon(point) * dot(jnp.abs(point - self.target), self.lengths) ** 2 / 2
 
+    def gap_error(self, point: Array) -> Array:
+        """The same for a probe's gap."""
+        return _GAP_ERROR * self.value_error(point)
+
     def judge(self, probe: Probe) -> Verdict:
-        squared, blur = jnp.maximum(2 * probe.value, 0), self.blur(probe.point)
+        squared = jnp.maximum(2 * probe.value, 0)
         value = jnp.sqrt(squared)
-        lower = jnp.clip(divide(squared - probe.gap - SLOPE_BLUR * blur, value), 0, value)
-        return Verdict(value, value - lower, squared + blur <= self.goal**2)
+        lower = jnp.clip(divide(squared - probe.gap - self.gap_error(probe.point), value), 0, value)
+        solved = squared + self.value_error(probe.point) <= self.goal**2
+        return Verdict(value, value - lower, solved)
 
 
 class Herding(Method):
@@ -88,19 +94,21 @@ class Herding(Method):
 
 
 class _Memory(NamedTuple):
-    rows: Array  # of K, for each slot
-    gram: Array  # of the slots, with the ridge
+    rows: Array  # The row of K for each slot.
+    gram: Array  # K on the slots, with the ridge.
     factor: Factor
     cycle: Cycle
-    rest: Array  # of an entry that needs a second try, or else zero
-    idle: Array
+    remainder: Array  # The change of an entry that must be orthogonalised again, or else zero.
+    progress: Progress
 
 
 class KernelWolfe(Method):
     """`Corrective` in a feature space.
 
     Products cannot resolve how nearly dependent atoms differ. So K gets a `ridge` of the size of
-    its rounding, which keeps them apart and changes the squared MMD by less than its blur.
+    its rounding, which keeps them apart and changes the squared MMD by less than its own error.
+
+    It takes the pivots of `Wolfe`, but prices them from rows of K, as there is no residual vector.
     """
 
     is_finite = True
@@ -114,7 +122,7 @@ class KernelWolfe(Method):
         zeros, atom = jnp.zeros_like(start.weights), start.atoms[0]
         factor = Factor.of_one(start.at(0), _length(problem, atom))
         rows, gram = jnp.outer(zeros, problem.mean), jnp.outer(zeros, zeros)
-        memory = _Memory(rows, gram, factor, cycle=Cycle.none(zeros), rest=zeros, idle=jnp.int32(0))
+        memory = _Memory(rows, gram, factor, Cycle.none(zeros), zeros, Progress.start())
         memory = _with_row(problem, memory, start, jnp.int32(0), jnp.array(True))
         return State(start, problem.examine(start, memory.rows[0] - problem.mean), RUNNING, memory)
 
@@ -123,37 +131,32 @@ class KernelWolfe(Method):
         slopes = _slopes(problem, state.probe)
         atom = argmin(slopes)
         if problem.given is not None:
+            # A given point goes first if its slope is negative by more than rounding error.
             offers = jnp.where(problem.given & (state.probe.point == 0), slopes, 0)
-            atom = jnp.where(
-                jnp.min(offers) < -_WORTH * ridge(problem.lengths[atom]), argmin(offers), atom
-            )
+            error = jitter(slopes) * problem.lengths[atom] ** 2
+            atom = jnp.where(jnp.min(offers) < -error, argmin(offers), atom)
         is_new = memory.cycle.is_over & ~jnp.any(atoms.occupied & (atoms.atoms == atom))
         at = atoms.at(slot) & ~atoms.occupied & is_new & running
         atoms = atoms.store_at(at, atom)
         memory = _with_row(problem, memory, atoms, slot, jnp.any(at))
 
-        is_rest = jnp.any(memory.rest != 0)
-        change = jnp.where(is_rest, memory.rest, at - 1.0 * atoms.at(argmin(-atoms.weights)))
+        is_retry = jnp.any(memory.remainder != 0)
+        change = jnp.where(is_retry, memory.remainder, at - 1.0 * atoms.at(argmin(-atoms.weights)))
         overlaps = matmul(memory.gram, change)
-        entry = Entry(at, change, overlaps, dot(change, overlaps), _length(problem, atom), is_rest)
+        entry = Entry(at, change, overlaps, dot(change, overlaps), _length(problem, atom), is_retry)
         products = jnp.where(atoms.occupied | at, slopes[atoms.atoms], 0)
-        factor, cycle, change, retries = memory.factor.pivot(
-            memory.cycle, atoms.weights, products, entry, running
-        )
+        pivot = memory.factor.pivot(memory.cycle, atoms.weights, products, entry, running)
 
-        moved = atoms.replace(weights=atoms.weights + jnp.where(retries, 0, change))
+        moved = atoms.replace(weights=pivot.applied_to(atoms.weights))
         witness = combine_rows(memory.rows, None, moved.weights) - problem.mean
-        probe = select(running & ~retries, problem.examine(moved, witness), state.probe)
-        arrived = cycle.is_over & ~retries
-        idle = jnp.where(jnp.any(moved.occupied & ~atoms.occupied), 0, memory.idle + arrived)
-        is_rounding = (2 * probe.value <= _FLOOR * problem.blur(probe.point)) | (idle >= _PATIENCE)
-        status = first_status(
-            (~arrived, RUNNING),
-            (is_rounding, Status.STALLED),
-            (jnp.all(moved.occupied) & problem.can_outgrow(moved.capacity), Status.MAX_ATOMS),
-        )
-        rest = jnp.where(retries, change, 0)
-        memory = memory._replace(factor=factor, cycle=cycle, rest=rest, idle=idle)
+        probe = select(running & ~pivot.retries, problem.examine(moved, witness), state.probe)
+        gained = jnp.any(moved.occupied & ~atoms.occupied)
+        progress = memory.progress.after(gained=gained, counts=pivot.has_arrived)
+        is_zero = 2 * probe.value <= _LEAST_VALUE * problem.value_error(probe.point)
+        is_full = jnp.all(moved.occupied) & problem.can_outgrow(moved.capacity)
+        status = cycle_status(pivot.has_arrived, is_zero | progress.is_slow(_PATIENCE), is_full)
+        remainder = jnp.where(pivot.retries, pivot.change, 0)
+        memory = _Memory(memory.rows, memory.gram, pivot.factor, pivot.cycle, remainder, progress)
         return State(moved, probe, status, memory)
 
 
@@ -169,7 +172,7 @@ def _slopes(problem: Discrepancy, probe: Probe) -> Array:
 
 
 def _length(problem: Discrepancy, atom: Array) -> Array:
-    """That of a point, kept above zero to mark it as a member."""
+    """The norm of a point's feature vector, kept above zero to mark it as a member."""
     return jnp.maximum(problem.lengths[atom], jnp.finfo(problem.lengths.dtype).tiny ** 0.5)
 
 

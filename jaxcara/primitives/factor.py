@@ -27,7 +27,7 @@ from jaxcara.primitives.native import dispatch, kernel
 from jaxcara.primitives.reductions import dot, square
 from jaxcara.primitives.search import fused_sums, least
 
-_CANCELS = 1 / 64  # of a squared length: if less is left of it, too few digits are
+_MIN_REMAINDER = 1 / 64  # Reorthogonalise a move if less than this share of its square is left.
 
 
 class Entry(NamedTuple):
@@ -39,7 +39,7 @@ class Entry(NamedTuple):
         products: Those of the members with its move Aᵀd.
         square: The squared length of that move.
         length: The norm of the vector, or any positive number if that is zero.
-        is_rest: Whether d has been made orthogonal to the rows once already.
+        is_retry: Whether d has been made orthogonal to the rows once already.
     """
 
     at: Array
@@ -47,7 +47,7 @@ class Entry(NamedTuple):
     products: Array
     square: Array
     length: Array
-    is_rest: Array
+    is_retry: Array
 
     @classmethod
     def none(cls, like: Array) -> "Entry":
@@ -83,9 +83,9 @@ class Pivot(NamedTuple):
     Attributes:
         factor: The factor of the members that there now are.
         cycle: Where the pivot ended.
-        change: The entry's rest, if it `retries`. If not, the goal once the cycle is over, and zero
-            until then. It is kept apart from the weights, where a small one would be rounded away.
-        retries: Whether the entry needs a second try, as too much of it cancelled.
+        change: If the entry `retries`, its remainder. Otherwise the goal once the cycle is over,
+            and zero until then. It is kept apart from the weights, which would round it away.
+        retries: Whether so much of the entry cancelled that it must be orthogonalised again.
     """
 
     factor: Any
@@ -97,6 +97,10 @@ class Pivot(NamedTuple):
     def has_arrived(self) -> Array:
         """Whether the change leads to the nearest point of the members' affine hull."""
         return self.cycle.is_over & ~self.retries
+
+    def applied_to(self, weights: Array) -> Array:
+        """The weights after the pivot."""
+        return weights + jnp.where(self.retries, 0, self.change)
 
 
 class Factor(Module):
@@ -132,10 +136,10 @@ class Factor(Module):
         return _read(self, products, wanted)
 
     def append(self, entry: Entry) -> tuple[Self, Array]:
-        """Adds a vector, and returns the rest of its change: the part that no row explains.
+        """Adds a vector, and returns the remainder of its change, which is orthogonal to the rows.
 
-        If most of the change's move cancels, the vector stays out. Then either the rest makes a
-        more accurate entry, or it shows how the vector depends on the members.
+        If most of the change's move cancels, the vector stays out. Then either the remainder makes
+        a more accurate entry, or it shows how the vector depends on the members.
         """
         return _overwrite("factor_append", _append, 1, self, entry)
 
@@ -206,8 +210,8 @@ class _Exchange(NamedTuple):
     factor: Factor
     solved: Array  # WᵀWb
     overlap: Array  # ‖Wb‖²
-    height: Array  # the squared move of the rest, or infinity if the entry stayed out
-    rest: Array
+    height: Array  # the remainder's squared move, or infinity if the entry stayed out
+    remainder: Array
     projected: Array  # WᵀW(products)
 
 
@@ -225,11 +229,13 @@ def _exchange(w: Factor, entry: Entry, leaving: Array, products: Array) -> _Exch
     lengths = jnp.where(entry.at, entry.length, w.lengths)
     rounding = accuracy.rounding(lengths) ** 2 * square(entry.change * lengths)
     height = entry.square - overlap
-    adds = jnp.any(entry.at) & (height > _CANCELS * entry.square + rounding)
+    adds = jnp.any(entry.at) & (height > _MIN_REMAINDER * entry.square + rounding)
     height = jnp.where(adds, height, jnp.inf)
-    rest = entry.change - solved
-    rest -= w.members * divide(jnp.sum(rest), rank + 1)  # or errors in the rows' sums compound
-    appended = (index == rank).astype(rest.dtype), jnp.where(adds, rest * lax.rsqrt(height), 0)
+    remainder = entry.change - solved
+    # Restore a sum of zero, or the errors in the rows' sums would compound.
+    remainder -= w.members * divide(jnp.sum(remainder), rank + 1)
+    new_row = jnp.where(adds, remainder * lax.rsqrt(height), 0)
+    appended = (index == rank).astype(new_row.dtype), new_row
 
     # Householder's reflection of the leaving column onto the last row.
     last = drops & (index == rank - 1)
@@ -245,12 +251,12 @@ def _exchange(w: Factor, entry: Entry, leaving: Array, products: Array) -> _Exch
         factor=jnp.where(gone, 0, w.factor + jnp.outer(column, row)),
         lengths=jnp.where(index == leaving, 0, jnp.where(adds, lengths, w.lengths)),
     )
-    return _Exchange(new, solved, overlap, height, rest, projected)
+    return _Exchange(new, solved, overlap, height, remainder, projected)
 
 
 def _append(w: Factor, entry: Entry) -> tuple[Factor, Array]:
     done = _exchange(w, entry, jnp.int32(-1), entry.products)
-    return done.factor, done.rest
+    return done.factor, done.remainder
 
 
 def _drop(w: Factor, slot: Array) -> tuple[Factor]:
@@ -263,23 +269,23 @@ def _one_pivot(
     index, leaving = jnp.arange(len(weights), dtype=jnp.int32), jnp.where(wanted, cycle.leaving, -1)
     done = _exchange(w, entry, leaving, products)
     members = done.factor.members
-    retries = jnp.any(entry.at) & ~entry.is_rest & jnp.isinf(done.height)
+    retries = jnp.any(entry.at) & ~entry.is_retry & jnp.isinf(done.height)
 
     # The new goal is −WᵀW(products) for the new W, which follows from the old one.
-    along_rest = dot(entry.change - done.solved, products) / done.height
-    after_add = -done.projected - along_rest * (entry.change - done.solved)
+    along_new_row = dot(entry.change - done.solved, products) / done.height
+    after_add = -done.projected - along_new_row * (entry.change - done.solved)
     overshoot = jnp.sum(jnp.where(index == leaving, weights + cycle.goal, 0))
     after_drop = cycle.goal - done.solved * divide(overshoot, done.overlap)
     goal, move = select(leaving >= 0, (after_drop, cycle.move), (after_add, 0))
     goal = jnp.where(members, goal, -weights)
 
-    # The ratio test. Less weight than the dust moves the point by only rounding.
+    # The ratio test. A weight counts as zero if it moves the point by less than rounding error.
     size = dot(weights, w.lengths)
-    dust = epsilon(size) * divide(size, jnp.maximum(done.factor.lengths, size))
-    blocks = wanted & ~retries & members & (weights + goal <= dust)
+    negligible = epsilon(size) * divide(size, jnp.maximum(done.factor.lengths, size))
+    blocks = wanted & ~retries & members & (weights + goal <= negligible)
     shares = jnp.where(blocks, jnp.clip(divide(weights + move, abs(move - goal)), 0, 1), 2)
     share, slot = least(shares, index, (2, -1))
     cycle = Cycle(goal, move + share * (goal - move), slot)
 
     arrived = jnp.where(wanted & cycle.is_over, goal - (weights + goal) * jnp.sum(goal), 0)
-    return done.factor, cycle, jnp.where(retries, done.rest, arrived), retries
+    return done.factor, cycle, jnp.where(retries, done.remainder, arrived), retries

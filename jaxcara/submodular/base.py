@@ -14,10 +14,10 @@ from jaxcara.core.closure import Closure
 from jaxcara.core.module import Module, static
 from jaxcara.core.numerics import is_float
 from jaxcara.core.varying import per_device
-from jaxcara.primitives.reductions import all_finite, dot
+from jaxcara.primitives.reductions import all_finite, dot, total
 from jaxcara.primitives.sort import ranks
 
-_MOST_WORK = 2**37  # for one greedy vertex, which would take a CPU minutes
+_MOST_WORK = 2**37  # Operations in one greedy vertex. So many would take a CPU minutes.
 
 
 class SetFunction(Module):
@@ -100,7 +100,7 @@ class SetFunction(Module):
     def excess(self, mask: Array) -> Array:
         """An upper bound on f(mask) − min f. For a sum, it adds the bounds of the terms."""
         vertex = self.greedy((~mask).astype(working_dtype(jax.eval_shape(self.evaluate, mask))))
-        return modular_excess(vertex, mask)
+        return total(modular_excess(vertex, mask))
 
     def capped(self, limit: Array) -> "SetFunction":
         """The function with every penalty above `limit` lowered to it, if it has such terms.
@@ -251,8 +251,8 @@ def trace_on_masks(name: str, function: Callable[[Array], Any], n: int) -> Closu
 
 
 def modular_excess(weights: Array, mask: Array) -> Array:
-    """How far the sum of the weights in a set is above that of the negative ones."""
-    return jnp.sum(jnp.maximum(jnp.where(mask, weights, -weights), 0))
+    """Each element's share of how far a set's weight is above the sum of the negative weights."""
+    return jnp.maximum(jnp.where(mask, weights, -weights), 0)
 
 
 def greatest_penalty(like: Array) -> float:
@@ -268,4 +268,4 @@ def clipped(weights: Array, limit: Array) -> Array:
 
 def is_whole(*arrays: Array) -> Array:
     """Whether every entry is an integer."""
-    return jnp.all(jnp.array([jnp.all(array == jnp.round(array)) for array in arrays]))
+    return total(jnp.concatenate([jnp.ravel(array != jnp.round(array)) for array in arrays])) == 0

@@ -9,7 +9,7 @@ from jax.typing import ArrayLike
 from jaxcara.core.checks import as_floats, as_per_item, as_shaped, in_range
 from jaxcara.core.module import static
 from jaxcara.primitives.graphs import as_edges, components, edge_balance
-from jaxcara.primitives.reductions import all_finite
+from jaxcara.primitives.reductions import all_finite, total
 from jaxcara.submodular.base import SetFunction, clipped, is_whole, modular_excess
 
 
@@ -49,7 +49,7 @@ class Cut(SetFunction):
         return self.unary.shape[-1]
 
     def evaluate(self, mask: Array) -> Array:
-        return self._leaving(mask) + jnp.sum(self.unary, where=mask)
+        return self._cut_plus(mask, jnp.where(mask, self.unary, 0))
 
     def greedy(self, costs: Array) -> Array:
         costs = as_shaped("costs", costs, (self.size,))
@@ -69,14 +69,16 @@ class Cut(SetFunction):
         return is_whole(self.weights, self.unary)
 
     def excess(self, mask: Array) -> Array:
-        return self._leaving(mask) + modular_excess(self.unary, mask)
+        return self._cut_plus(mask, modular_excess(self.unary, mask))
 
     def capped(self, limit: Array) -> SetFunction:
         return self.replace(weights=clipped(self.weights, limit), unary=clipped(self.unary, limit))
 
     def magnitude(self, mask: Array) -> Array:
-        return self._leaving(mask) + jnp.sum(jnp.abs(self.unary), where=mask)
+        return self._cut_plus(mask, jnp.where(mask, jnp.abs(self.unary), 0))
 
-    def _leaving(self, mask: Array) -> Array:
-        tails, heads = mask[self.edges[:, 0]], mask[self.edges[:, 1]]
-        return jnp.sum(self.weights, where=tails & ~heads if self.directed else tails != heads)
+    def _cut_plus(self, mask: Array, node_terms: Array) -> Array:
+        """The weight of the edges that a set cuts, plus some terms, as one sum."""
+        ends = mask[self.edges]
+        is_cut = ends[:, 0] & ~ends[:, 1] if self.directed else ends[:, 0] != ends[:, 1]
+        return total(jnp.concatenate([jnp.where(is_cut, self.weights, 0), node_terms]))

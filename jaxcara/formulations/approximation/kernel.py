@@ -21,19 +21,19 @@ from jaxcara.formulations.approximation.stages import Request
 from jaxcara.iteration.iterate import iterate
 from jaxcara.iteration.protocol import Method
 from jaxcara.kernels import Embedding
-from jaxcara.methods.herding import SLOPE_BLUR, Discrepancy, ridge
+from jaxcara.methods.herding import Discrepancy, ridge
 from jaxcara.pipeline.certify import certify
 from jaxcara.pipeline.differentiate import finite
 from jaxcara.primitives.reductions import all_finite, argmin, dot
 
-_CLEARLY = 64  # blurs. A squared MMD so far below zero proves that the kernel is indefinite
+_INDEFINITE = 64  # A squared MMD this many errors below zero proves the kernel indefinite.
 
 
 @functools.partial(jax.jit, static_argnames="request")
 def pick_coreset(
     domain: Domain, target: Array, tol: Array | None, method: Method, start: Any, request: Request
 ) -> Solution:
-    """Solves with no derivative in sight, then attaches one to the answer."""
+    """Solves on detached inputs, then attaches the derivative of `_model` to the answer."""
     domain, target = opaque((domain, target))
 
     def plan(domain: Domain, own: tuple, copies: int, members: int) -> Solution:
@@ -77,11 +77,11 @@ def _run(
 
     active = state.active
     probe = problem.examine(active, matmul(active.weights, embedding.rows(active.atoms)) - mean)
-    (value, gap, meets), blur = problem.judge(probe), problem.blur(probe.point)
+    value, gap, meets = problem.judge(probe)
     spent = (stop == Status.MAX_ATOMS) | (stop == Status.MAX_STEPS) & (steps >= request.max_atoms)
-    # The ridge hides as much of the squared MMD as this.
-    hidden = SLOPE_BLUR * blur + dot(ridge(lengths), (probe.point - target) ** 2)
-    settled = spent | (gap * value <= hidden) | (gap <= half_digits(gap) * value)
+    # Rounding and the ridge leave this much of the squared MMD uncertain.
+    uncertain = problem.gap_error(probe.point) + dot(ridge(lengths), (probe.point - target) ** 2)
+    settled = spent | (gap * value <= uncertain) | (gap <= half_digits(gap) * value)
     status = certify(
         value,
         gap,
@@ -89,7 +89,7 @@ def _run(
         solved=settled if tol is None else meets,
         stop=stop,
         infeasible=tol is not None and value - gap > tol,
-        inconsistent=2 * probe.value < -_CLEARLY * blur,
+        inconsistent=2 * probe.value < -_INDEFINITE * problem.value_error(probe.point),
     )
     return Solution(probe.point, value, gap, active.atoms, active.weights, status, steps, log)
 
@@ -124,7 +124,7 @@ def _model(
 
 def _affine_optimum(gram: Array, mean: Array, used: Array) -> Array:
     """The weights on the `used` slots that sum to one and minimise ½wᵀ·gram·w − ⟨mean, w⟩."""
-    lift = detach(jnp.max(jnp.diagonal(gram)))  # a constant in K changes nothing, but its rank
+    lift = detach(jnp.max(jnp.diagonal(gram)))  # Adding a constant to K changes only its rank.
     matrix = jnp.where(used[:, None] & used[None], gram + lift, jnp.diag(1.0 * ~used))
     factor = cho_factor(jnp.where(lift > 0, matrix, jnp.eye(len(used), dtype=gram.dtype)))
     free, level = (

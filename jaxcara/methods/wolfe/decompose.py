@@ -16,7 +16,7 @@ from jaxcara.iteration.problem import Distance, Probe, Verdict
 from jaxcara.methods.wolfe import Wolfe
 from jaxcara.primitives.reductions import norm
 
-_PIVOTS, _SPARE_PIVOTS = 10, 100  # for each atom, which takes about two, and besides
+_PIVOTS, _SPARE_PIVOTS = 10, 100  # The step limit: so many per atom (two are usual), and extra.
 
 
 class _Exact(Distance):

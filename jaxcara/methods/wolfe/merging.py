@@ -11,9 +11,9 @@ from jaxcara.core.active_set import ActiveSet, Noted
 from jaxcara.core.batching import repeat
 from jaxcara.iteration.problem import Distance
 from jaxcara.iteration.protocol import State
-from jaxcara.primitives.reductions import argmin, largest
+from jaxcara.primitives.reductions import argmin
 
-_ROOM = 8  # slots that are freed at a time, but about one in this many at most
+_FREED = 8  # Slots to free at a time. A small set frees only about one slot in this many.
 
 
 def merges(problem: Distance, atoms: ActiveSet) -> bool:
@@ -21,20 +21,20 @@ def merges(problem: Distance, atoms: ActiveSet) -> bool:
     return not problem.needs_atoms and problem.is_short_of_atoms(atoms.capacity)
 
 
-def make_room(state: State, running: Array, chunk: int) -> State:
+def free_slots(state: State, running: Array, chunk: int) -> State:
     """Frees slots for a chunk of steps by merging light atoms, which does not move the point.
 
     New atoms are light. If slots were freed one at a time, they would be merged before they grew.
     """
     capacity, memory = state.active.capacity, state.memory
-    room = min(_ROOM, 1 + capacity // _ROOM)
-    running &= memory.cycle.is_over & ~memory.entry.is_rest
-    running &= state.active.size > capacity - min(chunk, room)
-    crowded = lambda state: running & (state.active.size > capacity - room)
+    count = min(_FREED, 1 + capacity // _FREED)
+    running &= memory.cycle.is_over & ~memory.candidate.is_retry
+    running &= state.active.size > capacity - min(chunk, count)
+    crowded = lambda state: running & (state.active.size > capacity - count)
 
     def merge(state: State, wanted: Array) -> State:
-        atoms, memory, entry = state.active, state.memory, state.memory.entry
-        lightness = jnp.where(atoms.occupied & (entry.change == 0), atoms.weights, jnp.inf)
+        atoms, memory, candidate = state.active, state.memory, state.memory.candidate
+        lightness = jnp.where(atoms.occupied & (candidate.change == 0), atoms.weights, jnp.inf)
         freed = argmin(lightness)
         kept = argmin(jnp.where(atoms.at(freed), jnp.inf, lightness))
         into, out = atoms.at(kept) & wanted, atoms.at(freed) & wanted
@@ -44,18 +44,19 @@ def make_room(state: State, running: Array, chunk: int) -> State:
         merged = lambda x, new: jnp.where(into, new, jnp.where(out, 0, x))
 
         atom = Noted(blend(atoms.atoms.atom), None)
-        had_room = jnp.any(~atoms.occupied)  # if not, the entry takes the slot that is freed
-        entry = entry._replace(
-            at=entry.at | out & ~had_room & (state.probe.gap > 2 * largest(memory.products)),
-            change=entry.change + (out & ~had_room),
-            products=merged(entry.products, blend(entry.products)),
+        atoms = atoms.store(kept, atom, wanted).replace(weights=merged(atoms.weights, total))
+        slot = argmin(atoms.weights)  # The candidate moves to what is now the first free slot.
+        change = jnp.minimum(candidate.change, 0) + atoms.at(slot)
+        candidate = candidate._replace(
+            slot=slot,
+            change=jnp.where(wanted, change, candidate.change),
+            products=merged(candidate.products, blend(candidate.products)),
         )
         memory = memory._replace(
             corral=memory.corral.merge(kept, freed, share, wanted),
             products=merged(memory.products, blend(memory.products)),
-            entry=entry,
+            candidate=candidate,
         )
-        atoms = atoms.store(kept, atom, wanted).replace(weights=merged(atoms.weights, total))
         return state._replace(active=atoms, memory=memory)
 
-    return repeat(crowded, merge, state, room)
+    return repeat(crowded, merge, state, count)

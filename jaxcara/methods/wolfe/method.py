@@ -17,22 +17,24 @@ Reference:
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxcara.core.active_set import ActiveSet
+from jaxcara.core.stalling import Progress
 from jaxcara.iteration.corral import Corral
 from jaxcara.iteration.problem import Distance, Probe
 from jaxcara.iteration.protocol import Method, State
-from jaxcara.methods.wolfe.memory import Memory
-from jaxcara.methods.wolfe.merging import make_room, merges
+from jaxcara.methods.wolfe.memory import Candidate, Memory
+from jaxcara.methods.wolfe.merging import free_slots, merges
 from jaxcara.methods.wolfe.pricing import price
-from jaxcara.methods.wolfe.safeguards import refined, undone_if_worse, verdict
+from jaxcara.methods.wolfe.safeguards import improves, refined, status_of, undone_if_worse
 from jaxcara.primitives.factor import Cycle, Entry
 from jaxcara.primitives.native import expects_kernels
-from jaxcara.primitives.reductions import dot
+from jaxcara.primitives.reductions import dot, largest
 
-_FEW_ATOMS = 32  # a solve this small is over in so few steps that a long chunk would waste many
+_FEW_ATOMS = 32  # A solve this small takes so few steps that a long chunk would waste many.
 
 
 class Wolfe(Method):
@@ -47,35 +49,38 @@ class Wolfe(Method):
         atoms, probe, memory = state.active, state.probe, state.memory
 
         # In a major cycle the oracle's atom v joins with no weight, and ⟨r, v − x⟩ = −gap.
-        entry = memory.entry._replace(at=memory.entry.at & running)
-        atoms = atoms.store_at(entry.at, probe.atom)
+        slot, enters = memory.candidate.slot, running & memory.cycle.is_over & improves(state)
+        entry = memory.candidate.entry(atoms.at(slot) & ~atoms.occupied & enters)
+        atoms = _stored(atoms, slot, probe.atom, entry.at)
         products = jnp.where(entry.at, -probe.gap, memory.products)
 
         # Find a and move towards it. The change is a − w once that arrives, and zero until then.
         pivot = memory.corral.pivot(memory.cycle, atoms.weights, products, entry, running)
-        atoms = atoms.replace(weights=atoms.weights + jnp.where(pivot.retries, 0, pivot.change))
+        atoms = atoms.replace(weights=pivot.applied_to(atoms.weights))
 
         # Update r, and ask the oracle for the atom of the next major cycle.
         prices = price(problem, state, atoms, pivot, running)
 
-        atoms, prices, idle = undone_if_worse(problem, state, atoms, prices, pivot.has_arrived)
+        atoms, prices, progress = undone_if_worse(problem, state, atoms, prices, pivot.has_arrived)
         memory = Memory(
             corral=pivot.factor,
             cycle=pivot.cycle,
             products=prices.products,
-            entry=prices.entry,
+            kkt_error=largest(prices.products),
+            candidate=prices.candidate,
             is_measured=None if problem.gram is None else prices.is_measured,
             size=dot(atoms.weights, pivot.factor.lengths),
-            idle=jnp.int32(idle),
+            progress=progress,
         )
-        return verdict(problem, State(atoms, prices.probe, memory=memory))
+        state = State(atoms, prices.probe, memory=memory)
+        return state._replace(status=status_of(problem, state))
 
     def init(self, problem: Distance, start: ActiveSet, memory: Any) -> State:
         domain, cycle = problem.domain, Cycle.none(start.weights)
         corral, atoms = Corral.of(domain, start, memory)
         if memory is None:
             residual = domain.vertex(atoms.atom(0)).astype(atoms.weights.dtype) - problem.target
-        else:  # the target has moved, so settle on the old atoms before asking for a new one
+        else:  # The target has moved, so optimise over the old atoms before asking for a new one.
             residual = domain.combine(atoms.atoms, atoms.weights) - problem.target
             products = domain.inner(atoms.atoms, corral.members, residual)
             pivot = corral.pivot(cycle, atoms.weights, products, Entry.none(products), True)
@@ -91,10 +96,11 @@ class Wolfe(Method):
             corral=corral,
             cycle=cycle,
             products=zeros,
-            entry=Entry.none(zeros),
+            kkt_error=unknown,
+            candidate=Candidate.none(zeros),
             is_measured=None if problem.gram is None else jnp.array(True),
-            size=corral.lengths[0],
-            idle=jnp.int32(-1),  # so that this first step does not count
+            size=dot(atoms.weights, corral.lengths),
+            progress=Progress.start(),
         )
         return State(atoms, probe, memory=memory)
 
@@ -104,7 +110,7 @@ class Wolfe(Method):
     def before_chunk(self, problem: Distance, state: State, running: Array) -> State:
         if not merges(problem, state.active):
             return state
-        return make_room(state, running, self.chunk_for(state))
+        return free_slots(state, running, self.chunk_for(state))
 
     def finish(self, problem: Distance, state: State) -> State:
         corral = state.memory.corral
@@ -113,3 +119,15 @@ class Wolfe(Method):
         if not problem.needs_atoms:
             return State(atoms, probe, state.status)
         return State(atoms.packed(), probe, state.status, corral.permuted(atoms.packing_order()))
+
+
+def _stored(atoms: ActiveSet, slot: Array, atom: Any, at: Array) -> ActiveSet:
+    """`atoms.store_at(at, atom)`, without a search for the slot at which the mask may be set."""
+
+    def write(rows: Array, new: Array) -> Array:
+        if rows.ndim == 1:
+            return jnp.where(at, new, rows)
+        row = jnp.where(at[slot], new.astype(rows.dtype), rows[slot])
+        return lax.dynamic_update_index_in_dim(rows, row, slot, 0)
+
+    return atoms.replace(atoms=jax.tree.map(write, atoms.atoms, atom))

@@ -16,11 +16,12 @@ from jaxcara.core.numerics import select
 from jaxcara.iteration.corral import length_of
 from jaxcara.iteration.problem import Distance, Probe
 from jaxcara.iteration.protocol import State
-from jaxcara.primitives.factor import Entry, Pivot
+from jaxcara.methods.wolfe.memory import Candidate
+from jaxcara.primitives.factor import Pivot
 from jaxcara.primitives.reductions import argmin, dot, square
 
-_LEGIBLE = 8  # times its error: the least value or gap that is taken from the Gram matrix
-_SHORT = 1 / 16  # of the vertices' squared length: an edge that the Gram matrix cannot resolve
+_TRUST_FACTOR = 8  # Trust a value or gap from the Gram matrix if it is this many times its error.
+_SHORTEST_EDGE = 1 / 16  # Likewise an edge, if its square is this share of the vertex's square.
 
 
 class Prices(NamedTuple):
@@ -29,13 +30,13 @@ class Prices(NamedTuple):
     Attributes:
         probe: The oracle's answer to it.
         products: ⟨r, vertex − point⟩ for each atom that is held.
-        entry: The oracle's atom, as it would enter the first free slot.
+        candidate: The oracle's atom, as it would enter the first free slot.
         is_measured: Whether the probe holds r itself, or only a value and gap that were estimated.
     """
 
     probe: Probe
     products: Array
-    entry: Entry
+    candidate: Candidate
     is_measured: Array
 
 
@@ -59,16 +60,16 @@ def _measure(problem: Distance, before: State, atoms: ActiveSet, pivot: Pivot) -
     domain, was_measured = problem.domain, problem.gram is None or before.memory.is_measured
     old = jnp.where(was_measured, before.probe.gradient, -problem.target)
     move = domain.combine(atoms.atoms, jnp.where(was_measured, pivot.change, atoms.weights))
-    retries = pivot.retries & was_measured  # then r stays, and the move is the entry's second try
+    retries = pivot.retries & was_measured  # Then r stays, and the move is the edge to retry.
     residual = old + jnp.where(retries, 0, move)
 
     probe = problem.probe_residual(residual)
-    entry, edge, _ = _edge_to(problem, atoms, probe.atom)
-    change, edge = select(retries, (pivot.change, move), (entry.change, edge))
-    entry = entry._replace(change=change, square=square(edge), is_rest=retries)
+    candidate, edge, _ = _edge_to(problem, atoms, probe.atom)
+    change, edge = select(retries, (pivot.change, move), (candidate.change, edge))
+    candidate = candidate._replace(change=change, square=square(edge), is_retry=retries)
     products, overlaps = (domain.inner(atoms.atoms, atoms.occupied, x) for x in (residual, edge))
     products = jnp.where(atoms.occupied, products - dot(atoms.weights, products), 0)
-    return Prices(probe, products, entry._replace(products=overlaps), jnp.array(True))
+    return Prices(probe, products, candidate._replace(products=overlaps), jnp.array(True))
 
 
 def _estimate(
@@ -85,26 +86,27 @@ def _estimate(
     level, atom = dot(atoms.weights, products), argmin(scores)
     along_target = dot(atoms.weights, problem.target_scores[atoms.atoms]) - square(problem.target)
     probe = last._replace(value=(level - along_target) / 2, atom=atom, gap=level - scores[atom])
-    entry, _, anchor = _edge_to(problem, atoms, atom)
+    candidate, _, anchor = _edge_to(problem, atoms, atom)
     overlaps = problem.gram[atom, atoms.atoms] - problem.gram[anchor, atoms.atoms]
     products = jnp.where(atoms.occupied, products - level, 0)
 
     error = accuracy.jitter(size) * size**2
-    at_best = probe._replace(value=probe.value - error, gap=probe.gap - error)
-    trusted = jnp.minimum(probe.value, probe.gap) > _LEGIBLE * error
-    trusted &= (entry.square > _SHORT * entry.length**2) & ~problem.judge(at_best).solved
-    return Prices(probe, products, entry._replace(products=overlaps), jnp.array(False)), trusted
+    optimistic = probe._replace(value=probe.value - error, gap=probe.gap - error)
+    trusted = jnp.minimum(probe.value, probe.gap) > _TRUST_FACTOR * error
+    trusted &= candidate.square > _SHORTEST_EDGE * candidate.length**2
+    trusted &= ~problem.judge(optimistic).solved  # Only a measured residual may end the run.
+    candidate = candidate._replace(products=overlaps)
+    return Prices(probe, products, candidate, jnp.array(False)), trusted
 
 
-def _edge_to(problem: Distance, atoms: ActiveSet, atom: Array) -> tuple[Entry, Array, Array]:
-    """The entry along the edge from the heaviest atom, less its products; the edge; that atom."""
-    dtype, heaviest = atoms.weights.dtype, argmin(-atoms.weights)
-    at, anchor = atoms.at(argmin(atoms.weights)) & ~atoms.occupied, atoms.atom(heaviest)
-    vertex = problem.domain.vertex(atom).astype(dtype)
+def _edge_to(problem: Distance, atoms: ActiveSet, atom: Array) -> tuple[Candidate, Array, Array]:
+    """A candidate whose move is the edge from the heaviest atom, with that edge and that atom.
+
+    The caller fills in the candidate's products.
+    """
+    dtype, slot, heaviest = atoms.weights.dtype, argmin(atoms.weights), argmin(-atoms.weights)
+    vertex, anchor = problem.domain.vertex(atom).astype(dtype), atoms.atom(heaviest)
     edge = vertex - problem.domain.vertex(anchor).astype(dtype)
-    change = at.astype(dtype) - atoms.at(heaviest)
-    return (
-        Entry(at, change, change, square(edge), length_of(vertex), jnp.array(False)),
-        edge,
-        anchor,
-    )
+    change = (atoms.at(slot) & ~atoms.occupied).astype(dtype) - atoms.at(heaviest)
+    candidate = Candidate(slot, change, change, square(edge), length_of(vertex), jnp.array(False))
+    return candidate, edge, anchor

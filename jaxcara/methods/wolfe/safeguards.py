@@ -6,21 +6,21 @@ from jax import Array
 from jaxcara.core import accuracy
 from jaxcara.core.active_set import ActiveSet
 from jaxcara.core.numerics import epsilon, select
+from jaxcara.core.stalling import Progress
 from jaxcara.core.status import RUNNING, Status, first_status
 from jaxcara.iteration.corral import Corral, positive
 from jaxcara.iteration.problem import Distance
 from jaxcara.iteration.protocol import State
 from jaxcara.methods.wolfe.merging import merges
 from jaxcara.methods.wolfe.pricing import Prices
-from jaxcara.primitives.reductions import largest, square
+from jaxcara.primitives.reductions import square, total
 
-_PATIENCE = 2  # one idle cycle cleans the residual, and the second shows that it was clean
-_CLEAN = 4  # roundings of a product, within which the residual counts as normal to the corral
+_PATIENCE = 1  # One idle major cycle may just refine the residual. A second one is a stall.
 
 
 def undone_if_worse(
     problem: Distance, before: State, moved: ActiveSet, prices: Prices, has_arrived: Array
-) -> tuple[ActiveSet, Prices, Array]:
+) -> tuple[ActiveSet, Prices, Progress]:
     """Keeps a step unless ½‖r‖² grew by more than rounding. Also counts the idle major cycles.
 
     Only a factor that rounding has ruined can make it grow, so the method then stalls.
@@ -28,48 +28,57 @@ def undone_if_worse(
     old, new, scale = before.probe, prices.probe, before.memory.scale(problem)
     # The error of ½‖r‖² is about ε·scale·‖r‖ if r was measured, and ε·scale² if it was estimated.
     both_measured = problem.gram is None or prices.is_measured & before.memory.is_measured
-    noise = accuracy.rounding(scale) * scale * jnp.where(both_measured, jnp.sqrt(old.value), scale)
-    holds = new.value <= old.value + noise
+    error = accuracy.rounding(scale) * scale * jnp.where(both_measured, jnp.sqrt(old.value), scale)
+    is_kept = new.value <= old.value + error
 
-    gained = jnp.any(moved.occupied & ~before.active.occupied)
-    if merges(problem, moved):  # then a full set is only waiting for room
-        has_arrived &= ~jnp.all(before.active.occupied)
-    idle = jnp.where(holds, jnp.where(gained, 0, before.memory.idle + has_arrived), _PATIENCE)
-
-    weights, value = select(holds, (moved.weights, new.value), (before.active.weights, old.value))
-    probe = new._replace(value=value, gap=jnp.where(holds, new.gap, 2 * value))
-    return moved.replace(weights=weights), prices._replace(probe=probe), idle
-
-
-def verdict(problem: Distance, state: State) -> State:
-    """Admits the oracle's atom only if its gap is clear of rounding, and stalls if none is."""
-    probe, memory = state.probe, state.memory
-    distance, rounding = jnp.sqrt(2 * probe.value), epsilon(memory.size) * memory.size
-    drift = largest(memory.products)
-    improves = probe.gap > 2 * drift + rounding * distance
-    is_clean = drift <= _CLEAN * rounding * distance
-    if memory.is_measured is not None:
-        is_clean &= memory.is_measured
-
-    stalled = (distance <= rounding / 2) | (is_clean & ~improves) | (memory.idle >= _PATIENCE)
-    can_fill = problem.needs_atoms and problem.is_short_of_atoms(state.active.capacity)
-    is_full = can_fill and improves & ~jnp.any(memory.entry.at)
-    status = first_status(
-        (~memory.cycle.is_over, RUNNING), (stalled, Status.STALLED), (is_full, Status.MAX_ATOMS)
+    slot = before.memory.candidate.slot
+    was_free = before.active.weights[slot] == 0
+    counts = has_arrived & (old.value < jnp.inf)  # The first step only prices the start.
+    if merges(problem, moved):  # A full set is then only waiting for the next merge.
+        counts &= was_free
+    progress = before.memory.progress.after(
+        gained=is_kept & was_free & (moved.weights[slot] > 0),
+        counts=jnp.where(is_kept, counts, jnp.int32(_PATIENCE + 1)),
     )
-    entry = memory.entry._replace(at=memory.entry.at & improves & memory.cycle.is_over)
-    return state._replace(status=status, memory=memory._replace(entry=entry))
+
+    weights, value = select(is_kept, (moved.weights, new.value), (before.active.weights, old.value))
+    probe = new._replace(value=value, gap=jnp.where(is_kept, new.gap, 2 * value))
+    return moved.replace(weights=weights), prices._replace(probe=probe), progress
+
+
+def improves(state: State) -> Array:
+    """Whether the gap of the oracle's atom is more than the error in the products explains."""
+    probe, memory = state.probe, state.memory
+    rounding_error = epsilon(memory.size) * memory.size * jnp.sqrt(2 * probe.value)
+    return probe.gap > 2 * memory.kkt_error + rounding_error
+
+
+def status_of(problem: Distance, state: State) -> Array:
+    """The method stalls if r is rounding error, or is normal to the corral and no atom improves."""
+    memory, distance = state.memory, jnp.sqrt(2 * state.probe.value)
+    is_normal = memory.kkt_error <= accuracy.jitter(distance) * memory.size * distance
+    if memory.is_measured is not None:
+        is_normal &= memory.is_measured
+    stalled = (distance <= epsilon(distance) * memory.size / 2) | (is_normal & ~improves(state))
+    can_fill = problem.needs_atoms and problem.is_short_of_atoms(state.active.capacity)
+    is_full = can_fill and improves(state) & (state.active.weights[memory.candidate.slot] > 0)
+    return cycle_status(memory.cycle.is_over, stalled | memory.progress.is_slow(_PATIENCE), is_full)
+
+
+def cycle_status(is_over: Array, stalled: Array, is_full: Array | bool) -> Array:
+    """The status after a pivot. The method stops only between two major cycles."""
+    return first_status((~is_over, RUNNING), (stalled, Status.STALLED), (is_full, Status.MAX_ATOMS))
 
 
 def refined(problem: Distance, atoms: ActiveSet, corral: Corral) -> tuple[ActiveSet, Array]:
     """The atoms and r after a Newton step on the true residual, which the updates drift from."""
     domain = problem.domain
     residual = domain.combine(atoms.atoms, atoms.weights) - problem.target
-    change = -corral.project(domain.inner(atoms.atoms, corral.members, residual))
-    normal = residual + domain.combine(atoms.atoms, change)
+    error = corral.project(domain.inner(atoms.atoms, corral.members, residual))
+    normal = residual - domain.combine(atoms.atoms, error)
 
-    feasible = atoms.weights + change > -accuracy.rounding(change) / 2
-    usable = jnp.all(feasible & (corral.members == atoms.occupied))
-    usable &= square(normal) <= square(residual) * (1 + accuracy.noise(change))
-    weights = jnp.where(usable & atoms.occupied, positive(atoms.weights + change), atoms.weights)
+    feasible = atoms.weights - error > -accuracy.rounding(error) / 2
+    faults = total(~feasible | (corral.members != atoms.occupied))
+    usable = (faults == 0) & (square(normal) <= square(residual) * (1 + accuracy.noise(error)))
+    weights = jnp.where(usable & atoms.occupied, positive(atoms.weights - error), atoms.weights)
     return atoms.replace(weights=weights), jnp.where(usable, normal, residual)
