@@ -1,8 +1,14 @@
-"""Projections onto a network's flows, through the dual: the default on `Birkhoff` and its kin."""
+"""Projections onto a network's flows, through the dual: the default on `Birkhoff` and its kin.
+
+    iterate     run Newton's method on the dual, whose flow is feasible once it has converged
+    repair      otherwise find a feasible point and its gap, with one call of the oracle
+    certify     give the answer its value and status
+
+Each stage is jitted by itself, so outside `jit` the repair is compiled only if it is needed.
+"""
 
 import functools
 import weakref
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -13,15 +19,14 @@ from jax.tree_util import Partial
 from jaxcara.core import loop
 from jaxcara.core.accuracy import rounding
 from jaxcara.core.active_set import ActiveSet
-from jaxcara.core.batching import when
+from jaxcara.core.batching import any_in_batch, run_stage
 from jaxcara.core.checks import cast, is_concrete
-from jaxcara.core.implicit import directional, with_derivative
-from jaxcara.core.numerics import detach, opaque, power_of_two, select
+from jaxcara.core.implicit import directional, solve_differentiably
+from jaxcara.core.numerics import opaque, power_of_two, select
 from jaxcara.core.solution import Solution
 from jaxcara.core.status import Status
 from jaxcara.divergences import Divergence
 from jaxcara.domains.base import Domain
-from jaxcara.domains.gaps import descent
 from jaxcara.formulations.decomposition import decomposition
 from jaxcara.formulations.projection_target import Aim
 from jaxcara.iteration.problem import Tolerance
@@ -88,17 +93,12 @@ def _network(domain: Domain, like: Array, divergence: Divergence) -> Any:
     return domain.network(like, divergence)
 
 
-@functools.partial(jax.jit, static_argnames="options")
 def project_flow(
     domain: Domain, aim: Aim, tolerance: Tolerance | None, start: Any, options: Options
 ) -> Solution:
-    """Solves with no derivative in sight, then attaches one to the answer."""
-    domain, aim = opaque((domain, aim))
-    solution = _run(options, *detach((domain, aim, tolerance, start)))
-    answer, found = (solution.point, solution.value), (solution.point, solution.memory)
-    point, value = with_derivative(answer, _model, domain, aim, found)
-    solution = solution.replace(point=point, value=value)
-    return solution.voided(solution.status == Status.INFEASIBLE)
+    """The projection, with derivatives from its optimality conditions."""
+    solve = functools.partial(_solve, options)
+    return solve_differentiably(solve, _model, (domain, aim), tolerance, start)
 
 
 class _Units(NamedTuple):
@@ -118,24 +118,52 @@ class _Units(NamedTuple):
             return cls(unit, unit, jnp.zeros_like(unit))
         return cls(unit, jnp.ones_like(unit), jnp.log(unit))
 
+    @property
+    def value(self) -> Array:
+        """The unit of the objective and of its gap."""
+        return self.flow * self.level
+
 
 class _Answer(NamedTuple):
-    """A feasible point with its gap, unless the masks allow none."""
+    """A flow in the scaled units and its gap in the user's, unless there is no feasible flow."""
 
-    point: Array
+    flow: Array
     gap: Array
-    is_barred: Array
+    is_infeasible: Array
 
 
-def _run(
+class _Run(NamedTuple):
+    """What the iteration leaves for the later stages."""
+
+    dual: Dual
+    units: _Units
+    outcome: loop.Outcome[Iterate]
+    potentials: Array  # In the user's units.
+    valid: Array
+    needs_repair: Array
+
+
+def _solve(
     options: Options, domain: Domain, aim: Aim, tolerance: Tolerance | None, start: Any
-) -> Solution:
+) -> tuple[Solution, Any]:
+    """The solution, and what `_model` must know about it."""
+    run, answer, needs_repair = _iterate(options, domain, aim, tolerance, start)
+    answer = run_stage(needs_repair, lambda: _repair(domain, aim, run, answer), answer)
+    return _certify(domain, aim, tolerance, run, answer)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _iterate(
+    options: Options, domain: Domain, aim: Aim, tolerance: Tolerance | None, start: Any
+) -> tuple[_Run, _Answer, Array]:
+    """Runs Newton's method. Also tells whether any member of the batch needs the repair."""
+    domain, aim = opaque((domain, aim))
     theta, response = aim.theta, response_of(aim.divergence)
     network = _network(domain, theta, aim.divergence)
     assert response is not None
     valid = domain.is_valid() & jnp.all(theta < jnp.inf) & all_finite(start[0])
     valid &= tolerance is None or tolerance.is_valid()
-    runs = valid & ~domain.is_empty()
+    is_empty = valid & domain.is_empty()
 
     # The offset goes into the potentials where it can, since it would round the scores.
     units = _Units.of(network, aim.divergence)
@@ -146,76 +174,104 @@ def _run(
     dual, first = Dual.start(scaled, response, scores, warm)
     is_cut_off = jnp.any((scaled.degrees(1.0 * (dual.scores > -jnp.inf)) == 0) & scaled.needy())
 
-    def measured(now: Iterate, flow: Array) -> _Answer:
-        gap = units.flow * units.level * dual.gap(now, flow)
-        return _Answer(units.flow * flow, gap, jnp.array(False))
-
     def report(now: Iterate) -> loop.Report:
-        point, gap, _ = measured(now, dual.flow(now))
-        return loop.Report(aim(point), gap, jnp.sum(point > 0, dtype=jnp.int32), dual.status(now))
+        flow = dual.flow(now)
+        gap = units.value * (dual.fenchel_gap(now, flow) + dual.residual_gap(now, now.residual))
+        support = jnp.sum(flow > 0, dtype=jnp.int32)
+        return loop.Report(aim(units.flow * flow), gap, support, dual.status(now))
 
-    limits: dict[str, Any] = {"valid": runs & ~is_cut_off, "max_steps": options.max_steps}
-    last, stop, steps, log = loop.run(
-        dual.step, report, first, chunk=1, **limits, **options.watching
+    outcome = loop.run(
+        dual.step,
+        report,
+        first,
+        valid=valid & ~is_empty & ~is_cut_off,
+        max_steps=options.max_steps,
+        chunk=1,
+        examined=first.is_blank is None,
+        **options.watching,
     )
-
-    meets = lambda answer: tolerance is None or answer.gap <= tolerance.allowance(aim(answer.point))
-    gap, converged = units.flow * units.level * dual.own_gap(last), stop == Status.SUCCESS
-    answer = _Answer(units.flow * dual.answer(last), gap, jnp.array(False))
-    repair = lambda: _repaired(domain, aim, dual, last, converged, measured, units)
-    answer = when(runs & ~(converged & (dual.coldest == 1) & meets(answer)), repair, answer)
-
-    value, empty = aim(answer.point), valid & (domain.is_empty() | answer.is_barred)
-    solved = converged if tolerance is None else meets(answer)
-    figures = select(empty, (0.0, 0.0), (value, answer.gap))
-    status = certify(*figures, valid=valid, solved=solved, stop=stop, infeasible=empty)
+    last = outcome.state
+    answer = _Answer(
+        dual.answer(last), units.value * dual.residual_gap(last, last.residual), is_empty
+    )
+    is_final = (outcome.status == Status.SUCCESS) & (dual.coldest == 1)
+    if tolerance is not None:
+        is_final &= answer.gap <= tolerance.allowance(aim(units.flow * answer.flow))
+    needs_repair = valid & ~is_empty & ~is_final
     potentials = units.level * last.potentials.high + shift
-    return FlowSolution(
-        answer.point, value, answer.gap, None, None, status, steps, log, potentials, domain=domain
+    return (
+        _Run(dual, units, outcome, potentials, valid, needs_repair),
+        answer,
+        any_in_batch(needs_repair),
     )
 
 
-def _repaired(
-    domain: Domain,
-    aim: Aim,
-    dual: Dual,
-    last: Iterate,
-    converged: Array,
-    measured: Callable[[Iterate, Array], _Answer],
-    units: _Units,
-) -> _Answer:
+@jax.jit
+def _repair(domain: Domain, aim: Aim, run: _Run, answer: _Answer) -> _Answer:
     """A feasible answer and its best gap, where the dual alone gives none. This calls the oracle.
 
     That is after a run that was cut short, on masks that bar every point, and on scores so large
     that their rounding is most of the dual's gap.
     """
-    masked, divergence = aim.masked, aim.divergence
-    flow = dual.answer(last)
-    flow = jnp.where(converged, flow, dual.network.rounded(flow))
-    # Potentials of equalities add the same to every vertex, and take out what would round most.
+    domain, aim = opaque((domain, aim))
+    dual, units, last = run.dual, run.units, run.outcome.state
+    masked, divergence, converged = aim.masked, aim.divergence, run.outcome.status == Status.SUCCESS
+    flow = jnp.where(converged, answer.flow, dual.network.rounded(answer.flow))
+
+    # The potentials of equalities add the same cost to every vertex. With them in the scores, the
+    # gradient is free of the large terms that would cause most of its rounding error.
     neutral = jax.tree.map(lambda p: p * ~dual.network.unbinding(True), last.potentials)
     scores = units.level * jnp.nan_to_num(dual.levels(neutral), neginf=0)
-    slope = lambda flow: divergence.mirror(divergence.interior(flow)) * units.level - scores
-    atom = domain.best_atom(jnp.where(masked, jnp.inf, jnp.nan_to_num(slope(flow))))
-    vertex = domain.vertex(atom).astype(flow.dtype)
+    gradient = divergence.mirror(divergence.interior(flow)) * units.level - scores
+    atom = domain.best_atom(jnp.where(masked, jnp.inf, jnp.nan_to_num(gradient)))
+    vertex = domain.vertex(atom).astype(flow.dtype) / units.flow
 
-    usable = dual.is_feasible(flow) & jnp.all(jnp.isfinite(flow) & ~(masked & (flow != 0)))
-    is_vertex = largest(flow - vertex / units.flow) <= rounding(flow)
-    keeps = usable & ~(is_vertex & divergence.is_euclidean)
-    answer = measured(last, jnp.where(keeps, flow, vertex / units.flow))
-    linear = descent(domain, answer.point, jnp.where(masked, 0, slope(flow)), atom)
-    gap = jnp.where(usable, jnp.fmin(answer.gap, jnp.maximum(linear, 0)), answer.gap)
-    is_barred = ~dual.is_feasible(jnp.where(masked, 0, vertex / units.flow))
-    return _Answer(answer.point, gap, is_barred | (largest(jnp.where(masked, vertex, 0)) > 0))
+    # The oracle's vertex respects the masks if any point does. It replaces a flow that is not
+    # feasible, and a Euclidean one that differs from it by only rounding.
+    flows = jnp.stack([flow, vertex])
+    flows = jnp.where(masked[None] & (flows != 0), jnp.nan, flows)  # NaN is never feasible.
+    residuals = jax.vmap(dual.network.slack)(flows)
+    is_feasible = jax.vmap(dual.is_feasible)(residuals)
+    is_vertex = divergence.is_euclidean and largest(flow - vertex) <= rounding(flow)
+    keeps = is_feasible[0] & jnp.logical_not(is_vertex)
+    descent = units.flow * dot(jnp.where(masked, 0, gradient), flow - vertex)
+    flow, frank_wolfe_gap = select(keeps, (flow, descent), (vertex, 0))
+
+    # Both the dual's gap and the Frank-Wolfe gap are true bounds, so the lesser one is reported.
+    residual_gaps = jax.vmap(dual.residual_gap, (None, 0))(last, residuals)
+    gap = units.value * (dual.fenchel_gap(last, flow) + jnp.where(keeps, *residual_gaps))
+    gap = jnp.where(is_feasible[0], jnp.fmin(gap, jnp.maximum(frank_wolfe_gap, 0)), gap)
+    return select(run.needs_repair, _Answer(flow, gap, ~is_feasible[1]), answer)
 
 
-def _model(domain: Domain, aim: Aim, found: tuple[Array, Array]) -> tuple[Array, Array]:
+@jax.jit
+def _certify(
+    domain: Domain, aim: Aim, tolerance: Tolerance | None, run: _Run, answer: _Answer
+) -> tuple[Solution, Any]:
+    """SUCCESS means that the gap meets the tolerance, or with none, that the dual converged."""
+    (_, stop, steps, log), (flow, gap, is_infeasible) = run.outcome, answer
+    point = run.units.flow * flow
+    value = opaque(aim)(point)
+    solved = stop == Status.SUCCESS if tolerance is None else gap <= tolerance.allowance(value)
+    figures = select(is_infeasible, (0.0, 0.0), (value, gap))
+    status = certify(*figures, valid=run.valid, solved=solved, stop=stop, infeasible=is_infeasible)
+    solution = FlowSolution(
+        point, value, gap, None, None, status, steps, log, run.potentials, domain=domain
+    )
+    return solution.voided(status == Status.INFEASIBLE), (point, run.potentials, status)
+
+
+@jax.jit
+def _model(domain: Domain, aim: Aim, found: tuple[Array, Array, Array]) -> dict[str, Array]:
     """The point and value, as smooth functions of the input near an answer."""
-    domain, found, aim = finite(domain), finite(found), aim.made_valid()
-    network = _network(domain, found[0], aim.divergence)
+    domain, aim = opaque((domain, aim))
+    domain, answer, aim = finite(domain), finite(found[:2]), aim.made_valid()
+    network = _network(domain, answer[0], aim.divergence)
     theta = jnp.where(aim.masked, 0, aim.theta)
-    point, potentials = _flow(found, network, response_of(aim.divergence), theta)
-    return point, _value(aim, point, potentials, network.demands)
+    point, potentials = _flow(answer, network, response_of(aim.divergence), theta)
+    value = _value(aim, point, potentials, network.demands)
+    is_void = (found[2] == Status.INVALID_INPUT) | (found[2] == Status.INFEASIBLE)
+    return {"point": jnp.where(is_void, 0, point), "value": jnp.where(is_void, 0, value)}
 
 
 @jax.custom_jvp

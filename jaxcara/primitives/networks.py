@@ -20,8 +20,8 @@ from jaxcara.primitives.linear import conjugate_gradient
 from jaxcara.primitives.native import expects_kernels
 from jaxcara.primitives.sinkhorn import sinkhorn
 
-_DENSE_NODES = 1024  # the most nodes of a sparse graph whose Laplacian is factorised
-_REFINEMENTS = 3  # of a rough solve, each on the residual of the last
+_DENSE_NODES = 1024  # The most nodes of a sparse graph whose Laplacian is factorised.
+_REFINEMENTS = 3  # Rounds of iterative refinement, each a rough solve on the last residual.
 
 Meet = Callable[[Array, Array], Array]
 """Maps the levels of a node's edges, and its demand, to the rise with which they meet it."""
@@ -72,8 +72,8 @@ class Network(Module):
         """Potentials that add `offset` to every edge, or else zeros."""
         return jnp.zeros_like(self.demands)
 
-    def swept(self, meet: Meet, levels: Array, room: Array) -> Array | None:
-        """Potentials, of at most `room`, that meet each demand in turn, if that is cheap."""
+    def swept(self, meet: Meet, levels: Array, limits: Array) -> Array | None:
+        """Potentials within `limits` that meet each demand in turn, if that is cheap."""
         return None
 
     def balanced(self, flow: Array) -> Array | None:
@@ -157,10 +157,10 @@ class Bipartite(Network):
         rows = jnp.arange(len(self.demands)) < self.shape[0]
         return jnp.where(rows & (self.bounded is None), offset, 0)
 
-    def swept(self, meet: Meet, levels: Array, room: Array) -> Array:
+    def swept(self, meet: Meet, levels: Array, limits: Array) -> Array:
         def side(axis: int, levels: Array) -> Array:
             rises = jax.vmap(meet, (axis, 0))(levels, self.sides(self.demands)[axis])
-            return jnp.minimum(jnp.where(jnp.isfinite(rises), rises, 0), self.sides(room)[axis])
+            return jnp.minimum(jnp.where(jnp.isfinite(rises), rises, 0), self.sides(limits)[axis])
 
         rows = side(0, levels)
         return jnp.concatenate([rows, side(1, levels + rows[:, None])])
@@ -176,13 +176,15 @@ class Bipartite(Network):
 
     def rounded(self, flow: Array) -> Array:
         """Scales down what is too large, and spreads what is then missing (Altschuler et al.)."""
-        shrink = lambda flow: self.ends(jnp.minimum(divide(self.demands, self.totals(flow)), 1))
-        flow *= shrink(flow)[0]
-        flow *= shrink(flow)[1]
+        for side, demands in enumerate(self.sides(self.demands)):
+            factors = jnp.minimum(divide(demands, jnp.sum(flow, axis=1 - side)), 1)
+            flow *= jnp.expand_dims(factors, 1 - side)
         slack = jnp.maximum(self.slack(flow), 0)
-        needed = jnp.stack([jnp.sum(side) for side in self.sides(slack * ~self.unbinding(True))])
-        rows, columns = (divide(side, jnp.sum(side)) for side in self.ends(slack))
-        return flow + jnp.max(needed) * rows * columns
+        is_row, is_equality = jnp.arange(len(slack)) < self.shape[0], ~self.unbinding(True)
+        groups = jnp.stack([is_row, ~is_row, is_row & is_equality, ~is_row & is_equality])
+        row_total, column_total, *needed = jnp.sum(jnp.where(groups, slack[None], 0), axis=1)
+        rows, columns = self.ends(slack)
+        return flow + divide(jnp.maximum(*needed), row_total * column_total) * rows * columns
 
 
 class Routes(Network):

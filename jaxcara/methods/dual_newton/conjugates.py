@@ -16,8 +16,8 @@ from jaxcara.primitives.networks import Network
 from jaxcara.primitives.reductions import largest
 from jaxcara.primitives.simplex import onto_simplex
 
-_BOTTOMLESS = 1e6  # a depth that stands for that of a node with no empty edge
-_SERIES = 1 / 8  # a rise below which eᵘ − 1 − u cancels too much, and its series takes over
+_MAX_DEPTH = 1e6  # This stands for the infinite depth of a node that has no empty edge.
+_SERIES = 1 / 8  # Below this u, the formula eᵘ − 1 − u cancels too much and its series is used.
 
 
 class Response(Module):
@@ -31,33 +31,33 @@ class Response(Module):
         """ψ', at the level of this flow."""
         raise NotImplementedError
 
-    def bend(self, level: Array, flow: Array, rise: Array) -> Array:
-        """Ψ(level + rise) − Ψ(level) − flow·rise, with no cancellation."""
+    def remainder(self, level: Array, flow: Array, rise: Array) -> Array:
+        """Taylor's remainder Ψ(level + rise) − Ψ(level) − flow·rise, with no cancellation."""
         raise NotImplementedError
 
-    def excess(self, flow: Array, level: Array) -> Array:
+    def fenchel_gap(self, flow: Array, level: Array) -> Array:
         """φ(flow) + Ψ(level) − flow·level, which is zero if that is the level's own flow."""
         raise NotImplementedError
 
-    def ridge(self, network: Network, levels: Array, misses: Array) -> Array:
-        """The slope with which each node would make up its miss, if its edges had none."""
+    def ridge(self, network: Network, levels: Array, violations: Array) -> Array:
+        """The curvature with which a Newton step would remove each node's violation by itself."""
         raise NotImplementedError
 
     def meet(self, levels: Array, demand: Array) -> Array:
         """The rise t with Σ ψ(levels + t) = demand."""
         raise NotImplementedError
 
-    def lift(self, network: Network, levels: Array, room: Array) -> Array | None:
-        """Potentials that roughly meet the demands, from levels whose greatest are zero."""
-        return network.swept(self.meet, levels, room)
+    def balanced(self, network: Network, levels: Array) -> Array | None:
+        """Potentials that roughly meet the demands, if there is a cheaper way than sweeps."""
+        return None
 
-    def without_dust(self, flow: Array) -> Array:
+    def pruned(self, flow: Array) -> Array:
         """The flow, less any entries that are only rounding above a kink of ψ."""
         return flow
 
 
 class Clipped(Response):
-    """That of the Euclidean distance."""
+    """ψ(z) = max(z, 0), for the Euclidean distance."""
 
     def flow(self, level: Array) -> Array:
         return jnp.maximum(level, 0)
@@ -65,28 +65,28 @@ class Clipped(Response):
     def slope(self, flow: Array) -> Array:
         return (flow > 0).astype(flow.dtype)
 
-    def bend(self, level: Array, flow: Array, rise: Array) -> Array:
+    def remainder(self, level: Array, flow: Array, rise: Array) -> Array:
         change = jnp.maximum(rise + jnp.minimum(level, 0), -flow)
         return change**2 / 2 + flow * (change - rise)
 
-    def excess(self, flow: Array, level: Array) -> Array:
+    def fenchel_gap(self, flow: Array, level: Array) -> Array:
         below = jnp.where(flow > 0, self.flow(-level), 0)
         return (flow - self.flow(level)) ** 2 / 2 + flow * below
 
-    def ridge(self, network: Network, levels: Array, misses: Array) -> Array:
-        """The node must first rise by the depth of its best empty edge."""
+    def ridge(self, network: Network, levels: Array, violations: Array) -> Array:
+        """A node's best empty edge carries flow only once it has risen by its depth below zero."""
         depths = -network.greatest(jnp.where(levels > 0, -jnp.inf, levels))
-        return misses / (jnp.minimum(depths, _BOTTOMLESS) + misses) + epsilon(levels) ** 2
+        return violations / (jnp.minimum(depths, _MAX_DEPTH) + violations) + epsilon(levels) ** 2
 
     def meet(self, levels: Array, demand: Array) -> Array:
         return jnp.max(onto_simplex(levels, demand)) - jnp.max(levels)
 
-    def without_dust(self, flow: Array) -> Array:
+    def pruned(self, flow: Array) -> Array:
         return jnp.where(flow < noise(flow) * jnp.minimum(largest(flow), 1), 0, flow)
 
 
 class Exponential(Response):
-    """That of KL."""
+    """ψ(z) = exp(z), for KL."""
 
     def flow(self, level: Array) -> Array:
         return jnp.exp(level)
@@ -94,23 +94,22 @@ class Exponential(Response):
     def slope(self, flow: Array) -> Array:
         return flow
 
-    def bend(self, level: Array, flow: Array, rise: Array) -> Array:
+    def remainder(self, level: Array, flow: Array, rise: Array) -> Array:
         series = flow * rise**2 * (1 / 2 + rise * (1 / 6))
         return jnp.where(jnp.abs(rise) < _SERIES, series, jnp.exp(level + rise) - flow * (1 + rise))
 
-    def excess(self, flow: Array, level: Array) -> Array:
+    def fenchel_gap(self, flow: Array, level: Array) -> Array:
         own = jnp.log(flow)
-        return jnp.where(flow > 0, self.bend(own, flow, level - own), self.flow(level))
+        return jnp.where(flow > 0, self.remainder(own, flow, level - own), self.flow(level))
 
-    def ridge(self, network: Network, levels: Array, misses: Array) -> Array:
-        return misses
+    def ridge(self, network: Network, levels: Array, violations: Array) -> Array:
+        return violations
 
     def meet(self, levels: Array, demand: Array) -> Array:
         return jnp.log(demand) - logsumexp(levels)
 
-    def lift(self, network: Network, levels: Array, room: Array) -> Array | None:
-        balanced = network.balanced(jnp.exp(levels))
-        return super().lift(network, levels, room) if balanced is None else balanced
+    def balanced(self, network: Network, levels: Array) -> Array | None:
+        return network.balanced(jnp.exp(levels))
 
 
 def response_of(divergence: Divergence) -> Response | None:
