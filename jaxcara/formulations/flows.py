@@ -21,8 +21,8 @@ from jaxcara.core.accuracy import rounding
 from jaxcara.core.active_set import ActiveSet
 from jaxcara.core.batching import any_in_batch, run_stage
 from jaxcara.core.checks import cast, is_concrete
-from jaxcara.core.implicit import directional, solve_differentiably
-from jaxcara.core.numerics import opaque, power_of_two, select
+from jaxcara.core.implicit import directional, with_derivative
+from jaxcara.core.numerics import detach, opaque, power_of_two, select
 from jaxcara.core.solution import Solution
 from jaxcara.core.status import Status
 from jaxcara.divergences import Divergence
@@ -77,6 +77,8 @@ def has_dual(domain: Domain, like: Array, divergence: Divergence) -> bool:
 
 def flow_start(init: Any, domain: Domain, aim: Aim) -> tuple[Array | None, Array | None]:
     """The point of `init`, and its potentials if they fit. Only they can shorten a solve."""
+    if init is None:
+        return None, None
     start = as_start(init, domain, aim.given, Method())
     nodes = _nodes(domain, aim.given, aim.divergence)
     fits = isinstance(init, FlowSolution) and jnp.shape(init.memory) == nodes.shape
@@ -97,8 +99,10 @@ def project_flow(
     domain: Domain, aim: Aim, tolerance: Tolerance | None, start: Any, options: Options
 ) -> Solution:
     """The projection, with derivatives from its optimality conditions."""
-    solve = functools.partial(_solve, options)
-    return solve_differentiably(solve, _model, (domain, aim), tolerance, start)
+    solution, run, answer, needs_repair = _solve_dual(options, domain, aim, tolerance, start)
+    repaired = run_stage(needs_repair, lambda: _repair(domain, aim, run, answer), answer)
+    # Outside `jit`, the usual solve is one compiled call. Inside, XLA drops the unused `solution`.
+    return solution if repaired is answer else _certify(domain, aim, tolerance, run, repaired)
 
 
 class _Units(NamedTuple):
@@ -143,21 +147,20 @@ class _Run(NamedTuple):
     needs_repair: Array
 
 
-def _solve(
-    options: Options, domain: Domain, aim: Aim, tolerance: Tolerance | None, start: Any
-) -> tuple[Solution, Any]:
-    """The solution, and what `_model` must know about it."""
-    run, answer, needs_repair = _iterate(options, domain, aim, tolerance, start)
-    answer = run_stage(needs_repair, lambda: _repair(domain, aim, run, answer), answer)
-    return _certify(domain, aim, tolerance, run, answer)
-
-
 @functools.partial(jax.jit, static_argnums=0)
+def _solve_dual(
+    options: Options, domain: Domain, aim: Aim, tolerance: Tolerance | None, start: Any
+) -> tuple[Solution, _Run, _Answer, Array]:
+    """The solution without a repair, what a repair starts from, and whether one is needed."""
+    run, answer = _iterate(options, *detach(opaque((domain, aim, tolerance, start))))
+    solution = _certify(domain, aim, tolerance, run, answer)
+    return solution, run, answer, any_in_batch(run.needs_repair)
+
+
 def _iterate(
     options: Options, domain: Domain, aim: Aim, tolerance: Tolerance | None, start: Any
-) -> tuple[_Run, _Answer, Array]:
-    """Runs Newton's method. Also tells whether any member of the batch needs the repair."""
-    domain, aim = opaque((domain, aim))
+) -> tuple[_Run, _Answer]:
+    """Runs Newton's method, in scaled units."""
     theta, response = aim.theta, response_of(aim.divergence)
     network = _network(domain, theta, aim.divergence)
     assert response is not None
@@ -199,11 +202,7 @@ def _iterate(
         is_final &= answer.gap <= tolerance.allowance(aim(units.flow * answer.flow))
     needs_repair = valid & ~is_empty & ~is_final
     potentials = units.level * last.potentials.high + shift
-    return (
-        _Run(dual, units, outcome, potentials, valid, needs_repair),
-        answer,
-        any_in_batch(needs_repair),
-    )
+    return _Run(dual, units, outcome, potentials, valid, needs_repair), answer
 
 
 @jax.jit
@@ -213,7 +212,7 @@ def _repair(domain: Domain, aim: Aim, run: _Run, answer: _Answer) -> _Answer:
     That is after a run that was cut short, on masks that bar every point, and on scores so large
     that their rounding is most of the dual's gap.
     """
-    domain, aim = opaque((domain, aim))
+    domain, aim = detach(opaque((domain, aim)))
     dual, units, last = run.dual, run.units, run.outcome.state
     masked, divergence, converged = aim.masked, aim.divergence, run.outcome.status == Status.SUCCESS
     flow = jnp.where(converged, answer.flow, dual.network.rounded(answer.flow))
@@ -247,31 +246,28 @@ def _repair(domain: Domain, aim: Aim, run: _Run, answer: _Answer) -> _Answer:
 @jax.jit
 def _certify(
     domain: Domain, aim: Aim, tolerance: Tolerance | None, run: _Run, answer: _Answer
-) -> tuple[Solution, Any]:
+) -> Solution:
     """SUCCESS means that the gap meets the tolerance, or with none, that the dual converged."""
     (_, stop, steps, log), (flow, gap, is_infeasible) = run.outcome, answer
-    point = run.units.flow * flow
-    value = opaque(aim)(point)
+    (domain, aim), point = opaque((domain, aim)), run.units.flow * flow
+    value, tolerance = detach(aim)(point), detach(tolerance)
     solved = stop == Status.SUCCESS if tolerance is None else gap <= tolerance.allowance(value)
     figures = select(is_infeasible, (0.0, 0.0), (value, gap))
     status = certify(*figures, valid=run.valid, solved=solved, stop=stop, infeasible=is_infeasible)
+    point, value = with_derivative((point, value), _model, domain, aim, (point, run.potentials))
     solution = FlowSolution(
         point, value, gap, None, None, status, steps, log, run.potentials, domain=domain
     )
-    return solution.voided(status == Status.INFEASIBLE), (point, run.potentials, status)
+    return solution.voided(status == Status.INFEASIBLE)
 
 
-@jax.jit
-def _model(domain: Domain, aim: Aim, found: tuple[Array, Array, Array]) -> dict[str, Array]:
+def _model(domain: Domain, aim: Aim, found: tuple[Array, Array]) -> tuple[Array, Array]:
     """The point and value, as smooth functions of the input near an answer."""
-    domain, aim = opaque((domain, aim))
-    domain, answer, aim = finite(domain), finite(found[:2]), aim.made_valid()
-    network = _network(domain, answer[0], aim.divergence)
+    domain, found, aim = finite(domain), finite(found), aim.made_valid()
+    network = _network(domain, found[0], aim.divergence)
     theta = jnp.where(aim.masked, 0, aim.theta)
-    point, potentials = _flow(answer, network, response_of(aim.divergence), theta)
-    value = _value(aim, point, potentials, network.demands)
-    is_void = (found[2] == Status.INVALID_INPUT) | (found[2] == Status.INFEASIBLE)
-    return {"point": jnp.where(is_void, 0, point), "value": jnp.where(is_void, 0, value)}
+    point, potentials = _flow(found, network, response_of(aim.divergence), theta)
+    return point, _value(aim, point, potentials, network.demands)
 
 
 @jax.custom_jvp
