@@ -27,6 +27,7 @@ def as_edges(edges: Any, num_nodes: int) -> Array:
     return edges
 
 
+@jax.jit
 def edge_balance(edges: Array, forward: Array, backward: Array, costs: Array) -> Array:
     """Each node's outflow, where an edge carries `forward` if its tail is cheaper, else `backward`.
 

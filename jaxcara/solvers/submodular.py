@@ -1,6 +1,6 @@
 """Submodular function minimisation."""
 
-from typing import Any, Literal
+from typing import Literal
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +11,7 @@ from jaxcara.core.checks import as_size, require_type, working_dtype
 from jaxcara.core.meshes import on_any_mesh
 from jaxcara.core.solution import Solution
 from jaxcara.domains.base_polytope import BasePolytope
-from jaxcara.formulations.submodular.stages import solve
+from jaxcara.formulations.submodular.stages import Request, solve
 from jaxcara.iteration.problem import Tolerance
 from jaxcara.iteration.protocol import Method
 from jaxcara.methods.corrective import Corrective
@@ -86,7 +86,7 @@ def minimize_submodular(
             f"`minimizer` must be 'any', 'minimal' or 'maximal', but is {minimizer!r}."
         )
     value = jax.eval_shape(lambda f: f(jnp.zeros(f.size, bool)), f)
-    like: Any = np.zeros(f.size, working_dtype(value.dtype.type(0)))
+    like = jax.device_put(np.zeros(f.size, working_dtype(value.dtype.type(0))))
     options, capacity = Options.read(max_steps, history, progress), 1
     if max_atoms is not None:
         max_atoms = as_size("max_atoms", max_atoms, minimum=3)
@@ -95,4 +95,5 @@ def minimize_submodular(
     if method.reads_atoms:
         capacity = default_capacity(method, BasePolytope(f), like, options.max_steps, max_atoms)
     tolerance = Tolerance.read(tol, rtol, like)
-    return solve(f, like, tolerance, method, minimizer, options._replace(capacity=capacity))
+    options = options._replace(capacity=capacity)
+    return solve(f, Request(like, tolerance, method, minimizer, options))

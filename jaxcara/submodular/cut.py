@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
@@ -63,7 +64,10 @@ class Cut(SetFunction):
         return components(self.edges, self.size, self.weights > 0)
 
     def is_valid(self) -> Array:
-        return all_finite(self) & jnp.all(self.weights >= 0) & in_range(self.edges, self.size)
+        has_ends = jax.vmap(in_range, (0, None))(self.edges, self.size)
+        return all_finite(
+            (jnp.where(has_ends & (self.weights >= 0), self.weights, jnp.nan), self.unary)
+        )
 
     def is_integer(self) -> Array:
         return is_whole(self.weights, self.unary)

@@ -6,23 +6,26 @@ loop of passes, of which most problems need only the first:
     prepare     fix the decided elements, cap the penalties, and measure the scale of what is left
     iterate     head for the point of least norm in the base polytope (see `level_sets.py`)
     certify     give the best level set its gap and status, for the user's own function
-    reduce      find the elements that this gap decides, and the penalties that no minimiser pays
 
 A further pass iterates only if its scale is much finer than the last one's.
 """
 
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxcara.core.accuracy import half_digits, noise, rounding
 from jaxcara.core.active_set import ActiveSet
-from jaxcara.core.batching import repeat, with_batch_sizes
+from jaxcara.core.batching import any_in_batch, repeat, run_stage, with_batch_sizes
+from jaxcara.core.checks import is_concrete
 from jaxcara.core.implicit import with_derivative
 from jaxcara.core.loop import no_past
+from jaxcara.core.module import Module, static
 from jaxcara.core.numerics import FAR, detach, power_of_two, select
 from jaxcara.core.solution import Solution
 from jaxcara.core.status import Status, has_ended
@@ -31,6 +34,7 @@ from jaxcara.domains.base_polytope import BasePolytope
 from jaxcara.domains.views import DenseView
 from jaxcara.formulations.submodular.level_sets import LevelSet, LevelSets, Restriction
 from jaxcara.iteration.iterate import iterate
+from jaxcara.iteration.problem import Tolerance
 from jaxcara.iteration.protocol import Method
 from jaxcara.pipeline.certify import certify
 from jaxcara.pipeline.driver import Options
@@ -43,91 +47,123 @@ _MAX_PASSES = 32  # Each gains about five digits in float32, so few inputs need 
 _MAX_RELATIVE_GAP = 0.01  # For SUCCESS, as a share of the set's gain over the empty or full set.
 
 
+class Request(Module):
+    """What the user asked for. `like` is a vector of zeros, which is traced inside `jit`."""
+
+    like: Array
+    tolerance: Tolerance | None
+    method: Method
+    minimizer: str = static()
+    options: Options = static()
+
+
 class _Pass(NamedTuple):
-    """The answer so far, and the problem that it leaves.
+    """The answer so far, and what the next pass starts from.
 
     Attributes:
+        x: The point of the base polytope that gave the answer.
         inside: The elements that are known to be in every minimiser.
         outside: Those that are known to be in none.
-        cap: The limit on the penalties of the next pass.
-        scale: That of the last pass.
+        excess: The answer's `SetFunction.excess`.
+        scale: The ℓ1 size of the vertices in this pass.
     """
 
     solution: Solution
+    x: Array
     inside: Array
     outside: Array
-    cap: Array
+    excess: Array
     scale: Array
     goes_on: Array
 
 
-@functools.partial(jax.jit, static_argnums=(4, 5))
-def solve(
-    f: SetFunction, like: Array, tolerance: Any, method: Method, minimizer: str, options: Options
-) -> Solution:
-    """Solves on detached inputs, then gives the value its derivative with the set held fixed."""
-
-    def plan(f: SetFunction, own: Any, copies: int, members: int) -> Solution:
-        require_room(method, BasePolytope(f), own[0], options.capacity, members)
-        return _passes(f, *own, minimizer, options)
-
-    solution = with_batch_sizes(plan, *detach((f, (like, tolerance, method))))
-    model = lambda f, mask: f.evaluate(mask).astype(like.dtype)
-    value = with_derivative(solution.value, model, f, solution.point)
-    return solution.replace(value=value).voided(solution.status == Status.INFEASIBLE)
+def solve(f: SetFunction, request: Request) -> Solution:
+    """Runs the passes. Outside `jit`, their loop is compiled only if the first is not enough."""
+    if not is_concrete(request.like):  # One loop holds all the passes, so that it is compiled once.
+        return _run(_all_passes, f, request, None)[0]
+    solution, last, goes_on = _run(_first_pass, f, request, None)
+    return run_stage(goes_on, lambda: _run(_all_passes, f, request, last)[0], solution)
 
 
-@functools.partial(jax.jit, static_argnums=(4, 5))
-def _passes(
-    f: SetFunction, like: Array, tolerance: Any, method: Method, minimizer: str, options: Options
-) -> Solution:
-    def one_pass(last: _Pass, running: Array) -> _Pass:
-        problem, start, scale = _prepare(f, last, like, tolerance, minimizer, options)
-        running &= (last.solution.steps == 0) | (_MIN_SHRINKAGE * scale < last.scale)
-        state, stop, steps, log = iterate(
-            method.specialise(problem),
-            problem,
-            start,
-            valid=running,
-            past=(last.solution.steps, last.solution.history),
-            **options.watching,
+@functools.partial(jax.jit, static_argnums=0)
+def _run(
+    passes: Callable[..., _Pass], f: SetFunction, request: Request, last: _Pass | None
+) -> tuple[Solution, _Pass, Array]:
+    """The solution after some passes, the last of them, and whether any member needs another."""
+    like = request.like
+
+    def plan(f: SetFunction, own: Any, copies: int, members: int) -> _Pass:
+        request, last = own
+        require_room(
+            request.method, BasePolytope(f), request.like, request.options.capacity, members
         )
-        found = problem.final_level_set(state)
-        value, excess = f.evaluate(found.mask).astype(like.dtype), f.excess(found.mask)
-        status, gap = _certify(problem, found, excess, stop)
+        return passes(f, request, last or _no_pass(f, request))
 
-        finished = status == Status.SUCCESS
-        if tolerance is None:  # Then a success at a coarse scale is not enough.
-            finished &= (gap == 0) | (total(~found.inside & ~found.outside) == 0)
-        can_go_on = has_ended(stop) & (steps < options.max_steps) & jnp.isfinite(gap)
-        goes_on = running & ~finished & can_go_on & ~found.is_below_bound
-        solution = Solution(found.mask, value, gap, None, None, status, steps, log)
-        solution = select(running, solution, last.solution)
-        cap = _next_cap(f, found, excess)
-        return _Pass(solution, found.inside, found.outside, cap, scale, goes_on)
+    last = with_batch_sizes(plan, *detach((f, (request, last))))
+    mask, status = last.solution.point, last.solution.status
+    mask &= (status != Status.INVALID_INPUT) & (status != Status.INFEASIBLE)
+    model = lambda f, mask: f.evaluate(mask).astype(like.dtype)
+    value = with_derivative(last.solution.value, model, f, mask)
+    solution = last.solution.replace(point=mask, value=value).voided(status == Status.INFEASIBLE)
+    return solution, last, any_in_batch(last.goes_on)
 
+
+def _no_pass(f: SetFunction, request: Request) -> _Pass:
+    """Where the first pass starts. Its status stands if the input is not valid."""
+    like, options = request.like, request.options
     empty, unknown = jnp.zeros(f.size, bool), jnp.full((), jnp.inf, like.dtype)
-    cap = jnp.full_like(unknown, greatest_penalty(like))
-    valid = f.capped(cap).is_valid() & method.is_valid()
-    valid &= tolerance is None or tolerance.is_valid()
+    valid = f.capped(_greatest_cap(like)).is_valid() & request.method.is_valid()
+    valid &= request.tolerance is None or request.tolerance.is_valid()
     past = no_past(options.history, options.max_steps, like)
     unsolved = Solution(empty, unknown, unknown, None, None, jnp.int32(Status.INVALID_INPUT), *past)
-    first = _Pass(unsolved, empty, empty, cap, unknown, valid)
-    solution = repeat(lambda last: last.goes_on, one_pass, first, _MAX_PASSES).solution
-    void = (solution.status == Status.INVALID_INPUT) | (solution.status == Status.INFEASIBLE)
-    return solution.replace(point=solution.point & ~void)
+    return _Pass(unsolved, like, empty, empty, excess=unknown, scale=unknown, goes_on=valid)
+
+
+def _first_pass(f: SetFunction, request: Request, start: _Pass) -> _Pass:
+    return _one_pass(f, request, start, _greatest_cap(request.like), start.goes_on)
+
+
+def _all_passes(f: SetFunction, request: Request, start: _Pass) -> _Pass:
+    step = lambda last, running: _one_pass(f, request, last, _cap_after(f, last), running)
+    return repeat(lambda last: last.goes_on, step, start, _MAX_PASSES)
+
+
+@jax.jit
+def _one_pass(f: SetFunction, request: Request, last: _Pass, cap: Array, running: Array) -> _Pass:
+    like, options = request.like, request.options
+    problem, start, scale = _prepare(f, request, last, cap)
+    running &= (last.solution.steps == 0) | (_MIN_SHRINKAGE * scale < last.scale)
+    state, stop, steps, log = iterate(
+        request.method.specialise(problem),
+        problem,
+        start,
+        valid=running,
+        past=(last.solution.steps, last.solution.history),
+        **options.watching,
+    )
+    found = problem.final_level_set(state)
+    value, excess = (x(found.mask).astype(like.dtype) for x in (f.evaluate, f.excess))
+    status, gap = _certify(problem, found, excess, stop)
+
+    finished = status == Status.SUCCESS
+    if request.tolerance is None:  # Then a success at a coarse scale is not enough.
+        finished &= (gap == 0) | (total(~found.inside & ~found.outside) == 0)
+    can_go_on = has_ended(stop) & (steps < options.max_steps) & jnp.isfinite(gap)
+    goes_on = running & ~finished & can_go_on & ~found.is_below_bound
+    solution = Solution(found.mask, value, gap, None, None, status, steps, log)
+    solution = select(running, solution, last.solution)
+    return _Pass(solution, found.x, found.inside, found.outside, excess, scale, goes_on)
 
 
 def _prepare(
-    f: SetFunction, last: _Pass, like: Array, tolerance: Any, minimizer: str, options: Options
+    f: SetFunction, request: Request, last: _Pass, cap: Array
 ) -> tuple[LevelSets, ActiveSet, Array]:
     """The problem that the last pass leaves, its start, and the ℓ1 size of its vertices."""
-    capped = f.capped(last.cap)
+    like, options, capped = request.like, request.options, f.capped(cap)
     restriction = Restriction(capped, last.inside, last.outside)
 
     # One call of the oracle gives the start, and two opposite vertices for `Domain.frame`'s rule.
-    direction = jnp.cos(jnp.arange(f.size, dtype=like.dtype))
-    directions = jnp.outer(jnp.array([0, 1, -1], like.dtype), direction)
+    directions = np.outer([0, 1, -1], np.cos(np.arange(f.size))).astype(like.dtype)
     vertices = jax.vmap(restriction.greedy)(directions)
     first, low, high = vertices
     origin = jnp.where(jnp.abs(low) > FAR * largest(high - low), low, 0)
@@ -147,8 +183,8 @@ def _prepare(
         restriction=restriction,
         base=(offset + at_inside).astype(like.dtype),
         integer=f.is_integer(),
-        tolerance=tolerance,
-        minimizer=minimizer,
+        tolerance=request.tolerance,
+        minimizer=request.minimizer,
     )
     start = ActiveSet.of(view.adopt(first, like), options.capacity, like.dtype)
     return problem, start, norm(vertices[1:], 1)
@@ -159,7 +195,7 @@ def _certify(
 ) -> tuple[Array, Array]:
     """The status and the gap of a set for the user's function, under which it has this `excess`."""
     # If the set pays a capped penalty, the part that the cap removed adds to the gap.
-    removed = (excess - problem.restriction.function.excess(found.mask)).astype(found.gap.dtype)
+    removed = excess - problem.restriction.function.excess(found.mask).astype(excess.dtype)
     gap = found.gap + jnp.where(removed > rounding(removed) * excess, removed, 0)
     if problem.tolerance is None:
         solved = _meets_default_tolerance(problem, found, gap)
@@ -196,11 +232,15 @@ def _meets_default_tolerance(problem: LevelSets, found: LevelSet, gap: Array) ->
     return (gap == 0) | ~problem.is_exact(found.size) & (is_small | is_rounding)
 
 
-def _next_cap(f: SetFunction, found: LevelSet, excess: Array) -> Array:
-    """A limit on the penalties that changes no minimiser, since it is above the set's `excess`.
+def _cap_after(f: SetFunction, last: _Pass) -> Array:
+    """A limit on the penalties that changes no minimiser, since it is above some set's excess.
 
     It is no lower than the terms that cannot be capped, in whose rounding a penalty would vanish.
     """
-    uncappable = Restriction(f.capped(jnp.zeros_like(found.size)), found.inside, found.outside)
-    cap = jnp.maximum(2 * excess, norm(uncappable.greedy(found.x), 1)).astype(found.size.dtype)
-    return jnp.minimum(jnp.where(cap > 0, cap, 1), greatest_penalty(cap))
+    uncappable = Restriction(f.capped(jnp.zeros_like(last.excess)), last.inside, last.outside)
+    cap = jnp.fmax(2 * last.excess, norm(uncappable.greedy(last.x), 1))
+    return jnp.minimum(jnp.where(cap > 0, cap, 1), _greatest_cap(cap))
+
+
+def _greatest_cap(like: Array) -> Array:
+    return jnp.full((), greatest_penalty(like), like.dtype)
