@@ -11,6 +11,7 @@ import pytest
 
 import jaxcara as jc
 from jaxcara import submodular
+from jaxcara.formulations.submodular import stages
 from tests.support import seeded, seeds, statuses
 
 N = 7
@@ -213,6 +214,26 @@ def test_huge_and_infinite_weights_are_hard_constraints(in_a_sum):
             assert status == "SUCCESS"
             assert values[0] == pytest.approx(values.min(), abs=1e-5)
     assert statuses(solutions)[19] == "INFEASIBLE"
+
+
+def test_further_passes_are_compiled_only_if_needed_and_agree_with_jit(monkeypatch):
+    calls, passes = [], stages._all_passes
+    monkeypatch.setattr(stages, "_all_passes", lambda *parts: calls.append(1) or passes(*parts))
+
+    def loss(weights):
+        solve = lambda weights: jc.minimize_submodular(submodular.Cut(EDGES, weights, UNARY))
+        solutions = jax.vmap(solve)(weights)
+        return jnp.sum(solutions.value), (solutions.point, solutions.value, solutions.status)
+
+    gradient, mild = jax.grad(loss, has_aux=True), np.float32([WEIGHTS, WEIGHTS / 4])
+    gradient(mild)
+    assert not calls
+    mild[1, 0] = 1e12
+    eager = gradient(mild)
+    assert calls
+    assert not eager[1][2].any()
+    for one, other in zip(*map(jax.tree.leaves, (eager, jax.jit(gradient)(mild))), strict=True):
+        np.testing.assert_allclose(one, other, rtol=1e-6)
 
 
 def test_a_black_box_that_hides_huge_weights_stalls_and_one_that_is_not_submodular_is_named():

@@ -12,6 +12,7 @@ from hypothesis import given
 
 import jaxcara as jc
 from jaxcara import domains
+from jaxcara.formulations import flows
 from tests.support import (
     assert_decomposes,
     assert_derivatives,
@@ -194,6 +195,26 @@ def test_a_run_that_is_cut_short_is_feasible_with_a_true_gap():
     assert_feasible(short.point, 1, 1)
     assert short.value - short.gap <= least * (1 + 1e-6) < short.value
     assert np.all(short.history.value - short.history.gap <= least * (1 + 1e-6))
+
+
+def test_the_repair_runs_only_if_needed_and_agrees_with_jit(monkeypatch):
+    calls, repair = [], flows._repair
+    monkeypatch.setattr(flows, "_repair", lambda *parts: calls.append(1) or repair(*parts))
+    scores = np.float32([1, 30])[:, None, None] * SCORES[None, :, :4]
+
+    def loss(scores, max_steps):
+        project = lambda y: jc.project(domains.Birkhoff(4), y, max_steps=max_steps)
+        solutions = jax.vmap(project)(scores)
+        return jnp.sum(solutions.point**3), (solutions.point, solutions.gap, solutions.status)
+
+    gradient = jax.grad(loss, has_aux=True)
+    gradient(scores, 100)
+    assert not calls
+    eager = gradient(scores, 2)
+    assert calls
+    jitted = jax.jit(gradient, static_argnums=1)(scores, 2)
+    for one, other in zip(*map(jax.tree.leaves, (eager, jitted)), strict=True):
+        np.testing.assert_allclose(one, other, rtol=1e-5, atol=1e-5)
 
 
 def test_a_solution_can_be_sampled_stored_and_started_from():

@@ -202,7 +202,12 @@ def _iterate(
         is_final &= answer.gap <= tolerance.allowance(aim(units.flow * answer.flow))
     needs_repair = valid & ~is_empty & ~is_final
     potentials = units.level * last.potentials.high + shift
-    return _Run(dual, units, outcome, potentials, valid, needs_repair), answer
+
+    # Each array that a jitted stage returns slows an eager call, so those not needed are left out.
+    unused: Any = dict.fromkeys(["residual", "error", "damping", "progress", "is_blank"])
+    outcome = outcome._replace(state=last._replace(**unused))
+    slim = dual.replace(base=None, radius=None, hottest=None, coldest=None)
+    return _Run(slim, units, outcome, potentials, valid, needs_repair), answer
 
 
 @jax.jit

@@ -26,7 +26,7 @@ from jaxcara.iteration.protocol import Method, State
 from jaxcara.kernels import Embedding
 from jaxcara.methods.wolfe.safeguards import cycle_status
 from jaxcara.primitives.factor import Cycle, Entry, Factor
-from jaxcara.primitives.native import expects_kernels
+from jaxcara.primitives.native import LONG_CHUNK, expects_kernels
 from jaxcara.primitives.reductions import argmin, dot
 from jaxcara.primitives.rows import combine_rows
 
@@ -116,7 +116,7 @@ class KernelWolfe(Method):
     minds_room = True
 
     def chunk_for(self, state: State) -> int:
-        return 1 if expects_kernels() else 8
+        return 1 if expects_kernels() else LONG_CHUNK
 
     def init(self, problem: Discrepancy, start: ActiveSet, memory: Any) -> State:
         zeros, atom = jnp.zeros_like(start.weights), start.atoms[0]

@@ -23,11 +23,9 @@ from jax import Array, lax
 
 from jaxcara.core.batching import repeat
 from jaxcara.core.numerics import power_of_two
-from jaxcara.primitives.native import dispatch, kernel
+from jaxcara.primitives.native import SHORT_CHUNK, dispatch, kernel
 from jaxcara.primitives.reductions import largest
 from jaxcara.primitives.search import least
-
-_ROUNDS = 4  # of relaxation, between two checks on whether the distances have settled
 
 
 def assignment(costs: Array) -> Array:
@@ -71,8 +69,8 @@ def _phase(now: _Matching, running: Array) -> _Matching:
 
     # Paths in different trees share nothing. Each tree takes that of its nearest unmatched column.
     is_open, roots = jnp.all(columns[None] != index[:, None], axis=1), parents[tops]
-    rivals = is_open[None] & (roots[None] == roots[:, None])
-    ends = is_open & (jnp.argmin(jnp.where(rivals, distances[None], jnp.inf), axis=1) == index)
+    same_tree = is_open[None] & (roots[None] == roots[:, None])
+    ends = is_open & (jnp.argmin(jnp.where(same_tree, distances[None], jnp.inf), axis=1) == index)
     changes = jnp.any(ends[:, None] & on_path, axis=0)
     taken = jnp.max(
         jnp.where(changes[None] & (parents[None] == index[:, None]), index[None], -1), 1
@@ -98,7 +96,7 @@ def _shortest_paths(now: _Matching, running: Array) -> _Paths:
         parents = jnp.where(improved, (index + turn) % n, paths.parents)
         return _Paths(jnp.minimum(best, paths.distances), parents, improved), None
 
-    rounds = lambda paths, _: lax.scan(relax, paths, length=_ROUNDS)[0]
+    rounds = lambda paths, _: lax.scan(relax, paths, length=SHORT_CHUNK)[0]
     start = _Paths(jnp.full(n, jnp.inf, now.reduced.dtype), index, jnp.full(n, running))
     return repeat(lambda paths: jnp.any(paths.improved), rounds, start, n)
 

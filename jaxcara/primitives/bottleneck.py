@@ -16,7 +16,7 @@ from jaxcara.core.numerics import divide, select
 from jaxcara.primitives.assignment import assignment
 from jaxcara.primitives.native import dispatch, kernel
 
-_STEEP = 8  # an exponent, with which the sum of the costs is nearly the greatest of them
+_STEEP = 8  # With this exponent, the sum of the costs is nearly the greatest of them.
 
 
 def bottleneck(matrix: Array) -> Array:
@@ -28,7 +28,7 @@ def bottleneck(matrix: Array) -> Array:
 class _Search(NamedTuple):
     columns: Array
     least: Array
-    misses: Array  # rounds that found nothing wider
+    failures: Array  # The number of rounds that found no wider permutation.
 
 
 def _xla(matrix: Array) -> Array:
@@ -36,15 +36,15 @@ def _xla(matrix: Array) -> Array:
     n = len(matrix)
     ceiling = jnp.min(jnp.max(matrix, axis=1))
 
-    def ask(now: _Search, running: Array) -> _Search:
+    def widen(now: _Search, running: Array) -> _Search:
         shares = jnp.minimum(divide(jnp.where(now.least > 0, now.least, ceiling), matrix), 2)
         wider = jnp.where(matrix > now.least, shares**_STEEP, jnp.inf)
         tied = jnp.where(matrix >= now.least, shares * (1 - shares), jnp.inf)
-        columns = assignment(jnp.where(now.misses > 0, tied, wider))
+        columns = assignment(jnp.where(now.failures > 0, tied, wider))
         least = jnp.min(matrix[jnp.arange(n), columns])
-        misses = now.misses + ((now.misses > 0) | ~(least > now.least))
+        failures = now.failures + ((now.failures > 0) | ~(least > now.least))
         columns, least = select(least >= now.least, (columns, least), now[:2])
-        return select(running, _Search(columns, least, misses), now)
+        return select(running, _Search(columns, least, failures), now)
 
     start = _Search(jnp.arange(n, dtype=jnp.int32), jnp.zeros_like(ceiling), jnp.int32(0))
-    return repeat(lambda now: now.misses < 2, ask, start, min(n * n + 2, 2**30)).columns
+    return repeat(lambda now: now.failures < 2, widen, start, min(n * n + 2, 2**30)).columns

@@ -64,10 +64,10 @@ def _xla(
         # Any source with a greater gradient helps. Take the one whose exact step gains most.
         slopes, curvatures = descent(slice(None))
         source = argmin(jnp.where(side & (weights > 0), -slopes * (slopes / curvatures), 0))
-        room = caps[sink] - weights[sink]
-        amount = jnp.minimum(jnp.divide(*descent(source)), jnp.minimum(room, weights[source]))
+        slack = caps[sink] - weights[sink]
+        amount = jnp.minimum(jnp.divide(*descent(source)), jnp.minimum(slack, weights[source]))
         amount = jnp.where(side[source] & side[sink], amount, 0)
-        filled = jnp.where(amount == room, caps[sink], weights[sink] + amount)
+        filled = jnp.where(amount == slack, caps[sink], weights[sink] + amount)
         pair = jnp.stack([weights[source] - amount, filled])
         weights = weights.at[jnp.stack([source, sink])].set(pair)
         return (weights, outputs + sign * amount * (matrix[sink] - matrix[source])), None

@@ -4,7 +4,7 @@
 
 With K columns, a basis is K of the inequalities, held tight, and the equality. Let B have their
 normals as rows. The last column of B⁻¹ is the vertex (w, μ). Each other column is an edge, which
-loosens one inequality and keeps the rest tight. The rate of μ along it is that one's multiplier.
+loosens one inequality and keeps the others tight. The rate of μ along it is that one's multiplier.
 
     take the edge along which μ falls most steeply.  If μ falls along none, the vertex is optimal
     follow it until another inequality is tight, which takes the place of the loosened one
@@ -23,8 +23,8 @@ from jaxcara.core.numerics import divide, matmul, select
 from jaxcara.primitives.reductions import argmin, dot, largest
 from jaxcara.primitives.rows import combine_rows
 
-_PIVOTS = 8  # for each column: the most in one solve, where one or two are usual
-_RUINED = 0.25  # an error in B⁻¹B that Newton's iteration cannot be trusted to remove
+_PIVOTS = 8  # The most pivots per column in one solve. One or two are usual.
+_MAX_INVERSE_ERROR = 0.25  # Newton's iteration cannot be trusted to remove a greater error in B⁻¹B.
 
 
 class _Basis(NamedTuple):
@@ -164,7 +164,7 @@ class Game(NamedTuple):
         normals = jnp.vstack([self._normals(tight), total])
         errors = jnp.eye(len(edges), dtype=edges.dtype) - matmul(normals, edges.T)
         basis = _Basis(tight, edges + wanted * matmul(errors.T, edges))
-        is_ruined = wanted & ~(jnp.max(jnp.abs(errors)) < _RUINED)
+        is_ruined = wanted & ~(jnp.max(jnp.abs(errors)) < _MAX_INVERSE_ERROR)
         return when(is_ruined, lambda: _pure_basis(self.payoffs, self.allowed), basis)
 
 

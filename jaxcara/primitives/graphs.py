@@ -11,10 +11,8 @@ from jax import Array, lax
 from jaxcara.core.batching import repeat
 from jaxcara.core.checks import as_indices
 from jaxcara.core.memory import require_memory
-from jaxcara.primitives.native import dispatch, kernel
+from jaxcara.primitives.native import LONG_CHUNK, dispatch, kernel
 from jaxcara.primitives.sort import ranks
-
-_ROUNDS = 8  # of relaxation, between two checks on whether the distances have settled
 
 
 def as_edges(edges: Any, num_nodes: int) -> Array:
@@ -110,11 +108,11 @@ def distances(edges: Array, costs: Array, start: Array) -> tuple[Array, Array]:
         return found.at[edges[:, 1]].min(found[edges[:, 0]] + costs), None
 
     def rounds(now: _Reach, _: Array) -> _Reach:
-        found = lax.scan(relax, now.found, length=_ROUNDS)[0]
+        found = lax.scan(relax, now.found, length=LONG_CHUNK)[0]
         return _Reach(found, improves=jnp.any(found[edges[:, 0]] + costs < found[edges[:, 1]]))
 
     first = _Reach(start, improves=jnp.array(True))
-    last = repeat(lambda now: now.improves, rounds, first, 1 + len(start) // _ROUNDS)
+    last = repeat(lambda now: now.improves, rounds, first, 1 + len(start) // LONG_CHUNK)
     return last.found, ~last.improves
 
 

@@ -41,7 +41,7 @@ def _xla(values: Array, weights: Array) -> tuple[Array, Array]:
     def means(labels: Array) -> Array:
         return _block_means(values, weights, labels, levels[jnp.maximum(labels, first(weighted))])
 
-    # Rounding can part the light beginning of a block from its heavy rest. Its own mean tells.
+    # Rounding can split a light first part off a heavy block. That part's own mean detects this.
     labels = labels_of(opens & (jnp.roll(means(labels_of(opens)), 1) <= levels))
     return lax.cummax(means(labels)), labels
 

@@ -11,8 +11,8 @@ from jaxcara.core.accuracy import noise
 from jaxcara.core.numerics import matmul
 from jaxcara.primitives.native import dispatch, kernel
 
-_IN_CACHE = 2**19  # weights, beyond which LAPACK's blocks beat the kernel's skipping of zeros
-_STRIP = 32  # the kernel pads each row to a multiple of this
+_IN_CACHE = 2**19  # With more weights, LAPACK is faster than the kernel, which skips zeros.
+_STRIP = 32  # The kernel pads each row to a multiple of this.
 
 
 def solve_laplacian(links: Array, leaks: Array, held: Array, rhs: Array) -> Array:

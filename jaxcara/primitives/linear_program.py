@@ -20,11 +20,10 @@ from jaxcara.core.batching import repeat
 from jaxcara.core.numerics import detach, divide, matmul, power_of_two
 from jaxcara.core.status import RUNNING, Status, first_status
 from jaxcara.primitives.constraints import Binding, Constraints
+from jaxcara.primitives.native import LONG_CHUNK
 from jaxcara.primitives.reductions import largest
 
-_PIVOTS = 8  # between two repairs of the inverse, and checks for the end
-_FORGIVEN = 16  # times its rounding: a violation that is no proof that the set is empty
-_BALANCING = 4  # passes that even out the sizes of the columns
+_BALANCING = 4  # Passes of equilibration, which evens out the sizes of the columns.
 
 
 class Vertex(NamedTuple):
@@ -42,7 +41,7 @@ class Vertex(NamedTuple):
 
 
 class _Basis(NamedTuple):
-    binding: Binding  # whose free slots hold the box's sides
+    binding: Binding  # Its free slots hold the sides of the box.
     inverse: Array
     status: Array
 
@@ -52,7 +51,7 @@ class _Program(NamedTuple):
 
     constraints: Constraints
     costs: Array
-    box: Array  # the normals of its sides
+    box: Array  # The normals of the box's sides.
 
     def matrix(self, binding: Binding) -> Array:
         return jnp.where(binding.signs[:, None] == 0, self.box, self.constraints.normals(binding))
@@ -60,28 +59,28 @@ class _Program(NamedTuple):
     def corner(self, basis: _Basis) -> "_Corner":
         binding, rows = basis.binding, self.constraints.rows
         sides = jnp.stack([binding.signs == 0, self.constraints.limits(binding)], axis=1)
-        parts, misses = _solve(self.matrix(binding), basis.inverse, sides)
-        errors = _through(matmul(rows, basis.inverse), misses) + jitter(rows) * _through(
+        parts, residuals = _solve(self.matrix(binding), basis.inverse, sides)
+        errors = _propagated(matmul(rows, basis.inverse), residuals) + jitter(rows) * _propagated(
             rows, parts
         )
         growth = matmul(rows, parts[:, 0])
         growth = jnp.where(jnp.abs(growth) > errors[:, 0], growth, 0)
-        return _Corner(parts, _through(basis.inverse, misses)[:, 1], growth, errors[:, 1])
+        return _Corner(parts, _propagated(basis.inverse, residuals)[:, 1], growth, errors[:, 1])
 
     def multipliers(self, basis: _Basis, rhs: Array) -> Array:
         """B⁻ᵀ·rhs, with zeros in place of what is only rounding."""
-        solved, misses = _solve(self.matrix(basis.binding).T, basis.inverse.T, rhs)
-        return jnp.where(jnp.abs(solved) > _through(basis.inverse.T, misses), solved, 0)
+        solved, residuals = _solve(self.matrix(basis.binding).T, basis.inverse.T, rhs)
+        return jnp.where(jnp.abs(solved) > _propagated(basis.inverse.T, residuals), solved, 0)
 
 
 class _Corner(NamedTuple):
     """A basis's vertex.
 
     Attributes:
-        parts: The part that multiplies Ω and the rest, as columns.
-        errors: The rounding of the rest.
+        parts: The part that multiplies Ω and the finite part, as columns.
+        errors: The rounding error of the finite part.
         growth: The multiple of Ω in each row's product, or zero if that is rounding.
-        margins: The rounding of the rest of each row's product.
+        margins: The rounding error of the finite part of each row's product.
     """
 
     parts: Array
@@ -101,11 +100,14 @@ def linear_program(constraints: Constraints, cost: Array) -> Vertex:
     program = _Program(detach(moving), costs, jnp.diag(-sides))
 
     def pivots(basis: _Basis, running: Array) -> _Basis:
-        miss = jnp.eye(len(cost), dtype=cost.dtype) - matmul(
+        # A Newton step repairs the inverse before each chunk of pivots.
+        residual = jnp.eye(len(cost), dtype=cost.dtype) - matmul(
             program.matrix(basis.binding), basis.inverse
         )
-        basis = basis._replace(inverse=basis.inverse + running * matmul(basis.inverse, miss))
-        return lax.scan(lambda basis, _: (_pivot(program, basis), None), basis, length=_PIVOTS)[0]
+        basis = basis._replace(inverse=basis.inverse + running * matmul(basis.inverse, residual))
+        return lax.scan(lambda basis, _: (_pivot(program, basis), None), basis, length=LONG_CHUNK)[
+            0
+        ]
 
     start = _Basis(Binding.none(cost), program.box, jnp.int32(RUNNING))
     basis = repeat(lambda basis: basis.status == RUNNING, pivots, start, 16 + 4 * len(moving.rows))
@@ -118,9 +120,9 @@ def linear_program(constraints: Constraints, cost: Array) -> Vertex:
         otherwise=basis.status,
     )
     point = _nearest_end(program, basis)
-    for _ in range(2):  # Newton steps that move it nowhere, and each make one more derivative right
-        miss = moving.limits(basis.binding) - matmul(moving.normals(basis.binding), point)
-        point += matmul(basis.inverse, miss - detach(miss))
+    for _ in range(2):  # Each Newton step keeps the point, and corrects one order of derivative.
+        residual = moving.limits(basis.binding) - matmul(moving.normals(basis.binding), point)
+        point += matmul(basis.inverse, residual - detach(residual))
     return Vertex(units * point, status, ~jnp.any(in_box))
 
 
@@ -133,14 +135,16 @@ def _pivot(program: _Program, basis: _Basis) -> _Basis:
     # Of the slots that tie to within rounding, those with a tiny share would ruin the inverse.
     ratios = lambda top, among: jnp.where(among, divide(top, shares), jnp.inf)
     multipliers, usable = jnp.maximum(multipliers, 0), shares > noise(shares) * largest(shares)
-    reach = jnp.min(ratios(multipliers * (1 + noise(shares)), usable))
-    ties = usable & (ratios(multipliers, usable) <= reach)
+    least_ratio = jnp.min(ratios(multipliers * (1 + noise(shares)), usable))
+    ties = usable & (ratios(multipliers, usable) <= least_ratio)
     ties &= shares >= half_digits(shares) * jnp.max(shares, where=ties, initial=0)
     slot = jnp.argmin(ratios(seconds, ties))
 
+    # The violation is in units of its usual error. Only one above the worst proves infeasibility.
+    tolerance = jnp.where(jnp.any(ties), 1, rounding(shares) / jitter(shares))
     status = first_status(
         (basis.status != RUNNING, basis.status),
-        (violation <= jnp.where(jnp.any(ties), 1, _FORGIVEN), Status.SUCCESS),
+        (violation <= tolerance, Status.SUCCESS),
         (~jnp.any(ties), Status.INFEASIBLE),
     )
     at = (jnp.arange(len(shares)) == slot) & (status == RUNNING)
@@ -165,19 +169,19 @@ def _nearest_end(program: _Program, basis: _Basis) -> Array:
     """The vertex, with the least Ω ≥ 0 that leaves it feasible."""
     parts, errors, growth, _ = program.corner(basis)
     excess, _ = program.constraints.excess(parts[:, 1])
-    rest = jnp.where(jnp.abs(parts[:, 1]) > errors / 16, parts[:, 1], 0)
-    return rest + jnp.max(divide(excess, jnp.abs(growth)), initial=0) * parts[:, 0]
+    finite = jnp.where(jnp.abs(parts[:, 1]) > errors / 16, parts[:, 1], 0)
+    return finite + jnp.max(divide(excess, jnp.abs(growth)), initial=0) * parts[:, 0]
 
 
 def _solve(matrix: Array, inverse: Array, rhs: Array) -> tuple[Array, Array]:
-    """Solves with a rough inverse and one refinement. Also tells how far each equation may miss."""
+    """Solves with a rough inverse and one refinement. Also bounds each equation's residual."""
     rough = matmul(inverse, rhs)
     residual = rhs - matmul(matrix, rough)
     floor = half_digits(rhs) * jnp.max(jnp.abs(residual), axis=0, keepdims=True)
-    return rough + matmul(inverse, residual), jitter(rhs) / 2 * _through(matrix, rough) + floor
+    return rough + matmul(inverse, residual), jitter(rhs) / 2 * _propagated(matrix, rough) + floor
 
 
-def _through(matrix: Array, errors: Array) -> Array:
+def _propagated(matrix: Array, errors: Array) -> Array:
     """The usual size of `matrix @ errors`, if the errors have these sizes and random signs."""
     units = power_of_two(jnp.max(jnp.abs(errors), axis=0, keepdims=True))
     return units * jnp.sqrt(matmul(matrix**2, (errors / units) ** 2))
@@ -185,7 +189,7 @@ def _through(matrix: Array, errors: Array) -> Array:
 
 def _column_units(rows: Array) -> Array:
     """Powers of two that give the columns like sizes, by geometric means of their entries."""
-    used = (rows != 0) & (jnp.sum(rows != 0, axis=1, keepdims=True) > 1)  # a bound tells nothing
+    used = (rows != 0) & (jnp.sum(rows != 0, axis=1, keepdims=True) > 1)  # Bounds have no scale.
     logs = jnp.log2(jnp.where(used, jnp.abs(rows), 1))
     mean = lambda x, axis: divide(jnp.sum(x, axis, where=used), jnp.sum(used, axis, logs.dtype))
     columns = jnp.zeros_like(rows[0])

@@ -24,8 +24,8 @@ from jax import Array, lax
 from jaxcara.core.blocks import map_blocks
 from jaxcara.primitives import search
 
-_PIECE, _TILE = 8, 256  # entries in a piece of a tile, and in a tile
-_LONG = 2**18  # entries, from which on a round of a search costs more than its launches
+_PIECE, _TILE = 8, 256  # The entries in a piece of a tile, and in a tile.
+_LONG = 2**18  # From this length on, a round of a search costs more than its launches.
 
 Pair = Sequence[Array]  # of the numerators and the denominators of some means
 

@@ -18,6 +18,10 @@ from jaxcara.core.numerics import detach
 from jaxcara.primitives.choice import on_cpu
 from jaxcara.primitives.partition import over_batches
 
+# Branch-free steps between two checks for the end of a loop. Each check makes a GPU wait for the
+# host. The short chunk suits loops that end soon, where a long one would waste many steps.
+SHORT_CHUNK, LONG_CHUNK = 4, 8
+
 # Each kernel with the axes of its operands. It trusts them, so `kernel` checks them first.
 _FACTOR, _ENTRY = "kk,k,k", "k,k,k,,,"
 _KERNELS = {

@@ -20,8 +20,7 @@ from jax.typing import DTypeLike
 
 from jaxcara.core.numerics import select
 from jaxcara.primitives.native import dispatch, kernel
-
-_CHAIN = 1024  # terms to add one after another
+from jaxcara.primitives.search import LONGEST_CHAIN
 
 
 class _Run(NamedTuple):
@@ -109,9 +108,9 @@ def block_sums(values: Array, labels: Array) -> Array:
 
 def run_sums(values: Array, labels: Array) -> Array:
     """The same for blocks of consecutive entries. Long ones add up in two stages, for accuracy."""
-    if len(values) <= _CHAIN:
+    if len(values) <= LONGEST_CHAIN:
         return block_sums(values, labels)
-    chain = max(_CHAIN, math.isqrt(len(values)))
+    chain = max(LONGEST_CHAIN, math.isqrt(len(values)))
     heads = jnp.maximum(labels, jnp.arange(len(values), dtype=jnp.int32) // chain * chain)
     return block_sums(jnp.zeros_like(values).at[heads].add(values), labels)
 

@@ -27,11 +27,8 @@ from jaxcara.core.implicit import directional
 from jaxcara.core.numerics import detach, divide, epsilon, matmul, select
 from jaxcara.core.status import RUNNING, Status, first_status
 from jaxcara.primitives.constraints import Binding, Constraints
-from jaxcara.primitives.native import dispatch, kernel
+from jaxcara.primitives.native import LONG_CHUNK, dispatch, kernel
 from jaxcara.primitives.reductions import dot, largest, norm, square
-
-_STEPS = 8  # between two checks for the end
-_FORGIVEN = 64  # times its rounding: a violation that is no proof that the set is empty
 
 
 class Nearest(NamedTuple):
@@ -53,14 +50,14 @@ class Nearest(NamedTuple):
 
 class _Entering(NamedTuple):
     row: Array
-    sign: Array  # or zero if no constraint is on its way in
+    sign: Array  # It is zero if no constraint is entering.
     multiplier: Array
 
 
 class _Search(NamedTuple):
     now: Nearest
     entering: _Entering
-    implied: Array  # the rows that are known to follow from those that bind
+    implied: Array  # The rows that are known to follow from the binding ones.
 
 
 def nearest_point(constraints: Constraints, y: Array) -> Nearest:
@@ -107,7 +104,7 @@ def _start(y: Array) -> Nearest:
 def _xla(constraints: Constraints, y: Array) -> Nearest:
     def steps(search: _Search, running: Array) -> _Search:
         one = lambda search, _: (_step(constraints, search), None)
-        return lax.scan(one, search, length=_STEPS)[0]
+        return lax.scan(one, search, length=LONG_CHUNK)[0]
 
     zero = jnp.zeros((), y.dtype)
     start = _Search(_start(y), _Entering(jnp.int32(0), zero, zero), constraints.low > jnp.inf)
@@ -119,23 +116,24 @@ def _step(constraints: Constraints, search: _Search) -> _Search:
     now, is_fixed = search.now, constraints.low == constraints.high
     limits, slots = constraints.limits(now.binding), jnp.arange(len(now.point))
     # This takes out the rounding that earlier steps left across the binding constraints.
-    misses = now.binding.signs * matmul(constraints.rows, now.point)[now.binding.indices] - limits
-    point = now.point - matmul(matmul(now.factor, misses), now.basis)
+    drift = now.binding.signs * matmul(constraints.rows, now.point)[now.binding.indices] - limits
+    point = now.point - matmul(matmul(now.factor, drift), now.basis)
     entering, is_done = _most_violated(constraints, search, point)
 
     normal = entering.sign * constraints.rows[entering.row]
     limit = constraints.limits(Binding(entering.row, entering.sign))
-    rest, shares = _split(now, normal)
-    is_dependent = norm(rest) <= jitter(rest) * (norm(normal) + norm(shares))
+    orthogonal, shares = _split(now, normal)
+    is_dependent = norm(orthogonal) <= jitter(orthogonal) * (norm(normal) + norm(shares))
     # Where the normal depends on the others, its excess follows from their limits alone.
     excess = jnp.where(is_dependent, dot(shares, limits), dot(normal, point)) - limit
     falls = (shares > noise(shares) * norm(shares)) & ~is_fixed[now.binding.indices]
-    reaches = jnp.where(falls, divide(jnp.maximum(now.multipliers, 0), shares), jnp.inf)
-    full = jnp.where(is_dependent, jnp.inf, divide(excess, square(rest)))
-    length, leaving = jnp.minimum(full, jnp.min(reaches)), jnp.argmin(reaches)
+    ratios = jnp.where(falls, divide(jnp.maximum(now.multipliers, 0), shares), jnp.inf)
+    full = jnp.where(is_dependent, jnp.inf, divide(excess, square(orthogonal)))
+    length, leaving = jnp.minimum(full, jnp.min(ratios)), jnp.argmin(ratios)
 
-    margin = epsilon(excess) * (norm(shares) * norm(limits) + abs(limit))
-    margin *= jnp.where(length < jnp.inf, 1 / 4, _FORGIVEN)
+    # An excess that would prove the set empty must be above all that rounding can explain.
+    margin = jnp.where(length < jnp.inf, epsilon(excess) / 4, rounding(excess))
+    margin *= norm(shares) * norm(limits) + abs(limit)
     is_implied = is_dependent & (jnp.where(is_fixed[entering.row], abs(excess), excess) <= margin)
     is_implied &= entering.multiplier == 0
     status = first_status(
@@ -151,10 +149,10 @@ def _step(constraints: Constraints, search: _Search) -> _Search:
     entering = entering._replace(multiplier=entering.multiplier + length)
     multipliers = jnp.where(taken, entering.multiplier, now.multipliers - length * shares)
     new = Nearest(
-        jnp.where(now.status == RUNNING, point - length * ~is_dependent * rest, now.point),
+        jnp.where(now.status == RUNNING, point - length * ~is_dependent * orthogonal, now.point),
         jnp.where(freed, 0, multipliers),
         now.binding.put(taken | freed, entering.row, entering.sign * binds),
-        *_updated(now, rest, shares, taken, freed),
+        *_updated(now, orthogonal, shares, taken, freed),
         status,
     )
     implied = search.implied & ~jnp.any(freed)
@@ -165,7 +163,7 @@ def _step(constraints: Constraints, search: _Search) -> _Search:
 def _most_violated(
     constraints: Constraints, search: _Search, point: Array
 ) -> tuple[_Entering, Array]:
-    """The constraint that is on its way in or else the next, and whether there is none."""
+    """The entering constraint, or else the most violated one, and whether there is neither."""
     excess, signs = constraints.excess(point)
     excess -= epsilon(point) * constraints.terms(jnp.abs(point))
     excess = jnp.where(constraints.low == constraints.high, jnp.inf, excess)
@@ -178,18 +176,18 @@ def _most_violated(
 def _split(now: Nearest, normal: Array) -> tuple[Array, Array]:
     """The z and r of a normal. Gram and Schmidt's pass runs twice, to keep z orthogonal."""
     first = matmul(now.basis, normal)
-    rest = normal - matmul(first, now.basis)
-    second = matmul(now.basis, rest)
-    return rest - matmul(second, now.basis), matmul(first + second, now.factor)
+    orthogonal = normal - matmul(first, now.basis)
+    second = matmul(now.basis, orthogonal)
+    return orthogonal - matmul(second, now.basis), matmul(first + second, now.factor)
 
 
 def _updated(
-    now: Nearest, rest: Array, shares: Array, taken: Array, freed: Array
+    now: Nearest, orthogonal: Array, shares: Array, taken: Array, freed: Array
 ) -> tuple[Array, Array]:
     """Q and W after one slot is taken or freed, or neither. Both updates have rank one."""
-    rows, rank = jnp.arange(len(rest)), jnp.sum(now.binding.signs != 0)
+    rows, rank = jnp.arange(len(orthogonal)), jnp.sum(now.binding.signs != 0)
     both = jnp.concatenate([now.basis, now.factor], axis=1)
-    new_row = divide(jnp.concatenate([rest, taken - shares]), norm(rest))
+    new_row = divide(jnp.concatenate([orthogonal, taken - shares]), norm(orthogonal))
 
     # Householder's reflection of the freed slot's column onto the last row.
     column, last = (
@@ -199,7 +197,7 @@ def _updated(
     mirror = column + jnp.where(dot(column, last) < 0, -1, 1) * norm(column) * last
     mirror = divide(mirror, norm(mirror))
 
-    appended = (rows == rank).astype(rest.dtype), new_row
+    appended = (rows == rank).astype(orthogonal.dtype), new_row
     both += jnp.outer(*select(jnp.any(taken), appended, (-2 * mirror, matmul(mirror, both))))
     basis, factor = jnp.split(jnp.where(last[:, None], 0, both), 2, axis=1)
     return basis, jnp.where(freed[None], 0, factor)
@@ -223,12 +221,12 @@ def _solution_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
         across = matmul(found.basis, rhs[0]) - matmul(found.factor, rhs[1])
         return jnp.stack([rhs[0] - matmul(across, found.basis), matmul(across, found.factor)])
 
-    def misses(given: tuple[Constraints, Array]) -> Array:
+    def kkt_residual(given: tuple[Constraints, Array]) -> Array:
         (constraints, y), binding = given, found.binding
         wanted = jnp.stack([y, constraints.limits(binding)])
         return wanted - conditions(constraints.normals(binding), jnp.stack([point, multipliers]))
 
-    rhs = directional(misses, primals[1:], tangents[1:])
+    rhs = directional(kkt_residual, primals[1:], tangents[1:])
     change = lax.custom_linear_solve(
         lambda pair: conditions(normals, pair), rhs, solve, symmetric=True
     )

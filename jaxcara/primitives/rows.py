@@ -11,7 +11,7 @@ from jax import Array, lax
 from jaxcara.core.numerics import detach, matmul
 from jaxcara.primitives.native import dispatch, kernel
 
-_FEW = 2**12  # numbers, which cost less to read than a launch does
+_FEW = 2**12  # Reading so many numbers costs less than a launch.
 
 
 @jax.jit
@@ -59,7 +59,7 @@ def row_products(matrix: Array, indices: Array | None, used: Array, vector: Arra
 def best_row(matrix: Array, direction: Array) -> Array:
     """The index of the first row whose product with `direction` is least.
 
-    The kernel never stores the products, which for a batch would take more room than the matrix.
+    The kernel never stores the products, which for a batch would take more memory than the matrix.
     """
     dtype = jnp.result_type(matrix, direction)
     xla = lambda matrix, direction: lax.argmin(matmul(matrix, direction), 0, jnp.int32)

@@ -14,7 +14,7 @@ from jax import Array, lax
 from jaxcara.core.numerics import detach, matmul
 from jaxcara.primitives.native import dispatch, kernel
 
-_PANEL = 128  # rows
+_PANEL = 128  # The number of rows in a panel.
 
 
 class Sketch(NamedTuple):

@@ -6,8 +6,8 @@ from collections.abc import Callable, Sequence
 import jax.numpy as jnp
 from jax import Array, lax
 
-_WAYS = 32  # the most that a round divides its range by
-_CHAIN = 1024  # the most terms to add one after another
+_WAYS = 32  # The most parts that one round divides its range into.
+LONGEST_CHAIN = 1024  # The most terms to add one after another, which bounds the rounding error.
 
 
 def plan(length: int, most: int = _WAYS) -> tuple[int, list[int]]:
@@ -45,7 +45,7 @@ def least(values: Array, tags: Array, otherwise: tuple[float, int]) -> tuple[Arr
 def fused_sum(terms: Array) -> Array:
     """The sum along the last axis, whose terms are never stored."""
     *batch, length = terms.shape
-    pieces = -(-length // _CHAIN)
+    pieces = -(-length // LONGEST_CHAIN)
     terms = jnp.pad(terms, [(0, 0)] * len(batch) + [(0, -length % pieces)])
     terms = terms.reshape(*batch, pieces, -1)
     return jnp.sum(lax.add(*fused_sums(terms, jnp.zeros_like(terms))), axis=-1)

@@ -15,7 +15,7 @@ from jaxcara.core.numerics import detach
 from jaxcara.primitives import search
 from jaxcara.primitives.native import dispatch, kernel
 
-_SHORT = 128  # entries, up to which comparing all pairs costs a GPU less than more launches
+_SHORT = 128  # Up to this length, comparing all pairs costs a GPU less than a sort's launches.
 
 
 @jax.jit

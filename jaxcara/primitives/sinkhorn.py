@@ -10,13 +10,13 @@ from jaxcara.core.batching import repeat
 from jaxcara.core.numerics import divide, matmul, select
 from jaxcara.primitives.native import dispatch, kernel
 
-_BETWEEN_CHECKS, _MOST_CHECKS = 4, 1000
+_BETWEEN_CHECKS, _MOST_CHECKS = 4, 1000  # Sweeps between two checks, and the most checks.
 
 
 class _Scaling(NamedTuple):
     factors: Array
-    change: Array  # of a column's factor, in the last sweep
-    before: Array  # the change at the check before
+    change: Array  # The greatest relative change of a column's factor in the last sweep.
+    before: Array  # The same at the previous check.
 
 
 def sinkhorn(matrix: Array, sums: Array, halving: float) -> Array:
@@ -24,8 +24,8 @@ def sinkhorn(matrix: Array, sums: Array, halving: float) -> Array:
 
     It stops at rounding, or once the error takes more than `halving` sweeps to halve.
     """
-    goal, pace = jnp.array([noise(matrix) / 2, 0.5 ** (_BETWEEN_CHECKS / halving)], matrix.dtype)
-    return dispatch(kernel("sinkhorn", sums), _xla, matrix, sums, goal, pace)
+    goal, rate = jnp.array([noise(matrix) / 2, 0.5 ** (_BETWEEN_CHECKS / halving)], matrix.dtype)
+    return dispatch(kernel("sinkhorn", sums), _xla, matrix, sums, goal, rate)
 
 
 def _sweep(matrix: Array, sums: Array, factors: Array) -> Array:
@@ -35,7 +35,7 @@ def _sweep(matrix: Array, sums: Array, factors: Array) -> Array:
     return jnp.concatenate([rows, divide(sums[n:], matmul(rows, matrix), 1)])
 
 
-def _xla(matrix: Array, sums: Array, goal: Array, pace: Array) -> Array:
+def _xla(matrix: Array, sums: Array, goal: Array, rate: Array) -> Array:
     def sweeps(now: _Scaling, running: Array) -> _Scaling:
         factors = now.factors
         for _ in range(_BETWEEN_CHECKS):
@@ -43,7 +43,7 @@ def _xla(matrix: Array, sums: Array, goal: Array, pace: Array) -> Array:
         change = jnp.max(jnp.abs(divide(factors, last, 1) - 1)[len(matrix) :])
         return select(running, _Scaling(factors, change, now.change), now)
 
-    going = lambda now: (now.change > goal) & (now.change <= pace * now.before)
+    going = lambda now: (now.change > goal) & (now.change <= rate * now.before)
     infinity = jnp.full_like(goal, jnp.inf)
     start = _Scaling(jnp.ones_like(sums), infinity, infinity)
     return repeat(going, sweeps, start, _MOST_CHECKS).factors

@@ -20,9 +20,8 @@ from jax import Array, lax
 from jaxcara.core.accuracy import jitter
 from jaxcara.core.batching import repeat
 from jaxcara.core.numerics import detach, matmul, power_of_two
+from jaxcara.primitives.native import SHORT_CHUNK
 from jaxcara.primitives.reductions import largest
-
-_PIVOTS = 4  # between two checks for the end
 
 
 class _Basis(NamedTuple):
@@ -54,12 +53,12 @@ def transport(costs: Array, sums: Array, bounded: Array) -> Array:
     identity = jnp.eye(n + m, dtype=sums.dtype)
     start = _Basis(n * m + nodes, identity, detach(sums), generic, jnp.array(True))
     pivot = lambda basis, _: (_pivot(pairs, n, basis), None)
-    pivots = lambda basis, _: lax.scan(pivot, basis, length=_PIVOTS)[0]
+    pivots = lambda basis, _: lax.scan(pivot, basis, length=SHORT_CHUNK)[0]
     basis = repeat(lambda basis: basis.improved, pivots, start, min(n * m + 16 * (n + m), 2**30))
 
     amounts = matmul(basis.inverse, sums)
-    dust = jitter(sums) * matmul(jnp.abs(basis.inverse), detach(sums)) / 4
-    amounts -= detach(jnp.where(amounts > dust, 0, amounts))
+    errors = jitter(sums) * matmul(jnp.abs(basis.inverse), detach(sums)) / 4
+    amounts -= detach(jnp.where(amounts > errors, 0, amounts))
     return jnp.zeros(n * m, sums.dtype).at[basis.variables].set(amounts, mode="drop").reshape(n, m)
 
 

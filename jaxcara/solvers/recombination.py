@@ -1,41 +1,15 @@
-"""Recombination: the same mean from at most d + 1 of the points.
-
-Carathéodory's reduction costs O(d²) for each point that it removes. So it is run on groups:
-
-    split the points that are left into 2(d + 1) groups, and sum each group
-    reduce those sums to d + 1, which reweights each group as a whole and drops half of them
-
-The groups are the nodes of binary trees, whose sums take one pass over the points.
-
-Reference:
-    Litterer and Lyons, "High Order Recombination and an Application to Cubature on Wiener Space".
-    Tchernychova, "Carathéodory Cubature Measures". Maalouf, Jubran and Feldman, "Fast and Accurate
-    Least-Mean-Squares Solvers".
-"""
+"""Recombination: the same mean from at most d + 1 of the points."""
 
 from typing import Any
 
-import jax
-import jax.numpy as jnp
-from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxcara.core.accuracy import noise, rounding
-from jaxcara.core.active_set import ActiveSet
 from jaxcara.core.checks import as_floats, as_per_item, cast, working_dtype
-from jaxcara.core.implicit import with_derivative
 from jaxcara.core.meshes import on_any_mesh
-from jaxcara.core.numerics import detach, divide, far_offset, matmul, opaque, power_of_two
 from jaxcara.core.solution import Solution
 from jaxcara.domains.trees import as_stack
-from jaxcara.pipeline.certify import certify
-from jaxcara.pipeline.differentiate import finite
+from jaxcara.formulations.recombination import solve
 from jaxcara.pipeline.pytrees import restored
-from jaxcara.primitives.elimination import eliminate
-from jaxcara.primitives.reductions import norm
-
-_BLOCK = 32  # rows that are summed at once, so that the trees take little memory
-_SAMPLE = 64  # rows that are searched for a far offset
 
 
 @on_any_mesh
@@ -69,109 +43,4 @@ def recombine(points: Any, weights: ArrayLike | None = None) -> Solution:
     if len(points) == 0:
         raise ValueError("`points` has no rows, so it has no mean.")
     weights = as_per_item("weights", 1.0 if weights is None else weights, len(points), "point")
-    return _recombine(*cast((points, weights), working_dtype(points, weights))).among(len(points))
-
-
-@jax.jit
-def _recombine(points: Array, weights: Array) -> Solution:
-    points, weights = opaque((points, weights))
-    solution = _run(*detach((points, weights)))
-    answer = (solution.point, solution.weights)
-    point, kept = with_derivative(answer, _model, points, weights, solution.atoms, *detach(answer))
-    return solution.replace(point=point, weights=kept).voided()
-
-
-def _run(points: Array, weights: Array) -> Solution:
-    (n, d), valid = points.shape, jnp.all(weights >= 0)
-    sample = jnp.append(jnp.arange(0, n, 1 + n // _SAMPLE), jnp.argmax(weights))
-    origin, weights = far_offset(points[sample], axis=0), _normalised(weights)
-
-    def terms(rows: Array, weights: Array) -> Array:  # the last column keeps the total weight
-        return jnp.column_stack([weights[:, None] * (rows - origin[None]), weights])
-
-    if n <= 2 * _BLOCK * (d + 1):
-        sums, rows, factors = terms(points, weights), jnp.arange(n), jnp.ones_like(weights)
-    else:
-        sums = _block_sums(points, weights, origin)
-        blocks, factors = _thin(sums)
-        rows = (_BLOCK * blocks[:, None] + jnp.arange(_BLOCK)[None]).ravel()
-        rows, factors = jnp.minimum(rows, n - 1), jnp.repeat(factors, _BLOCK) * (rows < n)
-    shares = factors * weights[rows]
-    survivors = terms(points[rows], shares)
-    kept, factors = _thin(survivors)
-    atoms, kept_weights = rows[kept].astype(jnp.int32), factors * shares[kept]
-
-    active = ActiveSet(atoms, kept_weights).normalised().packed()
-    chosen = terms(points[active.atoms], active.weights)
-    mean, moments = jnp.sum(chosen, axis=0)[:-1], jnp.sum(sums, axis=0)
-    sizes = sum(jnp.sum(jnp.abs(stage), axis=0)[:-1] for stage in (sums, survivors, chosen))
-    errors = mean - moments[:-1] / moments[-1]
-    value = norm(errors)
-    solved = jnp.all(jnp.abs(errors) <= rounding(value) * sizes)
-    status = certify(value, jnp.sum(0 * moments), valid=valid, solved=solved)
-    steps = jnp.int32((-(-n // (d + 1)) - 1).bit_length())
-    return Solution(origin + mean, value, value, active.atoms, active.weights, status, steps)
-
-
-def _normalised(weights: Array) -> Array:
-    weights = weights / power_of_two(jnp.max(weights))
-    return weights / jnp.sum(weights)
-
-
-def _block_sums(points: Array, weights: Array, origin: Array) -> Array:
-    """The weighted sum and the weight of each block of rows. The last block may be short."""
-    whole = len(points) // _BLOCK * _BLOCK
-
-    def sums(rows: Array, weights: Array, size: int) -> Array:
-        rows, weights = rows.reshape(-1, size, rows.shape[1]), weights.reshape(-1, size)
-        moments = sum(weights[:, i, None] * (rows[:, i] - origin[None]) for i in range(size))
-        return jnp.column_stack([moments, jnp.sum(weights, axis=1)])
-
-    parts = [sums(points[:whole], weights[:whole], _BLOCK)]
-    if whole < len(points):
-        parts.append(sums(points[whole:], weights[whole:], len(points) - whole))
-    return jnp.concatenate(parts)
-
-
-def _thin(vectors: Array) -> tuple[Array, Array]:
-    """The indices of k of some vectors in Rᵏ, and factors that give them the sum of all."""
-    n, k = vectors.shape
-    depth = (-(-n // k) - 1).bit_length()
-    # Node i has the children 2i and 2i + 1. The roots are k to 2k − 1, and the leaves come last.
-    levels = [jnp.pad(vectors, ((0, (k << depth) - n), (0, 0)))]
-    for _ in range(depth):
-        levels.append(levels[-1][::2] + levels[-1][1::2])
-    nodes = jnp.concatenate(levels[::-1])
-
-    def halve(kept: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:
-        children = jnp.concatenate([2 * kept[0], 2 * kept[0] + 1])
-        factors = jnp.tile(kept[1], 2)
-        sums = factors[:, None] * nodes[children - k]
-        units = power_of_two(jnp.max(jnp.abs(sums), axis=0, keepdims=True))
-        chosen, gains = eliminate(sums / units, (sums[:, -1] > 0).astype(sums.dtype))
-        return (children[chosen], gains * factors[chosen]), None
-
-    roots = (k + jnp.arange(k, dtype=jnp.int32), jnp.ones(k, vectors.dtype))
-    leaves, factors = lax.scan(halve, roots, length=depth)[0]
-    indices = leaves - (k << depth)
-    return jnp.minimum(indices, n - 1), jnp.where(indices < n, factors, 0)
-
-
-def _model(
-    points: Array, weights: Array, atoms: Array, point: Array, kept: Array
-) -> tuple[Array, Array]:
-    """The mean, and the weights that follow it, as smooth functions of the input near an answer."""
-    points, weights, point, kept = finite((points, weights, point, kept))
-    weights = divide(weights, jnp.sum(weights))
-    drift = matmul(weights, points - point[None])
-    drift -= detach(drift)
-    used = (kept > 0)[:, None]
-    edges = jnp.where(used, points[atoms] - (point + drift)[None], 0)
-    units = power_of_two(jnp.max(jnp.abs(edges), axis=0, keepdims=True))
-    system = jnp.column_stack([edges / units, used.astype(kept.dtype)]).T
-    inverse = jnp.linalg.pinv(detach(system), rtol=noise(kept))
-    # Each round makes one more order of the derivatives right, and moves the weights nowhere.
-    for _ in range(3):
-        miss = matmul(system, kept)
-        kept -= matmul(inverse, miss - detach(miss))
-    return point + drift, kept
+    return solve(*cast((points, weights), working_dtype(points, weights))).among(len(points))

@@ -103,11 +103,11 @@ def round_integer(x: Array) -> Array:
     """
     x = as_floats("x", x, ndim=1)
     whole = jnp.round(x)
-    rest = x - whole
+    fraction = x - whole
 
     def try_denominator(best: Array, denominator: Array) -> tuple[Array, None]:
-        candidate = jnp.round(rest * denominator) / denominator
-        nearer = jnp.abs(candidate - rest) < jnp.abs(best - rest)
+        candidate = jnp.round(fraction * denominator) / denominator
+        nearer = jnp.abs(candidate - fraction) < jnp.abs(best - fraction)
         return jnp.where(nearer, candidate, best), None
 
     denominators = jnp.arange(2, len(x) + 1, dtype=x.dtype)

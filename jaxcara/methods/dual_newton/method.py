@@ -36,6 +36,7 @@ from jaxcara.core.numerics import epsilon, power_of_two, select, two_sum
 from jaxcara.core.stalling import Progress
 from jaxcara.core.status import Status, first_status
 from jaxcara.methods.dual_newton.conjugates import Response
+from jaxcara.primitives.native import expects_kernels
 from jaxcara.primitives.networks import Network
 from jaxcara.primitives.reductions import argmin, dot, largest, total
 
@@ -127,7 +128,9 @@ class Dual(Module):
         first = Potentials(base, zeros)
         if (balanced := response.balanced(network, levels / hottest)) is not None:
             first = dual._moved(first, hottest * balanced)
-        elif warm is None:  # The first step sweeps and examines, so that both are compiled once.
+        elif warm is None and expects_kernels():
+            # The first step sweeps and examines, so that both are compiled once. It takes a branch
+            # to skip Newton's step there, at which a GPU would wait.
             unknown = jnp.full_like(hottest, jnp.inf)
             damping, progress = jnp.full_like(hottest, _DAMPING), Progress.start(unknown)
             blank = Iterate(first, hottest, zeros, scores, zeros, unknown, damping, progress)
@@ -150,11 +153,8 @@ class Dual(Module):
         new = self._examine(self._swept(potentials, temperature, running), temperature)
 
         # A lower temperature is a new problem, whose error may be higher.
-        progress = select(
-            temperature < now.temperature,
-            new.progress,
-            now.progress.after((new.error, new.error / 2)),
-        )
+        progress = now.progress.after((new.error, new.error / 2))
+        progress = select(temperature < now.temperature, new.progress, progress)
         is_blank = None if now.is_blank is None else jnp.array(False)
         return new._replace(damping=damping, progress=progress, is_blank=is_blank)
 

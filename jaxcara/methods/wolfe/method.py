@@ -31,7 +31,7 @@ from jaxcara.methods.wolfe.merging import free_slots, merges
 from jaxcara.methods.wolfe.pricing import price
 from jaxcara.methods.wolfe.safeguards import improves, refined, status_of, undone_if_worse
 from jaxcara.primitives.factor import Cycle, Entry
-from jaxcara.primitives.native import expects_kernels
+from jaxcara.primitives.native import LONG_CHUNK, SHORT_CHUNK, expects_kernels
 from jaxcara.primitives.reductions import dot, largest
 
 _FEW_ATOMS = 32  # A solve this small takes so few steps that a long chunk would waste many.
@@ -105,7 +105,9 @@ class Wolfe(Method):
         return State(atoms, probe, memory=memory)
 
     def chunk_for(self, state: State) -> int:
-        return 1 if expects_kernels() else 4 if state.active.capacity <= _FEW_ATOMS else 8
+        if expects_kernels():
+            return 1
+        return SHORT_CHUNK if state.active.capacity <= _FEW_ATOMS else LONG_CHUNK
 
     def before_chunk(self, problem: Distance, state: State, running: Array) -> State:
         if not merges(problem, state.active):
