@@ -236,6 +236,15 @@ def test_further_passes_are_compiled_only_if_needed_and_agree_with_jit(monkeypat
         np.testing.assert_allclose(one, other, rtol=1e-6)
 
 
+def test_a_stall_is_followed_by_a_pass_at_a_scale_that_is_only_somewhat_finer():
+    rng = np.random.default_rng(1)
+    arcs, weights = rng.integers(60, size=(400, 180, 2))[148], rng.random((400, 180))[148]
+    weights[:15] *= 1000
+    unary = 2 * rng.normal(size=(400, 60))[148] * np.r_[[1000] * 3, [1] * 57]
+    solution = jc.minimize_submodular(submodular.Cut(arcs, weights, unary, directed=True))
+    assert solution.check().gap < 1e-3
+
+
 def test_a_black_box_that_hides_huge_weights_stalls_and_one_that_is_not_submodular_is_named():
     arcs = [(3, 0), (3, 1), (4, 1), (4, 2), (5, 2), (6, 3)]
     closure = submodular.Cut(arcs, 1e9, [1.1, 0.9, 1.2, -4.5, -0.5, 2.5, 0.7], directed=True)

@@ -243,7 +243,8 @@ def _repair(domain: Domain, aim: Aim, run: _Run, answer: _Answer) -> _Answer:
 
     # Both the dual's gap and the Frank-Wolfe gap are true bounds, so the lesser one is reported.
     residual_gaps = jax.vmap(dual.residual_gap, (None, 0))(last, residuals)
-    gap = units.value * (dual.fenchel_gap(last, flow) + jnp.where(keeps, *residual_gaps))
+    residual_gap = jnp.where(keeps, residual_gaps[0], residual_gaps[1])
+    gap = units.value * (dual.fenchel_gap(last, flow) + residual_gap)
     gap = jnp.where(is_feasible[0], jnp.fmin(gap, jnp.maximum(frank_wolfe_gap, 0)), gap)
     return select(run.needs_repair, _Answer(flow, gap, ~is_feasible[1]), answer)
 

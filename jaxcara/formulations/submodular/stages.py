@@ -7,7 +7,7 @@ loop of passes, of which most problems need only the first:
     iterate     head for the point of least norm in the base polytope (see `level_sets.py`)
     certify     give the best level set its gap and status, for the user's own function
 
-A further pass iterates only if its scale is much finer than the last one's.
+A further pass iterates only if its scale is clearly finer than the last one's.
 """
 
 import functools
@@ -42,7 +42,7 @@ from jaxcara.pipeline.sizing import require_room
 from jaxcara.primitives.reductions import largest, norm, total
 from jaxcara.submodular.base import SetFunction, greatest_penalty
 
-_MIN_SHRINKAGE = 16  # A further pass needs a scale that is this many times finer.
+_SHRINKAGE = (16, 2)  # How much finer a further pass must be, after a success and after a stall.
 _MAX_PASSES = 32  # Each gains about five digits in float32, so few inputs need more than three.
 _MAX_RELATIVE_GAP = 0.01  # For SUCCESS, as a share of the set's gain over the empty or full set.
 
@@ -132,7 +132,8 @@ def _all_passes(f: SetFunction, request: Request, start: _Pass) -> _Pass:
 def _one_pass(f: SetFunction, request: Request, last: _Pass, cap: Array, running: Array) -> _Pass:
     like, options = request.like, request.options
     problem, start, scale = _prepare(f, request, last, cap)
-    running &= (last.solution.steps == 0) | (_MIN_SHRINKAGE * scale < last.scale)
+    shrinkage = jnp.where(last.solution.success, *_SHRINKAGE)
+    running &= (last.solution.steps == 0) | (shrinkage * scale < last.scale)
     state, stop, steps, log = iterate(
         request.method.specialise(problem),
         problem,
@@ -164,7 +165,7 @@ def _prepare(
 
     # One call of the oracle gives the start, and two opposite vertices for `Domain.frame`'s rule.
     directions = np.outer([0, 1, -1], np.cos(np.arange(f.size))).astype(like.dtype)
-    vertices = jax.vmap(restriction.greedy)(directions)
+    vertices = jax.vmap(restriction.greedy)(jnp.asarray(directions))
     first, low, high = vertices
     origin = jnp.where(jnp.abs(low) > FAR * largest(high - low), low, 0)
     frame = Frame(origin, power_of_two(largest(vertices[1:] - origin[None])))
