@@ -38,7 +38,8 @@ AWKWARD = {
 @pytest.mark.parametrize("name", ENTRIES)
 def test_awkward_tables_at_any_scale_and_offset_give_the_optimum(name):
     entry = ENTRIES[name]
-    entry.solve(TABLE)
+    solve = jax.jit(entry.solve)  # which compiles every stage at once
+    solve(np.float32(TABLE))
     for kind, table in AWKWARD.items():
         optimum, size = entry.optimum(table.astype(float)), max(1, float(np.abs(table).max()))
         slack = 1e-5 * size**entry.degree
@@ -46,7 +47,7 @@ def test_awkward_tables_at_any_scale_and_offset_give_the_optimum(name):
         moves += [(1, 1e6)] * (entry.ignores_shifts and "almost" not in kind)
         for scale, shift in moves:
             with no_compilation():
-                solution = entry.solve(table * np.float32(scale) + np.float32(shift))
+                solution = solve(table * np.float32(scale) + np.float32(shift))
             case = (kind, scale, shift)
             if "svm" in name and optimum < slack:  # the classes touch
                 assert statuses(solution) == ["INFEASIBLE"], case

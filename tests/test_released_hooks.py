@@ -210,7 +210,7 @@ def test_hooks_take_their_arguments_by_name():
         (jc.svm.SMO, {"keeps_atoms": False, "chunk": 1, "patience": 16}),
         (
             methods.Corrective,
-            {"chunk": 1, "patience": 8}
+            {"chunk": 1, "is_finite": True}
             | dict.fromkeys(["uses_gram", "independent_atoms", "minds_room"], True),
         ),
         (

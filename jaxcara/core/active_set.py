@@ -88,13 +88,16 @@ class ActiveSet(Module):
 
         return self.replace(atoms=jax.tree.map(write, self.atoms, atom))
 
-    def store_at(self, mask: Array, atom: Any) -> Self:
-        """The same, for the slot at which a mask is set, if there is one."""
+    def store_at(self, mask: Array, atom: Any, slot: Array | None = None) -> Self:
+        """The same, for the slot at which a mask is set, if any. Giving `slot` saves a search."""
 
         def write(atoms: Array, leaf: Array) -> Array:
             if atoms.ndim == 1:
                 return jnp.where(mask, leaf, atoms)
-            return atoms.at[first(mask)].set(leaf, mode="drop")
+            if slot is None:
+                return atoms.at[first(mask)].set(leaf, mode="drop")
+            row = jnp.where(mask[slot], leaf.astype(atoms.dtype), atoms[slot])
+            return lax.dynamic_update_index_in_dim(atoms, row, slot, 0)
 
         return self.replace(atoms=jax.tree.map(write, self.atoms, atom))
 

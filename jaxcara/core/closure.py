@@ -55,7 +55,9 @@ class Closure(Module):
         if explicit and jax.sharding.get_abstract_mesh().auto_axes:
             raise TypeError(_EXPLICIT_MESH)
         jaxpr, numbers = _lifted(traced.jaxpr) if lifts_numbers else (traced.jaxpr, [])
-        self.arrays = [*(traced.consts if is_kept else map(hide, traced.consts)), *numbers]
+        # JAX wraps a NumPy constant in a type of its own, which cannot be pickled.
+        arrays = [x if isinstance(x, jax.Array) else np.asarray(x) for x in traced.consts]
+        self.arrays = [*(arrays if is_kept else map(hide, arrays)), *numbers]
         self.program = _Program(function, jaxpr, result, axes, examples if is_kept else None)
 
     def __call__(self, *arguments: Any) -> Any:

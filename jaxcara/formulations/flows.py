@@ -16,6 +16,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.tree_util import Partial
 
+from jaxcara.capabilities import Structure
 from jaxcara.core import loop
 from jaxcara.core.accuracy import rounding
 from jaxcara.core.active_set import ActiveSet
@@ -28,7 +29,7 @@ from jaxcara.core.status import Status
 from jaxcara.divergences import Divergence
 from jaxcara.domains.base import Domain
 from jaxcara.formulations.decomposition import decomposition
-from jaxcara.formulations.projection_target import Aim
+from jaxcara.formulations.projection_target import BregmanTarget
 from jaxcara.iteration.problem import Tolerance
 from jaxcara.iteration.protocol import Method
 from jaxcara.methods.dual_newton.conjugates import Response, response_of
@@ -75,14 +76,16 @@ def has_dual(domain: Domain, like: Array, divergence: Divergence) -> bool:
     return response_of(divergence) is not None and _nodes(domain, like, divergence) is not None
 
 
-def flow_start(init: Any, domain: Domain, aim: Aim) -> tuple[Array | None, Array | None]:
+def flow_start(
+    init: Any, domain: Domain, target: BregmanTarget
+) -> tuple[Array | None, Array | None]:
     """The point of `init`, and its potentials if they fit. Only they can shorten a solve."""
     if init is None:
         return None, None
-    start = as_start(init, domain, aim.given, Method())
-    nodes = _nodes(domain, aim.given, aim.divergence)
+    start = as_start(init, domain, target.given, Method())
+    nodes = _nodes(domain, target.given, target.divergence)
     fits = isinstance(init, FlowSolution) and jnp.shape(init.memory) == nodes.shape
-    return start and start.point, cast(init.memory, aim.given.dtype) if fits else None
+    return start and start.point, cast(init.memory, target.given.dtype) if fits else None
 
 
 def _nodes(domain: Domain, like: Array, divergence: Divergence) -> Any:
@@ -92,17 +95,17 @@ def _nodes(domain: Domain, like: Array, divergence: Divergence) -> Any:
 
 @jax.jit
 def _network(domain: Domain, like: Array, divergence: Divergence) -> Any:
-    return domain.network(like, divergence)
+    return Structure.of(domain).network(like, divergence)
 
 
 def project_flow(
-    domain: Domain, aim: Aim, tolerance: Tolerance | None, start: Any, options: Options
+    domain: Domain, target: BregmanTarget, tolerance: Tolerance | None, start: Any, options: Options
 ) -> Solution:
     """The projection, with derivatives from its optimality conditions."""
-    solution, run, answer, needs_repair = _solve_dual(options, domain, aim, tolerance, start)
-    repaired = run_stage(needs_repair, lambda: _repair(domain, aim, run, answer), answer)
+    solution, run, answer, needs_repair = _solve_dual(options, domain, target, tolerance, start)
+    repaired = run_stage(needs_repair, lambda: _repair(domain, target, run, answer), answer)
     # Outside `jit`, the usual solve is one compiled call. Inside, XLA drops the unused `solution`.
-    return solution if repaired is answer else _certify(domain, aim, tolerance, run, repaired)
+    return solution if repaired is answer else _certify(domain, target, tolerance, run, repaired)
 
 
 class _Units(NamedTuple):
@@ -149,27 +152,27 @@ class _Run(NamedTuple):
 
 @functools.partial(jax.jit, static_argnums=0)
 def _solve_dual(
-    options: Options, domain: Domain, aim: Aim, tolerance: Tolerance | None, start: Any
+    options: Options, domain: Domain, target: BregmanTarget, tolerance: Tolerance | None, start: Any
 ) -> tuple[Solution, _Run, _Answer, Array]:
     """The solution without a repair, what a repair starts from, and whether one is needed."""
-    run, answer = _iterate(options, *detach(opaque((domain, aim, tolerance, start))))
-    solution = _certify(domain, aim, tolerance, run, answer)
+    run, answer = _iterate(options, *detach(opaque((domain, target, tolerance, start))))
+    solution = _certify(domain, target, tolerance, run, answer)
     return solution, run, answer, any_in_batch(run.needs_repair)
 
 
 def _iterate(
-    options: Options, domain: Domain, aim: Aim, tolerance: Tolerance | None, start: Any
+    options: Options, domain: Domain, target: BregmanTarget, tolerance: Tolerance | None, start: Any
 ) -> tuple[_Run, _Answer]:
     """Runs Newton's method, in scaled units."""
-    theta, response = aim.theta, response_of(aim.divergence)
-    network = _network(domain, theta, aim.divergence)
+    theta, response = target.theta, response_of(target.divergence)
+    network = _network(domain, theta, target.divergence)
     assert response is not None
     valid = domain.is_valid() & jnp.all(theta < jnp.inf) & all_finite(start[0])
     valid &= tolerance is None or tolerance.is_valid()
     is_empty = valid & domain.is_empty()
 
     # The offset goes into the potentials where it can, since it would round the scores.
-    units = _Units.of(network, aim.divergence)
+    units = _Units.of(network, target.divergence)
     shift = network.absorbing(units.offset)
     scores = (theta - (units.offset - network.spread(shift))) / units.level
     scaled = network.replace(demands=network.demands / units.flow, sizes=network.sizes / units.flow)
@@ -181,7 +184,7 @@ def _iterate(
         flow = dual.flow(now)
         gap = units.value * (dual.fenchel_gap(now, flow) + dual.residual_gap(now, now.residual))
         support = jnp.sum(flow > 0, dtype=jnp.int32)
-        return loop.Report(aim(units.flow * flow), gap, support, dual.status(now))
+        return loop.Report(target(units.flow * flow), gap, support, dual.status(now))
 
     outcome = loop.run(
         dual.step,
@@ -191,7 +194,7 @@ def _iterate(
         max_steps=options.max_steps,
         chunk=1,
         examined=first.is_blank is None,
-        **options.watching,
+        **options.reporting,
     )
     last = outcome.state
     answer = _Answer(
@@ -199,7 +202,7 @@ def _iterate(
     )
     is_final = (outcome.status == Status.SUCCESS) & (dual.coldest == 1)
     if tolerance is not None:
-        is_final &= answer.gap <= tolerance.allowance(aim(units.flow * answer.flow))
+        is_final &= answer.gap <= tolerance.allowance(target(units.flow * answer.flow))
     needs_repair = valid & ~is_empty & ~is_final
     potentials = units.level * last.potentials.high + shift
 
@@ -211,15 +214,19 @@ def _iterate(
 
 
 @jax.jit
-def _repair(domain: Domain, aim: Aim, run: _Run, answer: _Answer) -> _Answer:
+def _repair(domain: Domain, target: BregmanTarget, run: _Run, answer: _Answer) -> _Answer:
     """A feasible answer and its best gap, where the dual alone gives none. This calls the oracle.
 
     That is after a run that was cut short, on masks that bar every point, and on scores so large
     that their rounding is most of the dual's gap.
     """
-    domain, aim = detach(opaque((domain, aim)))
+    domain, target = detach(opaque((domain, target)))
     dual, units, last = run.dual, run.units, run.outcome.state
-    masked, divergence, converged = aim.masked, aim.divergence, run.outcome.status == Status.SUCCESS
+    masked, divergence, converged = (
+        target.masked,
+        target.divergence,
+        run.outcome.status == Status.SUCCESS,
+    )
     flow = jnp.where(converged, answer.flow, dual.network.rounded(answer.flow))
 
     # The potentials of equalities add the same cost to every vertex. With them in the scores, the
@@ -251,29 +258,31 @@ def _repair(domain: Domain, aim: Aim, run: _Run, answer: _Answer) -> _Answer:
 
 @jax.jit
 def _certify(
-    domain: Domain, aim: Aim, tolerance: Tolerance | None, run: _Run, answer: _Answer
+    domain: Domain, target: BregmanTarget, tolerance: Tolerance | None, run: _Run, answer: _Answer
 ) -> Solution:
     """SUCCESS means that the gap meets the tolerance, or with none, that the dual converged."""
     (_, stop, steps, log), (flow, gap, is_infeasible) = run.outcome, answer
-    (domain, aim), point = opaque((domain, aim)), run.units.flow * flow
-    value, tolerance = detach(aim)(point), detach(tolerance)
+    (domain, target), point = opaque((domain, target)), run.units.flow * flow
+    value, tolerance = detach(target)(point), detach(tolerance)
     solved = stop == Status.SUCCESS if tolerance is None else gap <= tolerance.allowance(value)
     figures = select(is_infeasible, (0.0, 0.0), (value, gap))
     status = certify(*figures, valid=run.valid, solved=solved, stop=stop, infeasible=is_infeasible)
-    point, value = with_derivative((point, value), _model, domain, aim, (point, run.potentials))
+    point, value = with_derivative((point, value), _model, domain, target, (point, run.potentials))
     solution = FlowSolution(
         point, value, gap, None, None, status, steps, log, run.potentials, domain=domain
     )
     return solution.voided(status == Status.INFEASIBLE)
 
 
-def _model(domain: Domain, aim: Aim, found: tuple[Array, Array]) -> tuple[Array, Array]:
+def _model(
+    domain: Domain, target: BregmanTarget, found: tuple[Array, Array]
+) -> tuple[Array, Array]:
     """The point and value, as smooth functions of the input near an answer."""
-    domain, found, aim = finite(domain), finite(found), aim.made_valid()
-    network = _network(domain, found[0], aim.divergence)
-    theta = jnp.where(aim.masked, 0, aim.theta)
-    point, potentials = _flow(found, network, response_of(aim.divergence), theta)
-    return point, _value(aim, point, potentials, network.demands)
+    domain, found, target = finite(domain), finite(found), target.made_valid()
+    network = _network(domain, found[0], target.divergence)
+    theta = jnp.where(target.masked, 0, target.theta)
+    point, potentials = _flow(found, network, response_of(target.divergence), theta)
+    return point, _value(target, point, potentials, network.demands)
 
 
 @jax.custom_jvp
@@ -291,14 +300,14 @@ def _flow_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
 
 
 @jax.custom_jvp
-def _value(aim: Aim, point: Array, potentials: Array, demands: Array) -> Array:
+def _value(target: BregmanTarget, point: Array, potentials: Array, demands: Array) -> Array:
     """The least value. The point's own move adds ⟨potentials, the demands' change⟩ and no more."""
-    return aim(point)
+    return target(point)
 
 
 def _value_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    aim, point, potentials, demands = primals
-    change = directional(lambda aim: aim(point), aim, tangents[0])
+    target, point, potentials, demands = primals
+    change = directional(lambda target: target(point), target, tangents[0])
     return _value(*primals), change + directional(Partial(dot, potentials), demands, tangents[3])
 
 

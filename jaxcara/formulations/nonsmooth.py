@@ -141,7 +141,7 @@ def _run_method(
         goal = Tolerance.of(share * jnp.abs(problem.examine(point).gap), noise(like), like)
     problem = problem.replace(tolerance=goal.tightened())
     limits: dict[str, Any] = {"valid": validity.can_run, "stops_if_slow": options.stops_if_slow}
-    outcome = iterate(specialised(method, problem), problem, start, **limits, **options.watching)
+    outcome = iterate(specialised(method, problem), problem, start, **limits, **options.reporting)
 
     active, last = outcome.state.active, outcome.state.probe
     point = last.point if active is None else view.combine(active.atoms, active.weights)

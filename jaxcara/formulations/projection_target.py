@@ -8,7 +8,7 @@ from jaxcara.core.numerics import detach
 from jaxcara.divergences import Divergence
 
 
-class Aim(Module):
+class BregmanTarget(Module):
     """The objective D(x, y), or if it is `mirrored`, Σφ(x) − ⟨θ, x⟩.
 
     The two differ by a constant that depends on y alone, and that can overflow where θ does not.
@@ -26,7 +26,7 @@ class Aim(Module):
     def masked(self) -> Array:
         return detach(self).theta == -jnp.inf
 
-    def made_valid(self) -> "Aim":
+    def made_valid(self) -> "BregmanTarget":
         """The same, with bad entries replaced so that they cannot reach a batch's gradients."""
         return self.replace(given=jnp.where(detach(self).theta < jnp.inf, self.given, 0.5))
 

@@ -109,7 +109,7 @@ class Estimate(NamedTuple):
         )
 
     def is_sharp(self, typical_gap: Array) -> Array:
-        """Whether the gap's rounding error is so small beside a typical gap that it can be trusted."""
+        """Whether the rounding error in the gap is negligible beside a typical gap."""
         return self.gap_error <= _MAX_GAP_ERROR * jnp.maximum(abs(typical_gap), self.gap_terms)
 
     @property

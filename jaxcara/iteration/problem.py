@@ -38,7 +38,7 @@ class Probe(NamedTuple):
     gap: Array
 
 
-class Verdict(NamedTuple):
+class Assessment(NamedTuple):
     """A probe's value and gap in the user's terms, and whether they meet the goal."""
 
     value: Array
@@ -77,9 +77,9 @@ class Tolerance(NamedTuple):
         goal = self.absolute + self.relative * jnp.abs(value)
         return goal if self.floor is None else jnp.maximum(goal, self.floor)
 
-    def judge(self, probe: Any) -> Verdict:
+    def judge(self, probe: Any) -> Assessment:
         gap = jnp.maximum(probe.gap, 0)
-        return Verdict(probe.value, gap, gap <= self.allowance(probe.value))
+        return Assessment(probe.value, gap, gap <= self.allowance(probe.value))
 
 
 class Problem(Module):
@@ -127,7 +127,7 @@ class Problem(Module):
         """The value and the gradient."""
         raise NotImplementedError
 
-    def judge(self, probe: Any) -> Verdict:
+    def judge(self, probe: Any) -> Assessment:
         """Whether the probe meets the goal, and its value and gap in the user's terms."""
         raise NotImplementedError
 

@@ -9,7 +9,7 @@ from jax import Array
 from jaxcara.core.module import static
 from jaxcara.core.numerics import epsilon, mixed_signs, select
 from jaxcara.domains.gaps import descent
-from jaxcara.iteration.problem import Problem, Tolerance, Verdict
+from jaxcara.iteration.problem import Assessment, Problem, Tolerance
 from jaxcara.objectives import Objective
 from jaxcara.primitives.reductions import dot
 
@@ -43,7 +43,7 @@ class Saddle(Problem):
     def needs_atoms(self) -> bool:
         return self.capacity > 0
 
-    def judge(self, probe: Bracket) -> Verdict:
+    def judge(self, probe: Bracket) -> Assessment:
         assert self.tolerance is not None
         return self.tolerance.judge(probe)
 

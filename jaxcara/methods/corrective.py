@@ -56,14 +56,17 @@ class Corrective(Method):
             uses_gram=True,
             for_kernel=KernelWolfe,
         )
-        return traits, Stepping(chunk=1, examines_start=False)
+        return traits, Stepping(chunk=1)
 
     def specialise(self, problem: Problem) -> Method:
         return Wolfe() if problem.is_euclidean else self
 
     def init(self, problem: Problem, start: ActiveSet, memory: Any) -> State:
         corral, start = Corral.of(problem.domain, start, memory)
-        return _as_state(NewtonState.start(problem, FactoredFace(start, corral)))
+        now = NewtonState.start(problem, FactoredFace(start, corral))
+        probe = problem.probe(now.estimate.point)
+        known = {"predicted_gradient": probe.gradient, "predicted_gap": probe.gap}
+        return _as_state(now._replace(estimate=now.estimate._replace(**probe._asdict(), **known)))
 
     def step(self, problem: Problem, state: State, running: Array) -> State:
         now = state.memory._replace(face=state.memory.face.replace(active=state.active))

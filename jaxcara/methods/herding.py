@@ -16,13 +16,14 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcara.capabilities import Record
 from jaxcara.core.accuracy import jitter, rounding
 from jaxcara.core.active_set import ActiveSet
 from jaxcara.core.numerics import divide, epsilon, matmul, select
 from jaxcara.core.stalling import Progress
 from jaxcara.core.status import RUNNING, Status, first_status
-from jaxcara.iteration.problem import Probe, Problem, Verdict
-from jaxcara.iteration.protocol import Method, State
+from jaxcara.iteration.problem import Assessment, Probe, Problem
+from jaxcara.iteration.protocol import Method, State, Stepping, Traits
 from jaxcara.kernels import Embedding
 from jaxcara.methods.wolfe.safeguards import cycle_status
 from jaxcara.primitives.factor import Cycle, Entry, Factor
@@ -65,20 +66,19 @@ class Discrepancy(Problem):
         """The same for a probe's gap."""
         return _GAP_ERROR * self.value_error(point)
 
-    def judge(self, probe: Probe) -> Verdict:
+    def judge(self, probe: Probe) -> Assessment:
         squared = jnp.maximum(2 * probe.value, 0)
         value = jnp.sqrt(squared)
         lower = jnp.clip(divide(squared - probe.gap - self.gap_error(probe.point), value), 0, value)
         solved = squared + self.value_error(probe.point) <= self.goal**2
-        return Verdict(value, value - lower, solved)
+        return Assessment(value, value - lower, solved)
 
 
 class Herding(Method):
     """`MirrorDescent` in a feature space. Its memory is the sum of the picks' rows of K."""
 
-    averages = True
-    optimises_weights = False
-    minds_room = True
+    def capabilities(self) -> tuple[Record, ...]:
+        return (Traits(averages=True, optimises_weights=False, manages_capacity=True),)
 
     def init(self, problem: Discrepancy, start: ActiveSet, memory: Any) -> State:
         return self._state(problem, start, problem.embedding.row(start.atoms[0]), RUNNING)
@@ -111,12 +111,9 @@ class KernelWolfe(Method):
     It takes the pivots of `Wolfe`, but prices them from rows of K, as there is no residual vector.
     """
 
-    is_finite = True
-    independent_atoms = True
-    minds_room = True
-
-    def chunk_for(self, state: State) -> int:
-        return 1 if expects_kernels() else LONG_CHUNK
+    def capabilities(self) -> tuple[Record, ...]:
+        traits = Traits(independent_atoms=True, manages_capacity=True, is_finite=True)
+        return traits, Stepping(chunk=1 if expects_kernels() else LONG_CHUNK)
 
     def init(self, problem: Discrepancy, start: ActiveSet, memory: Any) -> State:
         zeros, atom = jnp.zeros_like(start.weights), start.atoms[0]

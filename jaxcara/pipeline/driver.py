@@ -50,7 +50,7 @@ class Options(NamedTuple):
         return cls(as_size("max_steps", max_steps), bool(history), bool(progress))
 
     @property
-    def watching(self) -> dict[str, Any]:
+    def reporting(self) -> dict[str, Any]:
         """The keywords that `iterate` takes from here."""
         return {"history": self.history, "progress": self.progress}
 

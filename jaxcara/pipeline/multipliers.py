@@ -105,6 +105,7 @@ def polish_saddle(
 
         padded = active and rough.active and active.padded(rough.active.capacity)
         is_better = running & (is_exact | (bracket.gap < now.best.bracket.gap))
+        size = jnp.maximum(size, largest(now.multipliers))  # the optimal dual point may be zero
         greatest = divide(_MAX_DUAL_ERROR * size, error, jnp.inf)
         return _Round(
             best=select(is_better, PrimalDualAnswer(bracket, padded, is_exact), now.best),

@@ -74,8 +74,8 @@ def cold_start(problem: Problem, method: Method, like: Array, capacity: int) -> 
     domain = problem.domain
     if not Traits.of(method).keeps_atoms:
         return (centre := Projection.unchecked(domain).centre(like)), centre
-    aim = problem.target if isinstance(problem, Distance) else like
-    atom = domain.nearest_atom(aim) if problem.masked is None else problem.best_atom(-aim)
+    towards = problem.target if isinstance(problem, Distance) else like
+    atom = domain.nearest_atom(towards) if problem.masked is None else problem.best_atom(-towards)
     return ActiveSet.of(atom, capacity, like.dtype), domain.vertex(atom).astype(like.dtype)
 
 

@@ -128,7 +128,7 @@ def _solve(
     frame = Frame(jnp.zeros_like(start), power_of_two(largest(sample)))
     problem = MeanDistance(ConvexHull(points), frame, options.max_steps, weights, tolerance)
     valid = tolerance.is_valid()
-    state, stop, steps, log = iterate(Weiszfeld(), problem, start, valid=valid, **options.watching)
+    state, stop, steps, log = iterate(Weiszfeld(), problem, start, valid=valid, **options.reporting)
     value, gap, solved = problem.judge(state.probe)
     status = certify(value, gap, valid=valid, solved=solved, stop=stop)
     return Solution(state.probe.point, value, gap, None, None, status, steps, log), state.probe.row

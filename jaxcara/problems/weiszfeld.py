@@ -17,7 +17,7 @@ from jax import Array
 from jaxcara.capabilities import Record
 from jaxcara.core.numerics import divide, select
 from jaxcara.domains.hull import ConvexHull
-from jaxcara.iteration.problem import Problem, Tolerance, Verdict
+from jaxcara.iteration.problem import Assessment, Problem, Tolerance
 from jaxcara.iteration.protocol import Method, State, Stepping, Traits
 from jaxcara.primitives.distances import Pull, pull
 from jaxcara.primitives.reductions import argmin, dot, norm, square
@@ -44,7 +44,7 @@ class MeanDistance(Problem):
     weights: Array
     tolerance: Tolerance
 
-    def judge(self, probe: Position) -> Verdict:
+    def judge(self, probe: Position) -> Assessment:
         return self.tolerance.judge(probe)
 
     def examine(self, row: Array, offset: Array) -> Position:
@@ -80,9 +80,9 @@ class Weiszfeld(Method):
     def step(self, problem: MeanDistance, state: State, running: Array) -> State:
         old, unit = state.probe, problem.frame.unit
         rate = divide(state.memory * unit, old.pull.firmness)
-        aim = old.offset + rate * old.pull.force
+        stepped = old.offset + rate * old.pull.force
         hold = jnp.where(rate > 0, rate * old.pull.held, jnp.inf)
-        offset = aim * jnp.maximum(1 - divide(hold, norm(aim), 1), 0)
+        offset = stepped * jnp.maximum(1 - divide(hold, norm(stepped), 1), 0)
 
         # Anchor at the nearest point, which is a step out of date.
         other = old.pull.nearest

@@ -19,7 +19,7 @@ from jaxcara.domains.base import Domain
 from jaxcara.domains.oracle import with_point
 from jaxcara.domains.trees import Tree, flattened
 from jaxcara.formulations.flows import flow_start, has_dual, project_flow
-from jaxcara.formulations.projection_target import Aim
+from jaxcara.formulations.projection_target import BregmanTarget
 from jaxcara.formulations.smooth.objectives import (
     Bregman,
     MirroredBregman,
@@ -116,20 +116,22 @@ def project(
     if Structure.of(domain).embedding is not None:
         raise TypeError("`domain` measures distances through a kernel. Use `jc.caratheodory`.")
     divergence = as_divergence(divergence, y)
-    aim = Aim(divergence, y, bool(mirrored))
+    target = BregmanTarget(divergence, y, bool(mirrored))
     if method is None and Projection.of(domain, divergence):
-        return _project_exactly(domain, aim)
+        return _project_exactly(domain, target)
     wants_atoms = max_atoms is not None or (isinstance(init, Solution) and init.holds_atoms)
     if method is None and not wants_atoms and has_dual(domain, y, divergence):
         options = Options.read(max_steps, history, progress)
         tolerance = Tolerance.read(tol, rtol, y)
-        return project_flow(domain, aim, tolerance, flow_start(init, domain, aim), options)
+        return project_flow(domain, target, tolerance, flow_start(init, domain, target), options)
     is_default = method is None
     if not divergence.is_euclidean:
         method = smooth_method(method, domain, y)
     method = Corrective() if method is None else method
     require_type("method", method, Method, "jc.methods.AwayStep()")
-    objective = _objective(aim, Traits.of(method).keeps_atoms and Structure.of(domain).takes_masks)
+    objective = _objective(
+        target, Traits.of(method).keeps_atoms and Structure.of(domain).takes_masks
+    )
     return solve(
         objective,
         domain,
@@ -147,23 +149,23 @@ def project(
 
 
 @functools.partial(jax.jit, static_argnums=1)
-def _objective(aim: Aim, takes_masks: bool) -> Objective:
-    masked = aim.masked if takes_masks else None
-    unmasked = aim.given if masked is None else jnp.where(masked, 0, aim.given)
-    if aim.divergence.is_euclidean:
-        return (MirroredTarget if aim.mirrored else Target)(None, unmasked, masked)
-    if aim.mirrored:
-        return MirroredBregman(aim.divergence, unmasked, masked)
-    return Bregman(aim.divergence, aim.given, masked)
+def _objective(target: BregmanTarget, takes_masks: bool) -> Objective:
+    masked = target.masked if takes_masks else None
+    unmasked = target.given if masked is None else jnp.where(masked, 0, target.given)
+    if target.divergence.is_euclidean:
+        return (MirroredTarget if target.mirrored else Target)(None, unmasked, masked)
+    if target.mirrored:
+        return MirroredBregman(target.divergence, unmasked, masked)
+    return Bregman(target.divergence, target.given, masked)
 
 
 @jax.jit
-def _project_exactly(domain: Domain, aim: Aim) -> Solution:
-    theta, divergence = aim.theta, aim.divergence
+def _project_exactly(domain: Domain, target: BregmanTarget) -> Solution:
+    theta, divergence = target.theta, target.divergence
     masked, bad = theta == -jnp.inf, ~(theta < jnp.inf)
     # Bad entries are replaced, so that they cannot reach gradients that a batch shares.
     point, gap = Projection.unchecked(domain).with_gap(jnp.where(bad, -1, theta), divergence)
-    value, x = aim(point), detach(point)
+    value, x = target(point), detach(point)
 
     # One reduction finds the worst fault of any entry. It is the main cost beside the projection.
     faults = jnp.where(bad | jnp.isnan(x), 2.0, jnp.where(masked & (x != 0), 1.0, 0.0))

@@ -13,7 +13,7 @@ from jaxcara.core.solution import Solution
 from jaxcara.domains.base_polytope import BasePolytope
 from jaxcara.formulations.submodular.stages import Request, solve
 from jaxcara.iteration.problem import Tolerance
-from jaxcara.iteration.protocol import Method
+from jaxcara.iteration.protocol import Method, Traits
 from jaxcara.methods.corrective import Corrective
 from jaxcara.pipeline.driver import Options
 from jaxcara.pipeline.sizing import default_capacity
@@ -77,7 +77,7 @@ def minimize_submodular(
     require_type("f", f, SetFunction, "jc.submodular.Function(function, n)")
     method = Corrective() if method is None else method
     require_type("method", method, Method, "jc.methods.MirrorDescent()")
-    if not method.keeps_atoms:
+    if not Traits.of(method).keeps_atoms:
         raise TypeError(
             f"`method` is {type(method).__name__}, which needs a projection. Use Corrective()."
         )
@@ -90,9 +90,9 @@ def minimize_submodular(
     options, capacity = Options.read(max_steps, history, progress), 1
     if max_atoms is not None:
         max_atoms = as_size("max_atoms", max_atoms, minimum=3)
-    elif method.independent_atoms:
+    elif Traits.of(method).independent_atoms:
         max_atoms = _DEFAULT_ATOMS // (1 if expects_kernels() else 4)  # XLA reads free slots too.
-    if method.reads_atoms:
+    if Traits.of(method).reads_atoms:
         capacity = default_capacity(method, BasePolytope(f), like, options.max_steps, max_atoms)
     tolerance = Tolerance.read(tol, rtol, like)
     options = options._replace(capacity=capacity)

@@ -15,7 +15,7 @@ from jaxcara.core.batching import when
 from jaxcara.core.module import static
 from jaxcara.core.numerics import epsilon
 from jaxcara.domains.reduced_hulls import ReducedHulls
-from jaxcara.iteration.problem import Probe, Problem, Tolerance, Verdict
+from jaxcara.iteration.problem import Assessment, Probe, Problem, Tolerance
 from jaxcara.primitives.reductions import dot, norm
 
 _MAX_ROUNDING = 2.0**-7  # The most gap that is put down to rounding, as a share of the value.
@@ -76,12 +76,12 @@ class HullDistance(Problem):
     def probe_gradient(self, point: Array, gradient: Array) -> Probe:
         return self.probe(point, (dot(point, gradient) / 2, gradient))
 
-    def judge(self, probe: Probe) -> Verdict:
+    def judge(self, probe: Probe) -> Assessment:
         gap, error = jnp.maximum(probe.gap, 0), self.kernel_error(probe.point)
         # It aims at half the goal, so that the final gap, computed afresh, meets it too.
         is_enough = gap <= self.goal(probe.value) / 2
         is_hopeless = ~self.is_separated(probe.point, probe.value) & (gap <= 4 * error)
-        return Verdict(probe.value, gap, is_enough | is_hopeless | (probe.value <= error / 4))
+        return Assessment(probe.value, gap, is_enough | is_hopeless | (probe.value <= error / 4))
 
     def goal(self, value: Array) -> Array:
         """The gap that is good enough."""

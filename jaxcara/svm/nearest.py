@@ -226,7 +226,7 @@ def _restarted(
             valid=running,
             stops_if_slow=options.stops_if_slow,
             past=now.past,
-            **options.watching,
+            **options.reporting,
         )
         is_compensated = is_refining | (problem.product_error > problem.goal(state.probe.value))
         probe = problem.replace(is_compensated=is_compensated & running).probe(state.probe.point)

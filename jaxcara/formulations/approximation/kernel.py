@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import cho_factor, cho_solve
 
+from jaxcara.capabilities import Structure
 from jaxcara.core.accuracy import half_digits, rounding
 from jaxcara.core.active_set import ActiveSet
 from jaxcara.core.batching import with_batch_sizes
@@ -19,7 +20,7 @@ from jaxcara.core.status import Status
 from jaxcara.domains.base import Domain, Frame
 from jaxcara.formulations.approximation.stages import Request
 from jaxcara.iteration.iterate import iterate
-from jaxcara.iteration.protocol import Method
+from jaxcara.iteration.protocol import Method, Traits
 from jaxcara.kernels import Embedding
 from jaxcara.methods.herding import Discrepancy, ridge
 from jaxcara.pipeline.certify import certify
@@ -45,7 +46,7 @@ def pick_coreset(
 
     solution = with_batch_sizes(plan, *detach((domain, (target, tol, method, start))))
     active, value = ActiveSet(solution.atoms, solution.weights), solution.value
-    model = functools.partial(_model, method.optimises_weights)
+    model = functools.partial(_model, Traits.of(method).optimises_weights)
     weights, value = with_derivative((active.weights, value), model, domain, target, active, value)
     active = active.replace(weights=weights).padded(request.max_atoms)
     point = domain.combine(active.atoms, active.weights)
@@ -70,9 +71,9 @@ def _run(
 
     first = argmin(lengths**2 / 2 - mean if start is None else -start.point)
     start = ActiveSet.of(first, options.capacity, target.dtype)
-    stops_early = not (method.averages and tol is None)
+    stops_early = not (Traits.of(method).averages and tol is None)
     state, stop, steps, log = iterate(
-        method, problem, start, valid=valid, stops_early=stops_early, **options.watching
+        method, problem, start, valid=valid, stops_early=stops_early, **options.reporting
     )
 
     active = state.active
@@ -96,7 +97,7 @@ def _run(
 
 def _centred(domain: Domain, target: Array) -> Embedding:
     """The embedding with its points moved to the origin, if that changes no distance."""
-    embedding = domain.embedding
+    embedding = Structure.of(domain).embedding
     assert embedding is not None
     kernel, points = embedding.kernel, embedding.points
     is_balanced = jnp.abs(jnp.sum(target) - 1) <= rounding(target)

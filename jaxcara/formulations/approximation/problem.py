@@ -16,7 +16,7 @@ from jaxcara.core.numerics import divide, dual_exponent
 from jaxcara.divergences import KL
 from jaxcara.domains.base import Domain, Frame
 from jaxcara.formulations.approximation.target_face import TargetFace
-from jaxcara.iteration.problem import Distance, Probe, Verdict
+from jaxcara.iteration.problem import Assessment, Distance, Probe
 from jaxcara.iteration.protocol import Method, Traits
 from jaxcara.iteration.saddle import Saddle
 from jaxcara.methods.stripping import strip
@@ -51,7 +51,7 @@ class Approximation(Distance):
             return super().best_atom(direction)
         return self.face.best_atom(self.domain, direction, self.target, self.user_p)
 
-    def judge(self, probe: Probe) -> Verdict:
+    def judge(self, probe: Probe) -> Assessment:
         length = value = scale = jnp.sqrt(2 * probe.value)
         if self.user_p != self.p:
             value = norm(probe.point - self.target, self.user_p)
@@ -59,7 +59,7 @@ class Approximation(Distance):
         lower = jnp.clip(divide(length**2 - probe.gap, scale), 0, value)
         if self.face is not None:  # a smaller bound holds only for the face
             lower = jnp.where(lower > self.face.margin, lower, 0)
-        return Verdict(value, value - lower, value <= self.goal)
+        return Assessment(value, value - lower, value <= self.goal)
 
     def lower_bound(self, direction: Array, known: Any = None) -> Array:
         """The ℓp distance from the target to the half-space that supports the domain.

@@ -158,7 +158,7 @@ def _run_method(
         outcome = iterate_on_rows(*task, rows, valid=valid)
     else:
         limits: dict[str, Any] = {"valid": valid, "stops_early": stops_early, "past": past}
-        outcome = iterate(*task, **limits | options.watching)
+        outcome = iterate(*task, **limits | options.reporting)
 
     # Any direction gives a lower bound, and the best is the gradient at the nearest point.
     (active, probe, _, memory), stop, target = outcome.state, outcome.status, problem.target

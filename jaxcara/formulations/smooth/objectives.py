@@ -12,8 +12,8 @@ from jaxcara.core.closure import Closure
 from jaxcara.core.module import Module
 from jaxcara.core.products import Restricted, image_size, is_analytic, matrices_of
 from jaxcara.domains.base import Domain, Frame
-from jaxcara.formulations.projection_target import Aim
-from jaxcara.iteration.problem import Distance, Probe, Problem, Tolerance, Verdict
+from jaxcara.formulations.projection_target import BregmanTarget
+from jaxcara.iteration.problem import Assessment, Distance, Probe, Problem, Tolerance
 from jaxcara.pipeline.prepare import nearer_target
 from jaxcara.primitives.reductions import all_finite, dot, norm, square
 
@@ -127,7 +127,7 @@ class MirroredBregman(Objective):
     def framed(self, frame: Frame, point: Array) -> Array:
         theta = self.arguments
         theta = theta if self.masked is None else jnp.where(self.masked, -jnp.inf, theta)
-        value = Aim(self.function, theta, True)(frame.leave(point)).astype(point.dtype)
+        value = BregmanTarget(self.function, theta, True)(frame.leave(point)).astype(point.dtype)
         return jnp.where(all_finite(self.arguments), value, jnp.nan)
 
     def problem(self, domain: Domain, view: Domain, frame: Frame, max_steps: int) -> Problem:
@@ -185,7 +185,7 @@ class _Minimisation(Problem):
     def evaluate(self, point: Array) -> tuple[Array, Array]:
         return jax.value_and_grad(self.objective.framed, argnums=1)(self.frame, point)
 
-    def judge(self, probe: Probe) -> Verdict:
+    def judge(self, probe: Probe) -> Assessment:
         assert self.tolerance is not None
         return self.tolerance.judge(probe._replace(value=probe.value + self.offset_value))
 
@@ -194,6 +194,6 @@ class _Projection(Distance):
     tolerance: Tolerance | None = None
     offset_value: Array | float = 0.0  # the user's objective, less that of `target`
 
-    def judge(self, probe: Probe) -> Verdict:
+    def judge(self, probe: Probe) -> Assessment:
         assert self.tolerance is not None
         return self.tolerance.judge(probe._replace(value=probe.value + self.offset_value))

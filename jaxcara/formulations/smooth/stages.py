@@ -169,7 +169,7 @@ def _on_working_sets(
         restrict = objective.restricter(problem, size)
         first, steps = approach_on_coordinates(method, problem, first, restrict, size, **limits)
         past = (steps, None)
-    return iterate(method, problem, first, memory, past=past, **limits, **options.watching)
+    return iterate(method, problem, first, memory, past=past, **limits, **options.reporting)
 
 
 def _remeasured(problem: Problem, state: State) -> Estimate:

@@ -26,7 +26,7 @@ from jaxcara.core.accuracy import half_digits, jitter, noise, rounding
 from jaxcara.core.batching import when
 from jaxcara.core.module import static
 from jaxcara.core.numerics import epsilon
-from jaxcara.iteration.problem import Distance, Probe, Tolerance, Verdict
+from jaxcara.iteration.problem import Assessment, Distance, Probe, Tolerance
 from jaxcara.iteration.protocol import State
 from jaxcara.primitives.native import expects_kernels
 from jaxcara.primitives.reductions import argmin, norm, running_total, total
@@ -119,12 +119,12 @@ class LevelSets(Distance):
     def is_dear_to_judge(self) -> bool:
         return True
 
-    def judge(self, probe: Probe) -> Verdict:
+    def judge(self, probe: Probe) -> Assessment:
         """The value and gap of a level set of the probe's point, and whether the loop may end."""
         if self.minimizer != "any" or not expects_kernels():  # On a GPU a branch costs more.
             best = self._best_level_set(probe.gradient, probe.atom, _SAFETY)
             solved = best.is_extreme & (best.gap <= self._goal(best.value, best.size))
-            return Verdict(best.value, best.gap, solved)
+            return Assessment(best.value, best.gap, solved)
 
         # The set {x < 0} needs no sort, and is optimal in the limit. Another level set is worth
         # looking for only near the end, and only if the goal is above rounding error.
@@ -135,7 +135,7 @@ class LevelSets(Distance):
         least = lambda: self._best_prefix(vertex[argsort(probe.gradient)], size)[1]
         value = when(value - bound < _SORT_FROM * goal, least, value)
         value, gap = self.base + value, self._rounded(value - bound)
-        return Verdict(value, gap, gap <= self._goal(value, size))
+        return Assessment(value, gap, gap <= self._goal(value, size))
 
     def final_level_set(self, state: State) -> LevelSet:
         """The answer where a method ended, computed afresh from its weights if it has any."""

@@ -140,7 +140,7 @@ def _one_pass(f: SetFunction, request: Request, last: _Pass, cap: Array, running
         start,
         valid=running,
         past=(last.solution.steps, last.solution.history),
-        **options.watching,
+        **options.reporting,
     )
     found = problem.final_level_set(state)
     value, excess = (x(found.mask).astype(like.dtype) for x in (f.evaluate, f.excess))

@@ -33,7 +33,7 @@ from jaxcara.iteration.estimate import Estimate
 from jaxcara.iteration.line_search import MAX_TRIALS, RootBracket, directional_slope
 from jaxcara.iteration.problem import Problem
 from jaxcara.methods.active_set_newton.working_face import FORCING, Direction, WorkingFace
-from jaxcara.primitives.reductions import dot, largest
+from jaxcara.primitives.reductions import largest, norm
 
 MINOR_STEPS = 16  # The most minor iterations in a major one, by default.
 _GAP_SHARE = 0.9  # The gap makes progress when it falls to this share. Less may be rounding.
@@ -210,11 +210,11 @@ def _line_search(
         # If the step promises less than the rounding of f, its slopes are mostly rounding too.
         # Newton's own length is then the better guess, provided that H is the same at both ends.
         is_slight = jnp.abs(length * initial) <= noise(value) * jnp.abs(start.value)
-        is_slight |= largest(length * d) <= noise(value) * largest(point)
+        is_slight |= length * largest(d) <= noise(value) * largest(point)
         is_slight &= jnp.abs(directional_slope(trial.predicted, d)) <= jnp.abs(initial) / 2
         is_slight &= now.bracket.trials == 0
         allowed = jnp.where(is_slight, 1 / FORCING, FORCING) * jnp.abs(initial)
-        allowed += noise(value) * dot(jnp.abs(start.gradient), jnp.abs(d))
+        allowed += noise(value) * norm(start.gradient * d, 1)
         slope = jnp.where(jnp.isfinite(value), directional_slope(gradient, d), jnp.nan)
         change, significant = value - start.value, most_digits(value) * jnp.abs(start.value)
         is_flat = (jnp.abs(slope) <= allowed) & (is_slight | (change <= significant))

@@ -6,13 +6,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcara.capabilities import Scaling
 from jaxcara.core.accuracy import noise
 from jaxcara.core.active_set import ActiveSet
 from jaxcara.domains.base import Domain, Frame
 from jaxcara.domains.hull import ConvexHull
 from jaxcara.domains.views import view_of
 from jaxcara.iteration.iterate import iterate
-from jaxcara.iteration.problem import Distance, Probe, Verdict
+from jaxcara.iteration.problem import Assessment, Distance, Probe
 from jaxcara.methods.wolfe import Wolfe
 from jaxcara.primitives.reductions import norm
 
@@ -20,8 +21,8 @@ _PIVOTS, _SPARE_PIVOTS = 10, 100  # The step limit: so many per atom (two are us
 
 
 class _Exact(Distance):
-    def judge(self, probe: Probe) -> Verdict:
-        return Verdict(probe.value, probe.gap, probe.value == 0)
+    def judge(self, probe: Probe) -> Assessment:
+        return Assessment(probe.value, probe.gap, probe.value == 0)
 
 
 def decompose(
@@ -41,7 +42,7 @@ def nearest_in_hull(
     slots = jnp.where(active.occupied, jnp.arange(active.capacity), jnp.argmax(active.weights))
     vertices, point = jax.vmap(domain.vertex)(active.atom(slots)), point.ravel()
     hull = ConvexHull(vertices.reshape(active.capacity, -1).astype(point.dtype))
-    frame = hull.frame(point)
+    frame = Scaling.of(hull).frame(point)
     found = decompose(view_of(hull, frame), frame, frame.enter(point), active.capacity, wanted)
     error = norm(hull.combine(found.atoms, found.weights) - point)
     weights = jnp.zeros_like(active.weights).at[slots[found.atoms]].add(found.weights)

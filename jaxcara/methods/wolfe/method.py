@@ -17,15 +17,15 @@ Reference:
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from jaxcara.capabilities import Record
 from jaxcara.core.active_set import ActiveSet
 from jaxcara.core.stalling import Progress
 from jaxcara.iteration.corral import Corral
 from jaxcara.iteration.problem import Distance, Probe
-from jaxcara.iteration.protocol import Method, State
+from jaxcara.iteration.protocol import Method, State, Stepping, Traits
 from jaxcara.methods.wolfe.memory import Candidate, Memory
 from jaxcara.methods.wolfe.merging import free_slots, merges
 from jaxcara.methods.wolfe.pricing import price
@@ -40,10 +40,9 @@ _FEW_ATOMS = 32  # A solve this small takes so few steps that a long chunk would
 class Wolfe(Method):
     """The algorithm. It finds a by a Newton step, which also repairs the last step's rounding."""
 
-    is_finite = True
-    independent_atoms = True
-    examines_start = False
-    minds_room = True
+    def capabilities(self) -> tuple[Record, ...]:
+        traits = Traits(independent_atoms=True, manages_capacity=True, is_finite=True)
+        return traits, Stepping(examines_start=False, chunk_for=_chunk, before_chunk=_make_room)
 
     def step(self, problem: Distance, state: State, running: Array) -> State:
         atoms, probe, memory = state.active, state.probe, state.memory
@@ -51,7 +50,7 @@ class Wolfe(Method):
         # In a major cycle the oracle's atom v joins with no weight, and ⟨r, v − x⟩ = −gap.
         slot, enters = memory.candidate.slot, running & memory.cycle.is_over & improves(state)
         entry = memory.candidate.entry(atoms.at(slot) & ~atoms.occupied & enters)
-        atoms = _stored(atoms, slot, probe.atom, entry.at)
+        atoms = atoms.store_at(entry.at, probe.atom, slot)
         products = jnp.where(entry.at, -probe.gap, memory.products)
 
         # Find a and move towards it. The change is a − w once that arrives, and zero until then.
@@ -104,16 +103,6 @@ class Wolfe(Method):
         )
         return State(atoms, probe, memory=memory)
 
-    def chunk_for(self, state: State) -> int:
-        if expects_kernels():
-            return 1
-        return SHORT_CHUNK if state.active.capacity <= _FEW_ATOMS else LONG_CHUNK
-
-    def before_chunk(self, problem: Distance, state: State, running: Array) -> State:
-        if not merges(problem, state.active):
-            return state
-        return free_slots(state, running, self.chunk_for(state))
-
     def finish(self, problem: Distance, state: State) -> State:
         corral = state.memory.corral
         atoms, residual = refined(problem, state.active, corral)
@@ -123,13 +112,11 @@ class Wolfe(Method):
         return State(atoms.packed(), probe, state.status, corral.permuted(atoms.packing_order()))
 
 
-def _stored(atoms: ActiveSet, slot: Array, atom: Any, at: Array) -> ActiveSet:
-    """`atoms.store_at(at, atom)`, without a search for the slot at which the mask may be set."""
+def _chunk(state: State) -> int:
+    if expects_kernels():
+        return 1
+    return SHORT_CHUNK if state.active.capacity <= _FEW_ATOMS else LONG_CHUNK
 
-    def write(rows: Array, new: Array) -> Array:
-        if rows.ndim == 1:
-            return jnp.where(at, new, rows)
-        row = jnp.where(at[slot], new.astype(rows.dtype), rows[slot])
-        return lax.dynamic_update_index_in_dim(rows, row, slot, 0)
 
-    return atoms.replace(atoms=jax.tree.map(write, atoms.atoms, atom))
+def _make_room(problem: Distance, state: State, running: Array) -> State:
+    return free_slots(state, running, _chunk(state)) if merges(problem, state.active) else state
