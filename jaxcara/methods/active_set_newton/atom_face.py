@@ -69,11 +69,11 @@ class AtomFace(WorkingFace):
         self, problem: Problem, gradient: Array, wanted: Array, is_rough: Array
     ) -> Direction:
         hessian, slopes = problem.hessian(self.point(problem)), self.products(problem, gradient)
-        is_rough &= self._is_preconditioned
+        is_rough &= self._is_factored
         solved = conjugate_gradients(
             lambda change: self.products(problem, hessian(self.point(problem, change))),
             -slopes,
-            lambda residual: self._precondition(problem, residual, wanted),
+            lambda residual: self._precondition(problem, residual, wanted & is_rough),
             rtol=jnp.where(is_rough, FORCING, beyond_all_digits(slopes)),
             max_steps=jnp.where(is_rough, _ROUGH_PRODUCTS, min(2 * len(slopes) + 8, MAX_PRODUCTS)),
             wanted=wanted,
@@ -95,11 +95,11 @@ class AtomFace(WorkingFace):
         return self.replace(active=self.active.replace(weights=unknown))
 
     @property
-    def _is_preconditioned(self) -> Any:
+    def _is_factored(self) -> Any:
         return False
 
     def _precondition(
-        self, problem: Problem, residual: Array, wanted: Array
+        self, problem: Problem, residual: Array, is_rough: Array
     ) -> tuple[Array, Array]:
         # One projection leaves the rounding error of a large mean, which the second removes.
         residual = self._balanced(problem, residual)
@@ -127,8 +127,9 @@ class AtomFace(WorkingFace):
 class FactoredFace(AtomFace):
     """The same, with a factorisation of the atoms that keeps them affinely independent.
 
-    The factor inverts A Aᵀ on the changes of weights, which makes it a preconditioner. It is
-    updated for one atom at a time, so here a step never passes the boundary.
+    The factor inverts A Aᵀ on the changes of weights, so it preconditions the rough solves. Exact
+    ones do without, since it mixes the rounding of large weights into small ones. It is updated for
+    one atom at a time, so here a step never passes the boundary.
     """
 
     corral: Corral
@@ -150,7 +151,7 @@ class FactoredFace(AtomFace):
     ) -> Direction:
         direction = super().newton_direction(problem, gradient, wanted, is_rough)
         # The preconditioned curvature is that of H. That of A H Aᵀ has two vertices' lengths more.
-        lengths = jnp.where(self._is_preconditioned, largest(self.corral.lengths), 1)
+        lengths = jnp.where(is_rough & self._is_factored, largest(self.corral.lengths), 1)
         length = jnp.minimum(direction.length, jnp.min(self._limits(direction.change)))
         return direction._replace(length=length, error=lengths**2 * direction.error)
 
@@ -166,15 +167,14 @@ class FactoredFace(AtomFace):
         return super().moved_to(unknown).replace(corral=corral)
 
     @property
-    def _is_preconditioned(self) -> Array:
+    def _is_factored(self) -> Array:
         return jnp.all(self.corral.members == self.active.occupied)
 
     def _precondition(
-        self, problem: Problem, residual: Array, wanted: Array
+        self, problem: Problem, residual: Array, is_rough: Array
     ) -> tuple[Array, Array]:
-        residual, plain = super()._precondition(problem, residual, wanted)
-        factored = self.corral.project(residual, wanted)
-        return residual, jnp.where(self._is_preconditioned, factored, plain)
+        residual, plain = super()._precondition(problem, residual, is_rough)
+        return residual, jnp.where(is_rough, self.corral.project(residual, is_rough), plain)
 
 
 class SimplexFace(AtomFace):
@@ -209,7 +209,7 @@ class SimplexFace(AtomFace):
         return weights / total(weights), jnp.min(limits)
 
     def _precondition(
-        self, problem: Problem, residual: Array, wanted: Array
+        self, problem: Problem, residual: Array, is_rough: Array
     ) -> tuple[Array, Array]:
         metric = self._metric(problem)
         residual = jnp.where(metric > 0, residual - dot(metric, residual) / total(metric), 0)
