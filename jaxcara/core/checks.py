@@ -46,7 +46,7 @@ def as_floats(name: str, value: Any, ndim: int | None = None) -> Array:
         return jnp.asarray(array if isinstance(array, Array) else array.astype(float)) * 1.0
     if array.dtype.itemsize not in (4, 8):
         array = array.astype(np.float32 if array.dtype.itemsize < 4 else np.float64)
-    return jnp.asarray(array)
+    return array if isinstance(array, Array) else jnp.asarray(array)
 
 
 def as_shaped(name: str, value: Any, shape: tuple[int, ...] | None) -> Array:
@@ -95,7 +95,8 @@ def working_dtype(*trees: Any) -> DTypeLike:
 
 def cast(tree: Any, dtype: DTypeLike) -> Any:
     """Converts the floating-point leaves of a pytree."""
-    return map_floats(lambda leaf: jnp.asarray(leaf, dtype), tree)
+    is_ready = lambda x: isinstance(x, Array) and x.dtype == dtype and not x.weak_type
+    return map_floats(lambda leaf: leaf if is_ready(leaf) else jnp.asarray(leaf, dtype), tree)
 
 
 def as_size(name: str, value: Any, minimum: int = 1) -> int:

@@ -9,7 +9,6 @@ import jax.numpy as jnp
 from jax import Array
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 
-from jaxcara.core.checks import is_concrete
 from jaxcara.core.numerics import detach
 
 T = TypeVar("T")
@@ -73,9 +72,16 @@ def solve_differentiably(
         refine: Maps `(*inputs, that)` to what the model gets in its place. It is called only under
             differentiation, but is not differentiated itself.
     """
-    if is_concrete((inputs, fixed)):
+    if not any(map(_may_be_differentiated, jax.tree.leaves((inputs, fixed)))):
         return solve(*inputs, *fixed)[0]
     return _solved(solve, model, refine, inputs, fixed)[0]
+
+
+def _may_be_differentiated(leaf: Any) -> bool:
+    """False for an array that is concrete but for `vmap`. A derivative rule would only slow it."""
+    while hasattr(leaf, "batch_dim") and hasattr(leaf, "val"):
+        leaf = leaf.val
+    return isinstance(leaf, jax.core.Tracer)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1, 2))

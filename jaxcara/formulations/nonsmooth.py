@@ -9,7 +9,7 @@ from jax import Array
 from jaxcara.capabilities import Faces, Projection, Scaling
 from jaxcara.core.accuracy import half_digits, most_digits, noise
 from jaxcara.core.active_set import ActiveSet
-from jaxcara.core.batching import any_in_batch, run_stage
+from jaxcara.core.batching import any_in_batch, may_be_true, run_stage
 from jaxcara.core.checks import as_size, require_type
 from jaxcara.core.implicit import solve_differentiably
 from jaxcara.core.loop import Outcome
@@ -105,20 +105,21 @@ class NonsmoothRun(Run):
 
 def stages(options: Options, objective: Objective, domain: Domain, *fixed: Any) -> Any:
     """The solution, and what `refine` needs to know about it."""
-    run, wanted, is_needed = _iterate(objective, domain, *fixed, options=options)
-    if options.stops_if_slow or run.tolerance is None:
+    run, wanted, is_needed, certified = _iterate(objective, domain, *fixed, options=options)
+    if (options.stops_if_slow or run.tolerance is None) and may_be_true(is_needed):
         polish = functools.partial(_polish, objective, domain, run, wanted)
         run = run.replace(answer=run_stage(is_needed, polish, run.answer))
-    solution, is_valid = _certify(objective, domain, run)
+        certified = _certify(objective, domain, run)
+    solution, is_valid = certified
     return solution, (run, is_valid)
 
 
 @stage
 def _iterate(objective: Objective, domain: Domain, *fixed: Any, options: Options) -> Any:
-    """Runs the method. Also tells whether this member needs the polish, and whether any does."""
+    """The method's run, whether this member or any needs the polish, and the solution if not."""
     run = for_batch(_run_method, options, domain, *fixed, objective)
     wanted = has_ended(run.outcome.status) & run.answer.needs_polish(run.tolerance)
-    return run, wanted, any_in_batch(wanted)
+    return run, wanted, any_in_batch(wanted), _certify(objective, domain, run)
 
 
 def _run_method(

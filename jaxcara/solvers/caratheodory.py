@@ -88,11 +88,11 @@ def caratheodory(
     domain.require_oracle()
     method = Corrective() if method is None else method
     require_type("method", method, Method, "jc.methods.MirrorDescent()")
-    if not Traits.of(method).keeps_atoms:
+    if not (traits := Traits.of(method)).keeps_atoms:
         raise TypeError(
             f"`method` is {type(method).__name__}, which keeps no atoms. Use Corrective()."
         )
-    method = Traits.of(method).for_approximation()
+    method = traits.for_approximation()
     request = Request.read(domain, target, method, max_atoms, p, tol, max_steps, history, progress)
     tol = None if tol is None else as_scalar("tol", tol).astype(target.dtype)
     start, solve = as_start(init, domain, target, method), approximate

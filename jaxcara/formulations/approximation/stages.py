@@ -10,7 +10,7 @@ from jax import Array
 from jaxcara.capabilities import Structure
 from jaxcara.core.accuracy import half_digits, most_digits, noise
 from jaxcara.core.active_set import ActiveSet
-from jaxcara.core.batching import any_in_batch, run_stage
+from jaxcara.core.batching import any_in_batch, may_be_true, run_stage
 from jaxcara.core.checks import as_constant, as_size
 from jaxcara.core.implicit import solve_differentiably
 from jaxcara.core.numerics import divide, dual_exponent, select
@@ -116,22 +116,25 @@ class _Run(Run):
 
 
 def _stages(request: Request, domain: Domain, target: Array, *fixed: Any) -> Any:
-    (tol, method, _), (run, are_needed) = fixed, _iterate(domain, target, *fixed, request=request)
+    tol, method, _start = fixed
+    run, are_needed, (solution, found) = _iterate(domain, target, *fixed, request=request)
     for polish, is_needed in zip((_rescale, _find_vertex), are_needed, strict=True):
-        if is_needed is not None:
+        if is_needed is not None and may_be_true(is_needed):
             polished = functools.partial(polish, domain, target, run, request=request)
             run = run.replace(answer=run_stage(is_needed, polished, run.answer))
-    solution, found = _certify(domain, target, tol, run, request=request)
-    return solution, found.replace(optimises_weights=Traits.of(method).optimises_weights)
+            solution, found = _certify(domain, target, tol, method, run, request=request)
+    return solution, found
 
 
 @stage
-def _iterate(domain: Domain, target: Array, *fixed: Any, request: Request) -> tuple[_Run, Any]:
-    """Runs the method. Also tells, for each polish, whether any member needs it."""
+def _iterate(domain: Domain, target: Array, *fixed: Any, request: Request) -> Any:
+    """The method's run, whether any member needs each polish, and the solution if none does."""
     tol, method, start = fixed
     sized = lambda options, *inputs: _run_method(request._replace(options=options), *inputs)
     run = for_batch(sized, request.options, domain, target, method, tol, start)
-    return run, jax.tree.map(any_in_batch, (run.needs_rescaling, run.needs_vertex))
+    are_needed = jax.tree.map(any_in_batch, (run.needs_rescaling, run.needs_vertex))
+    certified = _certify(domain, target, tol, method, run, request=request)
+    return run if jax.tree.leaves(are_needed) else None, are_needed, certified
 
 
 def _run_method(
@@ -248,7 +251,9 @@ def _find_vertex(domain: Domain, target: Array, run: _Run, *, request: Request) 
 
 
 @stage
-def _certify(domain: Domain, target: Array, tol: Any, run: _Run, *, request: Request) -> Any:
+def _certify(
+    domain: Domain, target: Array, tol: Any, method: Method, run: _Run, *, request: Request
+) -> Any:
     """The solution, and what the derivative needs to know about it."""
     (max_atoms, p, _), frame = request, run.frame
     (active, point, value, direction, lower, is_polished), unit = run.answer, frame.unit
@@ -271,5 +276,8 @@ def _certify(domain: Domain, target: Array, tol: Any, run: _Run, *, request: Req
     )
     is_exact, is_void = value <= _error_floor(target), jnp.isnan(solution.value)
     at_vertex = is_polished & ~is_exact & (p != finite_exponent(p, target.size))
+    optimises_weights = Traits.of(method).optimises_weights
     flags = (is_void, is_exact, is_nearest & ~at_vertex, at_vertex)
-    return solution, Found(frame, active, direction, corral, *flags, p, max_atoms)
+    return solution, Found(
+        frame, active, direction, corral, *flags, p, max_atoms, optimises_weights
+    )

@@ -4,6 +4,7 @@ from typing import Any, Self
 
 from jax import Array
 
+from jaxcara.core.loop import Outcome
 from jaxcara.core.module import static
 from jaxcara.domains.base import Domain
 from jaxcara.formulations.smooth.objectives import Objective
@@ -37,6 +38,16 @@ class SmoothRun(Run):
     def corral(self) -> Any:
         """The method's memory, which may be the factor of the atoms, if no polish changes them."""
         return None if self.may_be_polished else self.outcome.state
+
+    def for_derivative(self) -> Self:
+        """The run without the arrays that its derivative never reads, as each one costs time."""
+        answer, outcome = self.answer, Outcome(self.corral, None, None, None)  # type: ignore[arg-type]
+        if self.tolerance is None:  # then it will not be polished again
+            read = ("point", "predicted_gradient", "predicted_gap")
+            unread = dict.fromkeys(set(answer.estimate._fields).difference(read))
+            answer = answer._replace(estimate=answer.estimate._replace(**unread))  # type: ignore[arg-type]
+        unread = dict.fromkeys(["validity", "offset", "typical_gap"])
+        return self.replace(answer=answer, outcome=outcome, **unread)
 
     def polished(self, objective: Objective, domain: Domain, demand: Demand) -> Self:
         """The run after the polish."""

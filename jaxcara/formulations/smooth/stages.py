@@ -8,6 +8,7 @@ from jax import Array
 
 from jaxcara.capabilities import Projection, Structure
 from jaxcara.core.accuracy import half_digits, nearly_all_digits, noise
+from jaxcara.core.batching import may_be_true
 from jaxcara.core.checks import require_type
 from jaxcara.core.implicit import solve_differentiably
 from jaxcara.core.loop import Outcome
@@ -64,16 +65,16 @@ def solve(
 
 
 def _stages(options: Options, objective: Objective, domain: Domain, *fixed: Any) -> Any:
-    run, demand = _iterate(objective, domain, *fixed, options=options)
-    if run.may_be_polished:
+    run, demand, (solution, is_void) = _iterate(objective, domain, *fixed, options=options)
+    if run.may_be_polished and may_be_true(demand.is_needed):
         run = run.polished(objective, domain, demand)
-    solution, is_void = _certify(objective, domain, run)
-    return solution, (run, is_void)
+        solution, is_void = _certify(objective, domain, run)
+    return solution, (run.for_derivative(), is_void)
 
 
 @stage
 def _iterate(objective: Objective, domain: Domain, *fixed: Any, options: Options) -> Any:
-    """Prepares the problem and runs the method. Also tells which members need the polish."""
+    """The method's run, the members that need the polish, and the solution if none does."""
     run = for_batch(_run_method, options, domain, *fixed, objective)
     estimate, stop = run.answer.estimate, run.outcome.status
     if run.tolerance is None:
@@ -82,7 +83,8 @@ def _iterate(objective: Objective, domain: Domain, *fixed: Any, options: Options
         wanted = run.answer.needs_polish(run.tolerance)
     # A method that ran out of steps or atoms far from the answer was meant to stop there.
     is_close = estimate.gap <= half_digits(estimate.gap) * run.typical_gap
-    return run, Demand.of(wanted & (has_ended(stop) | is_close & (stop != Status.INVALID_INPUT)))
+    wanted &= has_ended(stop) | is_close & (stop != Status.INVALID_INPUT)
+    return run, Demand.of(wanted), _certify(objective, domain, run)
 
 
 def _run_method(
