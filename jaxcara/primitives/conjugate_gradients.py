@@ -22,7 +22,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcara.core.accuracy import half_digits, noise
-from jaxcara.core.batching import repeat
+from jaxcara.core.batching import repeat, when
 from jaxcara.core.numerics import epsilon, power_of_two
 from jaxcara.primitives.reductions import dot, largest
 from jaxcara.primitives.rows import combine_rows, row_products
@@ -33,6 +33,8 @@ Preconditioner = Callable[[Array], tuple[Array, Array]]
 """Maps a residual to its part along the allowed directions, and to P times that part."""
 
 _MAX_DIRECTIONS, _MAX_STORED = 256, 2**17  # The most directions to store, and numbers in them all.
+_FEW_DIRECTIONS, _TRIAL_STEPS = 12, 128  # The same for a first trial, and its most steps.
+_MILD_CONDITION = 256  # Up to this condition number, few directions lose no accuracy.
 _MAX_STEPS = 10_000
 
 
@@ -66,6 +68,7 @@ class _State(NamedTuple):
     preconditioned: Array
     size: Array  # ⟨residual, preconditioned⟩, or zero once no step can help
     least_size: Array
+    least_curvature: Array
     directions: Array  # the first ones, and in the last row the latest
     products: Array  # of those directions with H
 
@@ -103,11 +106,12 @@ def conjugate_gradients(
 
     def unfinished(now: _State) -> Array:
         excess = largest(jnp.maximum(jnp.abs(now.residual) - eps * jnp.abs(rhs), 0))
-        return wanted & (now.size > rtol**2 * size) & (excess > 0) & (now.found.steps < max_steps)
+        return (now.size > rtol**2 * size) & (excess > 0) & (now.found.steps < max_steps)
 
     def step(now: _State, running: Array) -> _State:
         found, directions, products = now.found, now.directions, now.products
-        used, scale = jnp.arange(depth) <= found.steps, power_of_two(largest(now.preconditioned))
+        used = jnp.arange(len(directions)) <= found.steps
+        scale = power_of_two(largest(now.preconditioned))
         coordinates = lambda rows, vector: row_products(rows, None, used, vector)
 
         # Make p conjugate to the stored directions, before and after its product with H.
@@ -127,7 +131,7 @@ def conjugate_gradients(
         is_curved = curvature > half_digits(p) * jnp.abs(first_curvature)
         is_curved &= relative > (2 * eps) ** 2 * found.curvature
         factor = jnp.where(is_new & is_curved, lax.rsqrt(curvature), 0)
-        row = jnp.minimum(found.steps, depth - 1)
+        row = jnp.minimum(found.steps, len(directions) - 1)
         store = lambda rows, x: lax.dynamic_update_index_in_dim(
             rows, jnp.where(factor > 0, factor * x, 0), row, 0
         )
@@ -150,15 +154,26 @@ def conjugate_gradients(
             steps=found.steps + running,
         )
         least_size = jnp.fmin(new_size, now.least_size)
+        least = jnp.fmin(now.least_curvature, jnp.where(running & is_new, relative, jnp.inf))
         new_size = jnp.where(converges, new_size, 0)
-        return _State(found, residual, preconditioned, new_size, least_size, directions, products)
+        return _State(
+            found, residual, preconditioned, new_size, least_size, least, directions, products
+        )
+
+    def run(depth: int, limit: int, wanted: Any) -> _State:
+        zeros, blank = jnp.zeros_like(rhs), jnp.zeros((depth, n), rhs.dtype)
+        nothing = LinearSolution(zeros, zeros, zeros, jnp.zeros_like(size), jnp.int32(0))
+        infinity = jnp.full_like(size, jnp.inf)
+        start = _State(nothing, residual, preconditioned, size, infinity, infinity, blank, blank)
+        return repeat(lambda now: wanted & unfinished(now), step, start, limit)
 
     residual, preconditioned, size = measured(rhs)
-    zeros, blank = jnp.zeros_like(rhs), jnp.zeros((depth, n), rhs.dtype)
-    nothing = LinearSolution(zeros, zeros, zeros, jnp.zeros_like(size), jnp.int32(0))
-    start = _State(
-        nothing, residual, preconditioned, size, jnp.full_like(size, jnp.inf), blank, blank
-    )
-    found = repeat(unfinished, step, start, _MAX_STEPS).found
+    if depth <= _FEW_DIRECTIONS or depth * n <= _MAX_STORED // 4:
+        found = run(depth, _MAX_STEPS, wanted).found
+    else:  # Clearing a large store takes longer than an easy solve, so try a small one first.
+        trial = run(_FEW_DIRECTIONS, _TRIAL_STEPS, wanted)
+        is_accurate = trial.found.curvature <= _MILD_CONDITION * trial.least_curvature
+        is_hard = (trial.found.steps > _FEW_DIRECTIONS) & (unfinished(trial) | ~is_accurate)
+        found = when(is_hard, lambda: run(depth, _MAX_STEPS, is_hard).found, trial.found)
     solution, last, ray = (part.reshape(shape) for part in found[:3])
     return found._replace(solution=unit * solution, last=unit * last, ray=ray)
