@@ -197,6 +197,8 @@ def _line_search(
     secant method looks for a length at which the slope is nearly zero.
     """
     d, initial = direction.vector, directional_slope(start.gradient, direction.vector)
+    # Rounding the point changes f by up to ε·Σ|gᵢxᵢ|, which can be far more than ε·|f|.
+    value_error = noise(d) * (jnp.abs(start.value) + norm(start.gradient * face.point(problem), 1))
 
     def attempt(now: _Search, running: Array) -> _Search:
         length = now.bracket.guess
@@ -209,7 +211,7 @@ def _line_search(
 
         # If the step promises less than the rounding of f, its slopes are mostly rounding too.
         # Newton's own length is then the better guess, provided that H is the same at both ends.
-        is_slight = jnp.abs(length * initial) <= noise(value) * jnp.abs(start.value)
+        is_slight = jnp.abs(length * initial) <= value_error
         is_slight |= length * largest(d) <= noise(value) * largest(point)
         is_slight &= jnp.abs(directional_slope(trial.predicted, d)) <= jnp.abs(initial) / 2
         is_slight &= now.bracket.trials == 0
