@@ -48,13 +48,13 @@ WAITS = {
     "tree": (lambda x: domains.SpanningTrees(CHAIN, 300).oracle(x[1:]), 1, 0),
     "minimize": (
         lambda x: jc.minimize(lambda z: jnp.sum(jnp.exp(z * x)), domains.LpBall(300, 1)),
-        8,
+        11,
         4,
     ),
-    "minimize_nonsmooth": (lambda x: problems.matrix_game(jnp.diag(x)), 9, 4),
+    "minimize_nonsmooth": (lambda x: problems.matrix_game(jnp.diag(x)), 7, 2),
     "minimize_submodular": (lambda x: jc.minimize_submodular(jc.submodular.Cut(CHAIN, 1, x)), 3, 0),
     "nu_svm": (lambda x: svm.nu_svm(POINTS[:900] * x[None], POINTS[:900, 0] > 0), 2, 5),
-    "l1_svm": (lambda x: svm.l1_svm(POINTS[:900] * x[None], POINTS[:900, 0] > 0), 13, 4),
+    "l1_svm": (lambda x: svm.l1_svm(POINTS[:900] * x[None], POINTS[:900, 0] > 0), 14, 4),
     "geometric_median": (lambda x: problems.geometric_median(POINTS * x[None]), 3, 1),
 }
 

@@ -229,7 +229,7 @@ def _line_search(
         can_go_further = (length < longest) & (longest < jnp.inf)
         is_done = is_flat | is_falling & ~can_go_further | bracket.is_narrow(FORCING)
 
-        is_inside, falls = length <= longest, change < -significant
+        is_inside, falls = length <= longest, change + significant < 0
         is_better = jnp.where(is_inside, is_flat | (slope <= 0), falls)
         return _Search(
             best=select(running & is_better, trial, now.best),
