@@ -11,18 +11,18 @@ namespace {
 constexpr int64_t kRows = 1024;  // per partial result, which keeps the sums accurate in float
 constexpr int64_t kLanes = 16, kGroup = 16;
 
-// What follows the force in a partial result.
-enum Field { kTotal, kFirmness, kHeld, kFarthest, kNearest, kNearestRow, kFields };
+// What follows the direction in a partial result.
+enum Field { kTotal, kCurvature, kAnchorWeight, kFarthest, kNearest, kNearestRow, kFields };
 
 // The position, padded to whole registers. `scale` is zero in the padding.
 template <typename T>
 struct Position {
   int64_t d, width;
-  std::vector<T> anchor, offset, scale, differences, force, last_row;
+  std::vector<T> anchor, offset, scale, differences, direction, last_row;
 
   Position(int64_t d, const T* at, const T* plus, T unit)
       : d(d), width((d + kLanes - 1) / kLanes * kLanes), anchor(at, at + d), offset(plus, plus + d),
-        scale(d, 1 / unit), differences(kGroup * width), force(width), last_row(width) {
+        scale(d, 1 / unit), differences(kGroup * width), direction(width), last_row(width) {
     for (auto* vector : {&anchor, &offset, &scale}) vector->resize(width);
   }
 };
@@ -63,14 +63,14 @@ JAXCARA_INLINE void Measure(const T* rows, const T* end, int64_t count, Position
 
 // The partial result of up to kRows rows. Each row of a group has its own lane in every sum.
 template <typename T>
-JAXCARA_VECTORISED void PullRows(const T* rows, const T* end, const T* weights, int64_t n,
+JAXCARA_VECTORISED void SumRows(const T* rows, const T* end, const T* weights, int64_t n,
                                  Position<T>& at, T* out) {
   constexpr T kInfinity = std::numeric_limits<T>::infinity();
   const int64_t d = at.d, width = at.width;
-  T totals[kGroup] = {}, firmness[kGroup] = {}, farthest[kGroup] = {}, held = 0;
+  T totals[kGroup] = {}, curvature[kGroup] = {}, farthest[kGroup] = {}, anchor_weight = 0;
   T nearest[kGroup], nearest_row[kGroup] = {};
   std::fill_n(nearest, kGroup, kInfinity);
-  std::fill(at.force.begin(), at.force.end(), T{0});
+  std::fill(at.direction.begin(), at.direction.end(), T{0});
   for (int64_t first = 0; first < n; first += kGroup, rows += kGroup * d) {
     const int32_t count = std::min(kGroup, n - first), base = first;
     T squares[kGroup], weight[kGroup] = {}, others[kGroup], scales[kGroup];
@@ -80,7 +80,7 @@ JAXCARA_VECTORISED void PullRows(const T* rows, const T* end, const T* weights, 
     for (int64_t i = 0; i < count; ++i) {
       const T* row = rows + i * d;
       if (row[0] == at.anchor[0] && std::equal(row, row + d, at.anchor.data())) {
-        held += std::exchange(others[i], 0);
+        anchor_weight += std::exchange(others[i], 0);
       }
     }
 #pragma omp simd
@@ -88,7 +88,7 @@ JAXCARA_VECTORISED void PullRows(const T* rows, const T* end, const T* weights, 
       const T distance = std::sqrt(squares[i]);
       scales[i] = others[i] / (distance > 0 ? distance : kInfinity);
       totals[i] += others[i] * distance;
-      firmness[i] += scales[i];
+      curvature[i] += scales[i];
       farthest[i] = distance > farthest[i] ? distance : farthest[i];
       const bool nearer = (weight[i] > 0) & (distance < nearest[i]);
       nearest[i] = nearer ? distance : nearest[i];
@@ -104,23 +104,24 @@ JAXCARA_VECTORISED void PullRows(const T* rows, const T* end, const T* weights, 
           odd[k] += scales[i + 1] * difference[width + k];
         }
       }
-      T* force = &at.force[j];
+      T* direction = &at.direction[j];
 #pragma omp simd
-      for (int64_t k = 0; k < kLanes; ++k) force[k] += even[k] + odd[k];
+      for (int64_t k = 0; k < kLanes; ++k) direction[k] += even[k] + odd[k];
     }
   }
-  T* fields = std::copy_n(at.force.data(), d, out);
+  T* fields = std::copy_n(at.direction.data(), d, out);
   const int64_t lane = std::min_element(nearest, nearest + kGroup) - nearest;
   fields[kTotal] = std::accumulate(totals, totals + kGroup, 0.0);
-  fields[kFirmness] = std::accumulate(firmness, firmness + kGroup, 0.0);
-  fields[kHeld] = held;
+  fields[kCurvature] = std::accumulate(curvature, curvature + kGroup, 0.0);
+  fields[kAnchorWeight] = anchor_weight;
   fields[kFarthest] = *std::max_element(farthest, farthest + kGroup);
   fields[kNearest] = nearest[lane], fields[kNearestRow] = nearest_row[lane];
 }
 
 // Joins one member's partial results.
 template <typename T>
-void Join(const T* partial, int64_t blocks, int64_t d, T* force, T* sums, int32_t* nearest_row) {
+void Join(const T* partial, int64_t blocks, int64_t d, T* direction, T* sums,
+          int32_t* nearest_row) {
   std::vector<double> sum(d + kFarthest);
   T farthest = 0, nearest = std::numeric_limits<T>::infinity();
   *nearest_row = 0;
@@ -132,31 +133,31 @@ void Join(const T* partial, int64_t blocks, int64_t d, T* force, T* sums, int32_
       nearest = fields[kNearest], *nearest_row = b * kRows + int64_t(fields[kNearestRow]);
     }
   }
-  std::copy_n(sum.data(), d, force);
+  std::copy_n(sum.data(), d, direction);
   *std::copy_n(sum.data() + d, kFarthest, sums) = farthest;
 }
 
 // `sums` gets the fields up to kFarthest.
-ffi::Error Pull(ffi::ThreadPool pool, Floats points, Floats weights, Floats anchor, Floats offset,
-                Floats unit, ffi::Result<Floats> force, ffi::Result<Floats> sums,
-                ffi::Result<Ints> nearest) {
-  const Batch batch(*force, 1);
+ffi::Error DistanceSums(ffi::ThreadPool pool, Floats points, Floats weights, Floats anchor,
+                        Floats offset, Floats unit, ffi::Result<Floats> direction,
+                        ffi::Result<Floats> sums, ffi::Result<Ints> nearest) {
+  const Batch batch(*direction, 1);
   const int64_t n = Axis(points, 2), d = Axis(points, 1), blocks = (n + kRows - 1) / kRows;
   return WithFloatType(points, [&](auto zero) {
     using T = decltype(zero);
     std::vector<T> partial(batch.size() * blocks * (d + kFields));
-    const auto pull = [&](int64_t begin, int64_t end) {
+    const auto sum_blocks = [&](int64_t begin, int64_t end) {
       for (int64_t task = begin; task < end; ++task) {
         const int64_t m = task / blocks, first = task % blocks * kRows;
         const T* rows = batch.Of<T>(points, m);
         Position<T> at(d, batch.Of<T>(anchor, m), batch.Of<T>(offset, m), *batch.Of<T>(unit, m));
-        PullRows(rows + first * d, rows + n * d, batch.Of<T>(weights, m) + first,
-                 std::min(kRows, n - first), at, &partial[task * (d + kFields)]);
+        SumRows(rows + first * d, rows + n * d, batch.Of<T>(weights, m) + first,
+                std::min(kRows, n - first), at, &partial[task * (d + kFields)]);
       }
     };
-    ffi::Error error = ForRanges(pool, batch.size() * blocks, std::min(kRows, n) * d, pull);
+    ffi::Error error = ForRanges(pool, batch.size() * blocks, std::min(kRows, n) * d, sum_blocks);
     for (int64_t m = 0; m < batch.size(); ++m) {
-      Join(&partial[m * blocks * (d + kFields)], blocks, d, batch.Of<T>(*force, m),
+      Join(&partial[m * blocks * (d + kFields)], blocks, d, batch.Of<T>(*direction, m),
            batch.Of<T>(*sums, m), batch.Of<int32_t>(*nearest, m));
     }
     return error;
@@ -165,7 +166,7 @@ ffi::Error Pull(ffi::ThreadPool pool, Floats points, Floats weights, Floats anch
 
 }  // namespace
 
-JAXCARA_KERNEL(pull, Pull,
+JAXCARA_KERNEL(distance_sums, DistanceSums,
                .Arg<Floats>().Arg<Floats>().Arg<Floats>().Arg<Floats>().Arg<Floats>()
                .Ret<Floats>().Ret<Floats>().Ret<Ints>());
 

@@ -312,20 +312,22 @@ def test_permutation_products_match_dense_matrices():
 
 
 @pytest.mark.parametrize("d", [1, 19])
-def test_the_pull_of_points_skips_those_at_the_anchor(d):
+def test_the_distance_sums_skip_the_points_at_the_anchor(d):
     rng = np.random.default_rng(0)
     points, offset = np.float32(rng.normal(size=(2100, d))), np.float32(rng.normal(size=d))
     weights = np.float32(rng.random(2100) * (rng.random(2100) < 0.5))
     points[7], weights[[0, 7]] = points[0], 0.5
-    found = distances.pull(*map(jnp.asarray, (points, weights, points[0], offset, np.float32(2))))
+    found = distances.distance_sums(
+        *map(jnp.asarray, (points, weights, points[0], offset, np.float32(2)))
+    )
     differences = (points - points[0] - offset) / 2
     lengths = np.linalg.norm(differences, axis=1)
     others = weights * ~np.isin(np.arange(2100), (0, 7))
-    expected = distances.Pull(
-        force=others / lengths @ differences,
+    expected = distances.DistanceSums(
+        direction=others / lengths @ differences,
         total=others @ lengths,
-        firmness=np.sum(others / lengths),
-        held=1,
+        curvature=np.sum(others / lengths),
+        anchor_weight=1,
         farthest=lengths.max(),
         nearest=np.argmin(np.where(weights > 0, lengths, np.inf)),
     )

@@ -165,8 +165,8 @@ def _onto_sphere(y: Array, start: Array, p: float) -> Array:
         t, multiplier = unknowns
         (x, normal), (dx, d_normal) = jax.jvp(curve, (t,), (jnp.ones_like(t),))
         slope, error = dx + multiplier * d_normal, x + multiplier * normal - y
-        pull = divide(dx * normal + x * d_normal, slope)
-        change = (jnp.sum(x * normal - pull * error) - 1) / jnp.sum(pull * normal)
+        weight = divide(dx * normal + x * d_normal, slope)
+        change = (jnp.sum(x * normal - weight * error) - 1) / jnp.sum(weight * normal)
         return (t - divide(error + change * normal, slope), multiplier + change), None
 
     t = signed(start, 1 / exponents[0])

@@ -11,37 +11,41 @@ from jaxcara.primitives.native import dispatch, kernel
 from jaxcara.primitives.reductions import dot
 
 
-class Pull(NamedTuple):
-    """How weighted points act on a position. The first three leave out those at the anchor."""
+class DistanceSums(NamedTuple):
+    """Sums over weighted points, at a position. The first three leave out those at the anchor."""
 
-    force: Array  # Σ weight · unit vector towards the point
+    direction: Array  # Σ weight · unit vector towards the point
     total: Array  # Σ weight · distance
-    firmness: Array  # Σ weight / distance
-    held: Array  # the weight of the points that equal the anchor
+    curvature: Array  # Σ weight / distance
+    anchor_weight: Array  # the weight of the points that equal the anchor
     farthest: Array  # the greatest distance
     nearest: Array  # the row of a nearest point that has some weight
 
 
-def pull(points: Array, weights: Array, anchor: Array, offset: Array, unit: Array) -> Pull:
-    """The pull on `anchor + offset`, a sum that is never rounded, with distances in `unit`s."""
+def distance_sums(
+    points: Array, weights: Array, anchor: Array, offset: Array, unit: Array
+) -> DistanceSums:
+    """The sums at `anchor + offset`, which is never rounded, with distances in `unit`s."""
 
-    def xla(points: Array, weights: Array, anchor: Array, offset: Array, unit: Array) -> Pull:
+    def xla(
+        points: Array, weights: Array, anchor: Array, offset: Array, unit: Array
+    ) -> DistanceSums:
         differences = (points - anchor[None] - offset[None]) / unit
         distances = jnp.sqrt(jnp.sum(differences**2, axis=1))
         others = jnp.where(jnp.all(points == anchor[None], axis=1), 0, weights)
         scales = divide(others, distances)
-        return Pull(
-            force=matmul(scales, differences),
+        return DistanceSums(
+            direction=matmul(scales, differences),
             total=dot(others, distances),
-            firmness=jnp.sum(scales),
-            held=jnp.sum(weights - others),
+            curvature=jnp.sum(scales),
+            anchor_weight=jnp.sum(weights - others),
             farthest=jnp.max(distances),
             nearest=lax.argmin(jnp.where(weights > 0, distances, jnp.inf), 0, jnp.int32),
         )
 
-    def native(*operands: Array) -> Pull:
+    def native(*operands: Array) -> DistanceSums:
         sums, row = jax.ShapeDtypeStruct((4,), points.dtype), jax.ShapeDtypeStruct((), jnp.int32)
-        force, sums, row = kernel("pull", (anchor, sums, row))(*operands)
-        return Pull._make([force, *sums, row])
+        direction, sums, row = kernel("distance_sums", (anchor, sums, row))(*operands)
+        return DistanceSums._make([direction, *sums, row])
 
     return dispatch(native, xla, points, weights, anchor, offset, unit, splits_rows=True)

@@ -48,7 +48,7 @@ _KERNELS = {
     "norm": "n",
     "permutation_products": "kn,k,nn",
     "project": "n,n,,",
-    "pull": "nd,n,d,d,",
+    "distance_sums": "nd,n,d,d,",
     "row_products": "nd,i,k,d",
     "running_total": "n",
     "screened_best_row": "nd,pdw,n,d",

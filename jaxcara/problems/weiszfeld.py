@@ -2,8 +2,8 @@
 
 Let the anchor a be the row nearest to x, with weight wₐ. The sums are over the other rows pᵢ.
 
-    force ← Σ wᵢ·(pᵢ − x)/‖pᵢ − x‖,  and firmness ← Σ wᵢ/‖pᵢ − x‖
-    y ← x + η·force,  for η = relaxation/firmness    (Weiszfeld's step, if the relaxation is one)
+    g ← Σ wᵢ·(pᵢ − x)/‖pᵢ − x‖,  and L ← Σ wᵢ/‖pᵢ − x‖
+    y ← x + η·g,  for η = relaxation/L                (Weiszfeld's step, if the relaxation is one)
     x ← a + (y − a)·max(1 − η·wₐ/‖y − a‖, 0)          (the proximal step of the anchor's distance)
 
 The last line can land on a exactly, where Weiszfeld's own step would divide by zero.
@@ -19,7 +19,7 @@ from jaxcara.core.numerics import divide, select
 from jaxcara.domains.hull import ConvexHull
 from jaxcara.iteration.problem import Assessment, Problem, Tolerance
 from jaxcara.iteration.protocol import Method, State, Stepping, Traits
-from jaxcara.primitives.distances import Pull, pull
+from jaxcara.primitives.distances import DistanceSums, distance_sums
 from jaxcara.primitives.reductions import argmin, dot, norm, square
 
 _MAX_RELAXATION = 1.75  # Near two, a step would hardly lower the quadratic bound.
@@ -33,7 +33,7 @@ class Position(NamedTuple):
     gap: Array
     row: Array
     offset: Array
-    pull: Pull
+    sums: DistanceSums
     descent: Array  # minus the shortest subgradient
 
 
@@ -48,17 +48,19 @@ class MeanDistance(Problem):
         return self.tolerance.judge(probe)
 
     def examine(self, row: Array, offset: Array) -> Position:
-        anchor, unit, reach = self.domain.vertex(row), self.frame.unit, norm(offset)
-        forces = pull(self.domain.points, self.weights, anchor, offset, unit)
-        value = unit * forces.total + forces.held * reach
-        # At the anchor, its weight can cancel that much force in any direction.
-        left = jnp.maximum(1 - divide(forces.held, norm(forces.force)), 0)
+        anchor, unit, distance = self.domain.vertex(row), self.frame.unit, norm(offset)
+        sums = distance_sums(self.domain.points, self.weights, anchor, offset, unit)
+        value = unit * sums.total + sums.anchor_weight * distance
+        # At the anchor, its weight can cancel that much of g in any direction.
+        left = jnp.maximum(1 - divide(sums.anchor_weight, norm(sums.direction)), 0)
         descent = jnp.where(
-            reach > 0, forces.force - forces.held * divide(offset, reach), left * forces.force
+            distance > 0,
+            sums.direction - sums.anchor_weight * divide(offset, distance),
+            left * sums.direction,
         )
         # The median is in the hull, and by the triangle inequality within twice the value.
-        gap = norm(descent) * jnp.minimum(unit * forces.farthest, 2 * value)
-        return Position(anchor + offset, value, gap, row, offset, forces, descent)
+        gap = norm(descent) * jnp.minimum(unit * sums.farthest, 2 * value)
+        return Position(anchor + offset, value, gap, row, offset, sums, descent)
 
 
 class Weiszfeld(Method):
@@ -79,19 +81,19 @@ class Weiszfeld(Method):
 
     def step(self, problem: MeanDistance, state: State, running: Array) -> State:
         old, unit = state.probe, problem.frame.unit
-        rate = divide(state.memory * unit, old.pull.firmness)
-        stepped = old.offset + rate * old.pull.force
-        hold = jnp.where(rate > 0, rate * old.pull.held, jnp.inf)
-        offset = stepped * jnp.maximum(1 - divide(hold, norm(stepped), 1), 0)
+        rate = divide(state.memory * unit, old.sums.curvature)
+        stepped = old.offset + rate * old.sums.direction
+        threshold = jnp.where(rate > 0, rate * old.sums.anchor_weight, jnp.inf)
+        offset = stepped * jnp.maximum(1 - divide(threshold, norm(stepped), 1), 0)
 
         # Anchor at the nearest point, which is a step out of date.
-        other = old.pull.nearest
+        other = old.sums.nearest
         from_other = offset + (problem.domain.vertex(old.row) - problem.domain.vertex(other))
         nearer = norm(from_other) < norm(offset)
         new = problem.examine(*select(nearer, (other, from_other), (old.row, offset)))
 
         move = (offset - old.offset) / unit
-        relaxation = divide(new.pull.firmness * square(move), dot(move, old.descent - new.descent))
+        relaxation = divide(new.sums.curvature * square(move), dot(move, old.descent - new.descent))
         return State(
             None, select(running, new, old), memory=jnp.clip(relaxation, 1, _MAX_RELAXATION)
         )

@@ -181,5 +181,5 @@ def _project_exactly(domain: Domain, target: BregmanTarget) -> Solution:
 
 def _is_rounding(gap: Array, x: Array, y: Array) -> Array:
     """Whether the gap of a Euclidean projection is no more than rounding x and y explains."""
-    distance, blur = norm(x - detach(y)), rounding(x) * (norm(x) + norm(detach(y)))
-    return jnp.sqrt(gap) <= jnp.sqrt(blur) * jnp.sqrt(distance + blur)
+    distance, error = norm(x - detach(y)), rounding(x) * (norm(x) + norm(detach(y)))
+    return jnp.sqrt(gap) <= jnp.sqrt(error) * jnp.sqrt(distance + error)

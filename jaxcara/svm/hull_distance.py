@@ -60,18 +60,18 @@ class HullDistance(Problem):
         return _SLOW_STEPS + self.rank // 4
 
     def evaluate(self, point: Array) -> tuple[Array, Array]:
-        signs, gradient = self.signs, self.bend(point, point != 0)
+        signs, gradient = self.signs, self.hessian_times(point, point != 0)
         if not self.is_factored:  # the error of Xᵀz is no more than that of rounding X
             compensated = lambda: signs * self.gram.times_carefully(signs * point)
             gradient = when(self.is_compensated, compensated, gradient)
         return dot(point, gradient) / 2, gradient
 
-    def bend(self, change: Array, support: Array) -> Array:
+    def hessian_times(self, change: Array, support: Array) -> Array:
         """The change of the gradient for a change of the weights."""
         return self.signs * self.gram.times(self.signs * change, support)
 
     def hessian(self, point: Array) -> Callable[[Array], Array]:
-        return lambda change: self.bend(change, change != 0)
+        return lambda change: self.hessian_times(change, change != 0)
 
     def probe_gradient(self, point: Array, gradient: Array) -> Probe:
         return self.probe(point, (dot(point, gradient) / 2, gradient))

@@ -142,7 +142,7 @@ class WorkingSet(_FromAVertex):
             problem.gram.block(chosen), local, weights[chosen], gradient[chosen], running
         )
         point = weights.at[chosen].set(new)
-        gradient += problem.bend(point - weights, point != weights)
+        gradient += problem.hessian_times(point - weights, point != weights)
         # The free ones are the likeliest to move again.
         keep = local.free(new)
         keep &= jnp.cumsum(keep[::-1])[::-1] <= size // 2
@@ -169,7 +169,9 @@ class KernelMirrorDescent(_FromAVertex):
         ridge = problem.tolerance.relative * probe.value / 2
         vertex = problem.domain.best_atom(probe.gradient + ridge * probe.point)
         point = probe.point + (vertex - probe.point) / picks
-        gradient = probe.gradient + (problem.bend(vertex, vertex != 0) - probe.gradient) / picks
+        gradient = (
+            probe.gradient + (problem.hessian_times(vertex, vertex != 0) - probe.gradient) / picks
+        )
         probe = select(running, problem.probe_gradient(point, gradient), probe)
         return State(None, probe, memory=picks)
 

@@ -37,5 +37,5 @@ def _duplicates_suffice(examples: Array, domain: ReducedHulls) -> Array:
     order = argsort(jnp.sum(examples * mixture[None].astype(examples.dtype), axis=1))
     rows, caps, positive = examples[order], domain.caps[order], domain.positive[order]
     groups = jnp.cumsum(jnp.any(rows != jnp.roll(rows, 1, axis=0), axis=1).at[0].set(False))
-    room = lambda side: jax.ops.segment_sum(jnp.where(side, caps, 0), groups, len(caps))
-    return jnp.sum(jnp.minimum(room(positive), room(~positive))) >= 1 - noise(caps)
+    capacity = lambda side: jax.ops.segment_sum(jnp.where(side, caps, 0), groups, len(caps))
+    return jnp.sum(jnp.minimum(capacity(positive), capacity(~positive))) >= 1 - noise(caps)
