@@ -1,5 +1,6 @@
 """Records: how they are declared, found and completed."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -84,3 +85,23 @@ def test_a_record_outside_a_tuple_is_refused():
 
     with pytest.raises(TypeError, match="must return a tuple"):
         jc.project(Bare(), Y)
+
+
+def test_a_domain_may_use_the_name_of_an_old_hook_for_something_else():
+    class Ball(jc.Domain):
+        centre: jax.Array
+        radius: float
+
+        def oracle(self, direction):
+            return self.centre - self.radius * direction / jnp.linalg.norm(direction)
+
+        def project(self, y):
+            distance = jnp.linalg.norm(y - self.centre)
+            return self.centre + (y - self.centre) / jnp.maximum(distance / self.radius, 1)
+
+        def capabilities(self):
+            return (jc.domains.Projection(lambda theta, divergence: self.project(theta)),)
+
+    squares = lambda x: jnp.sum((x - jnp.array([1.0, 5.0])) ** 2)
+    solution = jc.minimize(squares, Ball(jnp.ones(2), 2.0), init=jnp.ones(2)).check()
+    np.testing.assert_allclose(solution.point, [1, 3], atol=1e-4)

@@ -245,3 +245,13 @@ def test_statuses_and_no_recompilation():
 def test_wrong_arguments_are_named(change, error, message):
     with pytest.raises(error, match=message):
         jc.minimize(**{"fun": jnp.sum, "domain": SIMPLEX} | change)
+
+
+def test_a_member_that_is_solved_at_its_start_keeps_its_value_while_others_run():
+    targets = np.float32([*(2 * np.eye(3)), [0.3, 0.3, 0.4]])
+    function = lambda x, y: jnp.sum((x - y) ** 2) + 5
+    solve = lambda y: jc.minimize(function, jc.domains.ConvexHull(np.eye(3)), (y,), tol=1e-5)
+    solutions = jax.vmap(solve)(targets)
+    assert statuses(solutions) == ["SUCCESS"] * 4
+    assert min(solutions.steps) == 1  # which only examines the start
+    np.testing.assert_allclose(solutions.value, [6, 6, 6, 5], atol=2e-5)

@@ -26,14 +26,14 @@ class Faces(Record):
     """Whether an exact Euclidean projection, if there is one, serves as `project_locally`."""
 
     flat: bool = False
-    """Whether the domain is a polytope whose arrays can shift its faces, but not turn them.
-    Derivatives then stay accurate on worse-conditioned objectives."""
+    """Whether the domain is a polytope. The polish and derivatives then stay accurate on
+    worse-conditioned objectives."""
 
     turning: bool = False
-    """Whether, as an exception to `flat`, its arrays can turn the faces too."""
+    """Whether its arrays can turn its `flat` faces, and not only shift them."""
 
     barycentric: bool = False
-    """Whether the entries of a point are its weights on the atoms 0 to n − 1, as in a simplex."""
+    """Whether the entries of a point are its weights on the unit vectors, as in a simplex."""
 
     face_atoms: Callable[[ActiveSet, Array, Array], tuple[ActiveSet, Array]] = DEFAULT
     """Maps `(active, gradient, slack)` to the same point over atoms that span its face, and a mask

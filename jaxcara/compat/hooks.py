@@ -77,6 +77,7 @@ def _with_old_hooks(owner: Any, kind: type[Record]) -> Record:
     classes = type(owner).__mro__
     subclasses = classes[: classes.index(Domain if isinstance(owner, Domain) else Method)]
     defined = {name for place in (owner, *subclasses) for name in vars(place).keys() & names}
+    defined = {name for name in defined if _is_hook(owner, kind, name)}
     if not defined:
         return record
     changes = {new: getattr(owner, old) for old, new in FIELDS[kind].items() if old in defined}
@@ -86,6 +87,13 @@ def _with_old_hooks(owner: Any, kind: type[Record]) -> Record:
         changes["project_locally"] = owner.project_locally if owner.has_faces else None
         changes["uses_projection"] = False
     return record.replace(**changes)
+
+
+def _is_hook(owner: Any, kind: type[Record], name: str) -> bool:
+    """False if a subclass uses the name for something else, such as an array called `centre`."""
+    if name == "project":
+        return _defines(owner, name, 2)
+    return FIELDS[kind].get(name) not in kind()._defaults() or callable(getattr(owner, name))
 
 
 # A class declares a record, and a program reads the old name.

@@ -78,7 +78,7 @@ def repeat(
 ) -> T:
     """Runs `body(carry, running)` until every member has finished, at most `limit` times.
 
-    `body` must leave the carry of a member that is not running as it is.
+    For a member that is not running, `body` must keep whatever is read after the loop.
     """
 
     def proceed(loop: _Loop[T]) -> Array:

@@ -1,6 +1,7 @@
 """The base class that makes domains, methods and results immutable pytrees."""
 
 import dataclasses
+import inspect
 from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
@@ -34,6 +35,9 @@ class Module:
         cls._writes_init = "__init__" in vars(cls)
         if authors and not cls._writes_init:
             cls.__init__ = authors[0].__init__  # type: ignore[method-assign, misc]
+        for name in inspect.get_annotations(cls).keys() - vars(cls).keys():
+            if inspect.isfunction(inspect.getattr_static(cls, name, None)):
+                setattr(cls, name, dataclasses.field())  # an inherited method is not a default
         dataclasses.dataclass(cls, eq=False, init="__init__" not in vars(cls), repr=False)
         fields = dataclasses.fields(cls)  # type: ignore[arg-type]
         fixed = [field.name for field in fields if field.metadata.get("static")]

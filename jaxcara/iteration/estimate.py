@@ -20,7 +20,7 @@ from jaxcara.core.accuracy import half_digits, noise, rounding
 from jaxcara.iteration.problem import Problem
 from jaxcara.primitives.reductions import dot
 
-_MAX_GAP_ERROR = 2.0**-8  # as a share of a typical gap
+_MAX_GAP_ERROR = 2.0**-8  # Trust a gap if its error is below this share of a typical gap.
 
 
 class Estimate(NamedTuple):
@@ -80,7 +80,7 @@ class Estimate(NamedTuple):
         return found._replace(gap=jnp.maximum(probe.gap, 0), predicted_gap=probe.gap)
 
     @classmethod
-    def unknown(cls, problem: Problem, point: Array) -> "Estimate":
+    def placeholder(cls, problem: Problem, point: Array) -> "Estimate":
         """A placeholder for a point that is yet to be examined. It offers no better vertex."""
         atom = jax.tree.map(jnp.zeros_like, jax.eval_shape(problem.best_atom, point))
         zero, zeros = jnp.zeros((), point.dtype), jnp.zeros_like(point)
@@ -108,7 +108,7 @@ class Estimate(NamedTuple):
             atom=atom, gap=gap, predicted_gap=new.predicted_gap, gap_terms=new.gap_terms
         )
 
-    def is_sharp(self, typical_gap: Array) -> Array:
+    def has_reliable_gap(self, typical_gap: Array) -> Array:
         """Whether the rounding error in the gap is negligible beside a typical gap."""
         return self.gap_error <= _MAX_GAP_ERROR * jnp.maximum(abs(typical_gap), self.gap_terms)
 

@@ -63,10 +63,8 @@ class Corrective(Method):
 
     def init(self, problem: Problem, start: ActiveSet, memory: Any) -> State:
         corral, start = Corral.of(problem.domain, start, memory)
-        now = NewtonState.start(problem, FactoredFace(start, corral))
-        probe = problem.probe(now.estimate.point)
-        known = {"predicted_gradient": probe.gradient, "predicted_gap": probe.gap}
-        return _as_state(now._replace(estimate=now.estimate._replace(**probe._asdict(), **known)))
+        face = FactoredFace(start, corral)
+        return _as_state(NewtonState.start(problem, face, problem.probe(face.point(problem))))
 
     def step(self, problem: Problem, state: State, running: Array) -> State:
         now = state.memory._replace(face=state.memory.face.replace(active=state.active))

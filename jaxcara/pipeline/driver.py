@@ -104,6 +104,6 @@ def for_batch(
     return with_batch_sizes(sized, (domain, frame), (like, method, *more)).replace(frame=frame)
 
 
-def without_derivative_if(is_void: Array, **fields: Any) -> dict[str, Any]:
+def without_derivative_if(is_nan: Array, **fields: Any) -> dict[str, Any]:
     """The fields of a derivative's model, held constant for a member whose answer is NaN."""
-    return jax.tree.map(lambda field: jnp.where(is_void, 0, field), fields)
+    return jax.tree.map(lambda field: jnp.where(is_nan, 0, field), fields)

@@ -83,6 +83,7 @@ def polish_saddle(
     """
 
     def unfinished(now: _Round) -> Array:
+        # After one failed round, new multipliers may still help.
         return wanted & now.best.needs_polish(tolerance) & (now.failures < 2)
 
     def advance(now: _Round, running: Array) -> _Round:
@@ -98,9 +99,11 @@ def polish_saddle(
         # that shift is only the image's rounding, and the gap confirms it.
         errors = problem.image_rounding(estimate.point)
         error, size = largest(jnp.where(dual != now.multipliers, errors, 0)), largest(dual)
-        is_still = largest(dual - now.multipliers) <= 4 * now.penalty * error + jitter(dual) * size
+        has_converged = (
+            largest(dual - now.multipliers) <= 4 * now.penalty * error + jitter(dual) * size
+        )
         explained = rounding(dual) / epsilon(dual) * dot(jnp.abs(dual), errors)
-        is_exact = estimate.is_nearly_optimal & is_still & jnp.isfinite(bracket.gap)
+        is_exact = estimate.is_nearly_optimal & has_converged & jnp.isfinite(bracket.gap)
         is_exact &= bracket.gap <= explained + half_digits(dual) * jnp.abs(bracket.value)
 
         padded = active and rough.active and active.padded(rough.active.capacity)

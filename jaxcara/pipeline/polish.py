@@ -6,7 +6,8 @@ first-order method. A Newton step on the answer's face can. The face that it sta
 - that of the answer's atoms, if it has any;
 - its support, on a simplex;
 - otherwise the one that a projection reveals. If that does not lead to the optimum, the method
-  starts again with the point as its only atom, and gathers vertices.
+  starts again with the point as its only atom, and gathers vertices. Given a tolerance it goes
+  straight to that, since the polish is then seldom needed and one attempt compiles faster.
 """
 
 import functools
@@ -31,7 +32,7 @@ from jaxcara.methods.active_set_newton.projected_face import ProjectedFace
 from jaxcara.methods.active_set_newton.working_face import MAX_PRODUCTS, WorkingFace
 from jaxcara.pipeline.driver import stage
 
-_PRODUCTS_PER_STEP = 10  # The polish may take this many Hessian products for each allowed step.
+_PRODUCTS_PER_STEP = 10  # The polish may take this many Hessian products per step of `max_steps`.
 _PROJECTED_STEPS = 24  # On the optimal face a few are enough, and otherwise atoms take over.
 _MIN_ATOMS, _MAX_ATOMS = 8, 512  # The range of slots for a point that comes with no atoms.
 _MAX_NUMBERS = 2**18  # The most numbers in those slots. A problem of low rank gets 16 times more.
@@ -55,7 +56,7 @@ class Answer(NamedTuple):
         return ~estimate.is_optimal & ~(estimate.gap <= tolerance.allowance(estimate.value))
 
     def or_better(self, other: "Answer", wanted: Array) -> "Answer":
-        """The other answer if it is `wanted` and improves on this one."""
+        """The other answer if `wanted` and better in gap, or in value, as gaps are not monotone."""
         old, new = self.estimate, other.estimate
         is_better = (new.gap < old.gap) | (new.value < old.value) | new.is_nearly_optimal
         return select(wanted & is_better & jnp.isfinite(new.value + new.gap), other, self)
@@ -189,6 +190,7 @@ def _run(
     minor_steps: int = MINOR_STEPS,
 ) -> NewtonState:
     """Major iterations, until the method ends, meets the tolerance or has spent its products."""
+    # A small `max_steps` counts as enough for one whole Newton step.
     budget = min(_PRODUCTS_PER_STEP * max(problem.max_steps, MAX_PRODUCTS), UNLIMITED)
 
     def unfinished(now: NewtonState) -> Array:

@@ -24,7 +24,7 @@ from jax import Array, lax
 from jaxcara.core.accuracy import half_digits, noise
 from jaxcara.core.batching import repeat, when
 from jaxcara.core.numerics import epsilon, power_of_two
-from jaxcara.primitives.reductions import dot, largest
+from jaxcara.primitives.reductions import dot, largest, total
 from jaxcara.primitives.rows import combine_rows, row_products
 
 Operator = Callable[[Array], Array]
@@ -47,7 +47,7 @@ class LinearSolution(NamedTuple):
         last: The last iterate, which has the least ½xᵀHx − bᵀx.
         ray: A direction of zero curvature along which that falls, or zero if none was met.
         curvature: The greatest curvature that was met, which is about ‖PH‖.
-        steps: The number of products with H.
+        steps: The number of products with H, not counting those of a trial that was given up.
     """
 
     solution: Array
@@ -59,15 +59,15 @@ class LinearSolution(NamedTuple):
     def descends_along_ray(self, gradient: Array) -> Array:
         """Whether a function with this gradient falls along `ray`, by more than rounding."""
         terms = self.ray * gradient
-        return dot(terms + noise(terms) * jnp.abs(terms), jnp.ones_like(terms)) < 0
+        return total(terms + noise(terms) * jnp.abs(terms)) < 0
 
 
 class _State(NamedTuple):
     found: LinearSolution
     residual: Array
     preconditioned: Array
-    size: Array  # ⟨residual, preconditioned⟩, or zero once no step can help
-    least_size: Array
+    rho: Array  # ⟨residual, preconditioned⟩, or zero once no step can help
+    least_rho: Array
     least_curvature: Array
     directions: Array  # the first ones, and in the last row the latest
     products: Array  # of those directions with H
@@ -106,7 +106,7 @@ def conjugate_gradients(
 
     def unfinished(now: _State) -> Array:
         excess = largest(jnp.maximum(jnp.abs(now.residual) - eps * jnp.abs(rhs), 0))
-        return (now.size > rtol**2 * size) & (excess > 0) & (now.found.steps < max_steps)
+        return (now.rho > rtol**2 * rho) & (excess > 0) & (now.found.steps < max_steps)
 
     def step(now: _State, running: Array) -> _State:
         found, directions, products = now.found, now.directions, now.products
@@ -125,9 +125,9 @@ def conjugate_gradients(
 
         # The residual is orthogonal to the old directions, so conjugation cannot change its product
         # with p. If it did, the residual was only rounding error within their span.
-        is_new = dot(p, now.residual) * scale > now.size / 2
+        is_new = dot(p, now.residual) * scale > now.rho / 2
         # A curvature is zero if the second conjugation cancelled it, or p's rounding explains it.
-        relative = curvature * scale / (now.size / scale)
+        relative = curvature * scale / (now.rho / scale)
         is_curved = curvature > half_digits(p) * jnp.abs(first_curvature)
         is_curved &= relative > (2 * eps) ** 2 * found.curvature
         factor = jnp.where(is_new & is_curved, lax.rsqrt(curvature), 0)
@@ -138,36 +138,37 @@ def conjugate_gradients(
         directions, products = store(directions, p), store(products, product)
 
         # A member that is not running takes a step of zero.
-        shares = row_products(directions, None, used & running, now.residual)
-        last = found.last + combine_rows(directions, None, shares)
-        residual, preconditioned, new_size = measured(
-            now.residual - combine_rows(products, None, shares)
+        coefficients = row_products(directions, None, used & running, now.residual)
+        last = found.last + combine_rows(directions, None, coefficients)
+        residual, preconditioned, new_rho = measured(
+            now.residual - combine_rows(products, None, coefficients)
         )
+        # Stop if the residual has grown by 1/ε, or if a step in the old span has not halved it.
         converges = jnp.where(
-            is_new, is_curved & (new_size * eps**2 < now.least_size), new_size < now.size / 4
+            is_new, is_curved & (new_rho * eps**2 < now.least_rho), new_rho < now.rho / 4
         )
         found = LinearSolution(
-            solution=jnp.where(running & (new_size < now.least_size), last, found.solution),
+            solution=jnp.where(running & (new_rho < now.least_rho), last, found.solution),
             last=last,
             ray=jnp.where(running & is_new & ~is_curved, p, found.ray),
             curvature=jnp.fmax(found.curvature, jnp.where(running & (factor > 0), relative, 0)),
             steps=found.steps + running,
         )
-        least_size = jnp.fmin(new_size, now.least_size)
+        least_rho = jnp.fmin(new_rho, now.least_rho)
         least = jnp.fmin(now.least_curvature, jnp.where(running & is_new, relative, jnp.inf))
-        new_size = jnp.where(converges, new_size, 0)
+        new_rho = jnp.where(converges, new_rho, 0)
         return _State(
-            found, residual, preconditioned, new_size, least_size, least, directions, products
+            found, residual, preconditioned, new_rho, least_rho, least, directions, products
         )
 
     def run(depth: int, limit: int, wanted: Any) -> _State:
         zeros, blank = jnp.zeros_like(rhs), jnp.zeros((depth, n), rhs.dtype)
-        nothing = LinearSolution(zeros, zeros, zeros, jnp.zeros_like(size), jnp.int32(0))
-        infinity = jnp.full_like(size, jnp.inf)
-        start = _State(nothing, residual, preconditioned, size, infinity, infinity, blank, blank)
+        nothing = LinearSolution(zeros, zeros, zeros, jnp.zeros_like(rho), jnp.int32(0))
+        infinity = jnp.full_like(rho, jnp.inf)
+        start = _State(nothing, residual, preconditioned, rho, infinity, infinity, blank, blank)
         return repeat(lambda now: wanted & unfinished(now), step, start, limit)
 
-    residual, preconditioned, size = measured(rhs)
+    residual, preconditioned, rho = measured(rhs)
     if depth <= _FEW_DIRECTIONS or depth * n <= _MAX_STORED // 4:
         found = run(depth, _MAX_STEPS, wanted).found
     else:  # Clearing a large store takes longer than an easy solve, so try a small one first.

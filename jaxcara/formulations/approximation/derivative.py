@@ -31,7 +31,7 @@ class Found(Module):
     Attributes:
         direction: The gradient at the answer, up to a positive factor.
         corral: The method's memory, which may be the factor of the atoms.
-        is_void: Whether the answer is NaN.
+        is_nan: Whether the answer is NaN.
         is_exact: Whether its error is rounding.
         is_nearest: Whether it is the nearest point of the whole domain, in a smooth norm. This is
             `None` if it is known that no batch member is.
@@ -43,7 +43,7 @@ class Found(Module):
     active: ActiveSet
     direction: Array
     corral: Any
-    is_void: Array
+    is_nan: Array
     is_exact: Array
     is_nearest: Any
     at_vertex: Any
@@ -116,7 +116,7 @@ def model(domain: Domain, target: Array, found: Found) -> dict[str, Array]:
     value = frame.unit * norm(jnp.where(found.is_exact, 0, on_hull - loss.target), found.p)
     weights = jnp.pad(weights, (0, found.max_atoms - len(weights)))
     return without_derivative_if(
-        found.is_void, point=frame.leave(point), value=value, weights=weights
+        found.is_nan, point=frame.leave(point), value=value, weights=weights
     )
 
 

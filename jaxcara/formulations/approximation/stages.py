@@ -274,10 +274,10 @@ def _certify(
         infeasible=tol is not None and lower > tol / unit,
         inconsistent=contradicts(domain, direction, frame.leave(point)),
     )
-    is_exact, is_void = value <= _error_floor(target), jnp.isnan(solution.value)
+    is_exact, is_nan = value <= _error_floor(target), jnp.isnan(solution.value)
     at_vertex = is_polished & ~is_exact & (p != finite_exponent(p, target.size))
     optimises_weights = Traits.of(method).optimises_weights
-    flags = (is_void, is_exact, is_nearest & ~at_vertex, at_vertex)
+    flags = (is_nan, is_exact, is_nearest & ~at_vertex, at_vertex)
     return solution, Found(
         frame, active, direction, corral, *flags, p, max_atoms, optimises_weights
     )

@@ -20,28 +20,28 @@ from jaxcara.primitives.reductions import largest
 
 def refine(objective: Objective, domain: Domain, found: tuple[SmoothRun, Array]) -> Any:
     """The exact minimiser, whether it is NaN, and atoms that span its face if they are needed."""
-    run, is_void = found
+    run, is_nan = found
     if run.tolerance is not None:  # an answer that met a tolerance need not show the optimal face
-        run = run.replace(tolerance=None).polished(objective, domain, _demand(run.answer, is_void))
+        run = run.replace(tolerance=None).polished(objective, domain, _demand(run.answer, is_nan))
     if Faces.of(domain).project_locally:
-        return run, is_void, None
-    return run, is_void, spanning_atoms(_posed, objective, domain, run, corral=run.corral)
+        return run, is_nan, None
+    return run, is_nan, spanning_atoms(_posed, objective, domain, run, corral=run.corral)
 
 
 @stage
-def _demand(answer: Answer, is_void: Array) -> Demand:
-    return Demand.of(~is_void & ~answer.estimate.is_optimal)
+def _demand(answer: Answer, is_nan: Array) -> Demand:
+    return Demand.of(~is_nan & ~answer.estimate.is_optimal)
 
 
 @stage
 def model(objective: Objective, domain: Domain, refined: Any) -> dict[str, Array]:
     """The point and value, as smooth functions of the objective and the domain near an answer."""
-    run, is_void, span = finite(refined)
+    run, is_nan, span = finite(refined)
     domain, frame, function, active, gradient = _posed(objective, domain, refined[0])
     answer = Answer(run.answer.estimate._replace(predicted_gradient=gradient), active)
     point, value = differentiate(domain, frame, function, answer, span, run.entropic, run.corral)
     point, value = frame.leave(point), objective.unit(frame) * value
-    return without_derivative_if(is_void, point=point, value=value)
+    return without_derivative_if(is_nan, point=point, value=value)
 
 
 def _posed(objective: Objective, domain: Domain, run: SmoothRun) -> Any:

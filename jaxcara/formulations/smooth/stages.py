@@ -65,11 +65,11 @@ def solve(
 
 
 def _stages(options: Options, objective: Objective, domain: Domain, *fixed: Any) -> Any:
-    run, demand, (solution, is_void) = _iterate(objective, domain, *fixed, options=options)
+    run, demand, (solution, is_nan) = _iterate(objective, domain, *fixed, options=options)
     if run.may_be_polished and may_be_true(demand.is_needed):
         run = run.polished(objective, domain, demand)
-        solution, is_void = _certify(objective, domain, run)
-    return solution, (run.for_derivative(), is_void)
+        solution, is_nan = _certify(objective, domain, run)
+    return solution, (run.for_derivative(), is_nan)
 
 
 @stage
@@ -77,7 +77,7 @@ def _iterate(objective: Objective, domain: Domain, *fixed: Any, options: Options
     """The method's run, the members that need the polish, and the solution if none does."""
     run = for_batch(_run_method, options, domain, *fixed, objective)
     estimate, stop = run.answer.estimate, run.outcome.status
-    if run.tolerance is None:
+    if run.tolerance is None:  # A settled answer needs no polish if the method met its own goal.
         wanted = ~estimate.is_optimal & ~((stop == Status.SUCCESS) & estimate.is_settled)
     else:
         wanted = run.answer.needs_polish(run.tolerance)
@@ -196,7 +196,7 @@ def _certify(objective: Objective, domain: Domain, run: SmoothRun) -> tuple[Solu
     (estimate, active), (memory, stop, steps, log), frame = run.answer, run.outcome, run.frame
     value, gap = objective.true_value(estimate.value + run.offset), estimate.gap
     if run.tolerance is None:
-        solved = estimate.is_settled & estimate.is_sharp(run.typical_gap)
+        solved = estimate.is_settled & estimate.has_reliable_gap(run.typical_gap)
     else:
         solved = gap <= run.tolerance.allowance(value)
     point, unit = frame.leave(estimate.point), objective.unit(frame)

@@ -74,7 +74,7 @@ class LevelSet(NamedTuple):
         mask: The set.
         value: Its value.
         gap: The duality gap, which is rounded down for an integer function.
-        is_extreme: Whether it is proved the least or greatest minimiser, if that was asked.
+        is_least_or_greatest: Whether it is proved to be that minimiser, if one was asked for.
         is_below_bound: Whether its value is clearly below the bound, which submodularity rules out.
         x: The point.
         size: The ℓ1 norm of the oracle's vertex for x, which sets the size of rounding errors.
@@ -85,7 +85,7 @@ class LevelSet(NamedTuple):
     mask: Array
     value: Array
     gap: Array
-    is_extreme: Array
+    is_least_or_greatest: Array
     is_below_bound: Array
     x: Array
     size: Array
@@ -123,7 +123,7 @@ class LevelSets(Distance):
         """The value and gap of a level set of the probe's point, and whether the loop may end."""
         if self.minimizer != "any" or not expects_kernels():  # On a GPU a branch costs more.
             best = self._best_level_set(probe.gradient, probe.atom, _SAFETY)
-            solved = best.is_extreme & (best.gap <= self._goal(best.value, best.size))
+            solved = best.is_least_or_greatest & (best.gap <= self._goal(best.value, best.size))
             return Assessment(best.value, best.gap, solved)
 
         # The set {x < 0} needs no sort, and is optimal in the limit. Another level set is worth
@@ -131,6 +131,7 @@ class LevelSets(Distance):
         x, vertex = self._in_user_units(probe.gradient, probe.atom)
         value, size = total(jnp.where(x < 0, vertex, 0)), norm(vertex, 1)
         bound = _lower_bound(x, vertex, _SAFETY)
+        # For an integer function, any gap below one proves optimality.
         goal = self.integer + (self.tolerance.allowance(self.base + value) if self.tolerance else 0)
         least = lambda: self._best_prefix(vertex[argsort(probe.gradient)], size)[1]
         value = when(value - bound < _SORT_FROM * goal, least, value)
@@ -158,11 +159,11 @@ class LevelSets(Distance):
 
         # A minimiser is the least one if all its elements are in every minimiser. It is the
         # greatest if all the other elements are in none.
-        is_extreme = jnp.array(True)
+        is_least_or_greatest = jnp.array(True)
         if self.minimizer != "any":
             claimed, margins = (mask, -x) if self.minimizer == "minimal" else (~mask, x)
             is_proved = self.restriction.is_fixed | (margins > jnp.maximum(gap, 0))
-            is_extreme = jnp.all(is_proved, where=claimed)
+            is_least_or_greatest = jnp.all(is_proved, where=claimed)
 
         # x is rounded like the vertices that it combines, whose size the frame measures.
         scale = size + self.frame.unit
@@ -171,7 +172,7 @@ class LevelSets(Distance):
             mask=self.restriction.completed(mask),
             value=self.base + value,
             gap=self._rounded(gap),
-            is_extreme=is_extreme,
+            is_least_or_greatest=is_least_or_greatest,
             is_below_bound=-gap > half_digits(x) * (scale + jnp.abs(self.base)),
             x=x,
             size=size,
@@ -211,6 +212,7 @@ class LevelSets(Distance):
 
 def _lower_bound(x: Array, vertex: Array, safety: float) -> Array:
     """Σ min(xᵢ, 0), less `safety` times the rounding error of x and of the vertex's sums."""
+    # This is an estimate and not a worst case, since most rounding errors cancel.
     errors = epsilon(x) * (2 * jnp.abs(x) + jnp.abs(vertex) / 4)
     return total(jnp.minimum(x, 0) - safety * errors)
 

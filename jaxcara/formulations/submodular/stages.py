@@ -163,7 +163,7 @@ def _prepare(
     like, options, capped = request.like, request.options, f.capped(cap)
     restriction = Restriction(capped, last.inside, last.outside)
 
-    # One call of the oracle gives the start, and two opposite vertices for `Domain.frame`'s rule.
+    # One call of the oracle gives the start, and two opposite vertices for the default frame.
     directions = np.outer([0, 1, -1], np.cos(np.arange(f.size))).astype(like.dtype)
     vertices = jax.vmap(restriction.greedy)(jnp.asarray(directions))
     first, low, high = vertices
@@ -206,7 +206,7 @@ def _certify(
         found.value,
         found.gap,
         valid=jnp.array(True),
-        solved=solved & found.is_extreme & jnp.isfinite(excess),
+        solved=solved & found.is_least_or_greatest & jnp.isfinite(excess),
         stop=stop,
         # If even the best set pays an infinite penalty, by more than its own gap, then all do.
         infeasible=jnp.isinf(excess) & (found.gap < greatest_penalty(gap) / 2),

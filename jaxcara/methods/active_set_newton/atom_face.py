@@ -1,4 +1,4 @@
-"""Faces that are spanned by atoms. The unknown is their weights w, and the constraints are w ≥ 0.
+"""Faces that are spanned by atoms. The variables are their weights w, with the constraints w ≥ 0.
 
 With the atoms' vertices as the rows of A, the Newton step is the change δ of weights with
 
@@ -29,7 +29,7 @@ from jaxcara.primitives.conjugate_gradients import conjugate_gradients
 from jaxcara.primitives.reductions import argmin, dot, largest, total
 from jaxcara.primitives.slots import find_slot
 
-_ROUGH_PRODUCTS = 12  # The most products with H in an inexact, preconditioned Newton step.
+_INEXACT_PRODUCTS = 12  # The most products with H in an inexact, preconditioned Newton step.
 
 
 class AtomFace(WorkingFace):
@@ -37,20 +37,20 @@ class AtomFace(WorkingFace):
 
     active: ActiveSet
 
-    patience = 30
+    patience = 30  # Atoms enter one at a time, so progress can pause for long.
 
     @property
-    def unknown(self) -> Array:
+    def variables(self) -> Array:
         return self.active.weights
 
     @property
     def size(self) -> Array:
         return self.active.size
 
-    def point(self, problem: Problem, unknown: Array | None = None) -> Array:
-        return problem.domain.combine(self.active.atoms, super().point(problem, unknown))
+    def point(self, problem: Problem, variables: Array | None = None) -> Array:
+        return problem.domain.combine(self.active.atoms, super().point(problem, variables))
 
-    def products(self, problem: Problem, vector: Array) -> Array:
+    def inner(self, problem: Problem, vector: Array) -> Array:
         """A·vector, with zeros in the free slots."""
         used = self.active.occupied
         return jnp.where(used, problem.domain.inner(self.active.atoms, used, vector), 0)
@@ -66,16 +66,18 @@ class AtomFace(WorkingFace):
         return self._with_weight(active.store_at(entering, estimate.atom), entering)
 
     def newton_direction(
-        self, problem: Problem, gradient: Array, wanted: Array, is_rough: Array
+        self, problem: Problem, gradient: Array, wanted: Array, is_inexact: Array
     ) -> Direction:
-        hessian, slopes = problem.hessian(self.point(problem)), self.products(problem, gradient)
-        is_rough &= self._is_factored
+        hessian, slopes = problem.hessian(self.point(problem)), self.inner(problem, gradient)
+        is_inexact &= self._is_factored
+        # In exact arithmetic one product for each atom is enough. The rest allow for rounding.
+        most = min(2 * len(slopes) + 8, MAX_PRODUCTS)
         solved = conjugate_gradients(
-            lambda change: self.products(problem, hessian(self.point(problem, change))),
+            lambda change: self.inner(problem, hessian(self.point(problem, change))),
             -slopes,
-            lambda residual: self._precondition(problem, residual, wanted & is_rough),
-            rtol=jnp.where(is_rough, FORCING, beyond_all_digits(slopes)),
-            max_steps=jnp.where(is_rough, _ROUGH_PRODUCTS, min(2 * len(slopes) + 8, MAX_PRODUCTS)),
+            lambda residual: self._precondition(problem, residual, wanted & is_inexact),
+            rtol=jnp.where(is_inexact, FORCING, beyond_all_digits(slopes)),
+            max_steps=jnp.where(is_inexact, _INEXACT_PRODUCTS, most),
             wanted=wanted,
         )
         is_ray = solved.descends_along_ray(slopes)
@@ -91,15 +93,15 @@ class AtomFace(WorkingFace):
         weights = self._added(length * direction.change, limits <= length)
         return weights / total(weights), jnp.min(limits)
 
-    def moved_to(self, unknown: Array) -> Self:
-        return self.replace(active=self.active.replace(weights=unknown))
+    def moved_to(self, variables: Array) -> Self:
+        return self.replace(active=self.active.replace(weights=variables))
 
     @property
     def _is_factored(self) -> Any:
         return False
 
     def _precondition(
-        self, problem: Problem, residual: Array, is_rough: Array
+        self, problem: Problem, residual: Array, is_inexact: Array
     ) -> tuple[Array, Array]:
         # One projection leaves the rounding error of a large mean, which the second removes.
         residual = self._balanced(problem, residual)
@@ -127,7 +129,7 @@ class AtomFace(WorkingFace):
 class FactoredFace(AtomFace):
     """The same, with a factorisation of the atoms that keeps them affinely independent.
 
-    The factor inverts A Aᵀ on the changes of weights, so it preconditions the rough solves. Exact
+    The factor inverts A Aᵀ on the changes of weights, so it preconditions the inexact solves. Exact
     ones do without, since it mixes the rounding of large weights into small ones. It is updated for
     one atom at a time, so here a step never passes the boundary.
     """
@@ -147,11 +149,11 @@ class FactoredFace(AtomFace):
         return self.replace(corral=corral)._with_weight(active, entering)
 
     def newton_direction(
-        self, problem: Problem, gradient: Array, wanted: Array, is_rough: Array
+        self, problem: Problem, gradient: Array, wanted: Array, is_inexact: Array
     ) -> Direction:
-        direction = super().newton_direction(problem, gradient, wanted, is_rough)
+        direction = super().newton_direction(problem, gradient, wanted, is_inexact)
         # The preconditioned curvature is that of H. That of A H Aᵀ has two vertices' lengths more.
-        lengths = jnp.where(is_rough & self._is_factored, largest(self.corral.lengths), 1)
+        lengths = jnp.where(is_inexact & self._is_factored, largest(self.corral.lengths), 1)
         length = jnp.minimum(direction.length, jnp.min(self._limits(direction.change)))
         return direction._replace(length=length, error=lengths**2 * direction.error)
 
@@ -161,20 +163,20 @@ class FactoredFace(AtomFace):
         weights = self._added(length * direction.change, leaving)
         return weights / total(weights), jnp.min(limits)
 
-    def moved_to(self, unknown: Array) -> Self:
-        leaving = self.corral.members & (unknown == 0)
+    def moved_to(self, variables: Array) -> Self:
+        leaving = self.corral.members & (variables == 0)
         corral = self.corral.drop(argmin(~leaving), jnp.any(leaving))
-        return super().moved_to(unknown).replace(corral=corral)
+        return super().moved_to(variables).replace(corral=corral)
 
     @property
     def _is_factored(self) -> Array:
         return jnp.all(self.corral.members == self.active.occupied)
 
     def _precondition(
-        self, problem: Problem, residual: Array, is_rough: Array
+        self, problem: Problem, residual: Array, is_inexact: Array
     ) -> tuple[Array, Array]:
-        residual, plain = super()._precondition(problem, residual, is_rough)
-        return residual, jnp.where(is_rough, self.corral.project(residual, is_rough), plain)
+        residual, plain = super()._precondition(problem, residual, is_inexact)
+        return residual, jnp.where(is_inexact, self.corral.project(residual, is_inexact), plain)
 
 
 class SimplexFace(AtomFace):
@@ -184,10 +186,10 @@ class SimplexFace(AtomFace):
     their own preconditioner, and a step multiplies each by exp(t·δ/w), which never reaches zero.
     """
 
-    def point(self, problem: Problem, unknown: Array | None = None) -> Array:
-        return self.unknown if unknown is None else unknown
+    def point(self, problem: Problem, variables: Array | None = None) -> Array:
+        return self.variables if variables is None else variables
 
-    def products(self, problem: Problem, vector: Array) -> Array:
+    def inner(self, problem: Problem, vector: Array) -> Array:
         return jnp.where(self.active.occupied, vector, 0)
 
     def is_full(self, problem: Problem) -> Any:
@@ -196,20 +198,21 @@ class SimplexFace(AtomFace):
     def enlarged(
         self, problem: Problem, estimate: Any, wanted: Array, is_solved: Array
     ) -> tuple[Self, Array]:
-        active = self.active
-        return self._with_weight(active, active.at(estimate.atom) & ~active.occupied & wanted)
+        is_at_vertex = problem.domain.vertex(estimate.atom) > 0
+        return self._with_weight(self.active, is_at_vertex & ~self.active.occupied & wanted)
 
     def along(self, problem: Problem, direction: Direction, length: Array) -> tuple[Array, Array]:
         if problem.entropic is None:
             return super().along(problem, direction, length)
-        weights, change = interior(self.unknown), length * direction.change
+        weights, change = interior(self.variables), length * direction.change
+        # No weight grows past e, so that the exponential cannot overflow.
         grown = interior(weights * jnp.exp(jnp.minimum(change / weights, 1 - jnp.log(weights))))
         limits = jnp.where(problem.entropic, jnp.inf, self._limits(direction.change))
         weights = jnp.where(problem.entropic, grown, self._added(change, limits <= length))
         return weights / total(weights), jnp.min(limits)
 
     def _precondition(
-        self, problem: Problem, residual: Array, is_rough: Array
+        self, problem: Problem, residual: Array, is_inexact: Array
     ) -> tuple[Array, Array]:
         metric = self._metric(problem)
         residual = jnp.where(metric > 0, residual - dot(metric, residual) / total(metric), 0)
@@ -220,5 +223,7 @@ class SimplexFace(AtomFace):
         return change - metric * (total(change) / total(metric))
 
     def _metric(self, problem: Problem) -> Array:
-        ones = self.active.occupied.astype(self.unknown.dtype)
-        return ones if problem.entropic is None else jnp.where(problem.entropic, self.unknown, ones)
+        ones = self.active.occupied.astype(self.variables.dtype)
+        return (
+            ones if problem.entropic is None else jnp.where(problem.entropic, self.variables, ones)
+        )

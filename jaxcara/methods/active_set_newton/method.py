@@ -51,8 +51,7 @@ class NewtonStep(NamedTuple):
         error: The rounding error that the product Hd adds to a gap.
         excess: How far f at the new point may be above f(x + d).
         is_local: Whether d fits in the face, and is so short that the quadratic model holds.
-        is_blocked: Whether the face's boundary cut the step short.
-        products: The number of products with H in this and all earlier steps.
+        products: The number of products with H in this and all earlier linear solves.
     """
 
     value: Array
@@ -63,14 +62,7 @@ class NewtonStep(NamedTuple):
     error: Array
     excess: Array
     is_local: Array
-    is_blocked: Array
     products: Array
-
-    @classmethod
-    def none(cls, point: Array) -> "NewtonStep":
-        """A placeholder, for a loop whose first step is yet to come."""
-        zero, zeros, no = jnp.zeros((), point.dtype), jnp.zeros_like(point), jnp.array(False)
-        return cls(zero, zeros, point, zeros, zeros, zero, zero, no, no, products=jnp.int32(0))
 
 
 class NewtonState(NamedTuple):
@@ -84,12 +76,19 @@ class NewtonState(NamedTuple):
     status: Array
 
     @classmethod
-    def start(cls, problem: Problem, face: WorkingFace) -> "NewtonState":
-        """The state before the first iteration, which examines the point and adds no vertex."""
+    def start(cls, problem: Problem, face: WorkingFace, probe: Any = None) -> "NewtonState":
+        """The first state. Given no `probe` of the point, the first iteration adds no vertex."""
         point = face.point(problem)
-        estimate = Estimate.unknown(problem, point)
+        estimate = Estimate.placeholder(problem, point)
+        if probe is not None:
+            known = {"predicted_gradient": probe.gradient, "predicted_gap": probe.gap}
+            estimate = estimate._replace(**probe._asdict(), **known)
+        # A member that never runs is described by this step of zero.
+        zero, gradient, no = jnp.zeros((), point.dtype), estimate.gradient, jnp.array(False)
+        vectors = gradient, point, jnp.zeros_like(point), gradient
+        step = NewtonStep(estimate.value, *vectors, zero, zero, no, jnp.int32(0))
         progress = Progress.start(*jnp.full(3, jnp.inf, point.dtype))
-        return cls(face, estimate, NewtonStep.none(point), progress, *jnp.int32([0, RUNNING]))
+        return cls(face, estimate, step, progress, *jnp.int32([0, RUNNING]))
 
 
 def major_iteration(
@@ -99,9 +98,9 @@ def major_iteration(
     improves = running & (now.estimate.predicted_gap > 0)
     face, has_grown = now.face.enlarged(problem, now.estimate, improves, now.step.is_local)
 
-    # While new vertices keep making progress, the face is not final, and a rough solve will do.
-    is_rough = has_grown & (now.progress.idle == 0)
-    face, step = minimise_on_face(problem, face, now.step, running, is_rough, minor_steps)
+    # While new vertices keep making progress, the face is not final, and an inexact solve will do.
+    is_inexact = has_grown & (now.progress.idle == 0)
+    face, step = minimise_on_face(problem, face, now.step, running, is_inexact, minor_steps)
 
     estimate = Estimate.of(problem, face.point(problem), step.value, step.gradient, step.predicted)
     gap = estimate.gap + step.excess + step.error
@@ -115,10 +114,12 @@ def major_iteration(
     progress = now.progress.after(
         (value, value - most_digits(value) * jnp.abs(value)), (gap, _GAP_SHARE * gap), (size, size)
     )
+    # Longer runs have longer plateaus, so the patience grows.
     is_slow = progress.is_slow(face.patience + now.iterations // 4)
-    # The error of Hd is in proportion to d. If it could hide a large gap, go on while that helps.
+    # The error of Hd is in proportion to d. If it could hide a large gap, go on while it halves.
     is_repeated = now.step.is_local & now.estimate.is_optimal & (step.error >= now.step.error / 2)
-    is_confirmed = estimate.is_sharp(estimate.gap_terms) | is_repeated
+    is_confirmed = estimate.has_reliable_gap(estimate.gap_terms) | is_repeated
+    # A method never claims SUCCESS. At the optimum it stalls, and the certificate decides.
     status = first_status(
         (~jnp.isfinite(value), Status.INVALID_INPUT),
         (step.is_local & estimate.is_optimal & is_confirmed, Status.STALLED),
@@ -129,15 +130,15 @@ def major_iteration(
 
 
 def minimise_on_face(
-    problem: Problem, face: Any, last: NewtonStep, wanted: Array, is_rough: Array, max_steps: int
+    problem: Problem, face: Any, last: NewtonStep, wanted: Array, is_inexact: Array, max_steps: int
 ) -> tuple[Any, NewtonStep]:
     """The minor iterations: Newton steps, until one fits in the face or `max_steps` are taken."""
 
     def advance(now: _Minor, running: Array) -> _Minor:
         face, point = now.face, now.face.point(problem)
-        value, gradient = problem.evaluate(point)
-        direction = face.newton_direction(problem, gradient, running, is_rough)
-        start = _Trial(jnp.zeros_like(value), face.unknown, value, gradient, gradient)
+        value, gradient = now.step.value, now.step.gradient
+        direction = face.newton_direction(problem, gradient, running, is_inexact)
+        start = _Trial(jnp.zeros_like(value), face.variables, value, gradient, gradient)
         trial, longest = _line_search(problem, face, start, direction, running)
 
         # The decrement −⟨g, d⟩ is twice the decrease that the model promises.
@@ -145,24 +146,27 @@ def minimise_on_face(
         is_short = decrement <= most_digits(value) * jnp.abs(value)
         is_short |= largest(direction.vector) <= half_digits(value) * largest(point)  # for f ≈ 0
         fits = ~direction.is_ray & (longest >= 1)
+        # A quadratic falls for 0 < t < 2, and ends within |1 − t|·decrement of its minimum.
         is_local = fits & is_short & (trial.length > 0) & (trial.length < 2)
         rise = jnp.maximum(trial.value - value - noise(value) * jnp.abs(value), 0)
         step = NewtonStep(
             value=trial.value,
             gradient=trial.gradient,
-            start=jnp.where(is_local, point, face.point(problem, trial.unknown)),
+            start=jnp.where(is_local, point, face.point(problem, trial.variables)),
             vector=jnp.where(is_local, direction.vector, 0),
             predicted=jnp.where(is_local, trial.predicted, trial.gradient),
             error=jnp.where(is_local, direction.error, 0),
             excess=jnp.where(is_local, jnp.abs(1 - trial.length) * decrement + rise, 0),
             is_local=is_local,
-            is_blocked=(~fits | (trial.length >= longest)) & (trial.length > 0),
             products=now.step.products + direction.products,
         )
-        step = select(running, step, now.step)
-        return _Minor(face.moved_to(trial.unknown), step, step.is_blocked)
+        is_blocked = (~fits | (trial.length >= longest)) & (trial.length > 0)
+        return _Minor(face.moved_to(trial.variables), select(running, step, now.step), is_blocked)
 
-    start = _Minor(face, last, goes_on=wanted)
+    # The step must cancel this very gradient. As the loop's state, XLA cannot compute it anew, with
+    # other rounding, for each of its readers.
+    value, gradient = problem.evaluate(face.point(problem))
+    start = _Minor(face, last._replace(value=value, gradient=gradient), goes_on=wanted)
     return repeat(lambda now: now.goes_on, advance, start, max_steps)[:2]
 
 
@@ -174,7 +178,7 @@ class _Minor(NamedTuple):
 
 class _Trial(NamedTuple):
     length: Array
-    unknown: Array  # the face's own form of the point
+    variables: Array  # the face's own form of the point
     value: Array
     gradient: Array
     predicted: Array  # g + Hd
@@ -202,24 +206,27 @@ def _line_search(
 
     def attempt(now: _Search, running: Array) -> _Search:
         length = now.bracket.guess
-        unknown, longest = face.along(problem, direction, length)
-        point = face.point(problem, unknown)
+        variables, longest = face.along(problem, direction, length)
+        point = face.point(problem, variables)
         value, gradient = problem.evaluate(point)
         # The step was solved with the Hessian at its start. Taking the one at its end turns any
         # failure of the quadratic model into gap.
-        trial = _Trial(length, unknown, value, gradient, start.gradient + problem.hessian(point)(d))
+        trial = _Trial(
+            length, variables, value, gradient, start.gradient + problem.hessian(point)(d)
+        )
 
         # If the step promises less than the rounding of f, its slopes are mostly rounding too.
         # Newton's own length is then the better guess, provided that H is the same at both ends.
-        is_slight = jnp.abs(length * initial) <= value_error
-        is_slight |= length * largest(d) <= noise(value) * largest(point)
-        is_slight &= jnp.abs(directional_slope(trial.predicted, d)) <= jnp.abs(initial) / 2
-        is_slight &= now.bracket.trials == 0
-        allowed = jnp.where(is_slight, 1 / FORCING, FORCING) * jnp.abs(initial)
+        is_tiny = jnp.abs(length * initial) <= value_error
+        is_tiny |= length * largest(d) <= noise(value) * largest(point)
+        is_tiny &= jnp.abs(directional_slope(trial.predicted, d)) <= jnp.abs(initial) / 2
+        is_tiny &= now.bracket.trials == 0
+        # This is the strong Wolfe condition. A tiny step may end on a slope ten times its first.
+        allowed = jnp.where(is_tiny, 10, FORCING) * jnp.abs(initial)
         allowed += noise(value) * norm(start.gradient * d, 1)
         slope = jnp.where(jnp.isfinite(value), directional_slope(gradient, d), jnp.nan)
         change, significant = value - start.value, most_digits(value) * jnp.abs(start.value)
-        is_flat = (jnp.abs(slope) <= allowed) & (is_slight | (change <= significant))
+        is_stationary = (jnp.abs(slope) <= allowed) & (is_tiny | (change <= significant))
 
         # While f still falls steeply, go further: by a secant step, and then to the boundary.
         bracket = now.bracket.after(length, slope)
@@ -227,10 +234,10 @@ def _line_search(
         guess = jnp.where(is_falling & (bracket.trials > 1), longest, bracket.guess)
         bracket = bracket._replace(guess=jnp.minimum(guess, longest))
         can_go_further = (length < longest) & (longest < jnp.inf)
-        is_done = is_flat | is_falling & ~can_go_further | bracket.is_narrow(FORCING)
+        is_done = is_stationary | is_falling & ~can_go_further | bracket.is_narrow(FORCING)
 
         is_inside, falls = length <= longest, change + significant < 0
-        is_better = jnp.where(is_inside, is_flat | (slope <= 0), falls)
+        is_better = jnp.where(is_inside, is_stationary | (slope <= 0), falls)
         return _Search(
             best=select(running & is_better, trial, now.best),
             bracket=select(is_inside, bracket, now.bracket._replace(guess=longest)),

@@ -25,7 +25,7 @@ class ProjectedFace(WorkingFace):
     """A point, with the gradient that shows its face.
 
     Attributes:
-        x: The point, which is the unknown.
+        x: The point, whose entries are the variables.
         gradient: The predicted gradient.
         gap: Its Frank-Wolfe gap.
         extent: The max norm of the way from the point to the oracle's vertex.
@@ -36,7 +36,7 @@ class ProjectedFace(WorkingFace):
     gap: Array
     extent: Array
 
-    patience = 2
+    patience = 2  # A projection changes the whole face at once, so waiting gains little.
 
     @classmethod
     def of(cls, estimate: Estimate) -> "ProjectedFace":
@@ -44,18 +44,18 @@ class ProjectedFace(WorkingFace):
         return cls(point, estimate.predicted_gradient, gap, extent=largest(point))
 
     @property
-    def unknown(self) -> Array:
+    def variables(self) -> Array:
         return self.x
 
     def enlarged(
         self, problem: Problem, estimate: Estimate, wanted: Array, is_solved: Array
     ) -> tuple[Self, Array]:
-        way = self.x - problem.domain.vertex(estimate.atom).astype(self.x.dtype)
-        new = self.of(estimate).replace(x=self.x, extent=largest(way))
+        displacement = self.x - problem.domain.vertex(estimate.atom).astype(self.x.dtype)
+        new = self.of(estimate).replace(x=self.x, extent=largest(displacement))
         return select(wanted, new, self), jnp.array(False)
 
     def newton_direction(
-        self, problem: Problem, gradient: Array, wanted: Array, is_rough: Array
+        self, problem: Problem, gradient: Array, wanted: Array, is_inexact: Array
     ) -> Direction:
         face = face_of(problem.domain, problem.frame, self.x, problem.entropic).replace(
             gap=self.gap
@@ -63,15 +63,15 @@ class ProjectedFace(WorkingFace):
         system = face.at(self.x, self.gradient, problem.hessian(self.x))
         shift, rhs = jnp.zeros_like(gradient), -gradient
         if face.is_curved:  # x may lie a little off that face, so the step first shifts it there
-            way = system.projected - self.x
-            shift = way - system.jacobian(way)
-            rhs = system.rhs_for(shift) + way / system.rate + (self.gradient - gradient)
+            displacement = system.projected - self.x
+            shift = displacement - system.jacobian(displacement)
+            rhs = system.rhs_for(shift) + displacement / system.rate + (self.gradient - gradient)
         solved = system.solve(rhs, wanted=wanted, max_steps=MAX_PRODUCTS)
 
         is_ray = face.flat and solved.descends_along_ray(gradient)
         step = jnp.where(is_ray, solved.ray, shift + solved.solution)
-        across = divide(2 * jnp.maximum(largest(self.x), self.extent), largest(step), 1)
-        length = jnp.where(is_ray, across, jnp.minimum(across, 1))
+        diameter = divide(2 * jnp.maximum(largest(self.x), self.extent), largest(step), 1)
+        length = jnp.where(is_ray, diameter, jnp.minimum(diameter, 1))
         error = noise(step) * solved.curvature * largest(step) * self.extent
         return Direction(step, step, length, jnp.asarray(is_ray), error, solved.steps)
 
@@ -92,5 +92,5 @@ class ProjectedFace(WorkingFace):
         longest = jnp.where(is_usable, crossing, length / 2)
         return end, jnp.where(largest(normal) <= slack, jnp.inf, longest)
 
-    def moved_to(self, unknown: Array) -> Self:
-        return self.replace(x=unknown)
+    def moved_to(self, variables: Array) -> Self:
+        return self.replace(x=variables)

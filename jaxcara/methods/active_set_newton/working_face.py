@@ -16,7 +16,7 @@ class Direction(NamedTuple):
     """A Newton step along a face.
 
     Attributes:
-        change: The step, as a change of the face's unknown.
+        change: The step, as a change of the face's variables.
         vector: The step d, as a change of the point.
         length: The first multiple of it to try.
         is_ray: Whether the Hessian is singular, and d is a descent direction of zero curvature.
@@ -33,13 +33,13 @@ class Direction(NamedTuple):
 
 
 class WorkingFace(Module):
-    """A point, and a face of the domain that holds it. In textbooks this is the working set."""
+    """A point, and a face of the domain that holds it. Textbooks list its active constraints."""
 
     patience: ClassVar[int]
     """It stalls after this many major iterations, plus a quarter of all, with no progress."""
 
     @property
-    def unknown(self) -> Array:
+    def variables(self) -> Array:
         """The array that stands for the point: the weights of some atoms, or the point itself."""
         raise NotImplementedError
 
@@ -48,9 +48,9 @@ class WorkingFace(Module):
         """The number of atoms that span the face, if it is given by atoms."""
         return jnp.int32(0)
 
-    def point(self, problem: Problem, unknown: Array | None = None) -> Array:
-        """The point that an unknown stands for. By default that is the face's own."""
-        return self.unknown if unknown is None else unknown
+    def point(self, problem: Problem, variables: Array | None = None) -> Array:
+        """The point that some variables stand for. By default that is the face's own."""
+        return self.variables if variables is None else variables
 
     def is_full(self, problem: Problem) -> Any:
         """Whether the face may need more atoms than it has slots."""
@@ -66,18 +66,18 @@ class WorkingFace(Module):
         raise NotImplementedError
 
     def newton_direction(
-        self, problem: Problem, gradient: Array, wanted: Array, is_rough: Array
+        self, problem: Problem, gradient: Array, wanted: Array, is_inexact: Array
     ) -> Direction:
-        """The Newton step for the gradient at the point. If it `is_rough`, it may be inexact."""
+        """The Newton step for the gradient at the point. It is cheaper if `is_inexact`."""
         raise NotImplementedError
 
     def along(self, problem: Problem, direction: Direction, length: Array) -> tuple[Array, Array]:
-        """The unknown after a step, and a bound on the longest step that stays in the face.
+        """The variables after a step, and a bound on the longest step that stays in the face.
 
         A step that leaves the face is projected back onto the domain, and the bound is shorter.
         """
         raise NotImplementedError
 
-    def moved_to(self, unknown: Array) -> Self:
+    def moved_to(self, variables: Array) -> Self:
         """The face of a new point, which is smaller if that point is on the boundary."""
         raise NotImplementedError
