@@ -17,13 +17,13 @@ class Progress(NamedTuple):
         idle: The number of steps since the last one that made progress.
     """
 
-    targets: Array
+    targets: tuple[Array, ...]
     idle: Array
 
     @classmethod
     def start(cls, *targets: Array) -> "Progress":
         """The count before any step, with the first target of each measure."""
-        return cls(jnp.array(targets), jnp.int32(0))
+        return cls(targets, jnp.int32(0))
 
     def after(self, *measures: tuple[Array, Array], gained: Any = False, counts: Any = True) -> Any:
         """The count after one more step.
@@ -33,12 +33,11 @@ class Progress(NamedTuple):
             gained: Whether the step made progress of another kind, such as gaining an atom.
             counts: Whether the step counts as idle if it made no progress.
         """
-        targets = self.targets
-        if measures:
-            values, next_targets = (jnp.stack(part) for part in zip(*measures, strict=True))
-            passed = values < targets
-            targets, gained = jnp.where(passed, next_targets, targets), jnp.any(passed) | gained
-        return Progress(targets, jnp.where(gained, 0, self.idle + counts))
+        targets = []
+        for target, (value, next_target) in zip(self.targets, measures, strict=True):
+            targets.append(jnp.where(value < target, next_target, target))
+            gained = gained | (value < target)
+        return Progress(tuple(targets), jnp.where(gained, 0, self.idle + counts))
 
     def is_slow(self, patience: Any) -> Array:
         """Whether more than `patience` steps in a row have made no progress."""

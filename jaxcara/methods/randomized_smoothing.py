@@ -28,7 +28,7 @@ from jaxcara.primitives.reductions import norm
 from jaxcara.primitives.slots import find_slot
 
 
-class _Progress(NamedTuple):
+class _Memory(NamedTuple):
     k: Array
     first_radius: Array
     mean_dual: Array  # averaged with the same weights as the point, to give a lower bound
@@ -77,7 +77,7 @@ class RandomizedSmoothing(Method):
             domain.vertex(domain.best_atom(problem.slope(probe.point, probe.dual))) - probe.point
         )
         first_radius = self.spread * norm(chord) * chord.size**0.25
-        memory = _Progress(k=jnp.int32(1), first_radius=first_radius, mean_dual=probe.dual)
+        memory = _Memory(k=jnp.int32(1), first_radius=first_radius, mean_dual=probe.dual)
         return State(start if problem.needs_atoms else None, probe, memory=memory)
 
     def step(self, problem: Saddle, state: State, running: Array) -> State:
@@ -107,5 +107,5 @@ class RandomizedSmoothing(Method):
         mean_dual = (1 - length) * mean_dual + length * dual
         probe = problem.examine(point, mean_dual, state.probe)
         status = first_status((~fits, Status.MAX_ATOMS))
-        memory = _Progress(k=k + 1, first_radius=first_radius, mean_dual=mean_dual)
+        memory = _Memory(k=k + 1, first_radius=first_radius, mean_dual=mean_dual)
         return State(atoms, select(fits, probe, state.probe), status, memory)
