@@ -8,6 +8,7 @@ import sys
 
 SUITES = [
     "device",
+    "compilation",
     "caratheodory",
     "sorting",
     "frank_wolfe",

@@ -134,7 +134,7 @@ class ByPrimalDual:
         view = subproblem.saddle.domain
         found = jc.minimize_nonsmooth(Local(subproblem), view.domain, tol=subproblem.radius / 10)
         goal = view.coordinates.enter(found.point)
-        return Direction(None, goal, found.dual, floor=found.value - found.gap, warm=None)
+        return Direction(None, goal, found.dual, lower=found.value - found.gap, warm=None)
 
 
 class WatchedCut(Watched):

@@ -56,7 +56,7 @@ class Closure(Module):
             raise TypeError(_EXPLICIT_MESH)
         jaxpr, numbers = _lifted(traced.jaxpr) if lifts_numbers else (traced.jaxpr, [])
         # JAX wraps a NumPy constant in a type of its own, which cannot be pickled.
-        arrays = [x if isinstance(x, jax.Array) else np.asarray(x) for x in traced.consts]
+        arrays: Any = [x if isinstance(x, jax.Array) else np.asarray(x) for x in traced.consts]
         self.arrays = [*(arrays if is_kept else map(hide, arrays)), *numbers]
         self.program = _Program(function, jaxpr, result, axes, examples if is_kept else None)
 

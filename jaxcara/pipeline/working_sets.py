@@ -85,7 +85,7 @@ def iterate_on_rows(
     if isinstance(memory, Corral) and memory.factor.shape == corral.factor.shape:
         corral = memory
     invalid, zero = jnp.int32(Status.INVALID_INPUT), jnp.int32(0)
-    state = State(start, Estimate.unknown(problem, point), invalid, corral)
+    state = State(start, Estimate.placeholder(problem, point), invalid, corral)
     first = _Rows(
         loop.Outcome(state, invalid, zero, None), spread, Progress.start(infinity, infinity), valid
     )

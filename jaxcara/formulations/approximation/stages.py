@@ -156,12 +156,12 @@ def _run_method(
     stops_early = not (traits.averages and tol is None)
     problem = plain if rows else _accelerated(plain, domain, method, options, stops_early)
     first, memory, past = starting(domain, problem, method, start, options, valid)
-    task: Any = (specialised(method, problem), problem, first, memory)
+    method = specialised(method, problem)
     if rows:
-        outcome = iterate_on_rows(*task, rows, valid=valid)
+        outcome = iterate_on_rows(method, problem, first, memory, rows, valid=valid)
     else:
         limits: dict[str, Any] = {"valid": valid, "stops_early": stops_early, "past": past}
-        outcome = iterate(*task, **limits | options.reporting)
+        outcome = iterate(method, problem, first, memory, **limits | options.reporting)
 
     # Any direction gives a lower bound, and the best is the gradient at the nearest point.
     (active, probe, _, memory), stop, target = outcome.state, outcome.status, problem.target

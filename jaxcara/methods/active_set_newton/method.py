@@ -64,6 +64,13 @@ class NewtonStep(NamedTuple):
     is_local: Array
     products: Array
 
+    @classmethod
+    def none(cls, probe: Any) -> "NewtonStep":
+        """A step of zero from a probe's point. It stands for a member that never runs."""
+        point, value, gradient = probe[:3]
+        zero, zeros, no = jnp.zeros_like(value), jnp.zeros_like(point), jnp.array(False)
+        return cls(value, gradient, point, zeros, gradient, zero, zero, no, jnp.int32(0))
+
 
 class NewtonState(NamedTuple):
     """The state between two major iterations. Its status is `RUNNING` to go on."""
@@ -83,12 +90,8 @@ class NewtonState(NamedTuple):
         if probe is not None:
             known = {"predicted_gradient": probe.gradient, "predicted_gap": probe.gap}
             estimate = estimate._replace(**probe._asdict(), **known)
-        # A member that never runs is described by this step of zero.
-        zero, gradient, no = jnp.zeros((), point.dtype), estimate.gradient, jnp.array(False)
-        vectors = gradient, point, jnp.zeros_like(point), gradient
-        step = NewtonStep(estimate.value, *vectors, zero, zero, no, jnp.int32(0))
         progress = Progress.start(*jnp.full(3, jnp.inf, point.dtype))
-        return cls(face, estimate, step, progress, *jnp.int32([0, RUNNING]))
+        return cls(face, estimate, NewtonStep.none(estimate), progress, *jnp.int32([0, RUNNING]))
 
 
 def major_iteration(

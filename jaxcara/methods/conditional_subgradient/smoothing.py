@@ -94,10 +94,10 @@ class Smoothing(Module):
         def advance(now: _Round, running: Array) -> _Round:
             updates = running & (now.gap <= (now.upper - now.lower) / 2)
             smooth = _smoothed(subproblem, jnp.where(updates, now.dual, now.multipliers))
-            goal, no = now.face.point(smooth), jnp.array(False)
-            face, _ = now.face.enlarged(smooth, smooth.probe(goal), running, is_solved=no)
+            probe, no = smooth.probe(now.face.point(smooth)), jnp.array(False)
+            face, _ = now.face.enlarged(smooth, probe, running, is_solved=no)
             face, _ = minimise_on_face(
-                smooth, face, NewtonStep.none(goal), running, ~no, _NEWTON_STEPS
+                smooth, face, NewtonStep.none(probe), running, ~no, _NEWTON_STEPS
             )
             return examine(face, smooth.multipliers)
 
