@@ -15,7 +15,7 @@ from jax import Array
 
 from jaxcara.core.accuracy import beyond_all_digits, noise
 from jaxcara.core.active_set import ActiveSet
-from jaxcara.core.numerics import divide
+from jaxcara.core.numerics import divide, epsilon
 from jaxcara.iteration.corral import Corral, positive
 from jaxcara.iteration.problem import Problem
 from jaxcara.iteration.projecting import interior
@@ -82,7 +82,11 @@ class AtomFace(WorkingFace):
         )
         is_ray = solved.descends_along_ray(slopes)
         change = jnp.where(is_ray, solved.ray, solved.last)
-        change = self._balanced(problem, change)
+        # Where f is almost linear, the step is so long that only its direction means anything.
+        size = largest(change)
+        is_huge, overflows = ~(size * epsilon(size) < 1), ~jnp.isfinite(size / epsilon(size))
+        change = jnp.where(overflows, -slopes, change / jnp.where(is_huge, size, 1))
+        change, is_ray = self._balanced(problem, change), is_ray | is_huge
         longest = jnp.min(self._limits(change))
         length = jnp.where(is_ray & (longest < jnp.inf), longest, 1)
         error = noise(change) * solved.curvature * largest(change)

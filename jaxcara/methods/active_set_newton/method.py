@@ -119,9 +119,9 @@ def major_iteration(
     )
     # Longer runs have longer plateaus, so the patience grows.
     is_slow = progress.is_slow(face.patience + now.iterations // 4)
-    # The error of Hd is in proportion to d. If it could hide a large gap, go on while it halves.
+    # The error of Hd is in proportion to d. If it could hide a large gap, go on while that helps.
     is_repeated = now.step.is_local & now.estimate.is_optimal & (step.error >= now.step.error / 2)
-    is_confirmed = estimate.has_reliable_gap(estimate.gap_terms) | is_repeated
+    is_confirmed = estimate.has_reliable_gap(estimate.gap_terms) | is_repeated & progress.is_slow(0)
     # A method never claims SUCCESS. At the optimum it stalls, and the certificate decides.
     status = first_status(
         (~jnp.isfinite(value), Status.INVALID_INPUT),
@@ -239,7 +239,7 @@ def _line_search(
         can_go_further = (length < longest) & (longest < jnp.inf)
         is_done = is_stationary | is_falling & ~can_go_further | bracket.is_narrow(FORCING)
 
-        is_inside, falls = length <= longest, change + significant < 0
+        is_inside, falls = length <= longest, (change + significant < 0) & jnp.isfinite(slope)
         is_better = jnp.where(is_inside, is_stationary | (slope <= 0), falls)
         return _Search(
             best=select(running & is_better, trial, now.best),
