@@ -37,23 +37,23 @@ def onto_hull(b):
 
 # Each takes 40 numbers. Then comes the number of operations in its program.
 SOLVERS = {
-    "caratheodory": (lambda b: jc.caratheodory(POINTS, b[:20] / 9, max_atoms=10).point, 1023),
-    "hull": (onto_hull, 1053),
-    "hull gradient": (gradient(onto_hull), 3028),
-    "birkhoff": (lambda b: jc.project(domains.Birkhoff(6), b[:36].reshape(6, 6)).point, 1222),
-    "simplex": (on_simplex, 1889),
-    "simplex gradient": (gradient(on_simplex), 3059),
-    "ball": (lambda b: jc.minimize(squares, domains.LpBall(20, 1), (b,)).point, 3707),
-    "oracle only": (lambda b: jc.minimize(squares, POINTS[:10], (b,)).point, 1977),
+    "caratheodory": (lambda b: jc.caratheodory(POINTS, b[:20] / 9, max_atoms=10).point, 1020),
+    "hull": (onto_hull, 1050),
+    "hull gradient": (gradient(onto_hull), 3025),
+    "birkhoff": (lambda b: jc.project(domains.Birkhoff(6), b[:36].reshape(6, 6)).point, 1218),
+    "simplex": (on_simplex, 1924),
+    "simplex gradient": (gradient(on_simplex), 3094),
+    "ball": (lambda b: jc.minimize(squares, domains.LpBall(20, 1), (b,)).point, 3761),
+    "oracle only": (lambda b: jc.minimize(squares, POINTS[:10], (b,)).point, 2030),
     "nonsmooth": (
         lambda b: jc.minimize_nonsmooth(jc.objectives.L1(A, b), domains.Simplex(20)).point,
-        3193,
+        3228,
     ),
-    "submodular": (lambda b: jc.minimize_submodular(jc.submodular.Cut(RING, 1, b)).value, 1498),
-    "nu_svm": (lambda b: svm.nu_svm(POINTS[:40] + b[:, None], LABELS).solution.value, 2922),
-    "l1_svm": (lambda b: svm.l1_svm(POINTS[:40] + b[:, None], LABELS).solution.value, 7241),
-    "matrix_game": (lambda b: problems.matrix_game(b.reshape(5, 8)).value, 3478),
-    "geometric_median": (lambda b: problems.geometric_median(A + b[:, None]).point, 1368),
+    "submodular": (lambda b: jc.minimize_submodular(jc.submodular.Cut(RING, 1, b)).value, 1495),
+    "nu_svm": (lambda b: svm.nu_svm(POINTS[:40] + b[:, None], LABELS).solution.value, 2964),
+    "l1_svm": (lambda b: svm.l1_svm(POINTS[:40] + b[:, None], LABELS).solution.value, 7295),
+    "matrix_game": (lambda b: problems.matrix_game(b.reshape(5, 8)).value, 3513),
+    "geometric_median": (lambda b: problems.geometric_median(A + b[:, None]).point, 1362),
 }
 
 

@@ -116,3 +116,31 @@ def test_large_systems_are_solved_whether_or_not_they_are_well_conditioned():
 
     for found in jax.vmap(solve)(roots):
         assert np.linalg.norm(found - truth) < 2e-3 * np.linalg.norm(truth)
+
+
+def test_an_almost_linear_loss_on_unscaled_columns_is_minimised_over_a_hull():
+    loss = lambda x, matrix, shifts: jnp.sum(jax.nn.softplus(matrix @ x - shifts))
+    for seed in (6, 9, 15):  # The first Newton steps have lengths of 10²⁴ and more.
+        rng = np.random.default_rng(seed)
+        points, matrix = rng.normal(size=(25, 12)), rng.normal(size=(30, 12))
+        matrix, shifts = matrix * np.logspace(-3, 3, 12), rng.normal(size=30)
+        points, matrix, shifts = map(np.float32, (points, matrix, shifts))
+        weights, images = cp.Variable(25, nonneg=True), np.float64(matrix) @ points.T
+        optimum = solve_cvxpy(
+            cp.sum(cp.logistic(images @ weights - shifts)), [cp.sum(weights) == 1]
+        )
+        solution = jc.minimize(loss, points, (matrix, shifts)).check()
+        assert solution.value == pytest.approx(optimum, rel=1e-4)
+
+
+def test_an_entropy_is_found_behind_a_steep_quadratic():
+    def loss(x, matrix, side):
+        return jnp.sum((matrix @ x - side) ** 2) / 2 + jnp.sum(jax.scipy.special.xlogy(x, x))
+
+    for seed in (0, 7):
+        rng = np.random.default_rng(seed)
+        matrix = np.float32(rng.normal(size=(30, 12)) * np.logspace(-3, 3, 12))
+        side, x = np.float32(2 * rng.normal(size=30)), cp.Variable(12)
+        objective = cp.sum_squares(np.float64(matrix) @ x - side) / 2 - cp.sum(cp.entr(x))
+        solution = jc.minimize(loss, jc.domains.Simplex(12), (matrix, side)).check()
+        assert solution.value == pytest.approx(solve_cvxpy(objective, [cp.sum(x) == 1]), rel=1e-5)

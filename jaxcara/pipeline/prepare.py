@@ -11,7 +11,7 @@ from jaxcara.core.numerics import power_of_two
 from jaxcara.domains.base import Domain, Frame
 from jaxcara.domains.views import view_of
 from jaxcara.iteration.problem import Problem
-from jaxcara.primitives.reductions import dot, norm
+from jaxcara.primitives.reductions import all_finite, dot, norm
 
 # Between these two shares of the way from a vertex to the centre, the curvature of an entropy grows
 # 256 times, and that of x^1.5 only 16 times.
@@ -47,7 +47,8 @@ def is_entropic(problem: Problem, centre: Array) -> Array:
     way = centre - vertex
     curvature = lambda share: dot(way, problem.hessian(vertex + share * way)(way))
     near, nearer = jax.vmap(curvature)(jnp.array([_NEAR, _NEARER], centre.dtype))
-    return (near > 0) & (nearer > _MIN_GROWTH * near)
+    # A steep smooth term can hide that growth. It cannot hide an infinite slope at the vertex.
+    return (near > 0) & ((nearer > _MIN_GROWTH * near) | ~all_finite(problem.evaluate(vertex)[1]))
 
 
 class Columns(NamedTuple):

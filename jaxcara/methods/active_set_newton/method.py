@@ -24,7 +24,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcara.core.accuracy import half_digits, most_digits, noise
+from jaxcara.core.accuracy import few_digits, half_digits, most_digits, noise
 from jaxcara.core.batching import repeat
 from jaxcara.core.numerics import select
 from jaxcara.core.stalling import Progress
@@ -227,8 +227,11 @@ def _line_search(
         # This is the strong Wolfe condition. A tiny step may end on a slope ten times its first.
         allowed = jnp.where(is_tiny, 10, FORCING) * jnp.abs(initial)
         allowed += noise(value) * norm(start.gradient * d, 1)
-        slope = jnp.where(jnp.isfinite(value), directional_slope(gradient, d), jnp.nan)
+        # A projected path may be curved. Then f can rise while its slope along d is negative.
         change, significant = value - start.value, most_digits(value) * jnp.abs(start.value)
+        slope = directional_slope(gradient, d)
+        has_risen = (slope <= 0) & ~is_tiny & (change * few_digits(value) > value_error)
+        slope = jnp.where(jnp.isfinite(value) & ~has_risen, slope, jnp.nan)
         is_stationary = (jnp.abs(slope) <= allowed) & (is_tiny | (change <= significant))
 
         # While f still falls steeply, go further: by a secant step, and then to the boundary.
