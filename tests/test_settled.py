@@ -2,6 +2,7 @@
 
 import itertools
 
+import cvxpy as cp
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -14,7 +15,7 @@ from jaxcara import domains
 from jaxcara.core.numerics import careful_sum
 from jaxcara.primitives.conjugate_gradients import conjugate_gradients
 from tests.audit import nearest
-from tests.support import statuses
+from tests.support import solve_cvxpy, statuses
 
 RNG = np.random.default_rng(0)
 
