@@ -13,6 +13,8 @@ from jaxcara.core.active_set import ActiveSet, draw
 from jaxcara.core.batching import with_batch_sizes
 from jaxcara.core.blocks import map_blocks
 from jaxcara.core.closure import Closure
+from jaxcara.core.products import is_analytic
+from jaxcara.core.stalling import Progress
 from jaxcara.core.status import first_status
 from jaxcara.primitives.conjugate_gradients import conjugate_gradients
 from jaxcara.primitives.reductions import norm
@@ -104,3 +106,35 @@ def test_conjugate_gradients_survive_a_singular_system(depth):
 def test_blocks_cover_every_row(block):
     rows = jnp.arange(22.0).reshape(11, 2)
     np.testing.assert_array_equal(map_blocks(lambda x: x[:, ::-1], rows, block), rows[:, ::-1])
+
+
+def test_a_step_is_idle_unless_some_measure_passes_its_target():
+    progress, idle = Progress.start(jnp.float32(1), jnp.float32(1)), []
+    for value, gap in [(2, 2), (2, 0.9), (2, 0.5), (2, 0.5), (0.9, 0.5), (np.nan, np.nan)]:
+        value, gap = jnp.float32(value), jnp.float32(gap)
+        progress = progress.after((value, value), (gap, gap / 2))
+        idle.append(int(progress.idle))
+    assert idle == [1, 0, 1, 2, 0, 1]
+    assert progress.is_slow(0)
+    assert not progress.is_slow(1)
+
+
+@pytest.mark.parametrize(
+    ("function", "expected"),
+    [
+        (lambda x: jnp.sum(jnp.exp(x) * x**2 / jnp.log(3.0 + jnp.arange(3))), True),
+        (lambda x: jnp.sum(x * jnp.log(x)), False),
+        (lambda x: jnp.sum(1 / x), False),
+        (lambda x: jnp.sum(x**-2), False),
+        (jax.jit(lambda x: jnp.sum(x**1.5)), False),
+    ],
+)
+def test_only_a_function_without_poles_counts_as_analytic(function, expected):
+    assert is_analytic(Closure(function, jnp.ones(3))) == expected
+
+
+def test_a_large_ill_conditioned_system_gets_the_whole_store_of_directions():
+    diagonal = np.float32(np.repeat(np.geomspace(1e-4, 1e4, 50), 20))
+    rhs = np.float32(np.random.default_rng(0).normal(size=1000))
+    found = conjugate_gradients(lambda x: diagonal * x, jnp.asarray(rhs), rtol=1e-10)
+    np.testing.assert_allclose(found.solution * diagonal, rhs, atol=1e-2)

@@ -87,7 +87,7 @@ class ConvexHull(CompactDomain):
         scores = matmul(self.points, gradient)
         weights = jnp.zeros_like(scores).at[active.atoms].add(active.weights)
         everything = ActiveSet(jnp.arange(self.num_vertices), weights)
-        return everything, everything.occupied | (scores <= jnp.min(scores) + slack)
+        return everything, everything.occupied | (scores <= scores[argmin(scores)] + slack)
 
 
 class ScreenedHull(ConvexHull):

@@ -14,14 +14,12 @@ from jaxcara.capabilities import Faces
 from jaxcara.core.accuracy import noise, rounding
 from jaxcara.core.active_set import ActiveSet
 from jaxcara.core.batching import any_in_batch, repeat, run_stage
-from jaxcara.core.numerics import divide, epsilon, matmul, mixed_signs
-from jaxcara.domains.base import Domain, Frame
+from jaxcara.core.numerics import divide, epsilon, matmul, mixed_signs, power_of_two
 from jaxcara.domains.views import view_of
 from jaxcara.iteration.corral import Corral
 from jaxcara.iteration.newton_system import curvature_of
 from jaxcara.pipeline.driver import stage
-from jaxcara.pipeline.prepare import Columns
-from jaxcara.primitives.reductions import argmin, norm, total
+from jaxcara.primitives.reductions import argmin, largest, norm, total
 
 
 class Span(NamedTuple):
@@ -43,28 +41,36 @@ def spanning_atoms(pose: Any, *inputs: Any, corral: Any) -> Span:
     return run_stage(is_needed, lambda: _add_ties(span, ties, *inputs, pose=pose), span)
 
 
-def _posed(domain: Domain, frame: Frame, objective: Any, active: ActiveSet, gradient: Array) -> Any:
-    view = view_of(domain, frame)
-    point = view.combine(active.atoms, active.weights)
-    return view, active, point, gradient, jax.linearize(jax.grad(objective), point)[1]
+class _Ties(NamedTuple):
+    """The rows of a table that may tie with a minimiser's atoms."""
+
+    is_held: Array  # a mask of the rows that the point combines
+    is_close: Array  # a mask of the other rows whose product with the gradient is nearly least
+    point: Array
+    gradient: Array
+    wanted: Array  # whether they can enlarge the span
 
 
 @stage
-def _find_ties(*inputs: Any, pose: Any, independent: bool) -> tuple[Span, Any, Any]:
-    """The span. For a table, also masks of its rows in use and that may tie, and whether any do."""
-    view, active, point, gradient, hessian = _posed(*pose(*inputs))
+def _find_ties(*inputs: Any, pose: Any, independent: bool) -> tuple[Span, _Ties | None, Any]:
+    """The span. For a table, also the rows that may tie, and whether any member has such rows."""
+    domain, frame, objective, active, gradient = pose(*inputs)
+    view = view_of(domain, frame)
+    point = view.combine(active.atoms, active.weights)
+    hessian = jax.linearize(jax.grad(objective), point)[1]
     size, curvature = 1 + norm(point), jnp.nan_to_num(curvature_of(hessian, point), posinf=0)
     slack = rounding(point) * size * (curvature * size + norm(gradient))
     everything, close = Faces.of(view).face_atoms(active, gradient, slack)
     if view.vertex_table() is None:
         return Span(everything, close), None, None
     # One more vertex would leave the point on the boundary of the larger face, so it takes two.
-    ties = close & ~everything.occupied
-    wanted = (total(ties) >= 2) & (active.size <= point.size)
+    close &= ~everything.occupied
+    wanted = (total(close) >= 2) & (active.size <= point.size)
     # Independent atoms and ties are at most d + 1 together. Dependent atoms may fill their slots.
-    needed = min(len(ties), point.size + 1) + (0 if independent else active.capacity)
+    needed = min(len(close), point.size + 1) + (0 if independent else active.capacity)
     wider = active.padded(max(needed, active.capacity))
-    return Span(wider, wider.occupied), (everything.occupied, ties & wanted), any_in_batch(wanted)
+    ties = _Ties(everything.occupied, close, point, gradient, wanted)
+    return Span(wider, wider.occupied), ties, any_in_batch(wanted)
 
 
 class _Reduction(NamedTuple):
@@ -76,11 +82,13 @@ class _Reduction(NamedTuple):
 
 
 @stage
-def _add_ties(span: Span, masks: tuple[Array, Array], *inputs: Any, pose: Any) -> Span:
+def _add_ties(span: Span, ties: _Ties, *inputs: Any, pose: Any) -> Span:
     """Fills the free slots with the tied rows that add to the span, by pivoted Gram-Schmidt."""
-    view, _, point, gradient, hessian = _posed(*pose(*inputs))
-    table, (is_held, ties) = view.vertex_table(), masks
-    units = Columns.of(table).units[None]  # independence must not depend on the units of a column
+    (domain, frame, objective, *_), point, gradient = pose(*inputs), ties.point, ties.gradient
+    table: Any = view_of(domain, frame).vertex_table()
+    hessian = jax.linearize(jax.grad(objective), point)[1]
+    # Independence must not depend on the units of a column.
+    units = power_of_two(jax.vmap(largest, 1)(table))[None]
     edges, sizes = table - point[None], (abs(table) + abs(point)[None]) / units
     negligible = noise(point) ** 2 * jnp.sum(sizes**2, axis=1)
 
@@ -88,14 +96,14 @@ def _add_ties(span: Span, masks: tuple[Array, Array], *inputs: Any, pose: Any) -
     # span of the atoms the gradient is exact. Across it, the rounding of the point counts too.
     signs = jnp.stack([jnp.ones_like(point), mixed_signs(point)])
     changes = jax.vmap(hessian)(signs * (abs(point)[None] + units))
-    gradient_error = 4 * jnp.nan_to_num(jnp.max(abs(changes), axis=0), posinf=0)
+    gradient_error = 4 * units[0] * jnp.nan_to_num(jnp.max(abs(changes), axis=0), posinf=0)
     own_error = matmul(abs(edges), 2 * abs(gradient))
 
     def take(now: _Reduction, running: Array) -> _Reduction:
-        across, squares = now.edges * units, jnp.sum(now.edges**2, axis=1)
-        error = epsilon(point) * (own_error + matmul(abs(across), gradient_error))
+        squares, products = jnp.sum(now.edges**2, axis=1), matmul(now.edges, units[0] * gradient)
+        error = epsilon(point) * (own_error + matmul(abs(now.edges), gradient_error))
         is_new = squares > negligible
-        held, tied = now.is_held & is_new, ties & is_new & (matmul(across, gradient) <= error)
+        held, tied = now.is_held & is_new, ties.is_close & is_new & (products <= error)
         is_gathering = total(held) == 0  # the atoms come first
         offers = jnp.where(is_gathering, tied, held) & running
         offers &= ~is_gathering | now.has_grown | (total(tied) >= 2)
@@ -111,5 +119,5 @@ def _add_ties(span: Span, masks: tuple[Array, Array], *inputs: Any, pose: Any) -
             goes_on=offers[best],
         )
 
-    start = _Reduction(edges / units, is_held, span, jnp.array(False), total(ties) > 0)
+    start = _Reduction(edges / units, ties.is_held, span, jnp.array(False), ties.wanted)
     return repeat(lambda now: now.goes_on, take, start, min(table.shape)).span
