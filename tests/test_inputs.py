@@ -39,7 +39,7 @@ AWKWARD = {
 def test_awkward_tables_at_any_scale_and_offset_give_the_optimum(name):
     entry = ENTRIES[name]
     solve = jax.jit(entry.solve)  # which compiles every stage at once
-    solve(np.float32(TABLE))
+    solve(TABLE)
     for kind, table in AWKWARD.items():
         optimum, size = entry.optimum(table.astype(float)), max(1, float(np.abs(table).max()))
         slack = 1e-5 * size**entry.degree

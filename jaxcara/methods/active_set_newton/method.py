@@ -227,10 +227,11 @@ def _line_search(
         # This is the strong Wolfe condition. A tiny step may end on a slope ten times its first.
         allowed = jnp.where(is_tiny, 10, FORCING) * jnp.abs(initial)
         allowed += noise(value) * norm(start.gradient * d, 1)
-        # A projected path may be curved. Then f can rise while its slope along d is negative.
+        # In the geometry of KL the path is curved, so f can rise while ⟨g, d⟩ is negative.
         change, significant = value - start.value, most_digits(value) * jnp.abs(start.value)
         slope = directional_slope(gradient, d)
         has_risen = (slope <= 0) & ~is_tiny & (change * few_digits(value) > value_error)
+        has_risen &= problem.entropic is not None and problem.entropic
         slope = jnp.where(jnp.isfinite(value) & ~has_risen, slope, jnp.nan)
         is_stationary = (jnp.abs(slope) <= allowed) & (is_tiny | (change <= significant))
 
