@@ -8,6 +8,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import cvxpy as cp
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -88,7 +89,8 @@ def from_first_row(table):
 
 
 def box(table):
-    return np.minimum(table[1], table[2]), np.maximum(table[1], table[2])
+    xp = jnp if isinstance(table, jax.Array) else np  # the reference stays in float64
+    return xp.minimum(table[1], table[2]), xp.maximum(table[1], table[2])
 
 
 ENTRIES = {
