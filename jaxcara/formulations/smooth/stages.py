@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcara.capabilities import Projection, Structure
-from jaxcara.core.accuracy import half_digits, nearly_all_digits, noise
+from jaxcara.core.accuracy import half_digits, most_digits, nearly_all_digits, noise
 from jaxcara.core.batching import may_be_true
 from jaxcara.core.checks import require_type
 from jaxcara.core.implicit import solve_differentiably
@@ -77,8 +77,11 @@ def _iterate(objective: Objective, domain: Domain, *fixed: Any, options: Options
     """The method's run, the members that need the polish, and the solution if none does."""
     run = for_batch(_run_method, options, domain, *fixed, objective)
     estimate, stop = run.answer.estimate, run.outcome.status
-    if run.tolerance is None:  # A settled answer needs no polish if the method met its own goal.
-        wanted = ~estimate.is_optimal & ~((stop == Status.SUCCESS) & estimate.is_settled)
+    if run.tolerance is None:
+        # If the method met its own goal, a gap that is tiny beside both value and gradient will do.
+        scale = jnp.minimum(jnp.abs(estimate.value), estimate.gap_terms)
+        is_tight = estimate.gap <= most_digits(scale) * scale
+        wanted = ~estimate.is_optimal & ~((stop == Status.SUCCESS) & is_tight)
     else:
         wanted = run.answer.needs_polish(run.tolerance)
     # A method that ran out of steps or atoms far from the answer was meant to stop there.
