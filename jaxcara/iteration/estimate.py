@@ -130,5 +130,8 @@ class Estimate(NamedTuple):
         gap must be small beside both the value and the gradient. Neither is enough alone, since
         adding a constant inflates the first, and adding a normal of the domain the second.
         """
-        scale = jnp.minimum(jnp.abs(self.value), self.gap_terms)
-        return self.is_nearly_optimal | (self.gap <= half_digits(scale) * scale)
+        return self.is_nearly_optimal | self.has_relative_gap(half_digits(self.gap))
+
+    def has_relative_gap(self, share: float) -> Array:
+        """Whether the gap is within this share of both the value and the gradient's terms."""
+        return self.gap <= share * jnp.minimum(jnp.abs(self.value), self.gap_terms)

@@ -79,8 +79,7 @@ def _iterate(objective: Objective, domain: Domain, *fixed: Any, options: Options
     estimate, stop = run.answer.estimate, run.outcome.status
     if run.tolerance is None:
         # If the method met its own goal, a gap that is tiny beside both value and gradient will do.
-        scale = jnp.minimum(jnp.abs(estimate.value), estimate.gap_terms)
-        is_tight = estimate.gap <= most_digits(scale) * scale
+        is_tight = estimate.has_relative_gap(most_digits(estimate.gap))
         wanted = ~estimate.is_optimal & ~((stop == Status.SUCCESS) & is_tight)
     else:
         wanted = run.answer.needs_polish(run.tolerance)
