@@ -5,6 +5,7 @@ These tests use only that release's public names, so that they can be run agains
 
 import ast
 import functools
+import re
 from pathlib import Path
 
 import jax
@@ -376,6 +377,27 @@ def test_one_hook_may_read_another():
     assert Product(Linked(3)).takes_entropy
 
 
+def test_a_hook_that_followed_another_still_does():
+    averaging = subclass(methods.FrankWolfe, "averages", True)()
+    assert not averaging.optimises_weights
+    assert not methods.Traits.of(averaging).optimises_weights
+    flat = subclass(LpBall, "has_flat_faces", True)(3, 3)
+    assert Union(flat, Simplex(3)).strictly_convex_parts == ()
+
+
+def test_an_earlier_base_hides_only_the_hooks_that_it_defined():
+    class Mine(jc.Domain):
+        project, without_normal = reached, reached
+
+    class Both(Simplex, Mine):
+        pass
+
+    np.testing.assert_allclose(project(Both(3)), project(Simplex(3)))
+    np.testing.assert_allclose(Both(3).project(Y, Euclidean()), project(Simplex(3)))
+    with pytest.raises(Reached):
+        jc.project(Both(3), Y, method=methods.AwayStep())
+
+
 def test_a_subclass_may_switch_a_projection_off():
     domain = subclass(Simplex, "can_project", lambda self, divergence: False)(3)
     assert not Product(domain).has_faces
@@ -433,6 +455,10 @@ def test_only_the_adapter_uses_the_old_names():
     fields = {field for table in hooks.FIELDS.values() for field in table.values()}
     old = {*DOMAIN_HOOKS, *METHOD_HOOKS}
     assert old == {"has_faces", *(name for table in hooks.FIELDS.values() for name in table)}
+    classes = [jc.Domain, methods.Method]
+    for kind in classes:
+        classes += kind.__subclasses__()
+    kinds = {kind.__name__ for kind in classes if kind.__module__.startswith("jaxcara.")}
     owners, uses = {"domain", "view", "hull", "space", "factor", "method"}, []
     for path in Path(jc.__file__).parent.rglob("*.py"):
         for node in ast.walk(ast.parse(path.read_text())):
@@ -440,11 +466,8 @@ def test_only_the_adapter_uses_the_old_names():
                 on_owner = ast.unparse(node.value).split(".")[-1] in owners
                 if on_owner or node.attr not in fields:
                     uses.append(f"{path.name}:{node.lineno} reads {node.attr}")
-
-    kinds = [jc.Domain, methods.Method]
-    for kind in kinds:
-        kinds += kind.__subclasses__()
-        if kind.__module__.startswith("jaxcara.") and kind not in kinds[:2]:
-            names = DOMAIN_HOOKS if issubclass(kind, jc.Domain) else METHOD_HOOKS
-            uses += [f"{kind.__name__} defines {name}" for name in names if name in vars(kind)]
+            if isinstance(node, ast.ClassDef) and node.name in kinds:
+                lines = (ast.unparse(line) for line in node.body)
+                defined = (re.match(r"(?:@.*\n)*(?:def )?(\w+)(?:\(| = )", x) for x in lines)
+                uses += [f"{node.name} defines {x[1]}" for x in defined if x and x[1] in old]
     assert not uses, "\n".join(uses)

@@ -12,9 +12,14 @@ from typing import Any, ClassVar
 
 from jax import Array
 
+from jaxcara import domains, methods
 from jaxcara.capabilities import Faces, Projection, Record, Scaling, Structure
 from jaxcara.divergences import Divergence, Euclidean
 from jaxcara.domains.base import Domain
+from jaxcara.domains.symmetric import Symmetric
+from jaxcara.domains.transport import Marginals
+from jaxcara.iteration.conditional_gradient import ConditionalGradient
+from jaxcara.iteration.projecting import Projecting
 from jaxcara.iteration.protocol import Method, Stepping, Traits
 
 
@@ -51,6 +56,46 @@ FIELDS: dict[type[Record], dict[str, str]] = {
 _NAMES = {kind: set(fields) for kind, fields in FIELDS.items()}
 _NAMES[Faces].add("has_faces")
 
+_PROJECTS, _FACES = "can_project project", "has_faces project_locally"
+_OWN_NAMES: dict[type, str] = {
+    domains.BasePolytope: f"can_project {_FACES} without_normal",
+    domains.Birkhoff: "frame in_frame has_fixed_sum is_in_standard_form strip",
+    domains.Box: f"{_PROJECTS} centre has_flat_faces project_with_gap",
+    domains.ConvexHull: "face_atoms frame in_frame",
+    domains.KernelHull: "embedding frame",
+    domains.KSparse: f"{_PROJECTS} has_flat_faces",
+    domains.LpBall: f"{_PROJECTS} {_FACES} has_flat_faces",
+    domains.NuclearBall: _PROJECTS,
+    domains.PartialMatchings: "frame in_frame",
+    domains.Paths: f"{_FACES} has_flat_faces network is_in_standard_form takes_masks can_avoid "
+    "without_normal",
+    domains.Polyhedron: f"{_PROJECTS} has_flat_faces has_turning_faces project_with_gap "
+    "projects_by_formula",
+    domains.Product: " ".join(FIELDS[Projection]) + f" {_FACES} has_flat_faces has_turning_faces "
+    "takes_masks can_avoid without_normal",
+    domains.ShortestPaths: "takes_masks can_avoid",
+    domains.Spectraplex: _PROJECTS,
+    domains.Transport: "frame has_fixed_sum is_in_standard_form",
+    domains.Union: "strictly_convex_parts",
+    Marginals: f"{_FACES} has_flat_faces network takes_masks without_normal",
+    Symmetric: f"{_PROJECTS} has_fixed_sum has_flat_faces takes_masks takes_entropy",
+    methods.AdaptiveAwayStep: "chunk minds_room patience",
+    methods.ConditionalSubgradient: "chunk is_nonsmooth minds_room patience",
+    methods.Corrective: "chunk for_kernel independent_atoms minds_room patience uses_gram",
+    methods.FrankWolfe: "averages for_approximation",
+    methods.MirrorDescent: "averages for_kernel for_minimisation minds_room optimises_weights "
+    "reads_atoms uses_gram",
+    methods.PrimalDual: "chunk is_nonsmooth",
+    methods.PrimalMirrorDescent: "for_minimisation",
+    methods.RandomizedSmoothing: "is_nonsmooth minds_room",
+    methods.Restarted: "minds_room optimises_weights",
+    methods.Sampling: "averages minds_room optimises_weights",
+    methods.SpectralGradient: "chunk_for",
+    ConditionalGradient: "minds_room patience",
+    Projecting: "chunk keeps_atoms patience",
+}
+"""The old names that each class defined itself. They hide those of a later base of a subclass."""
+
 
 def install_old_hooks() -> None:
     """Puts the old names on the base classes, and makes lookups honour a subclass's own."""
@@ -61,6 +106,11 @@ def install_old_hooks() -> None:
     special = {"can_project": _can_project, "project_locally": _project_locally}
     for name, member in (special | {"has_faces": property(_has_faces)}).items():
         setattr(Domain, name, member)
+    for owner, names in _OWN_NAMES.items():
+        for name in names.split():
+            setattr(owner, name, vars(_base_of(owner))[name])
+    methods.FrankWolfe.optimises_weights = property(_optimises_weights)  # type: ignore[attr-defined]
+    domains.LpBall.strictly_convex_parts = property(_strictly_convex_parts)  # type: ignore[attr-defined]
     Domain._record_in_force = Method._record_in_force = _with_old_hooks  # type: ignore[assignment]
     # Declaring the flags lets a subclass assign them, and fixes their place among its fields.
     flags = [(name, ClassVar) for name, value in vars(Method).items() if isinstance(value, _Flag)]
@@ -73,10 +123,11 @@ def install_old_hooks() -> None:
 
 def _with_old_hooks(owner: Any, kind: type[Record]) -> Record:
     """The record that `owner` declares, with the old hooks that it defines in place of fields."""
-    record, names = owner._declared_record(kind), _NAMES[kind]
-    classes = type(owner).__mro__
-    subclasses = classes[: classes.index(Domain if isinstance(owner, Domain) else Method)]
-    defined = {name for place in (owner, *subclasses) for name in vars(place).keys() & names}
+    record, base, classes = owner._declared_record(kind), _base_of(type(owner)), type(owner).__mro__
+    members: dict[str, Any] = {}
+    for place in (*reversed(classes[: classes.index(base)]), owner):
+        members.update((name, vars(place)[name]) for name in vars(place).keys() & _NAMES[kind])
+    defined = {name for name in members if members[name] is not vars(base)[name]}
     defined = {name for name in defined if _is_hook(owner, kind, name)}
     if not defined:
         return record
@@ -87,6 +138,10 @@ def _with_old_hooks(owner: Any, kind: type[Record]) -> Record:
         changes["project_locally"] = owner.project_locally if owner.has_faces else None
         changes["uses_projection"] = False
     return record.replace(**changes)
+
+
+def _base_of(owner: type) -> type:
+    return Domain if issubclass(owner, Domain) else Method
 
 
 def _is_hook(owner: Any, kind: type[Record], name: str) -> bool:
@@ -137,6 +192,20 @@ def _has_faces(self: Any) -> bool:
 def _project_locally(self: Any, y: Array, point: Array, gradient: Array) -> Array:
     own = self._declared_record(Faces).project_locally
     return self.project(y, Euclidean()) if own is None else own(y, point, gradient)
+
+
+def _optimises_weights(self: Any) -> bool:
+    """For `FrankWolfe` this follows a subclass's `averages`."""
+    traits = self._declared_record(Traits)
+    return traits.optimises_weights if self.averages == traits.averages else not self.averages
+
+
+def _strictly_convex_parts(self: Any) -> tuple[Domain, ...]:
+    """For `LpBall` these follow a subclass's `has_flat_faces`."""
+    faces = self._declared_record(Faces)
+    if self.has_flat_faces == faces.flat:
+        return faces.strictly_convex_parts
+    return () if self.has_flat_faces else (self,)
 
 
 def _defines(domain: Domain, name: str, arguments: int) -> bool:
