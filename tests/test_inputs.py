@@ -1,5 +1,7 @@
 """Bad and awkward input of every kind, at every entry point."""
 
+import contextlib
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,7 +12,7 @@ import scipy.sparse
 import jaxcara as jc
 from jaxcara import domains, methods, online, problems, submodular, svm, toolkit
 from tests.entry_points import EDGES, ENTRIES, SIDES
-from tests.support import hull_distance, no_compilation, statuses
+from tests.support import hull_distance, no_compilation, statuses, with_slow
 
 # Small whole numbers, which every type holds exactly.
 TABLE = np.float32(
@@ -35,18 +37,20 @@ AWKWARD = {
 }
 
 
+@pytest.mark.parametrize("mode", with_slow(["jitted", "eager"], "eager"))
 @pytest.mark.parametrize("name", ENTRIES)
-def test_awkward_tables_at_any_scale_and_offset_give_the_optimum(name):
+def test_awkward_tables_at_any_scale_and_offset_give_the_optimum(name, mode):
     entry = ENTRIES[name]
-    solve = jax.jit(entry.solve)  # which compiles every stage at once
+    solve = jax.jit(entry.solve) if mode == "jitted" else entry.solve
     solve(TABLE)
+    guard = no_compilation if mode == "jitted" else contextlib.nullcontext  # a stage may be new
     for kind, table in AWKWARD.items():
         optimum, size = entry.optimum(table.astype(float)), max(1, float(np.abs(table).max()))
         slack = 1e-5 * size**entry.degree
         moves = [(1, 0), (1e-10, 0), (1e10, 0)]
         moves += [(1, 1e6)] * (entry.ignores_shifts and "almost" not in kind)
         for scale, shift in moves:
-            with no_compilation():
+            with guard():
                 solution = solve(table * np.float32(scale) + np.float32(shift))
             case = (kind, scale, shift)
             if "svm" in name and optimum < slack:  # the classes touch

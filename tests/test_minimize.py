@@ -80,8 +80,9 @@ def test_every_method_reaches_the_optimum_without_leaving_the_domain(name):
         solution = member(both, 0)
         x = np.asarray(solution.point, float)
         gradient = A.T @ (A @ x - b) + 1.5 * np.sqrt(x)
-        if name != "corrective":  # whose gap is that of the gradient after a Newton step
-            assert solution.gap == pytest.approx(gradient @ x - gradient.min(), abs=2e-5)
+        extra = solution.gap - (gradient @ x - gradient.min())
+        assert extra >= -2e-5
+        assert extra <= 2e-5 or name == "corrective"  # It adds its Newton step's possible error.
         assert optimum - 2e-5 <= solution.value <= optimum + solution.gap + 2e-5
         lower = (solution.history.value - solution.history.gap)[: solution.steps]
         assert np.all(lower <= optimum + 2e-5)
