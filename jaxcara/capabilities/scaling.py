@@ -28,6 +28,12 @@ class Frame(NamedTuple):
     def identity(cls, like: Array) -> "Frame":
         return cls(jnp.zeros_like(like), jnp.ones((), like.dtype))
 
+    @classmethod
+    def around(cls, low: Array, high: Array) -> "Frame":
+        """The frame of two opposite vertices. It removes only a far offset, which is exact."""
+        origin = jnp.where(jnp.abs(low) > FAR * largest(high - low), low, 0)
+        return cls(origin, power_of_two(largest(jnp.stack([low - origin, high - origin]))))
+
     def usable(self) -> "Frame":
         """This frame, with a unit of one if invalid input left it none."""
         return self._replace(unit=jnp.where(self.unit > 0, self.unit, 1))
@@ -76,10 +82,7 @@ class Scaling(Record):
 def _estimated_frame(domain: Any, like: Array) -> Frame:
     direction = jnp.cos(jnp.arange(like.size, dtype=like.dtype)).reshape(like.shape)
     vertex_along = lambda direction: domain.vertex(domain.best_atom(direction)).astype(like.dtype)
-    low, high = jax.lax.map(vertex_along, jnp.stack([direction, -direction]))
-    # Only a far offset is removed, since then the subtraction is exact.
-    origin = jnp.where(jnp.abs(low) > FAR * largest(high - low), low, 0)
-    return Frame(origin, power_of_two(jnp.maximum(largest(low - origin), largest(high - origin))))
+    return Frame.around(*jax.lax.map(vertex_along, jnp.stack([direction, -direction])))
 
 
 def _without_mean(domain: Any, y: Array) -> Array:

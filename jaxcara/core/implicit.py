@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 
-from jaxcara.core.numerics import detach
+from jaxcara.core.numerics import detach, opaque
 
 T = TypeVar("T")
 
@@ -39,15 +39,20 @@ _with_derivative.defjvp(_model_jvp, symbolic_zeros=True)
 
 def directional(function: Callable[[Any], T], tree: Any, tangent: Any) -> T:
     """A directional derivative that spends nothing on the leaves that do not move."""
+    return _along(function, tree, _moving(tangent))
+
+
+def _moving(tangent: Any) -> dict[int, Array]:
+    """The leaves of a tangent that may not be zero, by their index."""
+    changes = enumerate(jax.tree.leaves(tangent))
+    return {i: change for i, change in changes if not isinstance(change, SymbolicZero)}
+
+
+def _along(function: Callable[[Any], T], tree: Any, changes: dict[int, Array]) -> T:
     leaves, structure = jax.tree.flatten(tree)
-    changes = jax.tree.leaves(tangent)
-    moving = [i for i, change in enumerate(changes) if not isinstance(change, SymbolicZero)]
-
-    def restricted(*values: Array) -> T:
-        filled = dict(enumerate(leaves)) | dict(zip(moving, values, strict=True))
-        return function(jax.tree.unflatten(structure, filled.values()))
-
-    return jax.jvp(restricted, [leaves[i] for i in moving], [changes[i] for i in moving])[1]
+    held = dict(enumerate(leaves))
+    restricted = lambda moved: function(jax.tree.unflatten(structure, (held | moved).values()))
+    return jax.jvp(restricted, [{i: held[i] for i in changes}], [changes])[1]
 
 
 def solve_differentiably(
@@ -59,14 +64,14 @@ def solve_differentiably(
 ) -> T:
     """Solves a problem, and gives some fields of the result the derivative of a model.
 
-    No function may close over a traced array. Each may be plain Python that calls jitted
-    stages, since they see concrete arrays whenever the user is outside `jit`.
+    No function may close over a traced array. `solve` and `refine` may be plain Python that calls
+    jitted stages, since they see concrete arrays whenever the user is outside `jit`.
 
     Args:
         solve: Maps `(*inputs, *fixed)` to the result, which is a `Module`, and to whatever the
             model must know about it. It is never differentiated.
         model: Maps `(*inputs, that)` to some fields of the result, by name, as smooth functions of
-            the inputs near the answer. It is called only under differentiation.
+            the inputs near the answer. It is compiled, and only under differentiation.
         inputs: The pytrees that derivatives reach.
         *fixed: Other pytrees, which they do not.
         refine: Maps `(*inputs, that)` to what the model gets in its place. It is called only under
@@ -92,9 +97,15 @@ def _solved(solve: Any, model: Any, refine: Any, inputs: Any, fixed: Any) -> Any
 def _solved_jvp(solve: Any, model: Any, refine: Any, primals: Any, tangents: Any) -> Any:
     result, found = _solved(solve, model, refine, *primals)  # recursing allows higher derivatives
     refined = refine(*detach(primals[0]), found)
-    changes = directional(lambda inputs: model(*inputs, refined), primals[0], tangents[0])
+    changes = _derivative(model, primals[0], _moving(tangents[0]), refined)
     still = jax.tree.map(functools.partial(zero_from_primal, symbolic_zeros=True), (result, found))
     return (result, found), (still[0].replace(**changes), still[1])
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _derivative(model: Any, inputs: Any, changes: dict[int, Array], refined: Any) -> Any:
+    """The model's derivative, compiled without its value, which nothing reads."""
+    return _along(lambda inputs: model(*opaque((*inputs, refined))), inputs, changes)
 
 
 _solved.defjvp(_solved_jvp, symbolic_zeros=True)

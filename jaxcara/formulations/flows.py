@@ -222,11 +222,8 @@ def _repair(domain: Domain, target: BregmanTarget, run: _Run, answer: _Answer) -
     """
     domain, target = detach(opaque((domain, target)))
     dual, units, last = run.dual, run.units, run.outcome.state
-    masked, divergence, converged = (
-        target.masked,
-        target.divergence,
-        run.outcome.status == Status.SUCCESS,
-    )
+    masked, divergence = target.masked, target.divergence
+    converged = run.outcome.status == Status.SUCCESS
     flow = jnp.where(converged, answer.flow, dual.network.rounded(answer.flow))
 
     # The potentials of equalities add the same cost to every vertex. With them in the scores, the

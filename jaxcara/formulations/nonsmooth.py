@@ -221,7 +221,6 @@ def exact_answer(
     return problem.frame.leave(point), value, dual
 
 
-@stage
 def _model(objective: Objective, domain: Domain, refined: tuple[NonsmoothRun, Array]) -> Any:
     point, value, dual = exact_answer(objective, domain, refined[0])
     return without_derivative_if(~refined[1], point=point, value=value, dual=dual)

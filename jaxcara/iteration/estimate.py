@@ -84,19 +84,8 @@ class Estimate(NamedTuple):
         """A placeholder for a point that is yet to be examined. It offers no better vertex."""
         atom = jax.tree.map(jnp.zeros_like, jax.eval_shape(problem.best_atom, point))
         zero, zeros = jnp.zeros((), point.dtype), jnp.zeros_like(point)
-        return cls(
-            point,
-            zero + jnp.inf,
-            zeros,
-            atom,
-            zero + jnp.inf,
-            zeros,
-            zero,
-            zero,
-            zero,
-            point,
-            zeros,
-        )
+        unknown = zero + jnp.inf
+        return cls(point, unknown, zeros, atom, unknown, zeros, zero, zero, zero, point, zeros)
 
     def for_atom(self, problem: Problem, atom: Any) -> "Estimate":
         """The estimate on a larger domain, whose oracle gives this atom."""

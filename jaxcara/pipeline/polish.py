@@ -90,7 +90,7 @@ def _attempts(domain: Domain, start: Answer, tolerance: Tolerance | None) -> tup
 
 
 def polish(
-    pose: Callable[..., Problem],
+    build: Callable[..., Problem],
     inputs: tuple[Any, ...],
     domain: Domain,
     answer: Answer,
@@ -100,7 +100,7 @@ def polish(
     """The answer after those attempts that any batch member needs. Each is a stage of its own.
 
     Args:
-        pose: Builds the problem from the `inputs`, within a stage.
+        build: Builds the problem from the `inputs`, within a stage.
         inputs: Some pytrees.
         domain: The problem's domain.
         answer: The rough answer.
@@ -108,16 +108,18 @@ def polish(
         demand: Which members are to be polished.
     """
     for attempt in _attempts(domain, answer, tolerance):
-        run = functools.partial(_attempt, inputs, answer, tolerance, demand, how=attempt, pose=pose)
+        run = functools.partial(
+            _attempt, inputs, answer, tolerance, demand, how=attempt, build=build
+        )
         answer, demand = run_stage(demand.is_needed, run, (answer, demand))
     return answer
 
 
 @stage
 def _attempt(
-    inputs: Any, rough: Answer, tolerance: Any, demand: Demand, *, how: Attempt, pose: Any
+    inputs: Any, rough: Answer, tolerance: Any, demand: Demand, *, how: Attempt, build: Any
 ) -> tuple[Answer, Demand]:
-    answer = rough.or_better(how(pose(*inputs), rough, demand.first, tolerance), demand.first)
+    answer = rough.or_better(how(build(*inputs), rough, demand.first, tolerance), demand.first)
     return answer, Demand.of(demand.later & answer.needs_polish(tolerance))
 
 

@@ -127,17 +127,12 @@ def working_rows(method: Method, domain: Domain, options: Any) -> int:
     progress bar must know the whole gap at every step.
     """
     table = domain.vertex_table()
-    if (
-        table is None
-        or not Traits.of(method).independent_atoms
-        or options.capacity <= table.shape[1]
-    ):
+    if table is None or not Traits.of(method).independent_atoms:
         return 0
     size = max(_ROWS_PER_COLUMN * table.shape[1], _MIN_BLOCK)
     # A batch that shares the table reads it once, but each member has a working set of its own.
-    pays = len(table) >= _MIN_REDUCTION * size * min(
-        options.members // options.copies, _MAX_SHARING
-    )
+    sharers = min(options.members // options.copies, _MAX_SHARING)
+    pays = options.capacity > table.shape[1] and len(table) >= _MIN_REDUCTION * size * sharers
     return size * (pays and _working_set_pays(table.size, len(table), options))
 
 

@@ -10,6 +10,7 @@ Reference:
     Johnson and Guestrin, "Blitz: A Principled Meta-Algorithm for Scaling Sparse Optimization".
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -121,6 +122,7 @@ def approach_on_coordinates(
     problem in which all the others are zero.
     """
     is_sparse = lambda point: jnp.sum(point != 0) < _MAX_FILL * size
+    solve = functools.partial(iterate, method, stops_if_slow=stops_if_slow)
 
     def one_round(now: _Coordinates, running: Array) -> _Coordinates:
         point, _, gradient, _, gap = now.probe
@@ -128,14 +130,7 @@ def approach_on_coordinates(
         floor = gap * jnp.asarray(_GAP_SHARE, gap.dtype) ** (1 + now.crowded)
         goal = Tolerance(problem.tolerance.absolute / 2, problem.tolerance.relative / 2, floor)
         part = restrict(chosen).replace(tolerance=goal)
-        state, stop, steps, _ = iterate(
-            method,
-            part,
-            point[chosen],
-            valid=running,
-            stops_if_slow=stops_if_slow,
-            past=(now.steps, None),
-        )
+        state, stop, steps, _ = solve(part, point[chosen], valid=running, past=(now.steps, None))
         probe = problem.probe(jnp.zeros_like(point).at[chosen].set(state.probe.point))
         may_continue = (stop == Status.STALLED) & (steps < problem.crawl_limit)
         may_continue &= probe.value < now.probe.value

@@ -94,22 +94,12 @@ def project(
         0.731
     """
     if (found := flattened(domain, "y", y)) is not None:
-        shared: dict[str, Any] = {
-            "divergence": divergence,
-            "mirrored": mirrored,
-            "rtol": rtol,
-            "max_steps": max_steps,
-        }
-        solver: Any = functools.partial(project, progress=progress, **shared)
+        shared = {"divergence": divergence, "mirrored": mirrored, "max_steps": max_steps}
+        solver: Any = functools.partial(project, rtol=rtol, progress=progress, **shared)  # type: ignore[arg-type]
         flat, layout = found
         if isinstance(flat, Tree) and method is None and max_atoms is None and not history:
             return project_leaves(solver, flat, y, init, tol)
-        rest: dict[str, Any] = {
-            "method": method,
-            "tol": tol,
-            "max_atoms": max_atoms,
-            "history": history,
-        }
+        rest = {"method": method, "tol": tol, "max_atoms": max_atoms, "history": history}
         solution = solver(flat, layout.flatten("y", y), init=flat_init(init, flat, layout), **rest)
         return restored(solution, flat, layout)
     domain, y = with_point(domain, "y", y)
@@ -148,15 +138,19 @@ def project(
     )
 
 
-@functools.partial(jax.jit, static_argnums=1)
 def _objective(target: BregmanTarget, takes_masks: bool) -> Objective:
-    masked = target.masked if takes_masks else None
-    unmasked = target.given if masked is None else jnp.where(masked, 0, target.given)
+    masked, unmasked = _split(target) if takes_masks else (None, target.given)
     if target.divergence.is_euclidean:
         return (MirroredTarget if target.mirrored else Target)(None, unmasked, masked)
     if target.mirrored:
         return MirroredBregman(target.divergence, unmasked, masked)
     return Bregman(target.divergence, target.given, masked)
+
+
+@jax.jit
+def _split(target: BregmanTarget) -> tuple[Array, Array]:
+    """The mask, and the target with zeros there."""
+    return target.masked, jnp.where(target.masked, 0, target.given)
 
 
 @jax.jit

@@ -83,7 +83,6 @@ def _posed(domain: Domain, target: Array, found: Found) -> Any:
     return domain, frame, loss, active, gradient
 
 
-@stage
 def model(domain: Domain, target: Array, found: Found) -> dict[str, Array]:
     """The point, value and weights, as smooth functions of the input near an answer."""
     (domain, frame, loss, active, gradient), found = _posed(domain, target, found), finite(found)

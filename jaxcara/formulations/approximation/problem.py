@@ -118,25 +118,15 @@ def _stripped(
 
     A target that is clearly outside gets a single atom, and leaves the slots to the method.
     """
-    view = problem.domain
-    target = problem.target
-    network = Structure.of(domain).network(problem.target, KL())
+    view, target = problem.domain, problem.target
+    network = Structure.of(domain).network(target, KL())
     assert network is not None
     imbalance = largest(network.slack(problem.frame.leave(target))) / problem.frame.unit
     fits = jnp.maximum(imbalance, -jnp.min(target)) <= _MAX_VIOLATION * largest(target)
     limits = {"max_steps": options.max_steps, "history": options.history, "valid": runs & fits}
-    found = strip(
-        view,
-        target,
-        options.capacity,
-        goal=_CORRECTION_GAIN * problem.goal,
-        p=problem.user_p,
-        **limits,
-    )
+    goal = _CORRECTION_GAIN * problem.goal
+    found = strip(view, target, options.capacity, goal=goal, p=problem.user_p, **limits)
     # The method's first step examines this start, and takes the place of the last step here.
+    past = (jnp.maximum(found.steps - 1, 0), found.history)
     near = lambda: _nearest(problem, options.capacity)
-    return (
-        when(found.state.size == 0, near, found.state),
-        (),
-        (jnp.maximum(found.steps - 1, 0), found.history),
-    )
+    return when(found.state.size == 0, near, found.state), (), past

@@ -33,7 +33,6 @@ def _demand(answer: Answer, is_nan: Array) -> Demand:
     return Demand.of(~is_nan & ~answer.estimate.is_optimal)
 
 
-@stage
 def model(objective: Objective, domain: Domain, refined: Any) -> dict[str, Array]:
     """The point and value, as smooth functions of the objective and the domain near an answer."""
     run, is_nan, span = finite(refined)

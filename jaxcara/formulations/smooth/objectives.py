@@ -1,6 +1,7 @@
 """The smooth objectives of `minimize` and `project`, and the problems that they pose."""
 
 from collections.abc import Callable
+from dataclasses import KW_ONLY
 from typing import Any
 
 import jax
@@ -173,10 +174,20 @@ class _Tilted(Bregman):
         return super().framed(frame, point) + linear
 
 
-class _Minimisation(Problem):
-    objective: Objective
+class _WithTolerance(Problem):
+    """A problem whose values are the user's less `offset_value`, with a goal for its gap."""
+
+    _: KW_ONLY
     tolerance: Tolerance | None = None
-    offset_value: Array | float = 0.0  # the user's objective, less this one
+    offset_value: Array | float = 0.0
+
+    def judge(self, probe: Probe) -> Assessment:
+        assert self.tolerance is not None
+        return self.tolerance.judge(probe._replace(value=probe.value + self.offset_value))
+
+
+class _Minimisation(_WithTolerance):
+    objective: Objective
 
     @property
     def may_be_undefined(self) -> bool:
@@ -185,15 +196,6 @@ class _Minimisation(Problem):
     def evaluate(self, point: Array) -> tuple[Array, Array]:
         return jax.value_and_grad(self.objective.framed, argnums=1)(self.frame, point)
 
-    def judge(self, probe: Probe) -> Assessment:
-        assert self.tolerance is not None
-        return self.tolerance.judge(probe._replace(value=probe.value + self.offset_value))
 
-
-class _Projection(Distance):
-    tolerance: Tolerance | None = None
-    offset_value: Array | float = 0.0  # the user's objective, less that of `target`
-
-    def judge(self, probe: Probe) -> Assessment:
-        assert self.tolerance is not None
-        return self.tolerance.judge(probe._replace(value=probe.value + self.offset_value))
+class _Projection(_WithTolerance, Distance):
+    pass

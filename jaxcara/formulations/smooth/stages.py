@@ -9,7 +9,6 @@ from jax import Array
 from jaxcara.capabilities import Projection, Structure
 from jaxcara.core.accuracy import half_digits, most_digits, nearly_all_digits, noise
 from jaxcara.core.batching import may_be_true
-from jaxcara.core.checks import require_type
 from jaxcara.core.implicit import solve_differentiably
 from jaxcara.core.loop import Outcome
 from jaxcara.core.solution import Solution
@@ -52,7 +51,6 @@ def solve(
 
     A method that `is_default` may be cut short in favour of the polish.
     """
-    require_type("method", method, Method, "jc.methods.AwayStep()")
     domain.require_oracle()
     options = Options.read(max_steps, history, progress)
     start = as_start(init, domain, like, method)

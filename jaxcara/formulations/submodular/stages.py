@@ -26,7 +26,7 @@ from jaxcara.core.checks import is_concrete
 from jaxcara.core.implicit import with_derivative
 from jaxcara.core.loop import no_past
 from jaxcara.core.module import Module, static
-from jaxcara.core.numerics import FAR, detach, power_of_two, select
+from jaxcara.core.numerics import detach, select
 from jaxcara.core.solution import Solution
 from jaxcara.core.status import Status, has_ended
 from jaxcara.domains.base import Frame
@@ -166,9 +166,7 @@ def _prepare(
     # One call of the oracle gives the start, and two opposite vertices for the default frame.
     directions = np.outer([0, 1, -1], np.cos(np.arange(f.size))).astype(like.dtype)
     vertices = jax.vmap(restriction.greedy)(jnp.asarray(directions))
-    first, low, high = vertices
-    origin = jnp.where(jnp.abs(low) > FAR * largest(high - low), low, 0)
-    frame = Frame(origin, power_of_two(largest(vertices[1:] - origin[None])))
+    first, frame = vertices[0], Frame.around(*vertices[1:])
     view = DenseView(BasePolytope(restriction), frame, takes_notes=False)
 
     # f and its capped form differ by a constant on the sets that pay no capped penalty, such as

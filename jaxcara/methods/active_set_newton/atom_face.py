@@ -61,9 +61,8 @@ class AtomFace(WorkingFace):
     def enlarged(
         self, problem: Problem, estimate: Any, wanted: Array, is_solved: Array
     ) -> tuple[Self, Array]:
-        active, slot = self.active, find_slot(self.active, estimate.atom)
-        entering = active.at(slot) & ~active.occupied & wanted
-        return self._with_weight(active.store_at(entering, estimate.atom), entering)
+        active, _, entering = self._stored(estimate.atom, wanted)
+        return self._with_weight(active, entering)
 
     def newton_direction(
         self, problem: Problem, gradient: Array, wanted: Array, is_inexact: Array
@@ -125,6 +124,12 @@ class AtomFace(WorkingFace):
         weights = positive(self.active.weights + change)
         return jnp.where(self.active.occupied & ~leaving, weights, 0)
 
+    def _stored(self, atom: Any, wanted: Array) -> tuple[ActiveSet, Array, Array]:
+        """The atoms with this one among them, its slot, and a mask of that slot if it was free."""
+        slot = find_slot(self.active, atom)
+        entering = self.active.at(slot) & ~self.active.occupied & wanted
+        return self.active.store_at(entering, atom), slot, entering
+
     def _with_weight(self, active: ActiveSet, entering: Array) -> tuple[Self, Array]:
         weights = jnp.where(entering, positive(active.weights), active.weights)
         return self.replace(active=active.replace(weights=weights)), jnp.any(entering)
@@ -143,9 +148,7 @@ class FactoredFace(AtomFace):
     def enlarged(
         self, problem: Problem, estimate: Any, wanted: Array, is_solved: Array
     ) -> tuple[Self, Array]:
-        slot = find_slot(self.active, estimate.atom)
-        entering = self.active.at(slot) & ~self.active.occupied & wanted
-        active = self.active.store_at(entering, estimate.atom)
+        active, slot, entering = self._stored(estimate.atom, wanted)
         corral, _ = self.corral.add(problem.domain, active, slot, jnp.any(entering))
         # At the face's minimiser, a better vertex cannot depend on the atoms. If the factor says
         # that it does, they differ only in coordinates too small for it, and it enters anyway.

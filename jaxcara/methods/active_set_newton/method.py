@@ -45,12 +45,12 @@ class NewtonStep(NamedTuple):
     Attributes:
         value: f at the new point.
         gradient: Its gradient there.
-        start: x if the step `is_local`, and otherwise the new point.
-        vector: d if the step `is_local`, and otherwise zero.
-        predicted: g + Hd if the step `is_local`, and otherwise `gradient`.
+        start: x if the step `has_converged`, and otherwise the new point.
+        vector: d if the step `has_converged`, and otherwise zero.
+        predicted: g + Hd if the step `has_converged`, and otherwise `gradient`.
         error: The rounding error that the product Hd adds to a gap.
-        excess: How far f at the new point may be above f(x + d).
-        is_local: Whether d fits in the face, and is so short that the quadratic model holds.
+        suboptimality: How far f at the new point may be above f(x + d).
+        has_converged: Whether d fits in the face, and is so short that the quadratic model holds.
         products: The number of products with H in this and all earlier linear solves.
     """
 
@@ -60,8 +60,8 @@ class NewtonStep(NamedTuple):
     vector: Array
     predicted: Array
     error: Array
-    excess: Array
-    is_local: Array
+    suboptimality: Array
+    has_converged: Array
     products: Array
 
     @classmethod
@@ -99,14 +99,14 @@ def major_iteration(
 ) -> NewtonState:
     """One major iteration. It leaves the point and estimate as they are if not `running`."""
     improves = running & (now.estimate.predicted_gap > 0)
-    face, has_grown = now.face.enlarged(problem, now.estimate, improves, now.step.is_local)
+    face, has_grown = now.face.enlarged(problem, now.estimate, improves, now.step.has_converged)
 
     # While new vertices keep making progress, the face is not final, and an inexact solve will do.
     is_inexact = has_grown & (now.progress.idle == 0)
     face, step = minimise_on_face(problem, face, now.step, running, is_inexact, minor_steps)
 
     estimate = Estimate.of(problem, face.point(problem), step.value, step.gradient, step.predicted)
-    gap = estimate.gap + step.excess + step.error
+    gap = estimate.gap + step.suboptimality + step.error
     estimate = estimate._replace(
         gap=gap, gap_error=step.error, step_start=step.start, step=step.vector
     )
@@ -120,13 +120,15 @@ def major_iteration(
     # Longer runs have longer plateaus, so the patience grows.
     is_slow = progress.is_slow(face.patience + now.iterations // 4)
     # The error of Hd is in proportion to d. If it could hide a large gap, go on while that helps.
-    is_repeated = now.step.is_local & now.estimate.is_optimal & (step.error >= now.step.error / 2)
+    is_repeated = (
+        now.step.has_converged & now.estimate.is_optimal & (step.error >= now.step.error / 2)
+    )
     is_confirmed = estimate.has_reliable_gap(estimate.gap_terms) | is_repeated & progress.is_slow(0)
     # A method never claims SUCCESS. At the optimum it stalls, and the certificate decides.
     status = first_status(
         (~jnp.isfinite(value), Status.INVALID_INPUT),
-        (step.is_local & estimate.is_optimal & is_confirmed, Status.STALLED),
-        ((step.is_local & ~has_grown | is_slow) & face.is_full(problem), Status.MAX_ATOMS),
+        (step.has_converged & estimate.is_optimal & is_confirmed, Status.STALLED),
+        ((step.has_converged & ~has_grown | is_slow) & face.is_full(problem), Status.MAX_ATOMS),
         (is_slow, Status.STALLED),
     )
     return NewtonState(face, estimate, step, progress, now.iterations + 1, status)
@@ -150,17 +152,17 @@ def minimise_on_face(
         is_short |= largest(direction.vector) <= half_digits(value) * largest(point)  # for f ≈ 0
         fits = ~direction.is_ray & (longest >= 1)
         # A quadratic falls for 0 < t < 2, and ends within |1 − t|·decrement of its minimum.
-        is_local = fits & is_short & (trial.length > 0) & (trial.length < 2)
+        has_converged = fits & is_short & (trial.length > 0) & (trial.length < 2)
         rise = jnp.maximum(trial.value - value - noise(value) * jnp.abs(value), 0)
         step = NewtonStep(
             value=trial.value,
             gradient=trial.gradient,
-            start=jnp.where(is_local, point, face.point(problem, trial.variables)),
-            vector=jnp.where(is_local, direction.vector, 0),
-            predicted=jnp.where(is_local, trial.predicted, trial.gradient),
-            error=jnp.where(is_local, direction.error, 0),
-            excess=jnp.where(is_local, jnp.abs(1 - trial.length) * decrement + rise, 0),
-            is_local=is_local,
+            start=jnp.where(has_converged, point, face.point(problem, trial.variables)),
+            vector=jnp.where(has_converged, direction.vector, 0),
+            predicted=jnp.where(has_converged, trial.predicted, trial.gradient),
+            error=jnp.where(has_converged, direction.error, 0),
+            suboptimality=jnp.where(has_converged, jnp.abs(1 - trial.length) * decrement + rise, 0),
+            has_converged=has_converged,
             products=now.step.products + direction.products,
         )
         is_blocked = (~fits | (trial.length >= longest)) & (trial.length > 0)

@@ -29,16 +29,17 @@ class Span(NamedTuple):
     free: Array
 
 
-def spanning_atoms(pose: Any, *inputs: Any, corral: Any) -> Span:
+def spanning_atoms(build: Any, *inputs: Any, corral: Any) -> Span:
     """The span of a minimiser's face. It takes one stage, or two if some rows of a table tie.
 
-    `pose(*inputs)` gives the domain, the frame, the objective in that frame, the minimiser's active
-    set, and the gradient at the exact minimiser. A `corral` shows that the atoms are independent.
+    `build(*inputs)` gives the domain, the frame, the objective in that frame, the minimiser's
+    active set, and the gradient at the exact minimiser. A `corral` shows that the atoms are
+    independent.
     """
-    span, ties, is_needed = _find_ties(*inputs, pose=pose, independent=isinstance(corral, Corral))
+    span, ties, is_needed = _find_ties(*inputs, build=build, independent=isinstance(corral, Corral))
     if ties is None:
         return span
-    return run_stage(is_needed, lambda: _add_ties(span, ties, *inputs, pose=pose), span)
+    return run_stage(is_needed, lambda: _add_ties(span, ties, *inputs, build=build), span)
 
 
 class _Ties(NamedTuple):
@@ -52,9 +53,9 @@ class _Ties(NamedTuple):
 
 
 @stage
-def _find_ties(*inputs: Any, pose: Any, independent: bool) -> tuple[Span, _Ties | None, Any]:
+def _find_ties(*inputs: Any, build: Any, independent: bool) -> tuple[Span, _Ties | None, Any]:
     """The span. For a table, also the rows that may tie, and whether any member has such rows."""
-    domain, frame, objective, active, gradient = pose(*inputs)
+    domain, frame, objective, active, gradient = build(*inputs)
     view = view_of(domain, frame)
     point = view.combine(active.atoms, active.weights)
     hessian = jax.linearize(jax.grad(objective), point)[1]
@@ -82,9 +83,9 @@ class _Reduction(NamedTuple):
 
 
 @stage
-def _add_ties(span: Span, ties: _Ties, *inputs: Any, pose: Any) -> Span:
+def _add_ties(span: Span, ties: _Ties, *inputs: Any, build: Any) -> Span:
     """Fills the free slots with the tied rows that add to the span, by pivoted Gram-Schmidt."""
-    (domain, frame, objective, *_), point, gradient = pose(*inputs), ties.point, ties.gradient
+    (domain, frame, objective, *_), point, gradient = build(*inputs), ties.point, ties.gradient
     table: Any = view_of(domain, frame).vertex_table()
     hessian = jax.linearize(jax.grad(objective), point)[1]
     # Independence must not depend on the units of a column.
