@@ -11,9 +11,8 @@ from jaxcara.core.active_set import ActiveSet, Noted
 from jaxcara.core.batching import repeat
 from jaxcara.iteration.problem import Distance
 from jaxcara.iteration.protocol import State
+from jaxcara.primitives.native import LONG_CHUNK
 from jaxcara.primitives.reductions import argmin
-
-_FREED = 8  # Slots to free at a time. A small set frees only about one slot in this many.
 
 
 def merges(problem: Distance, atoms: ActiveSet) -> bool:
@@ -25,18 +24,19 @@ def free_slots(state: State, running: Array, chunk: int) -> State:
     """Frees slots for a chunk of steps by merging light atoms, which does not move the point.
 
     New atoms are light. If slots were freed one at a time, they would be merged before they grew.
+    So it frees enough for a long chunk, or in a small set about one slot in that many.
     """
     capacity, memory = state.active.capacity, state.memory
-    count = min(_FREED, 1 + capacity // _FREED)
-    running &= memory.cycle.is_over & ~memory.candidate.is_retry
+    count = min(LONG_CHUNK, 1 + capacity // LONG_CHUNK)
+    running &= memory.cycle.is_over & ~memory.prices.entry.is_retry
     running &= state.active.size > capacity - min(chunk, count)
     crowded = lambda state: running & (state.active.size > capacity - count)
 
     def merge(state: State, wanted: Array) -> State:
-        atoms, memory, candidate = state.active, state.memory, state.memory.candidate
-        lightness = jnp.where(atoms.occupied & (candidate.change == 0), atoms.weights, jnp.inf)
-        freed = argmin(lightness)
-        kept = argmin(jnp.where(atoms.at(freed), jnp.inf, lightness))
+        atoms, memory, entry = state.active, state.memory, state.memory.prices.entry
+        weights = jnp.where(atoms.occupied & (entry.change == 0), atoms.weights, jnp.inf)
+        freed = argmin(weights)
+        kept = argmin(jnp.where(atoms.at(freed), jnp.inf, weights))
         into, out = atoms.at(kept) & wanted, atoms.at(freed) & wanted
         total = atoms.weights[kept] + atoms.weights[freed]
         share = atoms.weights[freed] / total
@@ -45,18 +45,14 @@ def free_slots(state: State, running: Array, chunk: int) -> State:
 
         atom = Noted(blend(atoms.atoms.atom), None)
         atoms = atoms.store(kept, atom, wanted).replace(weights=merged(atoms.weights, total))
-        slot = argmin(atoms.weights)  # The candidate moves to what is now the first free slot.
-        change = jnp.minimum(candidate.change, 0) + atoms.at(slot)
-        candidate = candidate._replace(
-            slot=slot,
-            change=jnp.where(wanted, change, candidate.change),
-            products=merged(candidate.products, blend(candidate.products)),
+        slot = argmin(atoms.weights)  # The entry moves to what is now the first free slot.
+        change = jnp.where(wanted, jnp.minimum(entry.change, 0) + atoms.at(slot), entry.change)
+        entry = entry._replace(
+            change=change, products=merged(entry.products, blend(entry.products))
         )
-        memory = memory._replace(
-            corral=memory.corral.merge(kept, freed, share, wanted),
-            products=merged(memory.products, blend(memory.products)),
-            candidate=candidate,
-        )
-        return state._replace(active=atoms, memory=memory)
+        products = merged(memory.prices.products, blend(memory.prices.products))
+        prices = memory.prices._replace(products=products, slot=slot, entry=entry)
+        corral = memory.corral.merge(kept, freed, share, wanted)
+        return state._replace(active=atoms, memory=memory._replace(corral=corral, prices=prices))
 
     return repeat(crowded, merge, state, count)

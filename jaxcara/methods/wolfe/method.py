@@ -15,7 +15,7 @@ Reference:
     Wolfe, "Finding the Nearest Point in a Polytope".
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -26,15 +26,32 @@ from jaxcara.core.stalling import Progress
 from jaxcara.iteration.corral import Corral
 from jaxcara.iteration.problem import Distance, Probe
 from jaxcara.iteration.protocol import Method, State, Stepping, Traits
-from jaxcara.methods.wolfe.memory import Candidate, Memory
 from jaxcara.methods.wolfe.merging import free_slots, merges
-from jaxcara.methods.wolfe.pricing import price
+from jaxcara.methods.wolfe.pricing import Prices, price
 from jaxcara.methods.wolfe.safeguards import improves, refined, status_of, undone_if_worse
 from jaxcara.primitives.factor import Cycle, Entry
 from jaxcara.primitives.native import LONG_CHUNK, SHORT_CHUNK, expects_kernels
-from jaxcara.primitives.reductions import dot, largest
+from jaxcara.primitives.reductions import dot, largest, norm
 
 _FEW_ATOMS = 32  # A solve this small takes so few steps that a long chunk would waste many.
+
+
+class _Memory(NamedTuple):
+    """With w the state's weights and v its vertices, x = Σ wᵢ·vᵢ and the residual r = x − target.
+
+    The state's weights and probe stay as they are until the minor cycles are over.
+    """
+
+    corral: Corral
+    cycle: Cycle  # how far the minor cycles have moved from w
+    prices: Prices
+    kkt_error: Array  # the largest of `prices.products` in size
+    size: Array  # Σ wᵢ·‖vᵢ‖, which sets the size of rounding errors in x
+    progress: Progress  # counts the major cycles in a row that gained no atom
+
+    def scale(self, problem: Distance) -> Array:
+        """The size of the terms that the residual is made of."""
+        return jnp.maximum(self.size, norm(problem.target))
 
 
 class Wolfe(Method):
@@ -48,30 +65,22 @@ class Wolfe(Method):
         atoms, probe, memory = state.active, state.probe, state.memory
 
         # In a major cycle the oracle's atom v joins with no weight, and ⟨r, v − x⟩ = −gap.
-        slot, enters = memory.candidate.slot, running & memory.cycle.is_over & improves(state)
-        entry = memory.candidate.entry(atoms.at(slot) & ~atoms.occupied & enters)
-        atoms = atoms.store_at(entry.at, probe.atom, slot)
-        products = jnp.where(entry.at, -probe.gap, memory.products)
+        prices, enters = memory.prices, running & memory.cycle.is_over & improves(state)
+        entry = prices.entry._replace(at=atoms.at(prices.slot) & ~atoms.occupied & enters)
+        atoms = atoms.store_at(entry.at, probe.atom, prices.slot)
+        products = jnp.where(entry.at, -probe.gap, prices.products)
 
         # Find a and move towards it. The change is a − w once that arrives, and zero until then.
         pivot = memory.corral.pivot(memory.cycle, atoms.weights, products, entry, running)
         atoms = atoms.replace(weights=pivot.applied_to(atoms.weights))
 
         # Update r, and ask the oracle for the atom of the next major cycle.
-        prices = price(problem, state, atoms, pivot, running)
+        probe, prices = price(problem, state, atoms, pivot, running)
 
-        atoms, prices, progress = undone_if_worse(problem, state, atoms, prices, pivot.has_arrived)
-        memory = Memory(
-            corral=pivot.factor,
-            cycle=pivot.cycle,
-            products=prices.products,
-            kkt_error=largest(prices.products),
-            candidate=prices.candidate,
-            is_measured=None if problem.gram is None else prices.is_measured,
-            size=dot(atoms.weights, pivot.factor.lengths),
-            progress=progress,
-        )
-        state = State(atoms, prices.probe, memory=memory)
+        atoms, probe, progress = undone_if_worse(problem, state, atoms, probe, prices, pivot)
+        kkt_error, size = largest(prices.products), dot(atoms.weights, pivot.factor.lengths)
+        memory = _Memory(pivot.factor, pivot.cycle, prices, kkt_error, size, progress)
+        state = State(atoms, probe, memory=memory)
         return state._replace(status=status_of(problem, state))
 
     def init(self, problem: Distance, start: ActiveSet, memory: Any) -> State:
@@ -88,19 +97,10 @@ class Wolfe(Method):
             residual += domain.combine(atoms.atoms, pivot.change)
 
         # With nothing to add, the first step only prices this residual.
-        zeros, unknown = jnp.zeros_like(atoms.weights), jnp.full((), jnp.inf, residual.dtype)
-        point = problem.target + residual
+        point, unknown = problem.target + residual, jnp.full((), jnp.inf, residual.dtype)
         probe = Probe(point, value=unknown, gradient=residual, atom=atoms.atom(0), gap=unknown)
-        memory = Memory(
-            corral=corral,
-            cycle=cycle,
-            products=zeros,
-            kkt_error=unknown,
-            candidate=Candidate.none(zeros),
-            is_measured=None if problem.gram is None else jnp.array(True),
-            size=dot(atoms.weights, corral.lengths),
-            progress=Progress.start(),
-        )
+        prices, size = Prices.none(problem, atoms.weights), dot(atoms.weights, corral.lengths)
+        memory = _Memory(corral, cycle, prices, unknown, size, Progress.start())
         return State(atoms, probe, memory=memory)
 
     def finish(self, problem: Distance, state: State) -> State:

@@ -9,31 +9,32 @@ from jaxcara.core.numerics import epsilon, select
 from jaxcara.core.stalling import Progress
 from jaxcara.core.status import RUNNING, Status, first_status
 from jaxcara.iteration.corral import Corral, positive
-from jaxcara.iteration.problem import Distance
+from jaxcara.iteration.problem import Distance, Probe
 from jaxcara.iteration.protocol import State
 from jaxcara.methods.wolfe.merging import merges
 from jaxcara.methods.wolfe.pricing import Prices
+from jaxcara.primitives.factor import Pivot
 from jaxcara.primitives.reductions import square, total
 
 _PATIENCE = 1  # One idle major cycle may just refine the residual. A second one is a stall.
 
 
 def undone_if_worse(
-    problem: Distance, before: State, moved: ActiveSet, prices: Prices, has_arrived: Array
-) -> tuple[ActiveSet, Prices, Progress]:
+    problem: Distance, before: State, moved: ActiveSet, new: Probe, prices: Prices, pivot: Pivot
+) -> tuple[ActiveSet, Probe, Progress]:
     """Keeps a step unless ½‖r‖² grew by more than rounding. Also counts the idle major cycles.
 
     Only a factor that rounding has ruined can make it grow, so the method then stalls.
     """
-    old, new, scale = before.probe, prices.probe, before.memory.scale(problem)
+    old, scale = before.probe, before.memory.scale(problem)
     # The error of ½‖r‖² is about ε·scale·‖r‖ if r was measured, and ε·scale² if it was estimated.
-    both_measured = problem.gram is None or prices.is_measured & before.memory.is_measured
+    both_measured = problem.gram is None or prices.is_measured & before.memory.prices.is_measured
     error = accuracy.rounding(scale) * scale * jnp.where(both_measured, jnp.sqrt(old.value), scale)
     is_kept = new.value <= old.value + error
 
-    slot = before.memory.candidate.slot
+    slot = before.memory.prices.slot
     was_free = before.active.weights[slot] == 0
-    counts = has_arrived & (old.value < jnp.inf)  # The first step only prices the start.
+    counts = pivot.has_arrived & (old.value < jnp.inf)  # The first step only prices the start.
     if merges(problem, moved):  # A full set is then only waiting for the next merge.
         counts &= was_free
     progress = before.memory.progress.after(
@@ -43,7 +44,7 @@ def undone_if_worse(
 
     weights, value = select(is_kept, (moved.weights, new.value), (before.active.weights, old.value))
     probe = new._replace(value=value, gap=jnp.where(is_kept, new.gap, 2 * value))
-    return moved.replace(weights=weights), prices._replace(probe=probe), progress
+    return moved.replace(weights=weights), probe, progress
 
 
 def improves(state: State) -> Array:
@@ -57,11 +58,11 @@ def status_of(problem: Distance, state: State) -> Array:
     """The method stalls if r is rounding error, or is normal to the corral and no atom improves."""
     memory, distance = state.memory, jnp.sqrt(2 * state.probe.value)
     is_normal = memory.kkt_error <= accuracy.jitter(distance) * memory.size * distance
-    if memory.is_measured is not None:
-        is_normal &= memory.is_measured
+    if memory.prices.is_measured is not None:
+        is_normal &= memory.prices.is_measured
     stalled = (distance <= epsilon(distance) * memory.size / 2) | (is_normal & ~improves(state))
     can_fill = problem.needs_atoms and problem.is_short_of_atoms(state.active.capacity)
-    is_full = can_fill and improves(state) & (state.active.weights[memory.candidate.slot] > 0)
+    is_full = can_fill and improves(state) & (state.active.weights[memory.prices.slot] > 0)
     return cycle_status(memory.cycle.is_over, stalled | memory.progress.is_slow(_PATIENCE), is_full)
 
 
