@@ -141,15 +141,21 @@ class ConditionalGradient(Method):
             end = problem.domain.combine(atoms.atoms, move.weights)
         else:
             end = problem.domain.vertex(probe.atom)
-        segment = Segment.leaving(probe, move.direction, move.longest, end)
-        trial, curvature = self.rule.search(problem, segment, memory.steps, memory.curvature, fits)
+        start = Trial(jnp.zeros_like(move.longest), probe.point, probe.value, probe.gradient)
+        segment = Segment(problem, start, move.direction, move.longest, end)
+        trial, curvature = self.rule.search(segment, memory.steps, memory.curvature, fits)
 
         # At the end of the segment the weights are exactly the move's, so a drop step drops.
         fraction = divide(trial.length, move.longest)
         weights = atoms.weights + fraction * (move.weights - atoms.weights)
         moved = atoms.replace(weights=jnp.where(fraction == 1, move.weights, weights))
         gains = self._gains(problem, moved, trial.gradient)
-        new = self._probe(problem, moved, trial, gains, probe, fits)
+        call_oracle = lambda: problem.probe(trial.point, (trial.value, trial.gradient))
+        if self.lazy:
+            held, suffices = self._lazy_probe(moved, trial, gains, probe)
+            new = when(fits & ~suffices, call_oracle, held)
+        else:
+            new = call_oracle()
 
         status = first_status((~fits, Status.MAX_ATOMS))
         weights, new = select(fits, (moved.weights, new), (atoms.weights, probe))
@@ -185,30 +191,22 @@ class ConditionalGradient(Method):
     def _gains(self, problem: Problem, atoms: ActiveSet, gradient: Array) -> Array:
         if not (self.compares_atoms or self.lazy):
             return jnp.zeros_like(atoms.weights)
-        products = jnp.where(
-            atoms.occupied, problem.domain.inner(atoms.atoms, atoms.occupied, gradient), 0
-        )
+        products = problem.domain.inner(atoms.atoms, atoms.occupied, gradient)
+        products = jnp.where(atoms.occupied, products, 0)
         level = dot(atoms.weights, products) / total(atoms.weights)
         return jnp.where(atoms.occupied, level - products, 0)
 
-    def _probe(
-        self,
-        problem: Problem,
-        atoms: ActiveSet,
-        at: Trial,
-        gains: Array,
-        last: Probe,
-        running: Array,
-    ) -> Probe:
-        call_oracle = lambda: problem.probe(at.point, (at.value, at.gradient))
-        if not self.lazy:
-            return call_oracle()
-        # Skip the oracle while the active set offers half of the last gap. That gap, plus any rise
-        # in the value, still bounds the error.
+    def _lazy_probe(
+        self, atoms: ActiveSet, at: Trial, gains: Array, last: Probe
+    ) -> tuple[Probe, Array]:
+        """A probe with the best atom held, and whether the active set offers half of the last gap.
+
+        That gap, plus any rise in the value, still bounds the error.
+        """
         local_gap = jnp.max(gains) - (jnp.min(gains) if self.compares_atoms else 0)
         gap = last.gap + jnp.maximum(at.value - last.value, 0)
         held = Probe(at.point, at.value, at.gradient, atoms.atom(_best_slot(atoms, gains)), gap)
-        return when(running & ~(local_gap >= gap / 2), call_oracle, held)
+        return held, local_gap >= gap / 2
 
 
 def _best_slot(active: ActiveSet, gains: Array) -> Array:

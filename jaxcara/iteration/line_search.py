@@ -13,17 +13,17 @@ from jaxcara.core.checks import as_constant, as_scalar
 from jaxcara.core.closure import Closure
 from jaxcara.core.module import Module, static
 from jaxcara.core.numerics import divide, select
-from jaxcara.iteration.problem import Probe, Problem
-from jaxcara.primitives.reductions import dot
+from jaxcara.iteration.problem import Problem
+from jaxcara.primitives.reductions import dot, square
 
-MOST_HALVINGS = 64  # The bound on backtracking, which is more than a float's mantissa has bits.
+MAX_HALVINGS = 64  # The bound on backtracking, which is more than a float's mantissa has bits.
 MAX_TRIALS = 24  # The bound on a secant search, where two or three trials are usual.
 _DECAY = 0.9  # The factor on the estimated curvature at each step, as Pedregosa et al. advise.
 _EXPANSION = 16  # The factor between two trials, while a bracket lacks one of its ends.
 
 
 class Trial(NamedTuple):
-    """A step along a segment, and the objective at its end."""
+    """A step of some length or rate, and the objective at its end."""
 
     length: Array
     point: Array
@@ -31,31 +31,44 @@ class Trial(NamedTuple):
     gradient: Array
 
 
+class Step(NamedTuple):
+    """The trial that a rule chose, with the rule's new estimate of the curvature."""
+
+    trial: Trial
+    curvature: Array
+
+
 class Segment(NamedTuple):
     """The points `start.point + length · direction`, up to `end` at the length `longest`."""
 
+    problem: Problem
     start: Trial
     direction: Array
     longest: Array
     end: Array
 
-    @classmethod
-    def leaving(cls, probe: Probe, direction: Array, longest: Array, end: Array) -> "Segment":
-        start = Trial(jnp.zeros_like(longest), probe.point, probe.value, probe.gradient)
-        return cls(start, direction, longest, end)
-
     def slope(self, trial: Trial) -> Array:
         """The objective's derivative along the segment."""
         return directional_slope(trial.gradient, self.direction)
 
-    def attempt(self, problem: Problem, length: Array) -> Trial:
+    def attempt(self, length: Array) -> Trial:
         """Evaluates the objective at a step. Rounding never takes a coordinate past either end."""
         length = jnp.clip(jnp.nan_to_num(length), 0, self.longest)
         start = self.start.point
         low, high = jnp.minimum(start, self.end), jnp.maximum(start, self.end)
         point = jnp.clip(start + length * self.direction, low, high)
         point = jnp.where((length == self.longest) & (length > 0), self.end, point)
-        return Trial(length, point, *problem.evaluate(point))
+        return Trial(length, point, *self.problem.evaluate(point))
+
+    def model_minimum(self, curvature: Array) -> Array:
+        """The best length if the objective has this curvature. With none, that is the longest."""
+        slope = self.slope(self.start)
+        length = divide(-slope, jnp.maximum(curvature, 0) * square(self.direction), self.longest)
+        return jnp.where(slope < 0, jnp.minimum(length, self.longest), 0)
+
+    def short_step(self, curvature: Array) -> Step:
+        """The step to that minimum."""
+        return Step(self.attempt(self.model_minimum(curvature)), curvature)
 
 
 class StepRule(Module):
@@ -65,10 +78,8 @@ class StepRule(Module):
     from one step to the next, and starts at zero.
     """
 
-    def search(
-        self, problem: Problem, segment: Segment, count: Array, curvature: Array, running: Array
-    ) -> tuple[Trial, Array]:
-        """The step to take after `count` earlier ones, and the new `curvature`."""
+    def search(self, segment: Segment, count: Array, curvature: Array, running: Array) -> Step:
+        """The step to take after `count` earlier ones."""
         raise NotImplementedError
 
     def is_valid(self) -> Array:
@@ -83,11 +94,9 @@ class Schedule(StepRule):
     def __init__(self, function: Callable[[Array], Any]) -> None:
         self.function = Closure(function, jnp.int32(0))
 
-    def search(
-        self, problem: Problem, segment: Segment, count: Array, curvature: Array, running: Array
-    ) -> tuple[Trial, Array]:
+    def search(self, segment: Segment, count: Array, curvature: Array, running: Array) -> Step:
         length = jnp.asarray(self.function(count), curvature.dtype)
-        return segment.attempt(problem, length), curvature
+        return Step(segment.attempt(length), curvature)
 
 
 class ShortStep(StepRule):
@@ -105,23 +114,18 @@ class ShortStep(StepRule):
     def is_valid(self) -> Array:
         return (self.smoothness > 0) & jnp.isfinite(self.smoothness)
 
-    def search(
-        self, problem: Problem, segment: Segment, count: Array, curvature: Array, running: Array
-    ) -> tuple[Trial, Array]:
-        curvature = problem.curvature_in_frame(self.smoothness.astype(curvature.dtype))
-        return segment.attempt(problem, _model_minimum(segment, curvature)), curvature
+    def search(self, segment: Segment, count: Array, curvature: Array, running: Array) -> Step:
+        smoothness = self.smoothness.astype(curvature.dtype)
+        return segment.short_step(segment.problem.curvature_in_frame(smoothness))
 
 
 class Quadratic(StepRule):
     """The exact step for a quadratic objective, from one product with its Hessian."""
 
-    def search(
-        self, problem: Problem, segment: Segment, count: Array, curvature: Array, running: Array
-    ) -> tuple[Trial, Array]:
+    def search(self, segment: Segment, count: Array, curvature: Array, running: Array) -> Step:
         direction = segment.direction
-        second = dot(direction, problem.hessian(segment.start.point)(direction))
-        curvature = divide(second, dot(direction, direction))
-        return segment.attempt(problem, _model_minimum(segment, curvature)), curvature
+        second = dot(direction, segment.problem.hessian(segment.start.point)(direction))
+        return segment.short_step(divide(second, square(direction)))
 
 
 class Backtracking(StepRule):
@@ -135,25 +139,16 @@ class Backtracking(StepRule):
         Line-Search", Algorithm 2.
     """
 
-    def search(
-        self, problem: Problem, segment: Segment, count: Array, curvature: Array, running: Array
-    ) -> tuple[Trial, Array]:
-        def overshot(now: _Estimate) -> Array:
+    def search(self, segment: Segment, count: Array, curvature: Array, running: Array) -> Step:
+        def overshot(now: Step) -> Array:
             return running & (now.trial.length > 0) & ~(segment.slope(now.trial) <= 0)
 
-        def shorten(now: _Estimate, wanted: Array) -> _Estimate:
+        def shorten(now: Step, wanted: Array) -> Step:
             length = now.trial.length / 2
-            bound = divide(-segment.slope(segment.start), length * _square(segment))
-            return select(wanted, _Estimate(segment.attempt(problem, length), curvature=bound), now)
+            bound = divide(-segment.slope(segment.start), length * square(segment.direction))
+            return select(wanted, Step(segment.attempt(length), curvature=bound), now)
 
-        curvature = _DECAY * curvature
-        first = _Estimate(segment.attempt(problem, _model_minimum(segment, curvature)), curvature)
-        return repeat(overshot, shorten, first, MOST_HALVINGS)
-
-
-class _Estimate(NamedTuple):
-    trial: Trial
-    curvature: Array  # for which that trial is the short step
+        return repeat(overshot, shorten, segment.short_step(_DECAY * curvature), MAX_HALVINGS)
 
 
 class Secant(StepRule):
@@ -170,13 +165,11 @@ class Secant(StepRule):
     def __init__(self, accuracy: float = 1e-2) -> None:
         self.accuracy = as_constant("accuracy", accuracy, 0)
 
-    def search(
-        self, problem: Problem, segment: Segment, count: Array, curvature: Array, running: Array
-    ) -> tuple[Trial, Array]:
+    def search(self, segment: Segment, count: Array, curvature: Array, running: Array) -> Step:
         initial = segment.slope(segment.start)
 
         def refine(now: _SecantSearch, wanted: Array) -> _SecantSearch:
-            trial = segment.attempt(problem, now.bracket.guess)
+            trial = segment.attempt(now.bracket.guess)
             slope = segment.slope(trial)
             bracket = now.bracket.after(trial.length, slope)
             error = jitter(slope) * dot(jnp.abs(trial.gradient), jnp.abs(segment.direction))
@@ -185,13 +178,12 @@ class Secant(StepRule):
             best = select(wanted & (is_flat | (slope <= 0)), trial, now.best)
             return _SecantSearch(best, bracket, goes_on=~is_done)
 
-        bracket = RootBracket.start(initial, _model_minimum(segment, curvature))
-        first = _SecantSearch(
-            segment.start, bracket, running & (initial < 0) & (segment.longest > 0)
-        )
+        bracket = RootBracket.start(initial, segment.model_minimum(curvature))
+        descends = running & (initial < 0) & (segment.longest > 0)
+        first = _SecantSearch(segment.start, bracket, goes_on=descends)
         trial = repeat(lambda now: now.goes_on, refine, first, MAX_TRIALS).best
-        estimate = divide(segment.slope(trial) - initial, trial.length * _square(segment))
-        return trial, jnp.where((estimate > 0) & jnp.isfinite(estimate), estimate, curvature)
+        estimate = divide(segment.slope(trial) - initial, trial.length * square(segment.direction))
+        return Step(trial, jnp.where((estimate > 0) & jnp.isfinite(estimate), estimate, curvature))
 
 
 class RootBracket(NamedTuple):
@@ -255,14 +247,3 @@ def as_step_rule(step: Any) -> StepRule | None:
         return Schedule(step)
     length = as_scalar("step", step, strict=True)
     return Schedule(lambda count: length)
-
-
-def _square(segment: Segment) -> Array:
-    return dot(segment.direction, segment.direction)
-
-
-def _model_minimum(segment: Segment, curvature: Array) -> Array:
-    """The best step if the objective has this curvature. With none, that is the longest."""
-    slope = segment.slope(segment.start)
-    length = divide(-slope, jnp.maximum(curvature, 0) * _square(segment), segment.longest)
-    return jnp.where(slope < 0, jnp.minimum(length, segment.longest), 0)

@@ -1,7 +1,5 @@
 """The step that the projecting methods share."""
 
-from typing import NamedTuple
-
 import jax.numpy as jnp
 from jax import Array
 
@@ -9,19 +7,10 @@ from jaxcara.capabilities import Projection, Record
 from jaxcara.core.batching import repeat
 from jaxcara.core.numerics import divide, select
 from jaxcara.divergences import KL, Divergence, Euclidean
-from jaxcara.iteration.line_search import MOST_HALVINGS
+from jaxcara.iteration.line_search import MAX_HALVINGS, Trial, directional_slope
 from jaxcara.iteration.problem import Probe, Problem
 from jaxcara.iteration.protocol import Method, Stepping, Traits
 from jaxcara.primitives.reductions import dot, largest
-
-
-class TrialStep(NamedTuple):
-    """The point that a step of some rate reaches, with the value and the gradient there."""
-
-    rate: Array
-    point: Array
-    value: Array
-    gradient: Array
 
 
 class Projecting(Method):
@@ -51,30 +40,29 @@ class Projecting(Method):
         flatness = largest(self.geometry.flatness(probe.point))
         return divide(largest(direction), flatness * largest(probe.gradient), 1)
 
-    def mirror_step(
-        self, problem: Problem, point: Array, gradient: Array, rate: Array
-    ) -> TrialStep:
-        """One step of mirror descent."""
+    def mirror_step(self, problem: Problem, point: Array, gradient: Array, rate: Array) -> Trial:
+        """One step of mirror descent. The trial's length is the rate."""
         theta = self._mirror(point) - rate * gradient
         point = Projection.unchecked(problem.domain).project(theta, self.geometry)
-        return TrialStep(rate, point, *problem.evaluate(point))
+        return Trial(rate, point, *problem.evaluate(point))
 
     def backtrack(
         self, problem: Problem, point: Array, gradient: Array, rate: Array, running: Array
-    ) -> TrialStep:
+    ) -> Trial:
         """Halves the rate η until the move s has η·⟨change in ∇f, s⟩ ≤ ⟨change in ∇φ, s⟩."""
 
-        def too_long(trial: TrialStep) -> Array:
+        def too_long(trial: Trial) -> Array:
             move = trial.point - point
-            curvature = dot(jnp.where(move == 0, 0, trial.gradient - gradient), move)
+            curvature = directional_slope(trial.gradient - gradient, move)
             allowed = dot(self._mirror(trial.point) - self._mirror(point), move)
-            return running & ~((trial.rate * curvature <= allowed) & jnp.isfinite(trial.value))
+            return running & ~((trial.length * curvature <= allowed) & jnp.isfinite(trial.value))
 
-        def halve(trial: TrialStep, wanted: Array) -> TrialStep:
-            return select(wanted, self.mirror_step(problem, point, gradient, trial.rate / 2), trial)
+        def halve(trial: Trial, wanted: Array) -> Trial:
+            shorter = self.mirror_step(problem, point, gradient, trial.length / 2)
+            return select(wanted, shorter, trial)
 
         first = self.mirror_step(problem, point, gradient, rate)
-        return repeat(too_long, halve, first, MOST_HALVINGS)
+        return repeat(too_long, halve, first, MAX_HALVINGS)
 
     def _mirror(self, point: Array) -> Array:
         return self.geometry.mirror(self.geometry.interior(point))

@@ -55,5 +55,5 @@ class AcceleratedGradient(Projecting):
         trial = self.backtrack(problem, y, gradient, rate, running)
         uphill = dot(y - trial.point, trial.point - probe.point) > 0
         new = problem.probe(trial.point, (trial.value, trial.gradient))
-        memory = _Momentum(probe.point, jnp.where(uphill, 0, age + 1), _GROWTH * trial.rate)
+        memory = _Momentum(probe.point, jnp.where(uphill, 0, age + 1), _GROWTH * trial.length)
         return State(None, select(running, new, probe), memory=memory)

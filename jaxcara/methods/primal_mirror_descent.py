@@ -80,5 +80,5 @@ class PrimalMirrorDescent(Projecting):
             rate = jnp.asarray(self.schedule.function(count), rate.dtype)
             trial = self.mirror_step(problem, probe.point, probe.gradient, rate)
         new = problem.probe(trial.point, (trial.value, trial.gradient))
-        memory = _Memory(steps=count + 1, rate=_GROWTH * trial.rate)
+        memory = _Memory(steps=count + 1, rate=_GROWTH * trial.length)
         return State(None, select(running, new, probe), memory=memory)
