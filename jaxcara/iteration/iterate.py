@@ -16,25 +16,18 @@ from jaxcara.core.status import Status, first_status
 from jaxcara.iteration.problem import Problem
 from jaxcara.iteration.protocol import Method, State, Stepping, Traits
 
+PATIENCE = 50  # The usual `Stepping.patience` of a method that has a line search.
 _CHECK_INTERVAL = 128  # Steps of slow progress between two checks for an undefined objective.
 
 
 class _Run(NamedTuple):
-    """A method's state, and what the loop knows about its progress.
-
-    Attributes:
-        state: The method's state.
-        steps: The number of steps so far.
-        any_gain: Counts the steps since the value or the gap last improved.
-        fast_gain: Counts the steps since the gap last fell to a quarter.
-        is_blocked: Whether the objective was found to be undefined just ahead.
-    """
+    """A method's state, and what the loop knows about its progress."""
 
     state: State
     steps: Array
-    any_gain: Progress
-    fast_gain: Progress
-    is_blocked: Array
+    any_gain: Progress  # counts the steps since the value or the gap last improved
+    fast_gain: Progress  # counts the steps since the gap last fell to a quarter
+    is_blocked: Array  # whether the objective was found to be undefined just ahead
 
 
 def iterate(
@@ -56,7 +49,6 @@ def iterate(
     If it `stops_if_slow`, then a method that converges too slowly stalls, so that the polish can
     take over. The other keywords are those of `loop.run`.
     """
-
     stepping, ends_by_itself = Stepping.of(method), stops_if_slow or Traits.of(method).is_finite
 
     def step(run: _Run, running: Array) -> _Run:

@@ -7,6 +7,7 @@ from jaxcara.capabilities import Projection, Record
 from jaxcara.core.batching import repeat
 from jaxcara.core.numerics import divide, select
 from jaxcara.divergences import KL, Divergence, Euclidean
+from jaxcara.iteration.iterate import PATIENCE
 from jaxcara.iteration.line_search import MAX_HALVINGS, Trial, directional_slope
 from jaxcara.iteration.problem import Probe, Problem
 from jaxcara.iteration.protocol import Method, Stepping, Traits
@@ -17,7 +18,7 @@ class Projecting(Method):
     """A method that needs the domain's exact projection, and keeps no atoms."""
 
     def capabilities(self) -> tuple[Record, ...]:
-        return Traits(keeps_atoms=False), Stepping(chunk=2, patience=50)
+        return Traits(keeps_atoms=False), Stepping(chunk=2, patience=PATIENCE)
 
     @property
     def geometry(self) -> Divergence:

@@ -17,7 +17,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcara.capabilities import Record
-from jaxcara.core.accuracy import jitter, rounding
+from jaxcara.core.accuracy import jitter, noise, rounding
 from jaxcara.core.active_set import ActiveSet
 from jaxcara.core.numerics import divide, epsilon, matmul, select
 from jaxcara.core.stalling import Progress
@@ -33,7 +33,6 @@ from jaxcara.primitives.rows import combine_rows
 
 _PATIENCE = 3  # The most major cycles in a row that may gain no atom.
 _LEAST_VALUE = 1 / 32  # Stall once the squared MMD is below this share of its error bound.
-_GAP_ERROR = 8  # The gap's rounding error is this many times the value's, as less averages out.
 
 
 class Discrepancy(Problem):
@@ -60,11 +59,11 @@ class Discrepancy(Problem):
 
     def value_error(self, point: Array) -> Array:
         """A bound on the squared MMD's rounding error, most of which averages out."""
-        return epsilon(point) * dot(jnp.abs(point - self.target), self.lengths) ** 2 / 2
+        return epsilon(point) * self._size_of_terms(point)
 
     def gap_error(self, point: Array) -> Array:
-        """The same for a probe's gap."""
-        return _GAP_ERROR * self.value_error(point)
+        """The same for a probe's gap, of whose error less averages out."""
+        return noise(point) * self._size_of_terms(point)
 
     def judge(self, probe: Probe) -> Assessment:
         squared = jnp.maximum(2 * probe.value, 0)
@@ -72,6 +71,9 @@ class Discrepancy(Problem):
         lower = jnp.clip(divide(squared - probe.gap - self.gap_error(probe.point), value), 0, value)
         solved = squared + self.value_error(probe.point) <= self.goal**2
         return Assessment(value, value - lower, solved)
+
+    def _size_of_terms(self, point: Array) -> Array:
+        return dot(jnp.abs(point - self.target), self.lengths) ** 2 / 2
 
 
 class Herding(Method):
@@ -180,8 +182,7 @@ def _with_row(
     atom, at = atoms.atoms[slot], atoms.at(slot) & wanted
     row = problem.embedding.row(atom)
     products = row[atoms.atoms] + at * ridge(problem.lengths[atom])
-    gram = jnp.where(
-        at[None], products[:, None], jnp.where(at[:, None], products[None], memory.gram)
-    )
+    gram = jnp.where(at[:, None], products[None], memory.gram)
+    gram = jnp.where(at[None], products[:, None], gram)
     rows = memory.rows.at[jnp.where(wanted, slot, atoms.capacity)].set(row, mode="drop")
     return memory._replace(rows=rows, gram=gram)

@@ -15,13 +15,14 @@ from jax import Array
 from jaxcara.capabilities import Record
 from jaxcara.core.accuracy import jitter
 from jaxcara.core.numerics import epsilon, select
+from jaxcara.iteration.iterate import PATIENCE
+from jaxcara.iteration.line_search import directional_slope
 from jaxcara.iteration.problem import Problem
 from jaxcara.iteration.projecting import Projecting, mirrored, shifted
 from jaxcara.iteration.protocol import State, Stepping
 from jaxcara.primitives.native import expects_kernels
 from jaxcara.primitives.reductions import dot
 
-_PATIENCE = 100  # The value need not fall in every step, so this is twice the usual.
 _MEMORY = 7  # The line search remembers the last one or two blocks of this many values.
 _ARMIJO = 1e-4  # A step must gain this share of the decrease that the slope promises.
 _MAX_CHANGE = 1e3  # One estimate of the curvature changes the rate by at most this factor.
@@ -59,15 +60,14 @@ class SpectralGradient(Projecting):
     """
 
     def capabilities(self) -> tuple[Record, ...]:
-        stepping = Stepping(chunk=2 if expects_kernels() else 4, patience=_PATIENCE)
+        # The value need not fall in every step, so the patience is twice the usual.
+        stepping = Stepping(chunk=2 if expects_kernels() else 4, patience=2 * PATIENCE)
         return stepping, *super().capabilities()
 
     def init(self, problem: Problem, start: Array, memory: Any) -> State:
         probe = problem.probe(start)
         reference = _Reference(before=probe.value, recent=probe.value, size=jnp.int32(1))
-        return State(
-            None, probe, memory=_Memory(rate=self.first_rate(problem, probe), reference=reference)
-        )
+        return State(None, probe, memory=_Memory(self.first_rate(problem, probe), reference))
 
     def step(self, problem: Problem, state: State, running: Array) -> State:
         probe, (rate, reference) = state.probe, state.memory
@@ -75,26 +75,20 @@ class SpectralGradient(Projecting):
         new, move = problem.probe(point), point - probe.point
         # The slope along the move is at most −length / rate, whose sign rounding cannot flip.
         length = dot(move, mirrored(problem, point) - mirrored(problem, probe.point))
-        curvature = dot(move, jnp.where(move == 0, 0, new.gradient - probe.gradient))
+        curvature = directional_slope(new.gradient - probe.gradient, move)
 
         # Near the optimum, values differ by only rounding. By convexity, slopes prove descent too.
-        ceiling = jnp.maximum(reference.before, reference.recent) + jitter(rate) * jnp.abs(
-            probe.value
-        )
+        rounding = jitter(rate) * jnp.abs(probe.value)
+        ceiling = jnp.maximum(reference.before, reference.recent) + rounding
         descends = (new.value <= ceiling - _ARMIJO * length / rate) | (curvature <= length / rate)
         descends &= jnp.isfinite(new.value + curvature)
 
         spectral = jnp.where(curvature > 0, length / curvature, jnp.inf)
-        faster = jnp.where(
-            length > 0, jnp.minimum(spectral, _MAX_CHANGE * rate), _DEFAULT_CHANGE * rate
-        )
+        faster = jnp.minimum(spectral, _MAX_CHANGE * rate)
+        faster = jnp.where(length > 0, faster, _DEFAULT_CHANGE * rate)
         faster = jnp.minimum(faster, self.first_rate(problem, probe) / epsilon(rate))
-        slower = jnp.clip(
-            jnp.where(jnp.isfinite(spectral), spectral, rate / _DEFAULT_CHANGE),
-            rate / _MAX_CHANGE,
-            rate / 2,
-        )
-        memory = select(
-            descends, _Memory(faster, reference.after(new.value)), _Memory(slower, reference)
-        )
+        slower = jnp.where(jnp.isfinite(spectral), spectral, rate / _DEFAULT_CHANGE)
+        slower = jnp.clip(slower, rate / _MAX_CHANGE, rate / 2)
+        accepted = _Memory(faster, reference.after(new.value))
+        memory = select(descends, accepted, _Memory(slower, reference))
         return State(None, select(running & descends, new, probe), memory=memory)

@@ -25,6 +25,7 @@ from jaxcara.core.checks import as_scalar, as_size
 from jaxcara.core.module import static
 from jaxcara.core.numerics import epsilon, select
 from jaxcara.core.status import Status, first_status
+from jaxcara.iteration.iterate import PATIENCE
 from jaxcara.iteration.problem import Problem
 from jaxcara.iteration.protocol import Method, State, Stepping, Traits
 from jaxcara.iteration.saddle import Saddle, as_saddle
@@ -36,7 +37,6 @@ from jaxcara.primitives.slots import find_slot
 
 _SHORT = 1e-3  # A step this short has met a kink that ε was too small to include.
 _MAX_PAYOFFS = 2**25  # The most numbers that the exact solver may store.
-_PATIENCE = 50  # This many steps with no progress are enough to halve ε down to rounding.
 
 
 class _Blend(NamedTuple):
@@ -93,7 +93,8 @@ class ConditionalSubgradient(Method):
         self.inner_steps = as_size("inner_steps", inner_steps)
 
     def capabilities(self) -> tuple[Record, ...]:
-        stepping = Stepping(chunk=1, patience=_PATIENCE if self.line_search else None)
+        # The patience is enough steps for the line search to halve ε down to rounding.
+        stepping = Stepping(chunk=1, patience=PATIENCE if self.line_search else None)
         return Traits(is_nonsmooth=True, manages_capacity=True), stepping
 
     def specialise(self, problem: Problem) -> Method:
