@@ -61,6 +61,10 @@ class Saddle(Problem):
         """The gradient in x of the game's payoff."""
         return jax.grad(lambda x: dot(dual, self.image(x)) + self.smooth(x))(point)
 
+    def best_response(self, point: Array, dual: Array) -> Any:
+        """The oracle's atom for that gradient."""
+        return self.domain.best_atom(self.slope(point, dual))
+
     def subgradient(self, image: Array) -> Array:
         """A subgradient of `outer`, which is a best response of the dual player."""
         return jax.grad(self.objective.outer)(image)
@@ -80,26 +84,20 @@ class Saddle(Problem):
         products = jnp.maximum(jnp.abs(plain - offset), 2 * jnp.abs(mixed - offset))
         return epsilon(point) * (jnp.abs(offset) + products)
 
-    def lower_bound(self, point: Array, image: Array, dual: Array, slope: Array) -> Array:
-        """The least over the domain of the payoff's tangent at `point`, which is below f."""
+    def bracket(self, point: Array, image: Array, dual: Array, slope: Array) -> Bracket:
+        """The bound is the least over the domain of the payoff's tangent, which is below f."""
         drop = descent(self.domain, point, slope, self.domain.best_atom(slope))
-        return dot(dual, image) + self.smooth(point) - drop
-
-    def bracket(
-        self, point: Array, image: Array, dual: Array, slope: Array, last: Bracket | None = None
-    ) -> Bracket:
-        """The point's bracket, with this dual point or with the `last` one if that is better."""
-        bound = self.lower_bound(point, image, dual, slope)
-        bracket = Bracket(point, self.value(point, image), dual, bound)
-        return bracket if last is None else bracket.with_better_bound(last)
+        bound = dot(dual, image) + self.smooth(point) - drop
+        return Bracket(point, self.value(point, image), dual, bound)
 
     def examine(
         self, point: Array, dual: Array | None = None, last: Bracket | None = None
     ) -> Bracket:
-        """The same from scratch. The dual point is by default a subgradient."""
+        """The point's bracket for `dual` or a subgradient, with the `last` bound if better."""
         image = self.image(point)
         dual = self.subgradient(image) if dual is None else dual
-        return self.bracket(point, image, dual, self.slope(point, dual), last)
+        bracket = self.bracket(point, image, dual, self.slope(point, dual))
+        return bracket if last is None else bracket.with_better_bound(last)
 
     def probe(self, point: Array, evaluation: Any = None) -> Any:
         return self.examine(point)

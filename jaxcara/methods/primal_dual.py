@@ -67,7 +67,7 @@ class _Restarts(NamedTuple):
     primal_weight: Array  # ω
     first_gap: Array
     last_gap: Array
-    began: Array
+    began: Array  # the number of iterations at the last restart
 
     def is_due(self, gap: Array, iterations: Array) -> Array:
         """Whether the gap has fallen far, or has turned, or this run has grown long."""
@@ -118,14 +118,12 @@ class PrimalDual(Projecting):
     def init(self, problem: Saddle, start: Array, memory: Any) -> State:
         probe = problem.examine(start)
         pair, image, slope = now = _Iterate.of(problem, _Pair(start, probe.dual))
-        way = problem.domain.vertex(problem.domain.best_atom(slope)).astype(start.dtype) - start
-        way = jnp.where(jnp.isinf(way), -jnp.sign(slope) * (1 + jnp.abs(start)), way)  # unbounded
-        rate = divide(norm(way), norm(problem.image(start + way) - image), 1)
-        primal_weight = divide(jnp.maximum(norm(pair.dual), 1), norm(way), 1)
-        zero = jnp.zeros_like(rate)
-        restarts = _Restarts(
-            pair, primal_weight, first_gap=probe.gap, last_gap=probe.gap, began=zero
-        )
+        chord = problem.domain.vertex(problem.domain.best_atom(slope)).astype(start.dtype) - start
+        # An unbounded domain may have no vertex in that direction.
+        chord = jnp.where(jnp.isinf(chord), -jnp.sign(slope) * (1 + jnp.abs(start)), chord)
+        rate = divide(norm(chord), norm(problem.image(start + chord) - image), 1)
+        weight, zero = divide(jnp.maximum(norm(pair.dual), 1), norm(chord), 1), jnp.zeros_like(rate)
+        restarts = _Restarts(pair, weight, first_gap=probe.gap, last_gap=probe.gap, began=zero)
         run = _Run(now, last=pair, mean=pair, total_rate=zero, rate=rate)
         return State(None, probe, memory=_Memory(run, restarts, iterations=zero))
 
@@ -140,14 +138,10 @@ class PrimalDual(Projecting):
         chosen = select(probes[1].gap < probes[0].gap, candidates[1], candidates[0])
         gap = jnp.fmin(probes[0].gap, probes[1].gap)
         fresh = run._replace(now=chosen, last=chosen.pair, total_rate=jnp.zeros_like(gap))
-        run, restarts = select(
-            restarts.is_due(gap, count),
-            (
-                fresh,
-                _Restarts(chosen.pair, restarts.new_primal_weight(chosen.pair), gap, gap, count),
-            ),
-            (run, restarts._replace(last_gap=gap)),
-        )
+        weight = restarts.new_primal_weight(chosen.pair)
+        restarted = fresh, _Restarts(chosen.pair, weight, first_gap=gap, last_gap=gap, began=count)
+        continued = run, restarts._replace(last_gap=gap)
+        run, restarts = select(restarts.is_due(gap, count), restarted, continued)
         best = _best(_best(state.probe, probes[0]), probes[1])
         return State(None, select(running, best, state.probe), memory=_Memory(run, restarts, count))
 
@@ -166,15 +160,11 @@ def _attempt(problem: Saddle, run: _Run, primal_weight: Array, count: Array) -> 
         now, coupling = _towards(run.now, now, _RELAXATION), jnp.abs(bilinear)
     else:  # the slope changes by Aᵀ(dy) and by the smooth term's curvature
         coupling = jnp.abs(bilinear) + jnp.abs(dot(now.slope - old_slope, new_x - x) - bilinear)
-    limit = divide(
-        primal_weight * square(new_x - x) + square(new_y - y) / primal_weight, 2 * coupling, jnp.inf
-    )
+    squared_move = primal_weight * square(new_x - x) + square(new_y - y) / primal_weight
+    limit = divide(squared_move, 2 * coupling, jnp.inf)
     total_rate = run.total_rate + rate
-    run = select(
-        rate <= limit,
-        _Run(now, new, _towards(run.mean, new, rate / total_rate), total_rate, rate),
-        run,
-    )
+    mean = _towards(run.mean, new, rate / total_rate)
+    run = select(rate <= limit, _Run(now, new, mean, total_rate, rate), run)
     grown = jnp.where(coupling > 0, 1 + (count + 1) ** -_RISE, 1) * rate
     return run._replace(rate=jnp.minimum((1 - (count + 1) ** -_MARGIN) * limit, grown))
 

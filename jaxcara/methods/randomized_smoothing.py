@@ -73,9 +73,7 @@ class RandomizedSmoothing(Method):
     def init(self, problem: Saddle, start: ActiveSet, memory: Any) -> State:
         domain = problem.domain
         probe = problem.examine(domain.combine(start.atoms, start.weights))
-        chord = (
-            domain.vertex(domain.best_atom(problem.slope(probe.point, probe.dual))) - probe.point
-        )
+        chord = domain.vertex(problem.best_response(probe.point, probe.dual)) - probe.point
         first_radius = self.spread * norm(chord) * chord.size**0.25
         memory = _Memory(k=jnp.int32(1), first_radius=first_radius, mean_dual=probe.dual)
         return State(start if problem.needs_atoms else None, probe, memory=memory)
@@ -87,9 +85,8 @@ class RandomizedSmoothing(Method):
 
         def sample(so_far: _Samples, _: Array) -> _Samples:
             # Dropping two coordinates of a point on a sphere leaves it uniform in a ball.
-            normal = jax.random.normal(
-                jax.random.fold_in(key, so_far.drawn), (x.size + 2,), x.dtype
-            )
+            own_key = jax.random.fold_in(key, so_far.drawn)
+            normal = jax.random.normal(own_key, (x.size + 2,), x.dtype)
             noise = radius * (normal[2:] / norm(normal)).reshape(x.shape)
             subgradient = problem.subgradient(problem.image(x + noise))
             return _Samples(drawn=so_far.drawn + 1, total=so_far.total + subgradient)
@@ -97,7 +94,7 @@ class RandomizedSmoothing(Method):
         none = _Samples(drawn=jnp.int32(0), total=jnp.zeros_like(mean_dual))
         total = repeat(lambda so_far: so_far.drawn < samples, sample, none, self.max_samples).total
         dual, length = total / samples, 2 / (k + 1).astype(x.dtype)
-        atom = problem.domain.best_atom(problem.slope(x, dual))
+        atom = problem.best_response(x, dual)
         atoms, fits = state.active, running
         if atoms is not None:
             shrunk = atoms.replace(weights=(1 - length) * atoms.weights)

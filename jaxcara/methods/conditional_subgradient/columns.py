@@ -56,9 +56,8 @@ class Columns(Module):
         """A pool of copies of one atom."""
         saddle = subproblem.saddle
         fill = lambda leaf: jnp.broadcast_to(leaf, (self.capacity, *leaf.shape))
-        atoms = ActiveSet.of(atom, self.capacity, dual.dtype).replace(
-            atoms=jax.tree.map(fill, atom)
-        )
+        atoms = ActiveSet.of(atom, self.capacity, dual.dtype)
+        atoms = atoms.replace(atoms=jax.tree.map(fill, atom))
         images = fill(saddle.image(saddle.domain.vertex(atom).astype(dual.dtype)))
         return _Pool(atoms, images, idle=jnp.zeros(self.capacity, jnp.int32))
 
@@ -77,7 +76,7 @@ class Columns(Module):
             weights, mixture, upper = game.strategies()
 
             (dual,) = as_dual(mixture)
-            atom = domain.best_atom(saddle.slope(point, dual))
+            atom = saddle.best_response(point, dual)
             vertex = domain.vertex(atom).astype(point.dtype)
             vertex_image = saddle.image(vertex)
             column = payoffs(vertex_image, dot(tilt, vertex))

@@ -107,7 +107,7 @@ class ConditionalSubgradient(Method):
     def init(self, problem: Saddle, start: ActiveSet, memory: Any) -> State:
         domain = problem.domain
         probe = problem.examine(domain.combine(start.atoms, start.weights))
-        atom = domain.best_atom(problem.slope(probe.point, probe.dual))
+        atom = problem.best_response(probe.point, probe.dual)
         spread = largest(problem.image(domain.vertex(atom)) - problem.image(probe.point))
         spread, one = jnp.where(spread > 0, spread, 1), jnp.ones_like(spread)
         subproblem = Subproblem.at(problem, probe.point, radius=spread, spread=spread)
@@ -125,9 +125,8 @@ class ConditionalSubgradient(Method):
         if self.line_search:
             length = _bisect(subproblem, direction.goal)
             memory = memory._replace(shrink=_resized(memory.shrink, subproblem, direction, length))
-        probe = problem.examine(
-            (1 - length) * x + length * direction.goal, direction.dual, state.probe
-        )
+        point = (1 - length) * x + length * direction.goal
+        probe = problem.examine(point, direction.dual, state.probe)
         atoms, fits = state.active, running
         if atoms is not None:
             atoms, fits = _blend(atoms, direction.atoms, length, running)

@@ -48,9 +48,8 @@ def _smoothed(subproblem: Subproblem, multipliers: Array) -> AugmentedLagrangian
     saddle = _Linearised(**vars(subproblem.saddle), subproblem=subproblem)
     spread = subproblem.spread
     radius = jnp.clip(subproblem.radius, _MIN_RADIUS * spread, spread)
-    return AugmentedLagrangian.of(
-        saddle, multipliers, _PENALTY / jnp.sqrt(spread) / jnp.sqrt(radius)
-    )
+    penalty = _PENALTY / jnp.sqrt(spread) / jnp.sqrt(radius)
+    return AugmentedLagrangian.of(saddle, multipliers, penalty)
 
 
 class _Warm(NamedTuple):
@@ -87,18 +86,16 @@ class Smoothing(Module):
             payoff = lambda dual: dot(dual, saddle.image(goal)) + saddle.smooth(goal)
             dual, gap = smooth.dual(goal), smooth.probe(goal).gap
             best = smooth.replace(penalty=smooth.penalty / half_digits(gap)).dual(goal)
-            return _Round(
-                face, multipliers, dual, gap, lower=payoff(dual) - gap, upper=payoff(best)
-            )
+            lower, upper = payoff(dual) - gap, payoff(best)
+            return _Round(face, multipliers, dual, gap, lower, upper)
 
         def advance(now: _Round, running: Array) -> _Round:
             updates = running & (now.gap <= (now.upper - now.lower) / 2)
             smooth = _smoothed(subproblem, jnp.where(updates, now.dual, now.multipliers))
             probe, no = smooth.probe(now.face.point(smooth)), jnp.array(False)
             face, _ = now.face.enlarged(smooth, probe, running, is_solved=no)
-            face, _ = minimise_on_face(
-                smooth, face, NewtonStep.none(probe), running, ~no, _NEWTON_STEPS
-            )
+            start = NewtonStep.none(probe)
+            face, _ = minimise_on_face(smooth, face, start, running, ~no, _NEWTON_STEPS)
             return examine(face, smooth.multipliers)
 
         def unsolved(now: _Round) -> Array:
