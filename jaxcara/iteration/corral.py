@@ -75,9 +75,8 @@ class Corral(Factor):
 
         def attempt(now: _Attempt, wanted: Array) -> _Attempt:
             products = domain.inner(atoms, now.corral.members & wanted, now.move)
-            entry = Entry(
-                at & wanted, now.change, products, square(now.move), length, jnp.array(True)
-            )
+            mask, is_retry = at & wanted, jnp.array(True)
+            entry = Entry(mask, now.change, products, square(now.move), length, is_retry)
             corral, remainder = now.corral.append(entry)
             change = jnp.where(wanted, remainder, now.change)
             return _Attempt(corral, change, domain.combine(atoms, change))

@@ -146,15 +146,15 @@ class Problem(Module):
 
         That is false for a barrier, whose slope levels off first.
         """
-        way = self.domain.vertex(probe.atom).astype(probe.point.dtype) - probe.point
+        chord = self.domain.vertex(probe.atom).astype(probe.point.dtype) - probe.point
 
-        def fall(share: Array) -> Array:
-            value, gradient = self.evaluate(probe.point + share * way)
-            return jnp.where(jnp.isfinite(value), -dot(gradient, way), jnp.nan)
+        def descent_at(share: Array) -> Array:
+            value, gradient = self.evaluate(probe.point + share * chord)
+            return jnp.where(jnp.isfinite(value), -dot(gradient, chord), jnp.nan)
 
         # Try steps towards the vertex, from a 256th of the way down to the last bit of a float32.
-        falls = jax.lax.map(fall, 2 ** -jnp.arange(8, 24, dtype=way.dtype))
-        return jnp.isnan(falls[0]) & ~jnp.any(falls < _STEEP * probe.gap)
+        descents = jax.lax.map(descent_at, 2 ** -jnp.arange(8, 24, dtype=chord.dtype))
+        return jnp.isnan(descents[0]) & ~jnp.any(descents < _STEEP * probe.gap)
 
     def is_short_of_atoms(self, capacity: int) -> bool:
         """Whether a point of the domain could need more atoms than this."""

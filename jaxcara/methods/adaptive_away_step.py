@@ -152,9 +152,8 @@ class AdaptiveAwayStep(Method):
         levels = jnp.zeros(origin.shape, jnp.int32)
         if "infer_previous" in self.tools and isinstance(memory, _Previous):
             y, x, gap = memory
-            levels = _unless_masked(
-                problem, chains.infer_from_projection(y, x, problem.target, gap)
-            )
+            levels = chains.infer_from_projection(y, x, problem.target, gap)
+            levels = _unless_masked(problem, levels)
         face = self._on_face(problem, levels)
         costs = -problem.target if isinstance(problem, Distance) else origin
         if "reuse" in self.tools:
@@ -162,10 +161,8 @@ class AdaptiveAwayStep(Method):
         else:
             start = ActiveSet.of(face.best_atom(costs), start.capacity, origin.dtype)
         state = self.away.init(face, start, None)
-        state = state._replace(
-            memory=_Memory(state.memory, levels, age=jnp.int32(0), tried=2 * state.probe.gap)
-        )
-        return self._certify(problem, state, jnp.array(True))
+        memory = _Memory(state.memory, levels, age=jnp.int32(0), tried=2 * state.probe.gap)
+        return self._certify(problem, state._replace(memory=memory), jnp.array(True))
 
     def step(self, problem: Problem, state: State, running: Array) -> State:
         (away, known, age, tried), probe, atoms = state.memory, state.probe, state.active

@@ -75,18 +75,14 @@ class MirrorDescent(Method):
         # A warm start counts as one pick.
         offsets = problem.domain.combine(start.atoms, start.weights) - problem.target
         scores = None if problem.gram is None else problem.scores(start.atoms, start.weights)
-        table, directory = problem.domain.vertex_table(), None
-        if (
-            problem.needs_atoms
-            and table is not None
-            and len(table) <= _MAX_ROWS_PER_SLOT * start.capacity
-        ):
+        table = problem.domain.vertex_table()
+        most_rows, directory = _MAX_ROWS_PER_SLOT * start.capacity, None
+        if problem.needs_atoms and table is not None and len(table) <= most_rows:
             directory = Directory.of(start, len(table))
         sums = _Sums(jnp.ones((), offsets.dtype), offsets, scores, directory)
         status = first_status((jnp.all(offsets == 0), Status.STALLED))
-        return State(
-            start if problem.needs_atoms else None, _best_response(problem, sums), status, sums
-        )
+        counts = start if problem.needs_atoms else None
+        return State(counts, _best_response(problem, sums), status, sums)
 
     def step(self, problem: Distance, state: State, running: Array) -> State:
         atom, sums = state.probe.atom, state.memory
@@ -95,17 +91,12 @@ class MirrorDescent(Method):
             directory, counts, added = directory.tally(counts, atom, running)
         elif counts is not None:
             counts, added = counts.plus(atom, 1, running, find_slot(counts, atom))
-        sums = sums._replace(
-            directory=directory,
-            picks=sums.picks + added,
-            offsets=sums.offsets + jnp.where(added, problem.offset(atom), 0),
-        )
+        offsets, scores = sums.offsets + jnp.where(added, problem.offset(atom), 0), sums.scores
         if problem.gram is not None and problem.target_scores is not None:
-            change = problem.gram[atom] - problem.target_scores
-            sums = sums._replace(scores=sums.scores + jnp.where(added, change, 0))
-        return State(
-            counts, _best_response(problem, sums), first_status((~added, Status.MAX_ATOMS)), sums
-        )
+            scores += jnp.where(added, problem.gram[atom] - problem.target_scores, 0)
+        sums = _Sums(sums.picks + added, offsets, scores, directory)
+        status = first_status((~added, Status.MAX_ATOMS))
+        return State(counts, _best_response(problem, sums), status, sums)
 
 
 def _best_response(problem: Distance, sums: _Sums) -> Probe:

@@ -81,10 +81,8 @@ class Restarted(Method):
         return self.inradius > 0
 
     def init(self, problem: Distance, start: ActiveSet, memory: Any) -> State:
-        first = _Mass(
-            start.weights, problem.domain.combine(start.atoms, start.weights) - problem.target
-        )
-        probe = problem.probe_residual(first.offsets)
+        offsets = problem.domain.combine(start.atoms, start.weights) - problem.target
+        first, probe = _Mass(start.weights, offsets), problem.probe_residual(offsets)
         nothing = first.times(jnp.zeros_like(probe.value))
         return State(start, probe, memory=_Rounds(nothing, first, self.inradius, probe))
 
@@ -105,12 +103,9 @@ class Restarted(Method):
         weights, best = select(better, (total.weights, probe), (state.active.weights, state.probe))
         rounding = epsilon(weights) * norm(problem.offset(atom), problem.p)
         exact = best.value <= rounding**2 / 2
-        return State(
-            state.active.store(slot, atom, added).replace(weights=weights),
-            best,
-            first_status((exact, Status.STALLED), (~added, Status.MAX_ATOMS)),
-            rounds._replace(probe=probe),
-        )
+        atoms = state.active.store(slot, atom, added).replace(weights=weights)
+        status = first_status((exact, Status.STALLED), (~added, Status.MAX_ATOMS))
+        return State(atoms, best, status, rounds._replace(probe=probe))
 
 
 def _end_round_if_due(problem: Distance, rounds: _Rounds) -> _Rounds:

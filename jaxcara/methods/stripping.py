@@ -57,7 +57,5 @@ def strip(
     start = _Stripped(one.replace(weights=0 * one.weights), point, jnp.ones((), point.dtype))
     outcome = loop.run(step, report, start, chunk=1, examined=False, **options)
     found = outcome.state.active
-    weights = divide(found.weights, total(found.weights))
-    return loop.Outcome(
-        found.replace(weights=weights), outcome.status, outcome.steps, outcome.history
-    )
+    found = found.replace(weights=divide(found.weights, total(found.weights)))
+    return loop.Outcome(found, outcome.status, outcome.steps, outcome.history)

@@ -57,10 +57,6 @@ class Potentials(NamedTuple):
     high: Array
     low: Array
 
-    def plus(self, change: Array) -> "Potentials":
-        """The sum, with an error no greater than the rounding of `change` or of `low`."""
-        return Potentials(*two_sum(self.high, self.low + change))
-
 
 class Iterate(NamedTuple):
     """Potentials at a temperature, with their levels and their residual.
@@ -241,7 +237,9 @@ class Dual(Module):
     def _moved(self, potentials: Potentials, change: Array) -> Potentials:
         """The potentials plus a change, with those of bounded nodes kept at or below zero."""
         at_bound = self.network.unbinding(change >= -potentials.high)
-        return Potentials(*(jnp.where(at_bound, 0, part) for part in potentials.plus(change)))
+        # The sum has an error no greater than the rounding of `change` or of `low`.
+        parts = two_sum(potentials.high, potentials.low + change)
+        return Potentials(*(jnp.where(at_bound, 0, part) for part in parts))
 
     def _rise_limits(self, potentials: Potentials, temperature: Array) -> Array:
         """How far each potential may rise, over the temperature."""
