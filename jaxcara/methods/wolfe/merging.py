@@ -47,9 +47,8 @@ def free_slots(state: State, running: Array, chunk: int) -> State:
         atoms = atoms.store(kept, atom, wanted).replace(weights=merged(atoms.weights, total))
         slot = argmin(atoms.weights)  # The entry moves to what is now the first free slot.
         change = jnp.where(wanted, jnp.minimum(entry.change, 0) + atoms.at(slot), entry.change)
-        entry = entry._replace(
-            change=change, products=merged(entry.products, blend(entry.products))
-        )
+        overlaps = merged(entry.products, blend(entry.products))
+        entry = entry._replace(change=change, products=overlaps)
         products = merged(memory.prices.products, blend(memory.prices.products))
         prices = memory.prices._replace(products=products, slot=slot, entry=entry)
         corral = memory.corral.merge(kept, freed, share, wanted)

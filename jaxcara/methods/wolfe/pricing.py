@@ -100,11 +100,8 @@ def _estimate(problem: Distance, before: State, atoms: ActiveSet) -> tuple[Probe
     trusted = jnp.minimum(probe.value, probe.gap) > _TRUST_FACTOR * error
     trusted &= entry.square > _SHORTEST_EDGE * entry.length**2
     trusted &= ~problem.judge(optimistic).solved  # Only a measured residual may end the run.
-    return (
-        probe,
-        Prices(products, slot, entry._replace(products=overlaps), jnp.array(False)),
-        trusted,
-    )
+    entry = entry._replace(products=overlaps)
+    return probe, Prices(products, slot, entry, jnp.array(False)), trusted
 
 
 def _edge_to(problem: Distance, atoms: ActiveSet, atom: Array) -> tuple[Array, Entry, Array, Array]:
