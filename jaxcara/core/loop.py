@@ -9,6 +9,7 @@ from jax import Array, lax
 
 from jaxcara.core.batching import any_in_batch
 from jaxcara.core.memory import require_memory
+from jaxcara.core.numerics import apply_times
 from jaxcara.core.progress_bar import Bar
 from jaxcara.core.solution import History
 from jaxcara.core.status import RUNNING, Status, first_status
@@ -96,8 +97,7 @@ def run(
         outcome = outcome._replace(state=before_chunk(outcome.state, outcome.status == RUNNING))
         if length == 1:
             return advance(outcome, report)
-        one = lambda outcome, _: (advance(outcome, cheap_report or report), None)
-        outcome = lax.scan(one, outcome, length=length)[0]
+        outcome = apply_times(lambda now: advance(now, cheap_report or report), outcome, length)
         if cheap_report is None:
             return outcome
         status = jnp.where(outcome.status == RUNNING, report(outcome.state).status, outcome.status)

@@ -1,10 +1,13 @@
 """Arithmetic that neither overflows nor loses precision on an accelerator."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+
+T = TypeVar("T")
 
 FAR = 8  # Entries this many times their range from zero are so close that they subtract exactly.
 _FOLDABLE = 256  # With up to this many numbers, XLA's constant folding is still quick.
@@ -93,6 +96,11 @@ def opaque(tree: Any) -> Any:
 def select(flag: Array, yes: Any, no: Any) -> Any:
     """`jnp.where` over two pytrees, with one flag."""
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(flag, a, b), yes, no)
+
+
+def apply_times(step: Callable[[T], T], carry: T, count: int) -> T:
+    """Applies `step` a fixed number of times. Unlike `lax.fori_loop`, it carries no index."""
+    return lax.scan(lambda carry, _: (step(carry), None), carry, length=count)[0]
 
 
 def careful_sum(terms: Array, bound: Array) -> Array:

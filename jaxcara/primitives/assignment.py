@@ -22,7 +22,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcara.core.batching import repeat
-from jaxcara.core.numerics import power_of_two
+from jaxcara.core.numerics import apply_times, power_of_two
 from jaxcara.primitives.native import SHORT_CHUNK, dispatch, kernel
 from jaxcara.primitives.reductions import largest
 from jaxcara.primitives.search import least
@@ -89,14 +89,14 @@ def _shortest_paths(now: _Matching, running: Array) -> _Paths:
     # Each column breaks ties in its own order of the rows, so that equal costs make many trees.
     turns = (index[:, None] - index[None]) % n
 
-    def relax(paths: _Paths, _: None) -> tuple[_Paths, None]:
+    def relax(paths: _Paths) -> _Paths:
         offers = _of_rows(paths.distances, now.columns)[:, None] + now.reduced
         best, turn = least(offers, turns, (jnp.inf, n))
         improved = best < paths.distances
         parents = jnp.where(improved, (index + turn) % n, paths.parents)
-        return _Paths(jnp.minimum(best, paths.distances), parents, improved), None
+        return _Paths(jnp.minimum(best, paths.distances), parents, improved)
 
-    rounds = lambda paths, _: lax.scan(relax, paths, length=SHORT_CHUNK)[0]
+    rounds = lambda paths, _: apply_times(relax, paths, SHORT_CHUNK)
     start = _Paths(jnp.full(n, jnp.inf, now.reduced.dtype), index, jnp.full(n, running))
     return repeat(lambda paths: jnp.any(paths.improved), rounds, start, n)
 
@@ -107,10 +107,6 @@ def _of_rows(distances: Array, columns: Array) -> Array:
 
 def _ancestors(above: Array) -> tuple[Array, Array]:
     """For each node of a forest, its root and a mask of the way there. A root is above itself."""
-
-    def double(carry: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:
-        above, passed = carry
-        return (above[above], passed | passed[above]), None
-
+    double = lambda above, passed: (above[above], passed | passed[above])
     start = above, jnp.eye(len(above), dtype=bool)
-    return lax.scan(double, start, length=(len(above) - 1).bit_length())[0]
+    return apply_times(lambda pair: double(*pair), start, (len(above) - 1).bit_length())

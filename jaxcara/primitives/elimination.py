@@ -16,7 +16,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcara.core.numerics import divide
+from jaxcara.core.numerics import apply_times, divide
 from jaxcara.primitives.search import least
 
 
@@ -36,7 +36,7 @@ def eliminate(vectors: Array, weights: Array) -> tuple[Array, Array]:
     factors, _, order = lax.linalg.lu(vectors)
     rows = lax.linalg.triangular_solve(factors[:k], factors[k:], lower=True, unit_diagonal=True)
     start = _Tableau(rows, order[:k], order[k:], weights[order[:k]], weights[order[k:]])
-    end = lax.scan(lambda tableau, _: (_spend_one(tableau), None), start, length=m - k)[0]
+    end = apply_times(_spend_one, start, m - k)
     return end.basis, end.weights
 
 

@@ -11,6 +11,7 @@ from jax import Array, lax
 from jaxcara.core.batching import repeat
 from jaxcara.core.checks import as_indices
 from jaxcara.core.memory import require_memory
+from jaxcara.core.numerics import apply_times
 from jaxcara.primitives.native import LONG_CHUNK, dispatch, kernel
 from jaxcara.primitives.sort import ranks
 
@@ -81,7 +82,7 @@ def spanning_forest(
         parents = nodes.at[jnp.where(taken, ends, num_nodes)].set(ends[:, ::-1], mode="drop")
         # Two trees that chose the same edge point at each other, and the lower becomes the root.
         parents = jnp.where(parents[parents] == nodes, jnp.minimum(parents, nodes), parents)
-        parents = lax.scan(lambda p, _: (p[p], None), parents, length=_doublings(num_nodes))[0]
+        parents = apply_times(lambda p: p[p], parents, (num_nodes - 1).bit_length())
         return chosen | jnp.any(taken, axis=1), parents[roots]
 
     return repeat(lambda forest: jnp.any(crossing(forest)), join, (jnp.zeros(m, bool), nodes), 32)
@@ -103,12 +104,10 @@ def distances(edges: Array, costs: Array, start: Array) -> tuple[Array, Array]:
     This is Bellman and Ford's algorithm, with one round for each edge of the deepest best path.
     It fails to settle only on a cycle of negative cost.
     """
-
-    def relax(found: Array, _: None) -> tuple[Array, None]:
-        return found.at[edges[:, 1]].min(found[edges[:, 0]] + costs), None
+    relax = lambda found: found.at[edges[:, 1]].min(found[edges[:, 0]] + costs)
 
     def rounds(now: _Reach, _: Array) -> _Reach:
-        found = lax.scan(relax, now.found, length=LONG_CHUNK)[0]
+        found = apply_times(relax, now.found, LONG_CHUNK)
         return _Reach(found, improves=jnp.any(found[edges[:, 0]] + costs < found[edges[:, 1]]))
 
     first = _Reach(start, improves=jnp.array(True))
@@ -128,17 +127,10 @@ def shortest_path(edges: Array, num_nodes: int, costs: Array, source: Array, sin
     nodes = jnp.arange(num_nodes, dtype=jnp.int32)
     incoming = jnp.where(nodes == source, m, incoming)
     above = jnp.where(incoming < m, edges[jnp.minimum(incoming, m - 1), 0], nodes) if m else nodes
-
-    def double(carry: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:
-        above, on_way = carry
-        return (above[above], on_way.at[above].max(on_way)), None
-
-    _, on_way = lax.scan(double, (above, nodes == sink), length=_doublings(num_nodes))[0]
+    double = lambda above, on_way: (above[above], on_way.at[above].max(on_way))
+    start = above, nodes == sink
+    _, on_way = apply_times(lambda pair: double(*pair), start, (num_nodes - 1).bit_length())
     return on_way[edges[:, 1]] & (incoming[edges[:, 1]] == jnp.arange(m))
-
-
-def _doublings(num_nodes: int) -> int:
-    return (num_nodes - 1).bit_length()
 
 
 def project_circulation(edges: Array, num_nodes: int, usable: Array, flow: Array) -> Array:

@@ -14,7 +14,7 @@ from jax import Array, lax
 
 from jaxcara.core.accuracy import half_digits, noise, rounding
 from jaxcara.core.module import Module, static
-from jaxcara.core.numerics import detach, divide, epsilon
+from jaxcara.core.numerics import apply_times, detach, divide, epsilon
 from jaxcara.primitives.conjugate_gradients import conjugate_gradients
 from jaxcara.primitives.graphs import distances
 from jaxcara.primitives.laplacians import solve_bipartite, solve_laplacian
@@ -115,8 +115,8 @@ class Network(Module):
         roughly = functools.partial(detach(self).solve, detach(weights), ridge, held)
 
         def solve(times: Callable[[Array], Array], rhs: Array) -> Array:
-            refine = lambda nodes, _: (nodes + roughly(rhs - times(nodes)), None)
-            return lax.scan(refine, jnp.zeros_like(rhs), length=_REFINEMENTS)[0]
+            refine = lambda nodes: nodes + roughly(rhs - times(nodes))
+            return apply_times(refine, jnp.zeros_like(rhs), _REFINEMENTS)
 
         rhs = free(need - self.totals(weights * push))
         potentials = lax.custom_linear_solve(times, rhs, solve, symmetric=True)

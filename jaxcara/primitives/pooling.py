@@ -18,7 +18,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import DTypeLike
 
-from jaxcara.core.numerics import select
+from jaxcara.core.numerics import apply_times, select
 from jaxcara.primitives.native import dispatch, kernel
 from jaxcara.primitives.search import LONGEST_CHAIN
 
@@ -59,7 +59,7 @@ def find_levels(slopes: Callable[[Array], Array], opens: Array, dtype: DTypeLike
     def as_float(key: Array) -> Array:
         return jnp.sign(key).astype(dtype) * lax.bitcast_convert_type(jnp.abs(key), dtype)
 
-    def bisect(bracket: _Bracket, _: None) -> tuple[_Bracket, None]:
+    def bisect(bracket: _Bracket) -> _Bracket:
         low, high, start, end = bracket
         middle = (low >> 1) + (high >> 1) + (low & high & 1)
         slope = slopes(as_float(middle))
@@ -67,12 +67,12 @@ def find_levels(slopes: Callable[[Array], Array], opens: Array, dtype: DTypeLike
         cut = _scan_segments(entries, position - start).cut[end - 1]
         below = bracket._replace(high=middle, end=cut)
         above = bracket._replace(low=jnp.minimum(middle + 1, high), start=cut)
-        return select(position < cut, below, above), None
+        return select(position < cut, below, above)
 
     top = jnp.full(len(opens), lax.bitcast_convert_type(jnp.array(info.max, dtype), integer))
     start = labels_of(opens)
     widest = _Bracket(low=-top, high=top, start=start, end=block_ends(start))
-    return as_float(lax.scan(bisect, widest, length=info.bits)[0].high)
+    return as_float(apply_times(bisect, widest, info.bits).high)
 
 
 def _scan_segments(runs: _Run, depth: Array) -> _Run:

@@ -15,11 +15,11 @@ drives out any slack that is not allowed, and then any masked entry.
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxcara.core.accuracy import jitter
 from jaxcara.core.batching import repeat
-from jaxcara.core.numerics import detach, matmul, power_of_two
+from jaxcara.core.numerics import apply_times, detach, matmul, power_of_two
 from jaxcara.primitives.native import SHORT_CHUNK
 from jaxcara.primitives.reductions import largest
 
@@ -52,8 +52,7 @@ def transport(costs: Array, sums: Array, bounded: Array) -> Array:
     generic = 2 + jnp.cos(nodes.astype(sums.dtype) ** 2)
     identity = jnp.eye(n + m, dtype=sums.dtype)
     start = _Basis(n * m + nodes, identity, detach(sums), generic, jnp.array(True))
-    pivot = lambda basis, _: (_pivot(pairs, n, basis), None)
-    pivots = lambda basis, _: lax.scan(pivot, basis, length=SHORT_CHUNK)[0]
+    pivots = lambda basis, _: apply_times(lambda now: _pivot(pairs, n, now), basis, SHORT_CHUNK)
     basis = repeat(lambda basis: basis.improved, pivots, start, min(n * m + 16 * (n + m), 2**30))
 
     amounts = matmul(basis.inverse, sums)
