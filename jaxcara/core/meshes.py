@@ -6,16 +6,13 @@ that to XLA, so they run with the axes made automatic.
 
 import functools
 from collections.abc import Callable
-from typing import Any, ParamSpec, TypeVar
+from typing import Any
 
 import jax
 from jax import Array
 from jax.sharding import NamedSharding, PartitionSpec
 
-from jaxcara.core.varying import per_device
-
-P = ParamSpec("P")
-T = TypeVar("T")
+from jaxcara.core.varying import P, T, per_device
 
 
 def on_any_mesh(function: Callable[P, T]) -> Callable[P, T]:
@@ -24,7 +21,6 @@ def on_any_mesh(function: Callable[P, T]) -> Callable[P, T]:
     Other results are replicated. An axis that `vmap` maps keeps its sharding in either case.
     Inside `jax.shard_map`, it runs `per_device`.
     """
-
     function = per_device(function)
 
     @functools.wraps(function)

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcara.core.batching import repeat
+from jaxcara.core.batching import UNLIMITED, repeat
 from jaxcara.core.numerics import divide, select
 from jaxcara.primitives.assignment import assignment
 from jaxcara.primitives.native import dispatch, kernel
@@ -47,4 +47,4 @@ def _xla(matrix: Array) -> Array:
         return select(running, _Search(columns, least, failures), now)
 
     start = _Search(jnp.arange(n, dtype=jnp.int32), jnp.zeros_like(ceiling), jnp.int32(0))
-    return repeat(lambda now: now.failures < 2, widen, start, min(n * n + 2, 2**30)).columns
+    return repeat(lambda now: now.failures < 2, widen, start, min(n * n + 2, UNLIMITED)).columns

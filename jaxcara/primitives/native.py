@@ -20,6 +20,7 @@ from jaxcara.primitives.partition import over_batches
 
 # Branch-free steps between two checks for the end of a loop. Each check makes a GPU wait for the
 # host. The short chunk suits loops that end soon, where a long one would waste many steps.
+# kernels/sinkhorn.cc repeats the short one.
 SHORT_CHUNK, LONG_CHUNK = 4, 8
 
 # Each kernel with the axes of its operands. It trusts them, so `kernel` checks them first.

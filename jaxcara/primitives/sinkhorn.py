@@ -8,9 +8,9 @@ from jax import Array
 from jaxcara.core.accuracy import noise
 from jaxcara.core.batching import repeat
 from jaxcara.core.numerics import divide, matmul, select
-from jaxcara.primitives.native import dispatch, kernel
+from jaxcara.primitives.native import SHORT_CHUNK, dispatch, kernel
 
-_BETWEEN_CHECKS, _MOST_CHECKS = 4, 1000  # Sweeps between two checks, and the most checks.
+_MOST_CHECKS = 1000  # Each follows `SHORT_CHUNK` sweeps. kernels/sinkhorn.cc repeats both numbers.
 
 
 class _Scaling(NamedTuple):
@@ -24,7 +24,7 @@ def sinkhorn(matrix: Array, sums: Array, halving: float) -> Array:
 
     It stops at rounding, or once the error takes more than `halving` sweeps to halve.
     """
-    goal, rate = jnp.array([noise(matrix) / 2, 0.5 ** (_BETWEEN_CHECKS / halving)], matrix.dtype)
+    goal, rate = jnp.array([noise(matrix) / 2, 0.5 ** (SHORT_CHUNK / halving)], matrix.dtype)
     return dispatch(kernel("sinkhorn", sums), _xla, matrix, sums, goal, rate)
 
 
@@ -38,7 +38,7 @@ def _sweep(matrix: Array, sums: Array, factors: Array) -> Array:
 def _xla(matrix: Array, sums: Array, goal: Array, rate: Array) -> Array:
     def sweeps(now: _Scaling, running: Array) -> _Scaling:
         factors = now.factors
-        for _ in range(_BETWEEN_CHECKS):
+        for _ in range(SHORT_CHUNK):
             last, factors = factors, _sweep(matrix, sums, factors)
         change = jnp.max(jnp.abs(divide(factors, last, 1) - 1)[len(matrix) :])
         return select(running, _Scaling(factors, change, now.change), now)

@@ -18,7 +18,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcara.core.accuracy import jitter
-from jaxcara.core.batching import repeat
+from jaxcara.core.batching import UNLIMITED, repeat
 from jaxcara.core.numerics import apply_times, detach, matmul, power_of_two
 from jaxcara.primitives.native import SHORT_CHUNK
 from jaxcara.primitives.reductions import largest
@@ -53,7 +53,8 @@ def transport(costs: Array, sums: Array, bounded: Array) -> Array:
     identity = jnp.eye(n + m, dtype=sums.dtype)
     start = _Basis(n * m + nodes, identity, detach(sums), generic, jnp.array(True))
     pivots = lambda basis, _: apply_times(lambda now: _pivot(pairs, n, now), basis, SHORT_CHUNK)
-    basis = repeat(lambda basis: basis.improved, pivots, start, min(n * m + 16 * (n + m), 2**30))
+    limit = min(n * m + 16 * (n + m), UNLIMITED)
+    basis = repeat(lambda basis: basis.improved, pivots, start, limit)
 
     amounts = matmul(basis.inverse, sums)
     errors = jitter(sums) * matmul(jnp.abs(basis.inverse), detach(sums)) / 4
