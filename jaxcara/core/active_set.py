@@ -71,10 +71,8 @@ class ActiveSet(Module):
         holds = functools.reduce(jnp.logical_and, same, self.occupied)
         # One search does both jobs: every match comes before every free slot.
         slots = jnp.arange(self.capacity, dtype=jnp.int32)
-        rank = jnp.where(
-            holds, slots - self.capacity, jnp.where(self.occupied, self.capacity, slots)
-        )
-        best = jnp.min(rank)
+        free = jnp.where(self.occupied, self.capacity, slots)
+        best = jnp.min(jnp.where(holds, slots - self.capacity, free))
         return jnp.where(best < 0, best + self.capacity, best)
 
     def store(self, slot: Array, atom: Any, wanted: Array) -> Self:

@@ -88,9 +88,8 @@ def opaque(tree: Any) -> Any:
     If a user's `jit` closes over the data, XLA would otherwise compute a Gram matrix while it
     compiles, in an interpreter that takes minutes.
     """
-    return map_floats(
-        lambda leaf: lax.optimization_barrier(leaf) if jnp.size(leaf) > _FOLDABLE else leaf, tree
-    )
+    barrier = lambda leaf: lax.optimization_barrier(leaf) if jnp.size(leaf) > _FOLDABLE else leaf
+    return map_floats(barrier, tree)
 
 
 def select(flag: Array, yes: Any, no: Any) -> Any:

@@ -30,18 +30,6 @@ class Sparse(Module):
     def T(self) -> "Sparse":
         return Sparse(self.columns, self.rows, self.entries, (self.shape[1], self.shape[0]))
 
-    def times(self, vector: Array) -> Array:
-        return jax.ops.segment_sum(self.entries * vector[self.columns], self.rows, self.shape[0])
-
-    def take_rows(self, indices: Array) -> Array:
-        """Some distinct rows, as a dense matrix."""
-        count = len(indices)
-        size = count * self.shape[1] * self.dtype.itemsize
-        require_memory(size, "Dense rows of a sparse matrix", "Use `Linear()`, or fewer features.")
-        place = jnp.full(self.shape[0], count).at[indices].set(jnp.arange(count))[self.rows]
-        blank = jnp.zeros((count, self.shape[1]), self.dtype)
-        return blank.at[place, self.columns].add(self.entries, mode="drop")
-
 
 Matrix = Array | Sparse
 
@@ -64,14 +52,24 @@ def as_matrix(name: str, value: Any) -> Matrix:
 
 def times(matrix: Matrix, vector: Array) -> Array:
     """`matrix @ vector`, at full precision."""
-    return matrix.times(vector) if isinstance(matrix, Sparse) else matmul(matrix, vector)
+    if not isinstance(matrix, Sparse):
+        return matmul(matrix, vector)
+    terms = matrix.entries * vector[matrix.columns]
+    return jax.ops.segment_sum(terms, matrix.rows, matrix.shape[0])
 
 
 def take_rows(matrix: Matrix, indices: Array) -> Array:
     """Some distinct rows, as a dense matrix."""
-    return matrix.take_rows(indices) if isinstance(matrix, Sparse) else matrix[indices]
+    if not isinstance(matrix, Sparse):
+        return matrix[indices]
+    count, (height, width) = len(indices), matrix.shape
+    size = count * width * matrix.dtype.itemsize
+    require_memory(size, "Dense rows of a sparse matrix", "Use `Linear()`, or fewer features.")
+    place = jnp.full(height, count).at[indices].set(jnp.arange(count))[matrix.rows]
+    blank = jnp.zeros((count, width), matrix.dtype)
+    return blank.at[place, matrix.columns].add(matrix.entries, mode="drop")
 
 
 def dense(matrix: Matrix) -> Array:
     """The matrix as an array."""
-    return matrix.take_rows(jnp.arange(matrix.shape[0])) if isinstance(matrix, Sparse) else matrix
+    return take_rows(matrix, jnp.arange(matrix.shape[0])) if isinstance(matrix, Sparse) else matrix

@@ -5,6 +5,7 @@ function multiplies its first argument by, directly.
 """
 
 import itertools
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -16,24 +17,11 @@ from jaxcara.core.closure import Closure
 from jaxcara.core.module import Module
 from jaxcara.core.numerics import matmul
 
+# The operations that have no pole: those on each entry, sums, and changes of shape.
 _ANALYTIC = {
-    "add",
-    "sub",
-    "neg",
-    "mul",
-    "square",
-    "integer_pow",
-    "exp",
-    "dot_general",
-    "reduce_sum",
-}
-_ANALYTIC |= {
-    "reshape",
-    "squeeze",
-    "slice",
-    "transpose",
-    "broadcast_in_dim",
-    "convert_element_type",
+    *("add", "sub", "neg", "mul", "square", "integer_pow", "exp", "convert_element_type"),
+    *("dot_general", "reduce_sum"),
+    *("reshape", "squeeze", "slice", "transpose", "broadcast_in_dim"),
 }
 
 
@@ -61,17 +49,21 @@ def is_analytic(function: Closure) -> bool:
     return _is_analytic(jaxpr, {jaxpr.invars[0]})
 
 
-def _is_analytic(jaxpr: Any, moving: set[Any]) -> bool:
+def _dependent(jaxpr: Any, moving: set[Any]) -> Iterator[tuple[Any, list[bool]]]:
+    """The equations that depend on the `moving` variables, each with a flag for each operand."""
     for equation in jaxpr.eqns:
         moves = [not isinstance(v, Literal) and v in moving for v in equation.invars]
-        if not any(moves):
-            continue
-        moving.update(equation.outvars)
+        if any(moves):
+            moving.update(equation.outvars)
+            yield equation, moves
+
+
+def _is_analytic(jaxpr: Any, moving: set[Any]) -> bool:
+    for equation, moves in _dependent(jaxpr, moving):
         name, inner = equation.primitive.name, equation.params.get("jaxpr")
         if name == "jit":
-            is_analytic = _is_analytic(
-                inner.jaxpr, set(itertools.compress(inner.jaxpr.invars, moves))
-            )
+            inputs = set(itertools.compress(inner.jaxpr.invars, moves))
+            is_analytic = _is_analytic(inner.jaxpr, inputs)
         elif name == "div":
             is_analytic = not moves[1]
         else:
@@ -107,12 +99,8 @@ class Restricted(Module):
 def _products(jaxpr: Jaxpr) -> list[tuple[Any, int]]:
     """The equations that multiply x by a matrix that does not depend on it, and that one's side."""
     x: Any = jaxpr.invars[0]
-    equations: list[Any] = jaxpr.eqns
-    moving, found = {x}, []
-    for equation in equations:
-        moves = [not isinstance(v, Literal) and v in moving for v in equation.invars]
-        if any(moves):
-            moving.update(equation.outvars)
+    found = []
+    for equation, moves in _dependent(jaxpr, {x}):
         if equation.primitive.name != "dot_general" or sum(moves) != 1:
             continue
         side, image = moves.index(False), equation.outvars[0].aval

@@ -144,18 +144,16 @@ class Solution(Module):
     def voided(self, empty: Array | bool = False) -> Self:
         """Replaces the answer by NaN if the input was invalid, or the domain is `empty`."""
         void = empty | (self.status == Status.INVALID_INPUT)
-        answer = {
-            name: vars(self).get(name) for name in ("point", "value", "gap", "weights", "dual")
-        }
+        names = ("point", "value", "gap", "weights", "dual")
+        answer = {name: vars(self).get(name) for name in names}
         answer = map_floats(lambda leaf: jnp.where(void, jnp.nan, leaf), answer)
-        return self.replace(
-            **answer, status=jnp.where(empty, jnp.int32(Status.INFEASIBLE), self.status)
-        )
+        status = jnp.where(empty, jnp.int32(Status.INFEASIBLE), self.status)
+        return self.replace(**answer, status=status)
 
     def __repr__(self) -> str:
         fields = (self.status, self.value, self.gap, self.steps, *jax.tree.leaves(self.point))
-        concrete = all(isinstance(field, Array | np.ndarray | np.generic) for field in fields)
-        if not concrete or any(isinstance(field, jax.core.Tracer) for field in fields):
+        are_arrays = all(isinstance(field, Array | np.ndarray | np.generic) for field in fields)
+        if not (are_arrays and is_concrete(fields)):
             return super().__repr__()
         status = np.asarray(self.status)
         counts = zip(*np.unique(status, return_counts=True), strict=True)

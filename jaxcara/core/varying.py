@@ -33,7 +33,7 @@ def per_device(function: Callable[P, T]) -> Callable[P, T]:
         found: list[Any] = []
 
         def hidden() -> list[Any]:
-            arguments, keywords = _map_varying(hide, (positional, named))
+            arguments, keywords = _hide_all((positional, named))
             found.extend(jax.tree.flatten(function(*arguments, **keywords)))
             return [leaf for leaf in found[0] if isinstance(leaf, Array)]
 
@@ -99,22 +99,19 @@ def hiding(function: Callable[[Array], Array], like: Array) -> Callable[[Array],
     return lambda x: jax.core.eval_jaxpr(traced.jaxpr, [retype(*pair) for pair in pairs], x)[0]
 
 
-def _map_varying(function: Callable[[Array], Array], tree: Any) -> Any:
-    """Applies a function to the arrays that vary. A pytree that has none is left as it is."""
-    return jax.tree.map(lambda x: function(x) if axes_of(x) else x, tree) if axes_of(tree) else tree
+def _hide_all(tree: Any) -> Any:
+    """Applies `hide` to each array that varies. A pytree that has none is not rebuilt."""
+    return jax.tree.map(hide, tree) if axes_of(tree) else tree
 
 
 # The primitive multiplies by its first scale, and its transpose by the second.
 
 
 def _type(x: Any, *, like: Any, scales: tuple[float, float]) -> Any:
+    sharding = x.sharding.update(mesh=like.sharding.mesh) if axes_of_type(like) else x.sharding
     if hasattr(like, "manual_axis_type"):
-        return x.update(manual_axis_type=like.manual_axis_type, sharding=_sharding(x, like))
-    return x.update(vma=like.vma, sharding=_sharding(x, like))
-
-
-def _sharding(x: Any, like: Any) -> Any:
-    return x.sharding.update(mesh=like.sharding.mesh) if axes_of_type(like) else x.sharding
+        return x.update(manual_axis_type=like.manual_axis_type, sharding=sharding)
+    return x.update(vma=like.vma, sharding=sharding)
 
 
 def _apply(x: Array, *, like: Any, scales: tuple[float, float]) -> Array:
