@@ -54,9 +54,8 @@ class _Paths(NamedTuple):
 def _xla(costs: Array) -> Array:
     n, barred = len(costs), 4.0 * len(costs)
     costs = costs / power_of_two(largest(jnp.where(jnp.isfinite(costs), costs, 0)))
-    costs = jnp.nan_to_num(
-        lax.optimization_barrier(costs) / 2, nan=barred, posinf=barred, neginf=-barred
-    )
+    costs = lax.optimization_barrier(costs) / 2
+    costs = jnp.nan_to_num(costs, nan=barred, posinf=barred, neginf=-barred)
     costs -= jnp.min(costs, axis=1, keepdims=True)
     start = _Matching(costs - jnp.min(costs, axis=0, keepdims=True), jnp.full(n, -1, jnp.int32))
     return repeat(lambda now: jnp.any(now.columns < 0), _phase, start, n).columns
@@ -72,9 +71,8 @@ def _phase(now: _Matching, running: Array) -> _Matching:
     same_tree = is_open[None] & (roots[None] == roots[:, None])
     ends = is_open & (jnp.argmin(jnp.where(same_tree, distances[None], jnp.inf), axis=1) == index)
     changes = jnp.any(ends[:, None] & on_path, axis=0)
-    taken = jnp.max(
-        jnp.where(changes[None] & (parents[None] == index[:, None]), index[None], -1), 1
-    )
+    is_new_pair = changes[None] & (parents[None] == index[:, None])
+    taken = jnp.max(jnp.where(is_new_pair, index[None], -1), axis=1)
 
     # Distances beyond the paths in use would only add rounding error.
     distances = jnp.minimum(distances, jnp.max(distances, where=ends, initial=0))

@@ -140,9 +140,8 @@ def conjugate_gradients(
         # A member that is not running takes a step of zero.
         coefficients = row_products(directions, None, used & running, now.residual)
         last = found.last + combine_rows(directions, None, coefficients)
-        residual, preconditioned, new_rho = measured(
-            now.residual - combine_rows(products, None, coefficients)
-        )
+        residual = now.residual - combine_rows(products, None, coefficients)
+        residual, preconditioned, new_rho = measured(residual)
         # Stop if the residual has grown by 1/ε, or if a step in the old span has not halved it.
         converges = jnp.where(
             is_new, is_curved & (new_rho * eps**2 < now.least_rho), new_rho < now.rho / 4

@@ -27,25 +27,24 @@ def distance_sums(
 ) -> DistanceSums:
     """The sums at `anchor + offset`, which is never rounded, with distances in `unit`s."""
 
-    def xla(
-        points: Array, weights: Array, anchor: Array, offset: Array, unit: Array
-    ) -> DistanceSums:
-        differences = (points - anchor[None] - offset[None]) / unit
-        distances = jnp.sqrt(jnp.sum(differences**2, axis=1))
-        others = jnp.where(jnp.all(points == anchor[None], axis=1), 0, weights)
-        scales = divide(others, distances)
-        return DistanceSums(
-            direction=matmul(scales, differences),
-            total=dot(others, distances),
-            curvature=jnp.sum(scales),
-            anchor_weight=jnp.sum(weights - others),
-            farthest=jnp.max(distances),
-            nearest=lax.argmin(jnp.where(weights > 0, distances, jnp.inf), 0, jnp.int32),
-        )
-
     def native(*operands: Array) -> DistanceSums:
         sums, row = jax.ShapeDtypeStruct((4,), points.dtype), jax.ShapeDtypeStruct((), jnp.int32)
         direction, sums, row = kernel("distance_sums", (anchor, sums, row))(*operands)
         return DistanceSums._make([direction, *sums, row])
 
-    return dispatch(native, xla, points, weights, anchor, offset, unit, splits_rows=True)
+    return dispatch(native, _xla, points, weights, anchor, offset, unit, splits_rows=True)
+
+
+def _xla(points: Array, weights: Array, anchor: Array, offset: Array, unit: Array) -> DistanceSums:
+    differences = (points - anchor[None] - offset[None]) / unit
+    distances = jnp.sqrt(jnp.sum(differences**2, axis=1))
+    others = jnp.where(jnp.all(points == anchor[None], axis=1), 0, weights)
+    scales = divide(others, distances)
+    return DistanceSums(
+        direction=matmul(scales, differences),
+        total=dot(others, distances),
+        curvature=jnp.sum(scales),
+        anchor_weight=jnp.sum(weights - others),
+        farthest=jnp.max(distances),
+        nearest=lax.argmin(jnp.where(weights > 0, distances, jnp.inf), 0, jnp.int32),
+    )

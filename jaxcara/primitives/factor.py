@@ -12,8 +12,6 @@ sequential substitution. Both updates of W have rank one:
 XLA must pass over all of W, in every batch member. The kernels skip its zeros.
 """
 
-import functools
-from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -131,22 +129,29 @@ class Factor(Module):
         mean = jnp.mean(products, where=self.members)
         return jnp.where(self.members, products - mean, 0)
 
+    @jax.jit
     def project(self, products: Array, wanted: Array | bool = True) -> Array:
         """WᵀW(Au), given the products Au, or zero if it is not wanted."""
-        return _read(self, products, wanted)
+        native = lambda *operands: kernel("factor_project", operands[1])(*jax.tree.leaves(operands))
+        return dispatch(native, _project, self, products, jnp.asarray(wanted))
 
+    @jax.jit
     def append(self, entry: Entry) -> tuple[Self, Array]:
         """Adds a vector, and returns the remainder of its change, which is orthogonal to the rows.
 
         If most of the change's move cancels, the vector stays out. Then either the remainder makes
         a more accurate entry, or it shows how the vector depends on the members.
         """
-        return _overwrite("factor_append", _append, 1, self, entry)
+        native = lambda w, entry: _in_place("factor_append", w, [w.lengths], entry)
+        return dispatch(native, _append, self, entry)
 
+    @jax.jit
     def drop(self, slot: Array, wanted: Array) -> Self:
         """Frees a slot, if that is wanted."""
-        return _overwrite("factor_drop", _drop, 0, self, jnp.int32(jnp.where(wanted, slot, -1)))[0]
+        native = lambda w, slot: _in_place("factor_drop", w, [], slot)[0]
+        return dispatch(native, _drop, self, jnp.int32(jnp.where(wanted, slot, -1)))
 
+    @jax.jit
     def pivot(
         self, cycle: Cycle, weights: Array, products: Array, entry: Entry, wanted: Array | bool
     ) -> Pivot:
@@ -161,39 +166,18 @@ class Factor(Module):
             entry: The vector to add. It must be empty while a cycle is under way.
             wanted: Whether to do anything.
         """
-        return Pivot(*_pivot(self, cycle, weights, products, entry, wanted))
+
+        def native(w: Factor, cycle: Cycle, *operands: Any) -> Any:
+            w, *results = _in_place("factor_pivot", w, [w.lengths, operands[-1]], *operands)
+            return w, cycle, *results
+
+        return Pivot(*dispatch(native, _one_pivot, self, cycle, weights, products, entry, wanted))
 
     def permuted(self, order: Array) -> Self:
         """The factor of the same vectors, with slot i taking over from slot `order[i]`."""
         widths = jnp.full_like(self.widths, len(order))
-        return self.replace(
-            factor=self.factor[:, order], widths=widths, lengths=self.lengths[order]
-        )
-
-
-@jax.jit
-def _read(w: Factor, products: Array, wanted: Any) -> Array:
-    def xla(w: Factor, products: Array, wanted: Array) -> Array:
-        change = matmul(matmul(w.factor, w.centre(products)), w.factor)
-        return jnp.where(wanted, w.centre(change), 0)
-
-    native = lambda *operands: kernel("factor_project", operands[1])(*jax.tree.leaves(operands))
-    return dispatch(native, xla, w, products, wanted)
-
-
-@functools.partial(jax.jit, static_argnums=(0, 1, 2))
-def _overwrite(name: str, xla: Callable[..., Any], vectors: int, w: Factor, operand: Any) -> Any:
-    native = lambda w, operand: _in_place(name, w, [w.lengths] * vectors, operand)
-    return dispatch(native, xla, w, operand)
-
-
-@jax.jit
-def _pivot(w: Factor, *operands: Any) -> Any:
-    def native(w: Factor, cycle: Cycle, *operands: Any) -> Any:
-        w, *results = _in_place("factor_pivot", w, [w.lengths, operands[-1]], *operands)
-        return w, cycle, *results
-
-    return dispatch(native, _one_pivot, w, *operands)
+        factor, lengths = self.factor[:, order], self.lengths[order]
+        return self.replace(factor=factor, widths=widths, lengths=lengths)
 
 
 def _in_place(name: str, w: Factor, results: list[Array], *operands: Any) -> tuple[Any, ...]:
@@ -254,13 +238,18 @@ def _exchange(w: Factor, entry: Entry, leaving: Array, products: Array) -> _Exch
     return _Exchange(new, solved, overlap, height, remainder, projected)
 
 
+def _project(w: Factor, products: Array, wanted: Array) -> Array:
+    change = matmul(matmul(w.factor, w.centre(products)), w.factor)
+    return jnp.where(wanted, w.centre(change), 0)
+
+
 def _append(w: Factor, entry: Entry) -> tuple[Factor, Array]:
     done = _exchange(w, entry, jnp.int32(-1), entry.products)
     return done.factor, done.remainder
 
 
-def _drop(w: Factor, slot: Array) -> tuple[Factor]:
-    return (_exchange(w, Entry.none(w.lengths), slot, w.lengths).factor,)
+def _drop(w: Factor, slot: Array) -> Factor:
+    return _exchange(w, Entry.none(w.lengths), slot, w.lengths).factor
 
 
 def _one_pivot(

@@ -131,9 +131,8 @@ class Game(NamedTuple):
 
     def _normals(self, inequalities: Array) -> Array:
         count = len(self.payoffs)
-        of_pieces = jnp.pad(
-            -self.payoffs[:, inequalities - count].T, [(0, 0), (0, 1)], constant_values=1
-        )
+        negated = -self.payoffs[:, inequalities - count].T
+        of_pieces = jnp.pad(negated, [(0, 0), (0, 1)], constant_values=1)
         of_bounds = jnp.arange(count + 1)[None] == inequalities[:, None]
         return jnp.where(inequalities[:, None] >= count, of_pieces, of_bounds)
 
@@ -145,11 +144,9 @@ class Game(NamedTuple):
         Of those that tie to within rounding it takes the fastest, as a slow one would ruin B⁻¹.
         This is Harris's rule.
         """
-        count = len(self.payoffs)
-        sizes = jnp.append(
-            jnp.ones(count, rates.dtype), self.sizes + jnp.abs(walk.basis.edges[-1, -1])
-        )
-        loose = jnp.append(jnp.ones(count, bool), self.allowed).at[walk.basis.tight].set(False)
+        (tight, edges), count = walk.basis, len(self.payoffs)
+        sizes = jnp.append(jnp.ones(count, rates.dtype), self.sizes + jnp.abs(edges[-1, -1]))
+        loose = jnp.append(jnp.ones(count, bool), self.allowed).at[tight].set(False)
         closing = loose & (-rates > noise(rates) * sizes * largest(rates[:count]))
         slacks = jnp.maximum(walk.slacks, 0)
         reach = jnp.min(jnp.where(closing, (slacks + jitter(rates) * sizes) / -rates, jnp.inf))

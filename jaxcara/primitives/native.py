@@ -114,9 +114,8 @@ def kernel(name: str, results: Any, *, in_place: int = 0) -> Callable[..., Any]:
     """
 
     def call(batch: tuple[int, ...], *operands: Array) -> Any:
-        shapes = jax.tree.map(
-            lambda like: jax.ShapeDtypeStruct(batch + like.shape, like.dtype), results
-        )
+        batched = lambda like: jax.ShapeDtypeStruct(batch + like.shape, like.dtype)
+        shapes = jax.tree.map(batched, results)
         aliases = {i: i for i in range(in_place)}
         return jax.ffi.ffi_call(f"jaxcara_{name}", shapes, input_output_aliases=aliases)(*operands)
 

@@ -22,11 +22,11 @@ def over_batches(call: Callable[..., Any], share: bool, depth: int = 0) -> Calla
     If operands may `share` an axis, those that `vmap` does not map get length one there.
     """
 
+    def local(*operands: Array) -> Any:
+        return call(jnp.broadcast_shapes(*(x.shape[:depth] for x in operands)), *operands)
+
     @custom_vmap
     def wrapped(*operands: Array) -> Any:
-        local = lambda *operands: call(
-            jnp.broadcast_shapes(*(x.shape[:depth] for x in operands)), *operands
-        )
         if depth == 0 or not may_be_sharded():
             return local(*operands)
         return _partitioned(local, depth, operands)(*operands)
@@ -34,10 +34,8 @@ def over_batches(call: Callable[..., Any], share: bool, depth: int = 0) -> Calla
     @wrapped.def_vmap
     def _(size: int, batched: list[bool], *operands: Array) -> tuple[Any, Any]:
         widen = lambda x: jnp.broadcast_to(x, (1 if share else size, *x.shape))
-        operands = tuple(
-            x if mapped else widen(x) for x, mapped in zip(operands, batched, strict=True)
-        )
-        results = over_batches(call, share, depth + 1)(*operands)
+        widened = [x if mapped else widen(x) for x, mapped in zip(operands, batched, strict=True)]
+        results = over_batches(call, share, depth + 1)(*widened)
         return results, jax.tree.map(lambda _: True, results)
 
     return wrapped
@@ -63,9 +61,7 @@ def _partitioned(
         " ".join(f"b{axis}" if follows(x, axis) else f"x{index}_{axis}" for axis in range(x.ndim))
         for index, x in enumerate((*operands, *results))
     ]
+    inputs, outputs = ", ".join(names[: len(operands)]), ", ".join(names[len(operands) :])
     function = custom_partitioning(local)
-    function.def_partition(
-        partition,
-        sharding_rule=f"{', '.join(names[: len(operands)])} -> {', '.join(names[len(operands) :])}",
-    )
+    function.def_partition(partition, sharding_rule=f"{inputs} -> {outputs}")
     return function

@@ -118,10 +118,8 @@ def _capped_labels(scores: Array, values: Array, strength: Array, kind: Kind) ->
     at_cap = jnp.array([[True], [False]])  # one search for each bound
 
     def is_above(tried: Array) -> Array:
-        lead, from_cap = (
-            _steps(scores[None, None], scores[tried][..., None], strength),
-            at_cap[..., None],
-        )
+        lead = _steps(scores[None, None], scores[tried][..., None], strength)
+        from_cap = at_cap[..., None]
         if kind == Kind.EUCLIDEAN:
             point = jnp.clip(lead + cap * from_cap, 0, cap)
         else:
@@ -150,8 +148,7 @@ def _closed_form(
 
 def project_separable(scores: Array, values: Array, strength: Array, divergence: Any) -> Array:
     """The projection for any divergence with `mirror`, `inverse_within` and `flatness`."""
-    fixed = scores, values, strength, divergence
-    raw, sorted_values, scale, phi = detach(fixed)
+    raw, sorted_values, scale, phi = detach((scores, values, strength, divergence))
     inverse = lambda theta: phi.inverse_within(theta, sorted_values[-1], sorted_values[0])
     blocks, theta = _bisected_blocks(raw, sorted_values, scale, phi.mirror, inverse)
     # One Newton step removes what the levels' rounding left in the sums.

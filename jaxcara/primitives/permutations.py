@@ -23,9 +23,8 @@ def permutation_products(permutations: Array, used: Array, matrix: Array) -> Arr
     """The inner product of `matrix` with each permutation that is `used`, and zero otherwise."""
 
     def xla(permutations: Array, used: Array, matrix: Array) -> Array:
-        return jnp.where(
-            used, jnp.sum(matrix[jnp.arange(len(matrix))[None], permutations], axis=1), 0
-        )
+        entries = matrix[jnp.arange(len(matrix))[None], permutations]
+        return jnp.where(used, jnp.sum(entries, axis=1), 0)
 
     native = kernel("permutation_products", jax.ShapeDtypeStruct(used.shape, matrix.dtype))
     return dispatch(native, xla, permutations.astype(jnp.int32), used, matrix)

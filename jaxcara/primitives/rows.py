@@ -30,9 +30,8 @@ def combine_rows(matrix: Array, indices: Array | None, weights: Array) -> Array:
         return kernel("combine_rows", result)(matrix, _explicit(indices, weights), weights)
 
     dtype = jnp.result_type(matrix, weights)
-    return dispatch(
-        native, xla, matrix.astype(dtype), indices, weights.astype(dtype), splits_rows=True
-    )
+    operands = matrix.astype(dtype), indices, weights.astype(dtype)
+    return dispatch(native, xla, *operands, splits_rows=True)
 
 
 @jax.jit
@@ -50,9 +49,8 @@ def row_products(matrix: Array, indices: Array | None, used: Array, vector: Arra
         return kernel("row_products", result)(matrix, _explicit(indices, used), used, vector)
 
     dtype = jnp.result_type(matrix, vector)
-    return dispatch(
-        native, xla, matrix.astype(dtype), indices, used, vector.astype(dtype), splits_rows=True
-    )
+    operands = matrix.astype(dtype), indices, used, vector.astype(dtype)
+    return dispatch(native, xla, *operands, splits_rows=True)
 
 
 @jax.jit

@@ -22,7 +22,8 @@ _SHORT = 128  # Up to this length, comparing all pairs costs a GPU less than a s
 def onto_simplex(scores: Array, total: Any = 1) -> Array:
     """The Euclidean projection onto the nonnegative vectors that sum to `total`."""
     total = jnp.asarray(total, scores.dtype)
-    point = dispatch(kernel("simplex", scores), _xla, *detach((scores, total)))
+    xla = _by_comparing if len(scores) <= _SHORT else _by_sorting
+    point = dispatch(kernel("simplex", scores), xla, *detach((scores, total)))
     return with_derivative(point, _on_support, scores, total, point)
 
 
@@ -36,10 +37,6 @@ def _shortfalls(scores: Array) -> Array:
     """How far each score is below the greatest. Unlike the scores, these have no large offset."""
     top = lax.stop_gradient(jnp.max(scores, initial=-jnp.inf))
     return jnp.where(jnp.isinf(scores) & (scores == top), 0, top - scores)
-
-
-def _xla(scores: Array, total: Array) -> Array:
-    return (_by_comparing if len(scores) <= _SHORT else _by_sorting)(scores, total)
 
 
 def _by_comparing(scores: Array, total: Array) -> Array:
