@@ -92,12 +92,8 @@ class Box(Domain):
     def _exact_projection(self, theta: Array, divergence: Divergence) -> Array:
         low, high = (_image(divergence, bound) for bound in (self.lower, self.upper))
         inside = (theta > low) & (theta < high)
-        safe = jnp.where(
-            inside,
-            theta,
-            jnp.nan_to_num(divergence.mirror(Projection.unchecked(self).centre(theta))),
-        )
-        point = divergence.unmirror(safe, self.lower, self.upper)
+        safe = jnp.nan_to_num(divergence.mirror(Projection.unchecked(self).centre(theta)))
+        point = divergence.unmirror(jnp.where(inside, theta, safe), self.lower, self.upper)
         point = jnp.where(inside, point, jnp.where(theta <= low, self.lower, self.upper))
         point = jnp.where(theta == -jnp.inf, 0, point)
         undefined = jnp.isnan(theta) | jnp.isnan(low) | jnp.isnan(high)

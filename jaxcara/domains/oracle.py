@@ -93,13 +93,11 @@ def with_example_point(domain: Any, init: Any, *others: Any) -> tuple[Domain, Ar
     """The same for a solver that is given no point, except perhaps one to start from."""
     domain = as_domain(domain)
     if init is not None:
-        return with_point(
-            domain, "init", init.point if isinstance(init, Solution) else init, others
-        )
+        point = init.point if isinstance(init, Solution) else init
+        return with_point(domain, "init", point, others)
     if domain.point_shape is None:
         raise ValueError(
             "`domain` does not fix the shape of its points. Give it one, or pass `init`."
         )
-    return with_point(
-        domain, "domain", jnp.zeros(domain.point_shape, working_dtype(domain, others))
-    )
+    zeros = jnp.zeros(domain.point_shape, working_dtype(domain, others))
+    return with_point(domain, "domain", zeros)

@@ -10,18 +10,11 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxcara.capabilities import Faces, Record, Scaling, Structure
-from jaxcara.core.checks import (
-    as_array,
-    as_indices,
-    as_shaped,
-    as_size,
-    in_range,
-    is_concrete,
-)
+from jaxcara.core.checks import as_array, as_indices, as_shaped, as_size, in_range, is_concrete
 from jaxcara.core.module import static
 from jaxcara.divergences import Divergence
 from jaxcara.domains.base import Domain
-from jaxcara.primitives.graphs import as_edges, distances, project_circulation, shortest_path
+from jaxcara.primitives import graphs
 from jaxcara.primitives.networks import Network, Routes
 
 
@@ -63,7 +56,7 @@ class Paths(Domain):
     ) -> None:
         self.num_nodes = as_size("num_nodes", num_nodes)
         edges = edges if hasattr(edges, "shape") else list(edges)
-        self.edges = as_edges(edges, self.num_nodes)
+        self.edges = graphs.as_edges(edges, self.num_nodes)
         self.source = as_indices("source", source, self.num_nodes, ndim=0)
         self.sink = as_indices("sink", sink, self.num_nodes, ndim=0)
         mask = as_array("allowed", np.ones(len(edges)) if allowed is None else allowed, ndim=1) != 0
@@ -84,9 +77,8 @@ class Paths(Domain):
 
     def is_valid(self) -> Array:
         # With a cost of −1 on every edge, distances settle exactly if there is no cycle.
-        _, acyclic = distances(
-            self.edges, jnp.where(self.allowed, -1.0, jnp.inf), jnp.zeros(self.num_nodes)
-        )
+        costs = jnp.where(self.allowed, -1.0, jnp.inf)
+        _, acyclic = graphs.distances(self.edges, costs, jnp.zeros(self.num_nodes))
         nodes = jnp.concatenate([self.edges.ravel(), jnp.stack([self.source, self.sink])])
         return acyclic & in_range(nodes, self.num_nodes)
 
@@ -94,25 +86,22 @@ class Paths(Domain):
         return (self.source != self.sink) & ~jnp.any(self.oracle(jnp.ones(self.point_shape)) > 0)
 
     def oracle(self, direction: Array) -> Array:
-        costs = jnp.where(
-            self.allowed, as_shaped("direction", direction, self.point_shape), jnp.inf
-        )
-        path = shortest_path(self.edges, self.num_nodes, costs, self.source, self.sink)
+        direction = as_shaped("direction", direction, self.point_shape)
+        costs = jnp.where(self.allowed, direction, jnp.inf)
+        path = graphs.shortest_path(self.edges, self.num_nodes, costs, self.source, self.sink)
         return path.astype(costs.dtype)
 
     def capabilities(self) -> tuple[Record, ...]:
-        return (
-            Faces(self._face_projection, flat=True),
-            Scaling(without_normal=self._remove_normal),
-            Structure(
-                self._routes, standard_form=True, takes_masks=True, can_avoid=self._has_path_without
-            ),
+        structure = Structure(
+            self._routes, standard_form=True, takes_masks=True, can_avoid=self._has_path_without
         )
+        scaling = Scaling(without_normal=self._remove_normal)
+        return Faces(self._face_projection, flat=True), scaling, structure
 
     def _remove_normal(self, y: Array) -> Array:
         # Node potentials add the same amount to every path. These give the best path a score of 0.
-        start = jnp.full(self.num_nodes, jnp.inf, y.dtype).at[self.source].set(0)
-        potentials, _ = distances(self.edges, jnp.where(self.allowed, -y, jnp.inf), start)
+        costs = jnp.where(self.allowed, -y, jnp.inf)
+        potentials = graphs.distances_from(self.edges, self.num_nodes, costs, self.source)
         rise = potentials[self.edges[:, 1]] - potentials[self.edges[:, 0]]
         return jnp.where(self.allowed & jnp.isfinite(rise), y + rise, 0)
 
@@ -127,7 +116,7 @@ class Paths(Domain):
         return ~self.replace(allowed=self.allowed & ~masked).is_empty()
 
     def _face_projection(self, y: Array, point: Array, gradient: Array) -> Array:
-        return point + project_circulation(self.edges, self.num_nodes, point > 0, y - point)
+        return point + graphs.project_circulation(self.edges, self.num_nodes, point > 0, y - point)
 
 
 def cancel_cycles(edges: Any, flow: ArrayLike) -> np.ndarray:
@@ -139,7 +128,7 @@ def cancel_cycles(edges: Any, flow: ArrayLike) -> np.ndarray:
         >>> jc.domains.cancel_cycles([(0, 1), (1, 0), (1, 2)], [1.5, 0.5, 1.0])
         array([1., 0., 1.])
     """
-    pairs = np.asarray(as_edges(edges, 2**31))
+    pairs = np.asarray(graphs.as_edges(edges, 2**31))
     left = np.array(as_array("flow", flow, ndim=1), float)
     if len(left) != len(pairs) or not np.all(np.isfinite(left) & (left >= 0)):
         raise ValueError("`flow` must have one finite, nonnegative number for each edge.")
@@ -159,8 +148,7 @@ def cancel_cycles(edges: Any, flow: ArrayLike) -> np.ndarray:
 def _on_cycles(edges: np.ndarray) -> np.ndarray:
     """Marks the edges whose ends are in one strongly connected component."""
     size = edges.max(initial=0) + 1
-    graph = scipy.sparse.csr_array(
-        (np.ones(len(edges)), tuple(edges.T.astype(np.int32))), (size, size)
-    )
+    entries = np.ones(len(edges)), tuple(edges.T.astype(np.int32))
+    graph = scipy.sparse.csr_array(entries, (size, size))
     _, labels = scipy.sparse.csgraph.connected_components(graph, connection="strong")
     return labels[edges[:, 0]] == labels[edges[:, 1]]

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import jax.numpy as jnp
@@ -33,12 +34,7 @@ class Product(Domain):
 
     def split(self, point: Array) -> tuple[Array, ...]:
         """The factors' points, each in its own shape. Leading axes are kept."""
-        shapes = self._shapes()
-        ends = list(itertools.accumulate(map(math.prod, shapes)))
-        pieces = jnp.split(jnp.asarray(point), ends[:-1], axis=-1)
-        return tuple(
-            x.reshape(x.shape[:-1] + shape) for x, shape in zip(pieces, shapes, strict=True)
-        )
+        return split_vector(jnp.asarray(point), self._shapes())
 
     def join(self, *points: Array) -> Array:
         """The inverse of `split`, for one point."""
@@ -86,8 +82,15 @@ class Product(Domain):
     def _shapes(self) -> list[tuple[int, ...]]:
         return [factor.point_shape or () for factor in self.factors]
 
-    def _with_factors(self, *points: Array) -> Any:
-        return zip(self.factors, *map(self.split, points), strict=True)
+    def _with_factors(self, point: Array) -> Any:
+        return zip(self.factors, self.split(point), strict=True)
+
+
+def split_vector(vector: Array, shapes: Sequence[tuple[int, ...]]) -> tuple[Array, ...]:
+    """Cuts the last axis into consecutive arrays of the given shapes."""
+    ends = list(itertools.accumulate(map(math.prod, shapes)))
+    pieces = zip(jnp.split(vector, ends[:-1], axis=-1), shapes, strict=True)
+    return tuple(x.reshape(x.shape[:-1] + shape) for x, shape in pieces)
 
 
 def _each(product: Product, functions: list[Any], points: list[Array], *shared: Any) -> list[Any]:

@@ -63,7 +63,12 @@ class ReducedHulls(Domain):
 
     def _exact_projection(self, theta: Array, divergence: Divergence) -> Array:
         shift = self.spread(detach(self)._find_shifts(detach(theta)))
-        return self._onto_pattern(theta - shift, detach(theta) - shift)
+        # Project onto the face on which the shifted entries are within their bounds.
+        y, pattern = theta - shift, detach(theta) - shift
+        free = (pattern > 0) & (pattern < self.caps)
+        x = jnp.where(free, y, jnp.where(pattern > 0, self.caps, 0))
+        x -= self._excess(x, free)
+        return detach(jnp.clip(x, 0, self.caps)) + (x - detach(x))
 
     def onto_face(self, y: Array, point: Array, gradient: Array) -> Array:
         free = detach(self).free(point)
@@ -98,13 +103,6 @@ class ReducedHulls(Domain):
         caps, positive = self.caps[order], self.positive[order]
         totals = [jnp.cumsum(jnp.where(positive == side, caps, 0)) for side in (False, True)]
         return unsort(order, jnp.where(positive, totals[1], totals[0]) - caps)
-
-    def _onto_pattern(self, y: Array, pattern: Array) -> Array:
-        """Projects onto the face where `pattern` is within the bounds."""
-        free = (pattern > 0) & (pattern < self.caps)
-        x = jnp.where(free, y, jnp.where(pattern > 0, self.caps, 0))
-        x -= self._excess(x, free)
-        return detach(jnp.clip(x, 0, self.caps)) + (x - detach(x))
 
     def _excess(self, x: Array, free: Array) -> Array:
         """What the free entries must give up for each class to sum to one."""

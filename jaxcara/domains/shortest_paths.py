@@ -10,7 +10,7 @@ from jaxcara.capabilities import Record, Structure
 from jaxcara.core.checks import as_indices, as_shaped, as_size, in_range
 from jaxcara.core.module import static
 from jaxcara.domains.base import Domain
-from jaxcara.primitives.graphs import as_edges, distances, shortest_path
+from jaxcara.primitives.graphs import as_edges, distances_from, shortest_path
 
 
 class ShortestPaths(Domain):
@@ -75,9 +75,8 @@ class ShortestPaths(Domain):
         # A cycle of zero cost could join a cheapest path, so take the one with the fewest edges.
         is_tight = (reach[tails] + costs <= reach[heads]) & (costs < jnp.inf)
         hops = jnp.where(is_tight, jnp.ones_like(costs), jnp.inf)
-        return shortest_path(self.edges, self.num_nodes, hops, self.source, self.sink).astype(
-            costs.dtype
-        )
+        path = shortest_path(self.edges, self.num_nodes, hops, self.source, self.sink)
+        return path.astype(costs.dtype)
 
     def capabilities(self) -> tuple[Record, ...]:
         return (Structure(takes_masks=True, can_avoid=self._has_path_without),)
@@ -86,5 +85,4 @@ class ShortestPaths(Domain):
         return self._distances(jnp.where(masked, jnp.inf, jnp.zeros_like(like)))[self.sink] == 0
 
     def _distances(self, costs: Array) -> Array:
-        start = jnp.full(self.num_nodes, jnp.inf, costs.dtype).at[self.source].set(0)
-        return distances(self.edges, lax.stop_gradient(costs), start)[0]
+        return distances_from(self.edges, self.num_nodes, lax.stop_gradient(costs), self.source)

@@ -19,13 +19,12 @@ from jaxcara.domains.base import CompactDomain, Domain
 from jaxcara.primitives.reductions import argmin
 from jaxcara.primitives.sort import argsort, arrange
 
-_SYMMETRIC = Faces(flat=True), Scaling(fixed_sum=True), Structure(takes_masks=True)
-
 
 class Symmetric(Domain):
     """The hull of all permutations of a vector."""
 
     has_trusted_oracle = True
+    _is_nonnegative = False
 
     def descending(self, dtype: DTypeLike) -> Array:
         """That vector, in descending order."""
@@ -36,7 +35,10 @@ class Symmetric(Domain):
         return arrange(direction, self.descending(direction.dtype))
 
     def capabilities(self) -> tuple[Record, ...]:
-        return Projection(self._exact_projection, lambda divergence: True), *_SYMMETRIC
+        projection = Projection(
+            self._exact_projection, lambda divergence: True, takes_entropy=self._is_nonnegative
+        )
+        return projection, Faces(flat=True), Scaling(fixed_sum=True), Structure(takes_masks=True)
 
     def _exact_projection(self, theta: Array, divergence: Divergence) -> Array:
         if theta.size == 0:
@@ -79,15 +81,18 @@ class Permutahedron(Symmetric):
 
 
 class _OfSize(Symmetric):
+    """The hull for n nonnegative values. By default, all but one are the greatest or zero."""
+
     n: int = static()
+
+    _is_nonnegative = True
 
     @property
     def point_shape(self) -> tuple[int, ...]:
         return (self.n,)
 
-    def capabilities(self) -> tuple[Record, ...]:
-        projection = Projection(self._exact_projection, lambda divergence: True, takes_entropy=True)
-        return projection, *_SYMMETRIC
+    def _pool(self, theta: Array, values: Array, divergence: Divergence) -> Array:
+        return divergence.onto_capped_simplex(theta, values, jnp.ones((), theta.dtype))
 
 
 class Simplex(CompactDomain, _OfSize):
@@ -147,9 +152,6 @@ class CappedSimplex(_OfSize):
         rest += lax.stop_gradient(jnp.clip(rest, 0, cap) - rest)  # only rounding is clipped
         return jnp.where(place < full, cap, jnp.where(place == full, rest, 0))
 
-    def _pool(self, theta: Array, values: Array, divergence: Divergence) -> Array:
-        return divergence.onto_capped_simplex(theta, values, jnp.ones((), theta.dtype))
-
 
 class Subsets(_OfSize):
     """The hull of the masks with k ones among n. These are the bases of the uniform matroid."""
@@ -164,9 +166,6 @@ class Subsets(_OfSize):
     def descending(self, dtype: DTypeLike) -> Array:
         return (jnp.arange(self.n) < self.k).astype(dtype)
 
-    def _pool(self, theta: Array, values: Array, divergence: Divergence) -> Array:
-        return divergence.onto_capped_simplex(theta, values, jnp.ones((), theta.dtype))
-
 
 class TruncatedPermutations(Subsets):
     """The hull of the rankings of n items, 1 to n, with each rank capped at n − k."""
@@ -174,5 +173,4 @@ class TruncatedPermutations(Subsets):
     def descending(self, dtype: DTypeLike) -> Array:
         return jnp.minimum(jnp.arange(self.n, 0, -1), self.n - self.k).astype(dtype)
 
-    def _pool(self, theta: Array, values: Array, divergence: Divergence) -> Array:
-        return divergence.onto_permutahedron(theta, values, jnp.ones((), theta.dtype))
+    _pool = Symmetric._pool

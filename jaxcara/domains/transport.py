@@ -114,11 +114,9 @@ class Transport(Marginals):
         return Bipartite(sums, sizes, None if self.at_most is None else bounded, (n, m))
 
     def capabilities(self) -> tuple[Record, ...]:
-        inherited, fixed_sum = super().capabilities(), self.at_most != "both"
+        inherited, frame = super().capabilities(), self._largest_entry_frame
         return (
-            Scaling(
-                self._largest_entry_frame, without_normal=self._remove_normal, fixed_sum=fixed_sum
-            ),
+            Scaling(frame, without_normal=self._remove_normal, fixed_sum=self.at_most != "both"),
             Structure.among(inherited).replace(standard_form=self.at_most is None),
             *inherited,
         )

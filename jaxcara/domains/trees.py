@@ -4,7 +4,6 @@ A pytree of domains is the product of its leaves. Each domain applies to every a
 place in the point, one array at a time. A pytree of stacked arrays is the hull of its rows.
 """
 
-import itertools
 import math
 from typing import Any, NamedTuple
 
@@ -18,7 +17,7 @@ from jaxcara.core.module import static
 from jaxcara.domains.base import Domain
 from jaxcara.domains.hull import ConvexHull
 from jaxcara.domains.oracle import as_domain
-from jaxcara.domains.product import Product
+from jaxcara.domains.product import Product, split_vector
 from jaxcara.submodular import SetFunction
 
 
@@ -50,9 +49,7 @@ class Layout(NamedTuple):
 
     def unflatten(self, vector: Array) -> Any:
         """The inverse of `flatten`. Leading axes are kept."""
-        ends = list(itertools.accumulate(map(math.prod, self.shapes)))
-        pieces = zip(jnp.split(vector, ends[:-1], axis=-1), self.shapes, strict=True)
-        return self.structure.unflatten([x.reshape(x.shape[:-1] + shape) for x, shape in pieces])
+        return self.structure.unflatten(split_vector(vector, self.shapes))
 
 
 class Tree(Product):
@@ -72,10 +69,9 @@ def as_tree(domain: Any, name: str, point: Any) -> Tree | None:
     is_single = _is_domain(domain) or hasattr(domain, "oracle")
     if (is_single or callable(domain)) and not is_container(point):
         return None
+    is_leaf = lambda x: _is_domain(x) or hasattr(type(x), "oracle")
     outline: Any
-    places, outline = jax.tree.flatten(
-        domain, lambda x: _is_domain(x) or hasattr(type(x), "oracle")
-    )
+    places, outline = jax.tree.flatten(domain, is_leaf)
     if not is_single and not any(map(_is_domain, places)):
         return None
     domains = list(map(as_domain, places))
@@ -106,9 +102,8 @@ def as_tree(domain: Any, name: str, point: Any) -> Tree | None:
 
 def as_stack(name: str, points: Any) -> tuple[ConvexHull, Layout] | None:
     """Reads a pytree whose arrays each have a row for each point. It is `None` for a matrix."""
-    is_row = lambda row: _is_numbers(row) or (not is_container(row) and _depth(row) <= 1)
-    if isinstance(points, tuple | list) and type(points) in (tuple, list):
-        if all(map(is_row, points)):
+    if type(points) in (tuple, list):
+        if all(_is_numbers(row) or _depth(row) <= 1 for row in points):
             return None
     elif _is_domain(points) or hasattr(points, "oracle") or not is_container(points):
         return None
@@ -143,7 +138,7 @@ def _is_numbers(value: Any) -> bool:
 
 
 def _depth(value: Any) -> int:
-    """The number of axes of an array, or of some nested lists of them."""
+    """The number of axes of an array, or of nested lists of them. Other pytrees count as two."""
     if type(value) in (tuple, list):
         return 1 + max(map(_depth, value), default=0)
     return 2 if is_container(value) else np.ndim(value)

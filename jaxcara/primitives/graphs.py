@@ -115,10 +115,15 @@ def distances(edges: Array, costs: Array, start: Array) -> tuple[Array, Array]:
     return last.found, ~last.improves
 
 
+def distances_from(edges: Array, num_nodes: int, costs: Array, source: Array) -> Array:
+    """The cost of a cheapest path from `source` to each node."""
+    return distances(edges, costs, jnp.full(num_nodes, jnp.inf, costs.dtype).at[source].set(0))[0]
+
+
 def shortest_path(edges: Array, num_nodes: int, costs: Array, source: Array, sink: Array) -> Array:
     """A mask of the edges of a cheapest path. An edge of infinite cost is absent."""
     m, costs = len(edges), lax.stop_gradient(costs)
-    reach, _ = distances(edges, costs, jnp.full(num_nodes, jnp.inf, costs.dtype).at[source].set(0))
+    reach = distances_from(edges, num_nodes, costs, source)
     arrival = reach[edges[:, 0]] + costs
     tight = jnp.where((arrival <= reach[edges[:, 1]]) & (arrival < jnp.inf), jnp.arange(m), m)
     incoming = jnp.full(num_nodes, m, tight.dtype).at[edges[:, 1]].min(tight)
