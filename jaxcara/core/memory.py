@@ -1,4 +1,4 @@
-"""Refuses work that cannot fit, before XLA fails on it with no word of the cause."""
+"""Refuses work that cannot fit, before XLA fails on it without naming the cause."""
 
 import contextlib
 import math

@@ -52,10 +52,10 @@ class _Paths(NamedTuple):
 
 
 def _xla(costs: Array) -> Array:
-    n, barred = len(costs), 4.0 * len(costs)
+    n, big_m = len(costs), 4.0 * len(costs)
     costs = costs / power_of_two(largest(jnp.where(jnp.isfinite(costs), costs, 0)))
     costs = lax.optimization_barrier(costs) / 2
-    costs = jnp.nan_to_num(costs, nan=barred, posinf=barred, neginf=-barred)
+    costs = jnp.nan_to_num(costs, nan=big_m, posinf=big_m, neginf=-big_m)
     costs -= jnp.min(costs, axis=1, keepdims=True)
     start = _Matching(costs - jnp.min(costs, axis=0, keepdims=True), jnp.full(n, -1, jnp.int32))
     return repeat(lambda now: jnp.any(now.columns < 0), _phase, start, n).columns
@@ -88,8 +88,8 @@ def _shortest_paths(now: _Matching, running: Array) -> _Paths:
     turns = (index[:, None] - index[None]) % n
 
     def relax(paths: _Paths) -> _Paths:
-        offers = _of_rows(paths.distances, now.columns)[:, None] + now.reduced
-        best, turn = least(offers, turns, (jnp.inf, n))
+        candidates = _of_rows(paths.distances, now.columns)[:, None] + now.reduced
+        best, turn = least(candidates, turns, (jnp.inf, n))
         improved = best < paths.distances
         parents = jnp.where(improved, (index + turn) % n, paths.parents)
         return _Paths(jnp.minimum(best, paths.distances), parents, improved)
@@ -100,11 +100,12 @@ def _shortest_paths(now: _Matching, running: Array) -> _Paths:
 
 
 def _of_rows(distances: Array, columns: Array) -> Array:
+    """The distance of each row, which is that of its column, or zero if it is unmatched."""
     return jnp.where(columns < 0, 0, distances[columns])
 
 
 def _ancestors(above: Array) -> tuple[Array, Array]:
-    """For each node of a forest, its root and a mask of the way there. A root is above itself."""
+    """Each node's root and a mask of its path there, by pointer jumping. A root is above itself."""
     double = lambda above, passed: (above[above], passed | passed[above])
     start = above, jnp.eye(len(above), dtype=bool)
     return apply_times(lambda pair: double(*pair), start, (len(above) - 1).bit_length())

@@ -16,7 +16,7 @@ from jaxcara.core.numerics import divide, select
 from jaxcara.primitives.assignment import assignment
 from jaxcara.primitives.native import dispatch, kernel
 
-_STEEP = 8  # With this exponent, the sum of the costs is nearly the greatest of them.
+_EXPONENT = 8  # With this exponent, the sum of the costs is nearly the greatest of them.
 
 
 def bottleneck(matrix: Array) -> Array:
@@ -28,23 +28,23 @@ def bottleneck(matrix: Array) -> Array:
 class _Search(NamedTuple):
     columns: Array
     least: Array
-    failures: Array  # The number of rounds that found no wider permutation.
+    failures: Array  # The number of rounds that did not raise the least entry.
 
 
 def _xla(matrix: Array) -> Array:
-    """Asks for a wider permutation until there is none, and then breaks the tie."""
+    """Raises the least entry until no assignment can, and then breaks the tie."""
     n = len(matrix)
     ceiling = jnp.min(jnp.max(matrix, axis=1))
 
-    def widen(now: _Search, running: Array) -> _Search:
+    def improve(now: _Search, running: Array) -> _Search:
         shares = jnp.minimum(divide(jnp.where(now.least > 0, now.least, ceiling), matrix), 2)
-        wider = jnp.where(matrix > now.least, shares**_STEEP, jnp.inf)
+        better = jnp.where(matrix > now.least, shares**_EXPONENT, jnp.inf)
         tied = jnp.where(matrix >= now.least, shares * (1 - shares), jnp.inf)
-        columns = assignment(jnp.where(now.failures > 0, tied, wider))
+        columns = assignment(jnp.where(now.failures > 0, tied, better))
         least = jnp.min(matrix[jnp.arange(n), columns])
         failures = now.failures + ((now.failures > 0) | ~(least > now.least))
         columns, least = select(least >= now.least, (columns, least), now[:2])
         return select(running, _Search(columns, least, failures), now)
 
     start = _Search(jnp.arange(n, dtype=jnp.int32), jnp.zeros_like(ceiling), jnp.int32(0))
-    return repeat(lambda now: now.failures < 2, widen, start, min(n * n + 2, UNLIMITED)).columns
+    return repeat(lambda now: now.failures < 2, improve, start, min(n * n + 2, UNLIMITED)).columns

@@ -5,7 +5,7 @@ weights that leaves the combination where it is. So m − k times,
 
     move along a row, either way, until the first weight is zero
     if that vector was basic, swap in the one whose row has the largest entry for it
-    delete the row that is now spent
+    delete the row of the vector that was eliminated
 
 Both the factorisation that gives T and the swaps use partial pivoting, which keeps T moderate. So
 each coordinate is as accurate as its own size allows, however dependent the vectors are.
@@ -21,13 +21,13 @@ from jaxcara.primitives.search import least
 
 
 class _Tableau(NamedTuple):
-    """Vector `others[i]` is Σⱼ rows[i, j]·(vector `basis[j]`). A spent row has no weight."""
+    """Vector `others[i]` is Σⱼ rows[i, j]·(vector `basis[j]`). A deleted row has the index −1."""
 
     rows: Array
     basis: Array
     others: Array
     weights: Array  # of the basis
-    loose: Array  # the weights of the others
+    other_weights: Array
 
 
 def eliminate(vectors: Array, weights: Array) -> tuple[Array, Array]:
@@ -36,32 +36,32 @@ def eliminate(vectors: Array, weights: Array) -> tuple[Array, Array]:
     factors, _, order = lax.linalg.lu(vectors)
     rows = lax.linalg.triangular_solve(factors[:k], factors[k:], lower=True, unit_diagonal=True)
     start = _Tableau(rows, order[:k], order[k:], weights[order[:k]], weights[order[k:]])
-    end = apply_times(_spend_one, start, m - k)
+    end = apply_times(_eliminate_one, start, m - k)
     return end.basis, end.weights
 
 
-def _spend_one(tableau: _Tableau) -> _Tableau:
-    rows, basis, others, weights, loose = tableau
+def _eliminate_one(tableau: _Tableau) -> _Tableau:
+    rows, basis, others, weights, other_weights = tableau
     columns, places = (jnp.arange(size, dtype=jnp.int32) for size in rows.shape[::-1])
     chosen = jnp.argmax(others >= 0)
     row = rows[chosen]
 
     # The shorter way keeps every weight within twice its size.
     length, column = least(divide(weights, abs(row), jnp.inf), columns, (jnp.inf, 0))
-    swaps = length < loose[chosen]
-    shift = jnp.where(swaps, -jnp.sign(row[column]) * length, loose[chosen])
+    swaps = length < other_weights[chosen]
+    shift = jnp.where(swaps, -jnp.sign(row[column]) * length, other_weights[chosen])
     weights = jnp.maximum(weights + shift * row, 0)
-    loose -= jnp.where(places == chosen, shift, 0)
+    other_weights -= jnp.where(places == chosen, shift, 0)
 
     entries = rows[:, column]
-    spent = jnp.where(swaps, jnp.argmax(jnp.where(others >= 0, abs(entries), -1)), chosen)
+    deleted = jnp.where(swaps, jnp.argmax(jnp.where(others >= 0, abs(entries), -1)), chosen)
     leaves = swaps & (columns == column)
-    ratios, pivot = jnp.where(swaps, divide(entries, entries[spent]), 0), rows[spent] - leaves
+    ratios, pivot = jnp.where(swaps, divide(entries, entries[deleted]), 0), rows[deleted] - leaves
     ratios, pivot = lax.optimization_barrier((ratios, pivot))  # so that the update is in place
     return _Tableau(
         rows=rows - jnp.outer(ratios, pivot),
-        basis=jnp.where(leaves, others[spent], basis),
-        others=jnp.where(places == spent, -1, others),
-        weights=jnp.where(leaves, loose[spent], weights),
-        loose=loose,
+        basis=jnp.where(leaves, others[deleted], basis),
+        others=jnp.where(places == deleted, -1, others),
+        weights=jnp.where(leaves, other_weights[deleted], weights),
+        other_weights=other_weights,
     )

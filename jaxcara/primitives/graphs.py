@@ -128,7 +128,7 @@ def shortest_path(edges: Array, num_nodes: int, costs: Array, source: Array, sin
     tight = jnp.where((arrival <= reach[edges[:, 1]]) & (arrival < jnp.inf), jnp.arange(m), m)
     incoming = jnp.full(num_nodes, m, tight.dtype).at[edges[:, 1]].min(tight)
 
-    # The nodes on the way back from the sink, of which each round finds as many again.
+    # Mark the path back from the sink by pointer jumping, which doubles its length each round.
     nodes = jnp.arange(num_nodes, dtype=jnp.int32)
     incoming = jnp.where(nodes == source, m, incoming)
     above = jnp.where(incoming < m, edges[jnp.minimum(incoming, m - 1), 0], nodes) if m else nodes

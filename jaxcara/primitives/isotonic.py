@@ -19,7 +19,7 @@ def isotonic(values: Array, weights: Array) -> Array:
     The input must be finite, with some positive weight and no negative one. An entry of weight
     zero takes the value before it, or after it if there is none.
     """
-    # The kernel anchors a block at its first entry, so give the weightless ones a sane value.
+    # The kernel anchors a block at its first entry, so one of no weight must not be an outlier.
     values = jnp.where(weights > 0, values, lax.stop_gradient(values[first(weights > 0)]))
     weights = weights / power_of_two(largest(weights))
     native = kernel("isotonic", (values, jax.ShapeDtypeStruct(values.shape, jnp.int32)))

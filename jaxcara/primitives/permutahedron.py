@@ -226,7 +226,7 @@ def _reach(values: Array, mirror: Callable[[Array], Array]) -> Array:
 
 
 def _stretches(scores: Array, strength: Array, reach: Array) -> tuple[Array, Array]:
-    """Cuts descending scores at the steps that are out of reach. Returns θ, and their labels.
+    """Cuts descending scores at steps that no block can span. Returns θ and the stretches' labels.
 
     Measuring θ from the start of each stretch keeps it small, whatever the strength.
     """

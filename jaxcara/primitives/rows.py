@@ -11,7 +11,7 @@ from jax import Array, lax
 from jaxcara.core.numerics import detach, matmul
 from jaxcara.primitives.native import dispatch, kernel
 
-_FEW = 2**12  # Reading so many numbers costs less than a launch.
+_SMALL_GATHER = 2**12  # Reading up to this many numbers costs less than a launch.
 
 
 @jax.jit
@@ -71,7 +71,7 @@ def _gathers(matrix: Array, indices: Array) -> bool:
 
     But that takes more launches, which are most of the cost if the rows hold few numbers.
     """
-    return 8 * len(indices) < len(matrix) or len(indices) * matrix.shape[1] <= _FEW
+    return 8 * len(indices) < len(matrix) or len(indices) * matrix.shape[1] <= _SMALL_GATHER
 
 
 def _explicit(indices: Array | None, slots: Array) -> Array:

@@ -40,8 +40,8 @@ def _shortfalls(scores: Array) -> Array:
 
 
 def _by_comparing(scores: Array, total: Array) -> Array:
-    # Each entry guesses that it is the last of the support, which says what it would get. Guesses
-    # that are wrong but possible give every entry too much.
+    # Suppose that entry j is the least of the support. That fixes its value, `shares[j]`, and so
+    # all the others. A wrong j whose share is nonnegative overestimates every entry.
     rows, columns = scores[:, None], scores[None]
     leads = jnp.where(rows == columns, 0, rows - columns)  # of each entry over each other
     above, sizes = search.fused_sums(jnp.maximum(-leads, 0), (leads <= 0).astype(scores.dtype))
@@ -51,8 +51,8 @@ def _by_comparing(scores: Array, total: Array) -> Array:
 
 
 def _by_sorting(scores: Array, total: Array) -> Array:
-    # The answer is max(level − shortfalls, 0). Each guess at its support gives a level, and the
-    # right guess gives the least.
+    # The answer is max(level − shortfalls, 0). Each size of the support gives a level, and the
+    # true size gives the least.
     ordered = -jnp.sort(-scores, stable=False)  # with NaNs last
     shortfalls = lambda x: jnp.where(x == ordered[0], 0, ordered[0] - x)
     sizes = jnp.arange(1, len(scores) + 1, dtype=scores.dtype)

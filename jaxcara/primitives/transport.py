@@ -30,7 +30,7 @@ class _Basis(NamedTuple):
     variables: Array
     inverse: Array
     amounts: Array
-    nudges: Array  # their response to a generic change of the sums. It breaks ties, and so cycles
+    perturbations: Array  # of the amounts, for a generic change of the sums. They prevent cycling
     improved: Array
 
 
@@ -78,7 +78,8 @@ def _pivot(costs: Array, n: int, basis: _Basis) -> _Basis:
     ends |= ~is_slack & (nodes == n + entering % m)
     change = jnp.where(improves, jnp.sum(basis.inverse, axis=1, where=ends[None]), 0)
     limits = jnp.where(change > 0, basis.amounts, jnp.inf)
-    leaving = jnp.argmin(jnp.where((change > 0) & (limits == limits.min()), basis.nudges, jnp.inf))
+    ties = (change > 0) & (limits == limits.min())
+    leaving = jnp.argmin(jnp.where(ties, basis.perturbations, jnp.inf))
     leaves = improves & (nodes == leaving)
 
     change -= leaves
@@ -86,6 +87,6 @@ def _pivot(costs: Array, n: int, basis: _Basis) -> _Basis:
         variables=jnp.where(leaves, entering, basis.variables),
         inverse=basis.inverse - jnp.outer(change, basis.inverse[leaving]),
         amounts=basis.amounts - change * basis.amounts[leaving],
-        nudges=basis.nudges - change * basis.nudges[leaving],
+        perturbations=basis.perturbations - change * basis.perturbations[leaving],
         improved=improves,
     )
