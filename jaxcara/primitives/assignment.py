@@ -22,7 +22,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcara.core.batching import repeat
-from jaxcara.core.numerics import power_of_two
+from jaxcara.core.numerics import apply_times, power_of_two
 from jaxcara.primitives.native import SHORT_CHUNK, dispatch, kernel
 from jaxcara.primitives.reductions import largest
 from jaxcara.primitives.search import least
@@ -52,11 +52,10 @@ class _Paths(NamedTuple):
 
 
 def _xla(costs: Array) -> Array:
-    n, barred = len(costs), 4.0 * len(costs)
+    n, big_m = len(costs), 4.0 * len(costs)
     costs = costs / power_of_two(largest(jnp.where(jnp.isfinite(costs), costs, 0)))
-    costs = jnp.nan_to_num(
-        lax.optimization_barrier(costs) / 2, nan=barred, posinf=barred, neginf=-barred
-    )
+    costs = lax.optimization_barrier(costs) / 2
+    costs = jnp.nan_to_num(costs, nan=big_m, posinf=big_m, neginf=-big_m)
     costs -= jnp.min(costs, axis=1, keepdims=True)
     start = _Matching(costs - jnp.min(costs, axis=0, keepdims=True), jnp.full(n, -1, jnp.int32))
     return repeat(lambda now: jnp.any(now.columns < 0), _phase, start, n).columns
@@ -72,9 +71,8 @@ def _phase(now: _Matching, running: Array) -> _Matching:
     same_tree = is_open[None] & (roots[None] == roots[:, None])
     ends = is_open & (jnp.argmin(jnp.where(same_tree, distances[None], jnp.inf), axis=1) == index)
     changes = jnp.any(ends[:, None] & on_path, axis=0)
-    taken = jnp.max(
-        jnp.where(changes[None] & (parents[None] == index[:, None]), index[None], -1), 1
-    )
+    is_new_pair = changes[None] & (parents[None] == index[:, None])
+    taken = jnp.max(jnp.where(is_new_pair, index[None], -1), axis=1)
 
     # Distances beyond the paths in use would only add rounding error.
     distances = jnp.minimum(distances, jnp.max(distances, where=ends, initial=0))
@@ -89,28 +87,25 @@ def _shortest_paths(now: _Matching, running: Array) -> _Paths:
     # Each column breaks ties in its own order of the rows, so that equal costs make many trees.
     turns = (index[:, None] - index[None]) % n
 
-    def relax(paths: _Paths, _: None) -> tuple[_Paths, None]:
-        offers = _of_rows(paths.distances, now.columns)[:, None] + now.reduced
-        best, turn = least(offers, turns, (jnp.inf, n))
+    def relax(paths: _Paths) -> _Paths:
+        candidates = _of_rows(paths.distances, now.columns)[:, None] + now.reduced
+        best, turn = least(candidates, turns, (jnp.inf, n))
         improved = best < paths.distances
         parents = jnp.where(improved, (index + turn) % n, paths.parents)
-        return _Paths(jnp.minimum(best, paths.distances), parents, improved), None
+        return _Paths(jnp.minimum(best, paths.distances), parents, improved)
 
-    rounds = lambda paths, _: lax.scan(relax, paths, length=SHORT_CHUNK)[0]
+    rounds = lambda paths, _: apply_times(relax, paths, SHORT_CHUNK)
     start = _Paths(jnp.full(n, jnp.inf, now.reduced.dtype), index, jnp.full(n, running))
     return repeat(lambda paths: jnp.any(paths.improved), rounds, start, n)
 
 
 def _of_rows(distances: Array, columns: Array) -> Array:
+    """The distance of each row, which is that of its column, or zero if it is unmatched."""
     return jnp.where(columns < 0, 0, distances[columns])
 
 
 def _ancestors(above: Array) -> tuple[Array, Array]:
-    """For each node of a forest, its root and a mask of the way there. A root is above itself."""
-
-    def double(carry: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:
-        above, passed = carry
-        return (above[above], passed | passed[above]), None
-
+    """Each node's root and a mask of its path there, by pointer jumping. A root is above itself."""
+    double = lambda above, passed: (above[above], passed | passed[above])
     start = above, jnp.eye(len(above), dtype=bool)
-    return lax.scan(double, start, length=(len(above) - 1).bit_length())[0]
+    return apply_times(lambda pair: double(*pair), start, (len(above) - 1).bit_length())

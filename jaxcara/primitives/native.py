@@ -20,6 +20,7 @@ from jaxcara.primitives.partition import over_batches
 
 # Branch-free steps between two checks for the end of a loop. Each check makes a GPU wait for the
 # host. The short chunk suits loops that end soon, where a long one would waste many steps.
+# kernels/sinkhorn.cc repeats the short one.
 SHORT_CHUNK, LONG_CHUNK = 4, 8
 
 # Each kernel with the axes of its operands. It trusts them, so `kernel` checks them first.
@@ -113,9 +114,8 @@ def kernel(name: str, results: Any, *, in_place: int = 0) -> Callable[..., Any]:
     """
 
     def call(batch: tuple[int, ...], *operands: Array) -> Any:
-        shapes = jax.tree.map(
-            lambda like: jax.ShapeDtypeStruct(batch + like.shape, like.dtype), results
-        )
+        batched = lambda like: jax.ShapeDtypeStruct(batch + like.shape, like.dtype)
+        shapes = jax.tree.map(batched, results)
         aliases = {i: i for i in range(in_place)}
         return jax.ffi.ffi_call(f"jaxcara_{name}", shapes, input_output_aliases=aliases)(*operands)
 

@@ -11,7 +11,7 @@ from jax import Array, lax
 from jaxcara.core.numerics import detach, matmul
 from jaxcara.primitives.native import dispatch, kernel
 
-_FEW = 2**12  # Reading so many numbers costs less than a launch.
+_SMALL_GATHER = 2**12  # Reading up to this many numbers costs less than a launch.
 
 
 @jax.jit
@@ -30,9 +30,8 @@ def combine_rows(matrix: Array, indices: Array | None, weights: Array) -> Array:
         return kernel("combine_rows", result)(matrix, _explicit(indices, weights), weights)
 
     dtype = jnp.result_type(matrix, weights)
-    return dispatch(
-        native, xla, matrix.astype(dtype), indices, weights.astype(dtype), splits_rows=True
-    )
+    operands = matrix.astype(dtype), indices, weights.astype(dtype)
+    return dispatch(native, xla, *operands, splits_rows=True)
 
 
 @jax.jit
@@ -50,9 +49,8 @@ def row_products(matrix: Array, indices: Array | None, used: Array, vector: Arra
         return kernel("row_products", result)(matrix, _explicit(indices, used), used, vector)
 
     dtype = jnp.result_type(matrix, vector)
-    return dispatch(
-        native, xla, matrix.astype(dtype), indices, used, vector.astype(dtype), splits_rows=True
-    )
+    operands = matrix.astype(dtype), indices, used, vector.astype(dtype)
+    return dispatch(native, xla, *operands, splits_rows=True)
 
 
 @jax.jit
@@ -73,7 +71,7 @@ def _gathers(matrix: Array, indices: Array) -> bool:
 
     But that takes more launches, which are most of the cost if the rows hold few numbers.
     """
-    return 8 * len(indices) < len(matrix) or len(indices) * matrix.shape[1] <= _FEW
+    return 8 * len(indices) < len(matrix) or len(indices) * matrix.shape[1] <= _SMALL_GATHER
 
 
 def _explicit(indices: Array | None, slots: Array) -> Array:

@@ -15,11 +15,11 @@ drives out any slack that is not allowed, and then any masked entry.
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxcara.core.accuracy import jitter
-from jaxcara.core.batching import repeat
-from jaxcara.core.numerics import detach, matmul, power_of_two
+from jaxcara.core.batching import UNLIMITED, repeat
+from jaxcara.core.numerics import apply_times, detach, matmul, power_of_two
 from jaxcara.primitives.native import SHORT_CHUNK
 from jaxcara.primitives.reductions import largest
 
@@ -30,7 +30,7 @@ class _Basis(NamedTuple):
     variables: Array
     inverse: Array
     amounts: Array
-    nudges: Array  # their response to a generic change of the sums. It breaks ties, and so cycles
+    perturbations: Array  # of the amounts, for a generic change of the sums. They prevent cycling
     improved: Array
 
 
@@ -52,9 +52,9 @@ def transport(costs: Array, sums: Array, bounded: Array) -> Array:
     generic = 2 + jnp.cos(nodes.astype(sums.dtype) ** 2)
     identity = jnp.eye(n + m, dtype=sums.dtype)
     start = _Basis(n * m + nodes, identity, detach(sums), generic, jnp.array(True))
-    pivot = lambda basis, _: (_pivot(pairs, n, basis), None)
-    pivots = lambda basis, _: lax.scan(pivot, basis, length=SHORT_CHUNK)[0]
-    basis = repeat(lambda basis: basis.improved, pivots, start, min(n * m + 16 * (n + m), 2**30))
+    pivots = lambda basis, _: apply_times(lambda now: _pivot(pairs, n, now), basis, SHORT_CHUNK)
+    limit = min(n * m + 16 * (n + m), UNLIMITED)
+    basis = repeat(lambda basis: basis.improved, pivots, start, limit)
 
     amounts = matmul(basis.inverse, sums)
     errors = jitter(sums) * matmul(jnp.abs(basis.inverse), detach(sums)) / 4
@@ -78,7 +78,8 @@ def _pivot(costs: Array, n: int, basis: _Basis) -> _Basis:
     ends |= ~is_slack & (nodes == n + entering % m)
     change = jnp.where(improves, jnp.sum(basis.inverse, axis=1, where=ends[None]), 0)
     limits = jnp.where(change > 0, basis.amounts, jnp.inf)
-    leaving = jnp.argmin(jnp.where((change > 0) & (limits == limits.min()), basis.nudges, jnp.inf))
+    ties = (change > 0) & (limits == limits.min())
+    leaving = jnp.argmin(jnp.where(ties, basis.perturbations, jnp.inf))
     leaves = improves & (nodes == leaving)
 
     change -= leaves
@@ -86,6 +87,6 @@ def _pivot(costs: Array, n: int, basis: _Basis) -> _Basis:
         variables=jnp.where(leaves, entering, basis.variables),
         inverse=basis.inverse - jnp.outer(change, basis.inverse[leaving]),
         amounts=basis.amounts - change * basis.amounts[leaving],
-        nudges=basis.nudges - change * basis.nudges[leaving],
+        perturbations=basis.perturbations - change * basis.perturbations[leaving],
         improved=improves,
     )
