@@ -12,6 +12,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
 from jaxcara.core.checks import as_floats, as_per_item, as_scalar, cast
@@ -46,7 +47,7 @@ class Objective(Module):
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
-        if "outer" in vars(cls) and "outer_pieces" not in vars(cls):  # a base's would be wrong
+        if "outer" in vars(cls) and "outer_pieces" not in vars(cls):  # do not inherit stale pieces
             cls.outer_pieces = Objective.outer_pieces  # type: ignore[method-assign]
 
     def image(self, x: Array) -> Array:
@@ -100,9 +101,9 @@ class Objective(Module):
         if isinstance(other, Objective):
             return _Sum((self, other))
         if callable(other):
-            return _WithSmooth(self, jax.tree_util.Partial(other))
+            return _WithSmooth(self, Partial(other))
         constant = as_floats("the term added to an objective", other, ndim=0)
-        return _WithSmooth(self, jax.tree_util.Partial(_constant, constant))
+        return _WithSmooth(self, Partial(_constant, constant))
 
     def __mul__(self, factor: ArrayLike) -> "Objective":
         return _Scaled(self, as_scalar("the factor of an objective", factor))
@@ -118,14 +119,10 @@ def _constant(value: Array, x: Array) -> Array:
     return value
 
 
-class _Scaled(Objective):
-    """The factor goes into the image, so that Y stays as it is."""
+class _Derived(Objective):
+    """An objective that has the same set Y as its base."""
 
     base: Objective
-    factor: Array
-
-    def image(self, x: Array) -> Array:
-        return self.factor.astype(x.dtype) * self.base.image(x)
 
     def outer(self, z: Array) -> Array:
         return self.base.outer(z)
@@ -136,6 +133,18 @@ class _Scaled(Objective):
     def project_dual(self, y: Array, z: Array, radius: ArrayLike) -> Array:
         return self.base.project_dual(y, z, radius)
 
+    def given_sum(self, total: Array) -> Objective:
+        return self.replace(base=self.base.given_sum(total))
+
+
+class _Scaled(_Derived):
+    """The factor goes into the image, so that Y stays as it is."""
+
+    factor: Array
+
+    def image(self, x: Array) -> Array:
+        return self.factor.astype(x.dtype) * self.base.image(x)
+
     def smooth(self, x: Array) -> Array | None:
         value = self.base.smooth(x)
         return None if value is None else self.factor.astype(x.dtype) * value
@@ -145,9 +154,6 @@ class _Scaled(Objective):
 
     def prepared(self, like: Array) -> Objective:
         return _Scaled(self.base.prepared(like), cast(self.factor, like.dtype))
-
-    def given_sum(self, total: Array) -> Objective:
-        return self.replace(base=self.base.given_sum(total))
 
     def is_valid(self) -> Array:
         return self.base.is_valid() & (self.factor >= 0) & jnp.isfinite(self.factor)
@@ -203,21 +209,11 @@ class _Sum(Objective):
             yield term, *(vector[part].reshape(shape) for vector in joined)
 
 
-class _WithSmooth(Objective):
-    base: Objective
+class _WithSmooth(_Derived):
     function: Callable[[Array], Array]
 
     def image(self, x: Array) -> Array:
         return self.base.image(x)
-
-    def outer(self, z: Array) -> Array:
-        return self.base.outer(z)
-
-    def outer_pieces(self, z: Array) -> Array | None:
-        return self.base.outer_pieces(z)
-
-    def project_dual(self, y: Array, z: Array, radius: ArrayLike) -> Array:
-        return self.base.project_dual(y, z, radius)
 
     def smooth(self, x: Array) -> Array:
         earlier = self.base.smooth(x)
@@ -231,9 +227,6 @@ class _WithSmooth(Objective):
             )
         return _WithSmooth(self.base.prepared(like), function)
 
-    def given_sum(self, total: Array) -> Objective:
-        return self.replace(base=self.base.given_sum(total))
-
     def is_valid(self) -> Array:
         return self.base.is_valid()
 
@@ -246,10 +239,11 @@ class _OfAffine(Objective):
     offset: Array
 
     def __init__(self, A: Any, b: ArrayLike = 0.0) -> None:
-        self.matrix = jax.tree_util.Partial(A) if callable(A) else as_matrix("A", A)
         if callable(A):
+            self.matrix = Partial(A)
             self.offset = as_floats("b", b)
         else:
+            self.matrix = as_matrix("A", A)
             self.offset = as_per_item("b", b, self.matrix.shape[0], "row of `A`")
 
     def image(self, x: Array) -> Array:
