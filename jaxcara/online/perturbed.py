@@ -12,8 +12,7 @@ from jaxcara.core.batching import when
 from jaxcara.core.checks import as_key, as_scalar, as_size
 from jaxcara.core.meshes import on_any_mesh
 from jaxcara.domains.oracle import with_point
-from jaxcara.online.leaves import over_leaves
-from jaxcara.online.params import read_gradients, read_params, update_to
+from jaxcara.online.params import over_leaves, read_gradients, read_params, update_to
 from jaxcara.primitives.reductions import all_finite
 
 
@@ -58,9 +57,7 @@ def _of_one(
         space.require_oracle()
         return PerturbedState(jnp.int32(0), jnp.zeros_like(x))
 
-    def update(
-        gradients: Any, state: PerturbedState, params: Any = None
-    ) -> tuple[Any, PerturbedState]:
+    def update(gradients: Any, state: PerturbedState, params: Any) -> tuple[Any, PerturbedState]:
         space, x = with_point(domain, "params", read_params(params))
         rounds = optax.safe_increment(state.rounds)
         total = state.total + read_gradients(gradients, x).astype(state.total.dtype)

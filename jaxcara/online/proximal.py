@@ -14,8 +14,7 @@ from jaxcara.core.solution import Solution
 from jaxcara.core.status import Status, first_status
 from jaxcara.divergences import Divergence, as_divergence
 from jaxcara.domains.oracle import with_point
-from jaxcara.online.leaves import over_leaves
-from jaxcara.online.params import read_gradients, read_params, update_to
+from jaxcara.online.params import over_leaves, read_gradients, read_params, update_to
 from jaxcara.primitives.reductions import all_finite
 from jaxcara.solvers.project import project
 
@@ -107,12 +106,12 @@ def _of_one(
 ) -> optax.GradientTransformation:
     """The learner for one array."""
 
-    def move(x: Array, push: Array, warm: Solution | None) -> tuple[Array, Array, Solution | None]:
+    def move(x: Array, step: Array, warm: Solution | None) -> tuple[Array, Array, Solution | None]:
         space, x = with_point(domain, "params", x)
-        phi, push = as_divergence(divergence, x), push.astype(x.dtype)
+        phi, step = as_divergence(divergence, x), step.astype(x.dtype)
         if options.get("method") is None and (projection := Projection.of(space, phi)):
-            point = projection.project(phi.mirror(x) - push, phi)
-            valid = space.is_valid() & all_finite(push) & (all_finite(point) | space.is_empty())
+            point = projection.project(phi.mirror(x) - step, phi)
+            valid = space.is_valid() & all_finite(step) & (all_finite(point) | space.is_empty())
             status = first_status(
                 (~valid, Status.INVALID_INPUT),
                 (space.is_empty(), Status.INFEASIBLE),
@@ -120,9 +119,9 @@ def _of_one(
             )
             return jnp.where(status == Status.SUCCESS, point, jnp.nan), status, None
         if phi.is_euclidean:
-            solution = project(space, x - push, init=warm, **options)
+            solution = project(space, x - step, init=warm, **options)
         else:
-            theta = phi.mirror(phi.interior(x)) - push
+            theta = phi.mirror(phi.interior(x)) - step
             solution = project(space, theta, divergence=phi, mirrored=True, init=warm, **options)
         return solution.point, solution.status, solution
 
@@ -131,15 +130,13 @@ def _of_one(
         point, status, solution = move(x, jnp.zeros_like(x), None)
         return _unshared(ProximalState(jnp.int32(0), x.astype(point.dtype), x, status, solution))
 
-    def update(
-        gradients: Any, state: ProximalState, params: Any = None
-    ) -> tuple[Any, ProximalState]:
+    def update(gradients: Any, state: ProximalState, params: Any) -> tuple[Any, ProximalState]:
         x = given = read_params(params)
         if not momentum:
             # Adding an update rounds a tiny coordinate to zero, from which KL never recovers.
             x = jnp.where(given == state.params, state.point, given)
-        push = learning_rate(state.rounds) * read_gradients(gradients, x)
-        point, status, solution = move(x, push, state.solution)
+        step = learning_rate(state.rounds) * read_gradients(gradients, x)
+        point, status, solution = move(x, step, state.solution)
         ahead = point
         if momentum:
             ahead += state.rounds / (state.rounds + 3.0) * (point - state.point)
