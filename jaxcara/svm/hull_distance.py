@@ -1,37 +1,43 @@
 """The ν-SVM's problem: ½ zᵀKz with z = signs · weights, over two reduced hulls.
 
 That is half the squared distance between a point of each hull. When the hulls nearly touch, it is
-a small difference of large terms, so this file also estimates its rounding error.
+a small difference of large terms, so this file also estimates its rounding error. A distance that
+rounds to zero does not prove that the hulls overlap, so `overlaps` looks for a proof.
 """
 
 from collections.abc import Callable
 from dataclasses import KW_ONLY
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcara.core.accuracy import noise
 from jaxcara.core.batching import when
 from jaxcara.core.module import static
-from jaxcara.core.numerics import epsilon
+from jaxcara.core.numerics import epsilon, map_floats, mixed_signs
+from jaxcara.core.operators import Matrix, Sparse, times
 from jaxcara.domains.reduced_hulls import ReducedHulls
 from jaxcara.iteration.problem import Assessment, Probe, Problem, Tolerance
 from jaxcara.primitives.reductions import dot, norm
+from jaxcara.primitives.sort import argsort
 
 _MAX_ROUNDING = 2.0**-7  # The most gap that is put down to rounding, as a share of the value.
-_MAX_LINEAR_ROUNDING = 2.0**-12  # It is less here, as large features magnify the weights' errors.
+_MAX_LINEAR_ROUNDING = 2.0**-12  # With `Linear()`, large features magnify the weights' errors.
 _MIN_VALUE = 24  # A value of this many rounding errors gives a model within a few percent.
 _SLOW_STEPS = 48  # The steps in which the gap must fall to a quarter. Each is many updates.
+_TOUCHING = 2.0**-47  # A squared distance below this share of the squared lengths counts as zero.
 
 
 class HullDistance(Problem):
-    """The problem.
+    """Half the squared distance, as a function of the weights.
 
     Attributes:
         signs: The examples' classes, as ±1.
         gram: The kernel matrix, as a `Gram`. Stages that need no product with it hold `None`.
         features: The number of features if that matrix is held as its factor X, and else `None`.
-        tolerance: The user's.
+        tolerance: The user's tolerance.
         lengths: The examples' norms in the kernel's space.
         product_error: The gap that the rounding of a plain product with K can cause.
         is_compensated: Whether to compute gradients with `Gram.times_carefully`.
@@ -80,8 +86,8 @@ class HullDistance(Problem):
         gap, error = jnp.maximum(probe.gap, 0), self.kernel_error(probe.point)
         # It aims at half the goal, so that the final gap, computed afresh, meets it too.
         is_enough = gap <= self.goal(probe.value) / 2
-        is_hopeless = ~self.is_separated(probe.point, probe.value) & (gap <= 4 * error)
-        return Assessment(probe.value, gap, is_enough | is_hopeless | (probe.value <= error / 4))
+        is_too_close = ~self.is_separated(probe.point, probe.value) & (gap <= 4 * error)
+        return Assessment(probe.value, gap, is_enough | is_too_close | (probe.value <= error / 4))
 
     def goal(self, value: Array) -> Array:
         """The gap that is good enough."""
@@ -98,3 +104,29 @@ class HullDistance(Problem):
     def is_separated(self, point: Array, value: Array) -> Array:
         """Whether the hulls are far enough apart for this precision to find their separator."""
         return value >= _MIN_VALUE * self.kernel_error(point)
+
+
+def overlaps(problem: HullDistance, examples: Matrix, point: Array, value: Array) -> Array:
+    """Whether the hulls provably share a point, given the weights of the nearest points found."""
+    proved = value + problem.kernel_error(point) <= _TOUCHING * dot(point, problem.lengths) ** 2
+    if problem.is_factored:
+        proved |= _features_meet(examples, problem.signs * point)
+    if not isinstance(examples, Sparse):
+        proved |= _duplicates_suffice(examples, problem.domain)
+    return proved
+
+
+def _features_meet(examples: Matrix, z: Array) -> Array:
+    """Whether the two points agree in every feature, to that feature's own rounding."""
+    sizes = times(map_floats(jnp.abs, examples).T, jnp.abs(z))
+    return jnp.all(jnp.abs(times(examples.T, z)) <= noise(z) * sizes)
+
+
+def _duplicates_suffice(examples: Array, domain: ReducedHulls) -> Array:
+    """Whether the examples that occur in both classes can take all the weight."""
+    mixture = mixed_signs(examples[0]) * jnp.sqrt(1.0 + jnp.arange(examples.shape[1]))
+    order = argsort(jnp.sum(examples * mixture[None].astype(examples.dtype), axis=1))
+    rows, caps, positive = examples[order], domain.caps[order], domain.positive[order]
+    groups = jnp.cumsum(jnp.any(rows != jnp.roll(rows, 1, axis=0), axis=1).at[0].set(False))
+    capacity = lambda side: jax.ops.segment_sum(jnp.where(side, caps, 0), groups, len(caps))
+    return jnp.sum(jnp.minimum(capacity(positive), capacity(~positive))) >= 1 - noise(caps)

@@ -119,7 +119,7 @@ def _prepare(examples: Any, domain: ReducedHulls) -> tuple[Array, LInf, Array]:
         centre = detach(jnp.mean(examples, axis=0))
         examples = entries = examples - centre[None]
         signed = examples * domain.signs[:, None]
-    typical = norm(entries) / (examples.shape[0] * max(examples.shape[1], 1)) ** 0.5
+    typical = norm(entries) / (examples.shape[0] * examples.shape[1]) ** 0.5
     return centre, LInf(signed.T), detach(most_digits(centre) * typical)
 
 
@@ -146,7 +146,7 @@ def _fitted(
 
 
 def _certified(solution: Solution, signed: Matrix, tolerance: Any) -> Solution:
-    """The solution, with the status that is due if it only got down to the tolerance's floor.
+    """The solution, with its status corrected if the gap only reached the tolerance's floor.
 
     The largest features set that floor, and a small one may separate the classes below it.
     """

@@ -35,9 +35,8 @@ def read_labels(y: Any, sample_weight: Any, n: int) -> tuple[Classes, Any, Any]:
         raise ValueError(
             f"`y` must have one label for each of the {n} examples, but has shape {y.shape}."
         )
-    weights = as_per_item(
-        "sample_weight", 1 if sample_weight is None else sample_weight, n, "example"
-    )
+    weights = 1 if sample_weight is None else sample_weight
+    weights = as_per_item("sample_weight", weights, n, "example")
     if not concrete:
         low, high = jnp.min(y), jnp.max(y)
         weights = jnp.where((y == low) | (y == high), weights, jnp.nan)

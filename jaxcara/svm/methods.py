@@ -138,12 +138,11 @@ class WorkingSet(_FromAVertex):
         chosen = argsort(jnp.where(state.memory, 0, queue))[:size]
 
         local = ReducedHulls(domain.positive[chosen], domain.caps[chosen])
-        new = _improve(
-            problem.gram.block(chosen), local, weights[chosen], gradient[chosen], running
-        )
+        block = problem.gram.block(chosen)
+        new = _improve(block, local, weights[chosen], gradient[chosen], running)
         point = weights.at[chosen].set(new)
         gradient += problem.hessian_times(point - weights, point != weights)
-        # The free ones are the likeliest to move again.
+        # Keep the free examples, which are the likeliest to move again.
         keep = local.free(new)
         keep &= jnp.cumsum(keep[::-1])[::-1] <= size // 2
         kept = jnp.zeros_like(state.memory).at[chosen].set(keep)

@@ -1,4 +1,4 @@
-"""The nearest points of two reduced hulls: the ν-SVM's way through the pipeline.
+"""The nearest points of two reduced hulls: the stages of the ν-SVM.
 
 The methods update the gradient step by step, so it drifts. Where that matters, they start again
 from a gradient with compensated sums, which is iterative refinement. A problem of low rank or few
@@ -33,15 +33,14 @@ from jaxcara.pipeline.polish import Answer, Demand, polish
 from jaxcara.primitives.native import expects_kernels
 from jaxcara.primitives.reductions import all_finite, dot
 from jaxcara.svm.gram import Factored, Gram, Lazy, Stored
-from jaxcara.svm.hull_distance import HullDistance
+from jaxcara.svm.hull_distance import HullDistance, overlaps
 from jaxcara.svm.methods import SMO, BarzilaiBorwein, WorkingSet
-from jaxcara.svm.overlap import overlaps
 
 _STORED_BYTES = 2**29  # The largest kernel matrix that is stored by default.
 _DENSE_FEATURES = 2**14  # A working set's sparse rows are made dense up to this width.
 _NEWTON_RANK = 640  # The most examples, or linear features, for which Newton steps pay.
 _MAX_RESTARTS = 8  # The most rounds of iterative refinement.
-_MANY, _NARROW = 4000, 48  # At these examples and features, `SMO` and `WorkingSet` tie.
+_TIE_EXAMPLES, _TIE_FEATURES = 4000, 48  # At this size, `SMO` and `WorkingSet` are equally fast.
 
 
 def is_stored(kernel: Kernel, method: Method | None, size: int) -> bool:
@@ -54,11 +53,11 @@ def is_stored(kernel: Kernel, method: Method | None, size: int) -> bool:
 
 
 def recomputing_pays(kernel: Kernel, examples: Matrix) -> bool:
-    """Whether a lone solve is faster by `WorkingSet`, even if the kernel matrix would fit.
+    """Whether an unbatched solve is faster by `WorkingSet`, even if the kernel matrix would fit.
 
     On a CPU it is, once the matrix is far beyond the cache and its entries are cheap.
     """
-    is_tall = examples.shape[0] >= _MANY and examples.shape[1] <= _NARROW
+    is_tall = examples.shape[0] >= _TIE_EXAMPLES and examples.shape[1] <= _TIE_FEATURES
     return expects_kernels() and isinstance(kernel, RBF | Polynomial) and is_tall
 
 

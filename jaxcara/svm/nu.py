@@ -7,13 +7,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxcara.core.checks import (
-    as_scalar,
-    cast,
-    is_concrete,
-    require_type,
-    working_dtype,
-)
+from jaxcara.core.checks import as_scalar, cast, is_concrete, require_type, working_dtype
 from jaxcara.core.meshes import on_any_mesh
 from jaxcara.core.numerics import detach, divide
 from jaxcara.core.operators import Matrix, Sparse, as_matrix, dense
@@ -105,9 +99,7 @@ def nu_svm(
 
 
 def _require_feasible(nu: float, positive: Any, sample_weight: Any) -> None:
-    weights = np.ones(len(positive)) * np.asarray(
-        1 if sample_weight is None else sample_weight, float
-    )
+    weights = np.full(len(positive), 1 if sample_weight is None else sample_weight, float)
     sums = [weights[side].sum() for side in (positive, ~positive)]
     usable = np.all(np.isfinite(weights) & (weights >= 0)) and min(sums) > 0
     if usable and nu > (most := 2 * min(sums) / sum(sums)) * (1 + 1e-9):
@@ -140,7 +132,7 @@ def _prepare(kernel: Kernel, examples: Matrix, positive: Array, weights: Array, 
 
 @stage
 def _fitted(found: Separator, domain: ReducedHulls, weights: Array, centre: Any) -> KernelModel:
-    """The model, but for its labels, kernel and examples, which need no copy."""
+    """The model without its labels, kernel and examples, which a jitted function would copy."""
     solution = found.solution.replace(point=found.point, value=found.value)
     solution = solution.voided(solution.status == Status.INFEASIBLE)
 

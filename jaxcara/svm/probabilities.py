@@ -39,9 +39,8 @@ def couple(logits: np.ndarray, pairs: list[tuple[int, int]], count: int) -> np.n
     wins[:, first, second] = expit(logits).clip(_MIN_PROBABILITY, 1 - _MIN_PROBABILITY)
     wins[:, second, first] = 1 - wins[:, first, second]
     system = np.ones((len(logits), count + 1, count + 1))
-    system[:, :-1, :-1] = np.eye(count) * np.sum(wins**2, axis=1)[:, None] - wins * wins.swapaxes(
-        1, 2
-    )
+    system[:, :-1, :-1] = np.eye(count) * np.sum(wins**2, axis=1)[:, None]
+    system[:, :-1, :-1] -= wins * wins.swapaxes(1, 2)
     system[:, -1, -1] = 0
     solved = np.linalg.solve(system, np.eye(count + 1)[None, :, -1:])[:, :-1, 0].clip(0)
     return solved / solved.sum(axis=1, keepdims=True)

@@ -30,21 +30,21 @@ _MAX_OUTPUT_ERROR = 2.0**-10  # A larger error in the decision values is worth a
 
 
 class Separator(Module):
-    """All that a model is made from.
+    """The hyperplane, before it is scaled into a model.
 
     Attributes:
         solution: The solution, which carries no derivative.
         point: Its weights.
         value: Its value.
-        normal: That of the hyperplane if the kernel is linear, and otherwise `None`.
+        normal: The hyperplane's normal if the kernel is linear, and otherwise `None`.
         low: The multiplier of the negative class's sum, which is its free examples' gradient.
-        high: That of the positive class.
+        high: The same for the positive class.
     """
 
     solution: Solution
     point: Array
     value: Array
-    normal: Any
+    normal: Array | None
     low: Array
     high: Array
 

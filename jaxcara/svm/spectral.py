@@ -62,9 +62,9 @@ def sweep(
 ) -> Swept:
     """The weights, gradient and step state after some steps. `hessian` is the product with Q."""
     span = 4 * largest(jnp.where(domain.caps > 0, gradient - domain.spread(state.thresholds), 0))
-    fastest = divide(largest(weights), epsilon(span) * span, state.rate)
+    max_rate = divide(largest(weights), epsilon(span) * span, state.rate)
 
-    def step(now: Swept, turn: Array) -> tuple[Swept, None]:
+    def step(now: Swept, is_long: Array) -> tuple[Swept, None]:
         weights, gradient, (thresholds, rate, slack) = now
         costs = gradient - domain.spread(thresholds)
         direction, shifts = _direction(domain, weights, costs, rate, span)
@@ -77,8 +77,8 @@ def sweep(
 
         long = square(direction) / curvature
         short = jnp.fmin(curvature / _centred_square(domain, change, direction != 0), long)
-        rate = jnp.where(curvature > 0, jnp.where(turn, long, short), 4 * rate)
-        state = StepState(thresholds + shifts, jnp.minimum(rate, fastest), slack)
+        rate = jnp.where(curvature > 0, jnp.where(is_long, long, short), 4 * rate)
+        state = StepState(thresholds + shifts, jnp.minimum(rate, max_rate), slack)
         weights = jnp.clip(weights + length * direction, 0, domain.caps)
         return Swept(weights, gradient + length * change, state), None
 
@@ -101,9 +101,8 @@ def exchange_duplicates(
         curvature = jnp.maximum(sizes - 2 * product, epsilon(sizes) * sizes)
         limit = lambda to, of: jnp.minimum(domain.caps[to] - weights[to], weights[of])
         amount = jnp.clip(divide(gradient[j] - gradient[i], curvature), -limit(j, i), limit(i, j))
-        return amount, (curvature <= _DUPLICATE * sizes) & (
-            domain.positive[i] == domain.positive[j]
-        )
+        is_close = curvature <= _DUPLICATE * sizes
+        return amount, is_close & (domain.positive[i] == domain.positive[j])
 
     amounts, close = pair_step((None, slice(None)), (slice(None), None), matrix.T)
     tags = jnp.broadcast_to(index[:, None], matrix.shape)
