@@ -48,23 +48,23 @@ def matrix_game(payoff: Any, **options: Any) -> Game:
     payoff = as_matrix("payoff", payoff)
     if 0 in payoff.shape:
         raise ValueError(f"`payoff` has shape {payoff.shape}, so a player has no move.")
-    payoff, fee = _without_fee(payoff)
-    if options.get("rtol") is not None:  # the fee is part of the value that it is relative to
-        tolerance = Tolerance.of(options.get("tol"), options["rtol"], fee)
-        options["tol"] = jnp.where(tolerance.is_valid(), tolerance.allowance(fee), -1)
+    payoff, offset = _without_offset(payoff)
+    if options.get("rtol") is not None:  # `rtol` is relative to the value with its offset
+        tolerance = Tolerance.of(options.get("tol"), options["rtol"], offset)
+        options["tol"] = jnp.where(tolerance.is_valid(), tolerance.allowance(offset), -1)
     solution = minimize_nonsmooth(MaxAffine(payoff), Simplex(payoff.shape[1]), **options)
-    log = solution.history and solution.history._replace(value=solution.history.value + fee)
-    solution = solution.replace(value=solution.value + fee, history=log)
+    log = solution.history and solution.history._replace(value=solution.history.value + offset)
+    solution = solution.replace(value=solution.value + offset, history=log)
     return Game(solution.dual, solution.point, solution.value, solution.gap, solution)
 
 
 @jax.jit
-def _without_fee(payoff: Matrix) -> tuple[Matrix, Array]:
-    """Splits off a large sum that changes hands whatever is played, and would drown the rest."""
+def _without_offset(payoff: Matrix) -> tuple[Matrix, Array]:
+    """Splits off a large offset common to all payoffs, whose rounding would hide the rest."""
     if isinstance(payoff, Sparse):
         return payoff, jnp.zeros((), payoff.dtype)
-    fee = far_offset(payoff)
-    return payoff - fee, fee
+    offset = far_offset(payoff)
+    return payoff - offset, offset
 
 
 class Development(NamedTuple):
@@ -119,7 +119,7 @@ def balanced_development(
 
 @jax.jit
 def _without_plentiful(payoff: Array) -> Array:
-    """Counts an attribute as served if so little buys it that it would only spoil the scale."""
+    """Counts an attribute as served if it is so cheap that it would only spoil the scaling."""
     best = detach(jnp.max(payoff, axis=0))
     ceiling = jnp.min(best)  # no plan has a greater value
     plentiful = (best * most_digits(best) > ceiling) & (best < jnp.inf) & (ceiling > 0)

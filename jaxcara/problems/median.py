@@ -1,9 +1,7 @@
 """The geometric median."""
 
-import functools
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.tree_util import Partial
@@ -18,7 +16,7 @@ from jaxcara.core.checks import cast, working_dtype
 from jaxcara.core.implicit import with_derivative
 from jaxcara.core.memory import require_memory
 from jaxcara.core.meshes import on_any_mesh
-from jaxcara.core.numerics import detach, divide, matmul, opaque, power_of_two, select
+from jaxcara.core.numerics import detach, divide, matmul, power_of_two, select
 from jaxcara.core.solution import Solution
 from jaxcara.domains.base import Frame
 from jaxcara.domains.hull import ConvexHull
@@ -31,7 +29,7 @@ from jaxcara.objectives import Distances
 from jaxcara.pipeline.certify import certify
 from jaxcara.pipeline.differentiate import finite
 from jaxcara.pipeline.differentiate.minimiser import minimiser
-from jaxcara.pipeline.driver import Options
+from jaxcara.pipeline.driver import Options, stage
 from jaxcara.primitives.reductions import argmin, largest, norm, total
 from jaxcara.primitives.rows import combine_rows
 from jaxcara.problems.weiszfeld import MeanDistance, Weiszfeld
@@ -81,9 +79,9 @@ def geometric_median(
     objective = cast(objective, working_dtype(objective))
     if method is None:
         tolerance = Tolerance.of(tol, rtol, objective.weights)
-        return _median(
-            objective, tolerance, Options.read(max_steps, history, progress), bool(coreset)
-        ).among(len(objective.points))
+        options = Options.read(max_steps, history, progress)
+        solution = _median(objective, tolerance, options=options, coreset=bool(coreset))
+        return solution.among(len(objective.points))
     return minimize_nonsmooth(
         objective.replace(weights=_normalised(objective.weights)),
         hull,
@@ -101,12 +99,11 @@ def _normalised(weights: Array) -> Array:
     return jnp.where(weights < 0, jnp.nan, weights) / total(weights)
 
 
-@functools.partial(jax.jit, static_argnames=("options", "coreset"))
+@stage
 def _median(
-    objective: Distances, tolerance: Tolerance, options: Options, coreset: bool
+    objective: Distances, tolerance: Tolerance, *, options: Options, coreset: bool
 ) -> Solution:
-    points, weights = opaque((objective.points, objective.weights))
-    weights = _normalised(weights)
+    points, weights = objective.points, _normalised(objective.weights)
     solution, row = _solve(detach(points), detach(weights), detach(tolerance), options)
     if coreset:
         active = _coreset(detach(points), solution.point, row, ~jnp.isnan(solution.value))
@@ -122,7 +119,8 @@ def _solve(
 ) -> tuple[Solution, Array]:
     """The median, and a row near it."""
     # A sample gives the start and the scale, which saves a pass over all the points.
-    rows = jnp.append(argmin(-weights), _spread_out(len(points), _SAMPLE))
+    stride = max(1, len(points) // _SAMPLE)
+    rows = jnp.append(argmin(-weights), jnp.arange(0, len(points), stride, dtype=jnp.int32))
     sample = points[rows] - points[rows[:1]]
     start = points[rows[:1]][0] + combine_rows(sample, None, weights[rows] / total(weights[rows]))
     frame = Frame(jnp.zeros_like(start), power_of_two(largest(sample)))
@@ -134,8 +132,11 @@ def _solve(
     return Solution(state.probe.point, value, gap, None, None, status, steps, log), state.probe.row
 
 
-def _spread_out(n: int, count: int) -> Array:
-    return jnp.arange(0, n, max(1, n // count), dtype=jnp.int32)
+class _Round(NamedTuple):
+    active: ActiveSet
+    candidates: Array
+    error: Array
+    goes_on: Array
 
 
 def _coreset(points: Array, median: Array, nearest: Array, valid: Array) -> ActiveSet:
@@ -182,13 +183,6 @@ def _coreset(points: Array, median: Array, nearest: Array, valid: Array) -> Acti
     unknown = jnp.full((), jnp.inf, points.dtype)
     start = _Round(ActiveSet.of(nearest, capacity, points.dtype), spread, unknown, valid)
     return repeat(lambda now: now.goes_on, one_round, start, 10 * capacity + 100).active
-
-
-class _Round(NamedTuple):
-    active: ActiveSet
-    candidates: Array
-    error: Array
-    goes_on: Array
 
 
 def _model(points: Array, weights: Array, median: Array) -> tuple[Array, Array]:

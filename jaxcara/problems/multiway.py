@@ -127,15 +127,16 @@ def multiway_cut(
 
 @jax.jit
 def _round(shares: Array, edges: Array, weights: Array) -> tuple[Array, Array]:
-    """Labels, in a random order, each claim the nodes whose share exceeds a common threshold."""
-    count, tries = shares.shape[1], _THRESHOLDS
+    """Each node takes the first label, in a random order, whose share exceeds a threshold."""
+    count = shares.shape[1]
 
     def by_threshold(index: Array) -> Array:
         place = jax.random.permutation(jax.random.key(index), count)
-        claims = (shares > (index + 0.5) / tries) | (place == count - 1)[None]
+        claims = (shares > (index + 0.5) / _THRESHOLDS) | (place == count - 1)[None]
         return jax.vmap(argmin)(jnp.where(claims, place[None], count))
 
-    candidates = jnp.vstack([jax.vmap(argmin)(-shares), lax.map(by_threshold, jnp.arange(tries))])
+    likeliest = jax.vmap(argmin)(-shares)
+    candidates = jnp.vstack([likeliest, lax.map(by_threshold, jnp.arange(_THRESHOLDS))])
     cut = candidates[:, edges[:, 0]] != candidates[:, edges[:, 1]]
     values = jnp.sum(jnp.where(cut, weights[None], 0), axis=1)
     best = argmin(values)

@@ -26,7 +26,7 @@ _MAX_RELAXATION = 1.75  # Near two, a step would hardly lower the quadratic boun
 
 
 class Position(NamedTuple):
-    """A point, examined. It is held as an offset from one row, which may be the median."""
+    """A point with its value and gap, held as an offset from a row, which may be the median."""
 
     point: Array
     value: Array
@@ -94,6 +94,5 @@ class Weiszfeld(Method):
 
         move = (offset - old.offset) / unit
         relaxation = divide(new.sums.curvature * square(move), dot(move, old.descent - new.descent))
-        return State(
-            None, select(running, new, old), memory=jnp.clip(relaxation, 1, _MAX_RELAXATION)
-        )
+        probe = select(running, new, old)
+        return State(None, probe, memory=jnp.clip(relaxation, 1, _MAX_RELAXATION))
