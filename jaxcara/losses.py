@@ -19,6 +19,7 @@ from jaxcara.core.implicit import directional
 from jaxcara.core.meshes import on_any_mesh
 from jaxcara.core.module import Module
 from jaxcara.core.numerics import detach, matmul, power_of_two
+from jaxcara.core.solution import Solution
 from jaxcara.divergences import Divergence, as_divergence
 from jaxcara.domains.base import Domain
 from jaxcara.domains.oracle import with_point
@@ -154,7 +155,7 @@ class _Example(Module):
     strength: Array
     divergence: Divergence
 
-    def solution(self, domain: Domain) -> Any:
+    def solution(self, domain: Domain) -> Solution:
         masked = self.scores == -jnp.inf
         theta = jnp.where(masked, 0, self.scores - self.level(domain)) / self.strength
         theta = jnp.where(masked, -jnp.inf, jnp.where(self.strength > 0, theta, jnp.nan))
@@ -170,16 +171,16 @@ class _Example(Module):
     def loss(self, domain: Domain, point: Array) -> Array:
         """The loss for a known prediction. Where it equals the target, a term is exactly zero."""
         scores, target, point = finite((self.scores, self.target, point))
-        lead, phi, level = point - target, self.divergence, jnp.zeros((), point.dtype)
-        surplus = jnp.sum(lead)
-        if Scaling.of(domain).fixed_sum and lead.size:
+        residual, phi, level = point - target, self.divergence, jnp.zeros((), point.dtype)
+        surplus = jnp.sum(residual)
+        if Scaling.of(domain).fixed_sum and residual.size:
             # Any constant may be subtracted, so make the score with the largest weight zero.
-            is_balanced = jnp.abs(surplus) <= rounding(lead) * jnp.sum(jnp.abs(target))
-            level = detach(jnp.where(is_balanced, scores.ravel()[jnp.argmax(lead)], 0))
+            is_balanced = jnp.abs(surplus) <= rounding(residual) * jnp.sum(jnp.abs(target))
+            level = detach(jnp.where(is_balanced, scores.ravel()[jnp.argmax(residual)], 0))
         inside = lambda x: x + detach(phi.interior(x) - x)
         rises = phi.potential(inside(point)) - phi.potential(inside(target))
-        rises = lead * (point + target) / 2 if phi.is_euclidean else rises
-        terms = (scores - level) * lead - self.strength * rises
+        rises = residual * (point + target) / 2 if phi.is_euclidean else rises
+        terms = (scores - level) * residual - self.strength * rises
         return jnp.sum(terms) + level * (surplus - detach(surplus))
 
     def value(self, domain: Domain, point: Array) -> Array:
@@ -195,7 +196,7 @@ def _fenchel_young(domain: Domain, example: _Example) -> Array:
 
 
 def _fenchel_young_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    """The prediction is a maximiser, so its own move does not count, unless the domain moves it."""
+    """The prediction is a maximiser, so its change counts only if the domain's arrays cause it."""
     domain, example = primals
     point = example.solution(domain).point
     change = directional(lambda example: example.loss(domain, point), example, tangents[1])
@@ -222,9 +223,8 @@ def _cheapest(domain: Domain, costs: Array) -> tuple[Array, Array]:
     """The cheapest vertex, and whether it is valid and respects the masks."""
     masked = costs == jnp.inf
     vertex = domain.vertex(domain.best_atom(domain.admissible(detach(costs)))).astype(costs.dtype)
-    valid = (
-        domain.is_valid() & ~domain.is_empty() & all_finite((vertex, jnp.where(masked, 0, costs)))
-    )
+    valid = domain.is_valid() & ~domain.is_empty()
+    valid &= all_finite((vertex, jnp.where(masked, 0, costs)))
     if (structure := Structure.of(domain)).takes_masks:
         valid &= ~jnp.any(masked) | structure.can_avoid(masked, detach(costs))
         return finite(vertex), valid
@@ -247,7 +247,7 @@ def _perturbed_oracle(domain: Domain, scores: Array, noise: Array, scale: Array)
     cheapest = lambda noise: _cheapest(domain, -(scores + scale * noise))
     vertices, valid = jax.vmap(cheapest)(noise)
 
-    # Hold the noisy scores still. Each sample's likelihood ratio is one, but has a derivative.
+    # Hold the noisy scores fixed. Each sample's likelihood ratio is one, but has a derivative.
     is_positive, count = scale > 0, len(noise)
     scores, scale = finite(scores), jnp.where(is_positive, scale, 1)
     shifts = ((detach(scores) - scores)[None] + (detach(scale) - scale) * noise) / scale

@@ -121,9 +121,10 @@ def _round_up(size: int, least: int) -> int:
 def _rows_of(X: Any, rows: np.ndarray) -> Any:
     """Those rows, and zero columns up to a round number. Small sparse data is made dense."""
     X = X[rows]
-    if scipy.sparse.issparse(X) and X.shape[0] * X.shape[1] > 2**20:
-        return X
-    X = X.toarray() if scipy.sparse.issparse(X) else X
+    if scipy.sparse.issparse(X):
+        if X.shape[0] * X.shape[1] > 2**20:
+            return X
+        X = X.toarray()
     return np.pad(X, ((0, 0), (0, _round_up(X.shape[1], 16) - X.shape[1])))
 
 
@@ -144,7 +145,7 @@ def _calibrated(
     """The sigmoid of one pair's scores, each from a model that did not see its example.
 
     A fold is selected by its weights, so the compiled program is reused. If a fold has no model,
-    the whole pair's stands in.
+    the model of the whole pair scores it.
     """
     folds, scores = np.empty(len(labels), int), np.array(model.decision_function(data))
     order = np.lexsort((random.permutation(len(labels)), labels, shares == 0))

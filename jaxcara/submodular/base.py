@@ -17,7 +17,7 @@ from jaxcara.core.varying import per_device
 from jaxcara.primitives.reductions import all_finite, dot, total
 from jaxcara.primitives.sort import ranks
 
-_MOST_WORK = 2**37  # Operations in one greedy vertex. So many would take a CPU minutes.
+_MOST_WORK = 2**37  # The most operations in one greedy vertex. They take minutes on a CPU.
 
 
 class SetFunction(Module):

@@ -65,9 +65,8 @@ class Cut(SetFunction):
 
     def is_valid(self) -> Array:
         has_ends = jax.vmap(in_range, (0, None))(self.edges, self.size)
-        return all_finite(
-            (jnp.where(has_ends & (self.weights >= 0), self.weights, jnp.nan), self.unary)
-        )
+        weights = jnp.where(has_ends & (self.weights >= 0), self.weights, jnp.nan)
+        return all_finite((weights, self.unary))
 
     def is_integer(self) -> Array:
         return is_whole(self.weights, self.unary)
