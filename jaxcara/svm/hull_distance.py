@@ -27,7 +27,7 @@ _MAX_ROUNDING = 2.0**-7  # The most gap that is put down to rounding, as a share
 _MAX_LINEAR_ROUNDING = 2.0**-12  # With `Linear()`, large features magnify the weights' errors.
 _MIN_VALUE = 24  # A value of this many rounding errors gives a model within a few percent.
 _SLOW_STEPS = 48  # The steps in which the gap must fall to a quarter. Each is many updates.
-_TOUCHING = 2.0**-47  # A squared distance below this share of the squared lengths counts as zero.
+_TOUCHING = 2.0**-47  # In float64, a squared distance below this share of the examples' is zero.
 
 
 class HullDistance(Problem):
