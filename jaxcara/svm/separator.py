@@ -44,7 +44,7 @@ class Separator(Module):
     solution: Solution
     point: Array
     value: Array
-    normal: Array | None
+    normal: Any
     low: Array
     high: Array
 
