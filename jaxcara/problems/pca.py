@@ -1,5 +1,6 @@
 """Sparse principal components, by a semidefinite relaxation."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -7,16 +8,20 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxcara.core.checks import as_floats, as_per_item, as_scalar, as_size
+from jaxcara.core.accuracy import nearly_all_digits
+from jaxcara.core.batching import any_in_batch, may_be_true
+from jaxcara.core.checks import as_floats, as_per_item, as_scalar, as_size, is_concrete
 from jaxcara.core.meshes import on_any_mesh
-from jaxcara.core.numerics import matmul
+from jaxcara.core.numerics import matmul, select
 from jaxcara.core.solution import Solution
 from jaxcara.domains.spectral import Spectraplex
+from jaxcara.methods import PrimalDual
 from jaxcara.objectives import L1
 from jaxcara.primitives.reductions import dot, largest, norm
 from jaxcara.solvers.nonsmooth import minimize_nonsmooth
 
 _MIN_LOADING = 0.01  # A loading below this share of the largest is the error of an inexact solve.
+_TRIAL_STEPS = 100  # The most steps without the polish. Small matrices need about five.
 
 
 class SparseComponents(NamedTuple):
@@ -76,24 +81,49 @@ def sparse_pca(
             f"`covariance` must be square and not empty, but has shape {covariance.shape}."
         )
     rates = as_per_item("failure_rates", failure_rates, n, "variable")
-    risks = -jnp.log1p(-jnp.where(rates < 0, jnp.nan, rates)) * as_scalar(
-        "reliability", reliability
-    )
-    off_diagonal = 1 - jnp.eye(n, dtype=covariance.dtype)
-    costs = as_scalar("penalty", penalty) + risks[:, None] * off_diagonal
-    costs = jnp.where(costs < 0, jnp.nan, costs).astype(covariance.dtype)
-
-    def extract(rest: Array) -> tuple[Array, SparseComponents]:
-        objective = L1(lambda u: costs * u, jnp.zeros((), costs.dtype)) + (lambda u: -dot(rest, u))
-        solution = minimize_nonsmooth(objective, Spectraplex(n), **options)
-        rest, loading, variance = _deflate(*lax.stop_gradient((rest, solution.point)))
-        return rest, SparseComponents(loading, variance, solution)
-
-    found = []
+    reliability, penalty = as_scalar("reliability", reliability), as_scalar("penalty", penalty)
+    costs = _costs(covariance, penalty, rates, reliability)
+    rest, found = covariance, []
     for _ in range(as_size("components", components)):  # they all run one compiled solve
-        covariance, component = extract(covariance)
-        found.append(component)
+        solution = _relaxation(rest, costs, options)
+        rest, loading, variance = _deflate(*lax.stop_gradient((rest, solution.point)))
+        found.append(SparseComponents(loading, variance, solution))
     return jax.tree.map(lambda *leaves: jnp.stack(leaves), *found)
+
+
+@jax.jit
+def _costs(like: Array, penalty: Array, rates: Array, reliability: Array) -> Array:
+    """The matrix c, with NaN for invalid input."""
+    risks = -jnp.log1p(-jnp.where(rates < 0, jnp.nan, rates)) * reliability
+    off_diagonal = 1 - jnp.eye(len(like), dtype=like.dtype)
+    costs = penalty + risks[:, None] * off_diagonal
+    return jnp.where(costs < 0, jnp.nan, costs).astype(like.dtype)
+
+
+def _relaxation(covariance: Array, costs: Array, options: dict[str, Any]) -> Solution:
+    """Solves for one component, without compiling the polish if it can.
+
+    Given no tolerance, the solver always polishes, and that is most of the time to compile. But
+    `PrimalDual` alone usually brings this gap down to rounding, so it is tried first. Inside `jit`
+    both solves would be compiled, so there it is not.
+    """
+    penalty = L1(lambda u: costs * u, jnp.zeros((), costs.dtype))
+    objective = penalty + (lambda u: -dot(covariance, u))
+    solve = functools.partial(minimize_nonsmooth, objective, Spectraplex(len(costs)))
+    is_in_jit = not is_concrete(jnp.zeros(1))  # there even a constant is traced
+    if options or is_in_jit:
+        return solve(**options)
+    trial = solve(method=PrimalDual(), tol=_trial_gap(covariance), max_steps=_TRIAL_STEPS)
+    is_unsolved = ~trial.success & ~jnp.isnan(trial.value)
+    return select(is_unsolved, solve(), trial) if may_be_true(any_in_batch(is_unsolved)) else trial
+
+
+@jax.jit
+def _trial_gap(covariance: Array) -> Array:
+    """A gap near rounding. It ignores a multiple of the identity, which only adds a constant."""
+    identity = jnp.eye(len(covariance), dtype=covariance.dtype)
+    centred = covariance - jnp.mean(jnp.diagonal(covariance)) * identity
+    return nearly_all_digits(covariance) * norm(lax.stop_gradient(centred))
 
 
 @jax.jit
