@@ -62,7 +62,7 @@ class Answer(NamedTuple):
         return select(wanted & is_better & jnp.isfinite(new.value + new.gap), other, self)
 
 
-class Demand(NamedTuple):
+class Selection(NamedTuple):
     """Whether this batch member gets the `first` attempt and `later` ones, and whether any does."""
 
     first: Array
@@ -70,7 +70,7 @@ class Demand(NamedTuple):
     is_needed: Array
 
     @classmethod
-    def of(cls, wanted: Array, first_only: Any = False) -> "Demand":
+    def of(cls, wanted: Array, first_only: Any = False) -> "Selection":
         return cls(wanted | first_only, wanted, any_in_batch(wanted | first_only))
 
 
@@ -95,7 +95,7 @@ def polish(
     domain: Domain,
     answer: Answer,
     tolerance: Tolerance | None,
-    demand: Demand,
+    selection: Selection,
 ) -> Answer:
     """The answer after those attempts that any batch member needs. Each is a stage of its own.
 
@@ -105,22 +105,23 @@ def polish(
         domain: The problem's domain.
         answer: The rough answer.
         tolerance: A gap at which to stop early.
-        demand: Which members are to be polished.
+        selection: Which members are to be polished.
     """
     for attempt in _attempts(domain, answer, tolerance):
         run = functools.partial(
-            _attempt, inputs, answer, tolerance, demand, how=attempt, build=build
+            _attempt, inputs, answer, tolerance, selection, how=attempt, build=build
         )
-        answer, demand = run_stage(demand.is_needed, run, (answer, demand))
+        answer, selection = run_stage(selection.is_needed, run, (answer, selection))
     return answer
 
 
 @stage
 def _attempt(
-    inputs: Any, rough: Answer, tolerance: Any, demand: Demand, *, how: Attempt, build: Any
-) -> tuple[Answer, Demand]:
-    answer = rough.or_better(how(build(*inputs), rough, demand.first, tolerance), demand.first)
-    return answer, Demand.of(demand.later & answer.needs_polish(tolerance))
+    inputs: Any, rough: Answer, tolerance: Any, selection: Selection, *, how: Attempt, build: Any
+) -> tuple[Answer, Selection]:
+    found = how(build(*inputs), rough, selection.first, tolerance)
+    answer = rough.or_better(found, selection.first)
+    return answer, Selection.of(selection.later & answer.needs_polish(tolerance))
 
 
 def minimise_from(

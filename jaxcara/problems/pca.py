@@ -1,6 +1,5 @@
 """Sparse principal components, by a semidefinite relaxation."""
 
-import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -8,20 +7,19 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxcara.core.accuracy import nearly_all_digits
-from jaxcara.core.batching import any_in_batch, may_be_true
-from jaxcara.core.checks import as_floats, as_per_item, as_scalar, as_size, is_concrete
+from jaxcara.core.accuracy import half_digits, nearly_all_digits
+from jaxcara.core.checks import as_floats, as_per_item, as_scalar, as_size
 from jaxcara.core.meshes import on_any_mesh
-from jaxcara.core.numerics import matmul, select
+from jaxcara.core.numerics import detach, matmul
 from jaxcara.core.solution import Solution
+from jaxcara.core.status import has_ended
 from jaxcara.domains.spectral import Spectraplex
-from jaxcara.methods import PrimalDual
 from jaxcara.objectives import L1
+from jaxcara.pipeline.certify import certify
 from jaxcara.primitives.reductions import dot, largest, norm
 from jaxcara.solvers.nonsmooth import minimize_nonsmooth
 
 _MIN_LOADING = 0.01  # A loading below this share of the largest is the error of an inexact solve.
-_TRIAL_STEPS = 100  # The most steps without the polish. Small matrices need about five.
 
 
 class SparseComponents(NamedTuple):
@@ -101,29 +99,28 @@ def _costs(like: Array, penalty: Array, rates: Array, reliability: Array) -> Arr
 
 
 def _relaxation(covariance: Array, costs: Array, options: dict[str, Any]) -> Solution:
-    """Solves for one component, without compiling the polish if it can.
+    """Solves for one component.
 
-    Given no tolerance, the solver always polishes, and that is most of the time to compile. But
-    `PrimalDual` alone usually brings this gap down to rounding, so it is tried first. Inside `jit`
-    both solves would be compiled, so there it is not.
+    The method alone usually brings this gap near rounding. So that is the default tolerance, which
+    spares the polish. A solve that stalls short of it still succeeds with half of the digits.
     """
     penalty = L1(lambda u: costs * u, jnp.zeros((), costs.dtype))
-    objective = penalty + (lambda u: -dot(covariance, u))
-    solve = functools.partial(minimize_nonsmooth, objective, Spectraplex(len(costs)))
-    is_in_jit = not is_concrete(jnp.zeros(1))  # there even a constant is traced
-    if options or is_in_jit:
-        return solve(**options)
-    trial = solve(method=PrimalDual(), tol=_trial_gap(covariance), max_steps=_TRIAL_STEPS)
-    is_unsolved = ~trial.success & ~jnp.isnan(trial.value)
-    return select(is_unsolved, solve(), trial) if may_be_true(any_in_batch(is_unsolved)) else trial
+    objective, domain = penalty + (lambda u: -dot(covariance, u)), Spectraplex(len(costs))
+    if any(options.get(name) is not None for name in ("method", "tol", "rtol")):
+        return minimize_nonsmooth(objective, domain, **options)
+    scale = _scale(*detach((covariance, costs)))
+    options = options | {"tol": nearly_all_digits(scale) * scale}
+    solution = minimize_nonsmooth(objective, domain, **options)
+    stop, gap = solution.status, solution.gap
+    solved = has_ended(stop) & (gap <= half_digits(scale) * scale)
+    return solution.replace(status=certify(valid=jnp.array(True), solved=solved, stop=stop))
 
 
 @jax.jit
-def _trial_gap(covariance: Array) -> Array:
-    """A gap near rounding. It ignores a multiple of the identity, which only adds a constant."""
+def _scale(covariance: Array, costs: Array) -> Array:
+    """The size of the objective. A multiple of the identity only adds a constant to it."""
     identity = jnp.eye(len(covariance), dtype=covariance.dtype)
-    centred = covariance - jnp.mean(jnp.diagonal(covariance)) * identity
-    return nearly_all_digits(covariance) * norm(lax.stop_gradient(centred))
+    return norm(covariance - jnp.mean(jnp.diagonal(covariance)) * identity) + largest(costs)
 
 
 @jax.jit

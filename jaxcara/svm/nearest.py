@@ -29,7 +29,7 @@ from jaxcara.kernels import RBF, Kernel, Linear, Polynomial, Precomputed
 from jaxcara.methods import AcceleratedGradient, Method
 from jaxcara.pipeline.certify import certify
 from jaxcara.pipeline.driver import Options, stage
-from jaxcara.pipeline.polish import Answer, Demand, polish
+from jaxcara.pipeline.polish import Answer, Selection, polish
 from jaxcara.primitives.native import expects_kernels
 from jaxcara.primitives.reductions import all_finite, dot
 from jaxcara.svm.gram import Factored, Gram, Lazy, Stored
@@ -102,12 +102,12 @@ def nearest(
     If `rough` weights are given, they are refined for a derivative. Newton steps then go on past
     the tolerance, where they pay.
     """
-    run, demand = _iterate(kernel, examples, domain, tolerance, method, rough, options=options)
-    if demand is None:
+    run, selection = _iterate(kernel, examples, domain, tolerance, method, rough, options=options)
+    if selection is None:
         return run
-    inputs = (kernel, examples, run.problem, demand.first)
+    inputs = (kernel, examples, run.problem, selection.first)
     goal = tolerance if rough is None else None
-    return run._replace(answer=polish(_with_gram, inputs, domain, run.answer, goal, demand))
+    return run._replace(answer=polish(_with_gram, inputs, domain, run.answer, goal, selection))
 
 
 @stage
@@ -120,7 +120,7 @@ def _iterate(
     rough: Array | None,
     *,
     options: Options,
-) -> tuple[Run, Demand | None]:
+) -> tuple[Run, Selection | None]:
     """Runs the method. Also tells which members need the polish, if it can pay at all."""
 
     def sized(shared: Any, own: Any, copies: int, members: int) -> Run:
@@ -150,7 +150,7 @@ def _iterate(
         is_needed = gap > (problem.goal if is_refining else tolerance.allowance)(value)
     is_able = has_ended(run.stop) & (value > problem.kernel_error(point))
     is_needed &= run.answer.needs_polish(None if is_refining else tolerance)
-    return run, Demand.of(is_able & is_needed, first_only=is_able & is_refining)
+    return run, Selection.of(is_able & is_needed, first_only=is_able & is_refining)
 
 
 def _with_gram(

@@ -14,7 +14,7 @@ from jaxcara.pipeline.differentiate import finite
 from jaxcara.pipeline.differentiate.smooth import differentiate
 from jaxcara.pipeline.differentiate.spanning_atoms import spanning_atoms
 from jaxcara.pipeline.driver import stage, without_derivative_if
-from jaxcara.pipeline.polish import Answer, Demand
+from jaxcara.pipeline.polish import Answer, Selection
 from jaxcara.primitives.reductions import largest
 
 
@@ -22,15 +22,16 @@ def refine(objective: Objective, domain: Domain, found: tuple[SmoothRun, Array])
     """The exact minimiser, whether it is NaN, and atoms that span its face if they are needed."""
     run, is_nan = found
     if run.tolerance is not None:  # an answer that met a tolerance need not show the optimal face
-        run = run.replace(tolerance=None).polished(objective, domain, _demand(run.answer, is_nan))
+        selection = _selection(run.answer, is_nan)
+        run = run.replace(tolerance=None).polished(objective, domain, selection)
     if Faces.of(domain).project_locally:
         return run, is_nan, None
     return run, is_nan, spanning_atoms(_posed, objective, domain, run, corral=run.corral)
 
 
 @stage
-def _demand(answer: Answer, is_nan: Array) -> Demand:
-    return Demand.of(~is_nan & ~answer.estimate.is_optimal)
+def _selection(answer: Answer, is_nan: Array) -> Selection:
+    return Selection.of(~is_nan & ~answer.estimate.is_optimal)
 
 
 def model(objective: Objective, domain: Domain, refined: Any) -> dict[str, Array]:

@@ -10,7 +10,7 @@ from jaxcara.domains.base import Domain
 from jaxcara.formulations.smooth.objectives import Objective
 from jaxcara.iteration.problem import Problem, Tolerance
 from jaxcara.pipeline.driver import Run
-from jaxcara.pipeline.polish import Answer, Demand, polish
+from jaxcara.pipeline.polish import Answer, Selection, polish
 from jaxcara.pipeline.prepare import view_for
 
 
@@ -49,10 +49,10 @@ class SmoothRun(Run):
         unread = dict.fromkeys(["validity", "offset", "typical_gap"])
         return self.replace(answer=answer, outcome=outcome, **unread)
 
-    def polished(self, objective: Objective, domain: Domain, demand: Demand) -> Self:
+    def polished(self, objective: Objective, domain: Domain, selection: Selection) -> Self:
         """The run after the polish."""
         inputs = (objective, domain, self)
-        answer = polish(_problem, inputs, domain, self.answer, self.tolerance, demand)
+        answer = polish(_problem, inputs, domain, self.answer, self.tolerance, selection)
         return self.replace(answer=answer, may_be_polished=True)
 
 

@@ -24,7 +24,7 @@ from jaxcara.iteration.protocol import Method, State, Traits
 from jaxcara.pipeline.certify import Validity, contradicts
 from jaxcara.pipeline.compression import specialised
 from jaxcara.pipeline.driver import Options, for_batch, stage
-from jaxcara.pipeline.polish import Answer, Demand
+from jaxcara.pipeline.polish import Answer, Selection
 from jaxcara.pipeline.prepare import is_entropic, view_for
 from jaxcara.pipeline.sizing import default_capacity, working_coordinates, working_rows
 from jaxcara.pipeline.start import as_start, cold_start, remember, warm_start
@@ -63,9 +63,9 @@ def solve(
 
 
 def _stages(options: Options, objective: Objective, domain: Domain, *fixed: Any) -> Any:
-    run, demand, (solution, is_nan) = _iterate(objective, domain, *fixed, options=options)
-    if run.may_be_polished and may_be_true(demand.is_needed):
-        run = run.polished(objective, domain, demand)
+    run, selection, (solution, is_nan) = _iterate(objective, domain, *fixed, options=options)
+    if run.may_be_polished and may_be_true(selection.is_needed):
+        run = run.polished(objective, domain, selection)
         solution, is_nan = _certify(objective, domain, run)
     return solution, (run.for_derivative(), is_nan)
 
@@ -84,7 +84,7 @@ def _iterate(objective: Objective, domain: Domain, *fixed: Any, options: Options
     # A method that ran out of steps or atoms far from the answer was meant to stop there.
     is_close = estimate.gap <= half_digits(estimate.gap) * run.typical_gap
     wanted &= has_ended(stop) | is_close & (stop != Status.INVALID_INPUT)
-    return run, Demand.of(wanted), _certify(objective, domain, run)
+    return run, Selection.of(wanted), _certify(objective, domain, run)
 
 
 def _run_method(
