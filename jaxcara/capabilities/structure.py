@@ -19,7 +19,7 @@ _MAX_RATIO = 2.0**26  # The largest ratio of entries whose fourth power float32 
 
 @dataclasses.dataclass(frozen=True)
 class Structure(Record):
-    """Says that a domain is a network's flows, takes masks, is sparse, or has a kernel."""
+    """Says that a domain is a network's flows or a polyhedron, takes masks, and the like."""
 
     network: Callable[[Array, Divergence], Network | None] = DEFAULT
     """Maps `(like, divergence)` to the domain as a `Network`, if projections should solve that
@@ -45,6 +45,14 @@ class Structure(Record):
     `None`. If the oracle picks the gradient's largest entries, this lets `jc.minimize` work on few
     columns of the objective's matrices."""
 
+    polyhedron: Callable[[], Any] = DEFAULT
+    """Returns the same set as a `Polyhedron`, or `None`. With one, `jc.minimize` takes Newton steps
+    and gives the multipliers, and every solver checks its answer against the constraints."""
+
+    finite_vertex: Callable[[Array, Array, Array], Array] | None = None
+    """For a box whose bounds may be infinite. Maps `(vertex, point, reach)` to the oracle's vertex,
+    with each infinite entry brought to within `reach` of the point's."""
+
     embedding: Embedding | None = None
     """The features of the coordinates, if distances are measured through a kernel."""
 
@@ -59,6 +67,7 @@ class Structure(Record):
             "strip": _strip_by_oracle,
             "can_avoid": _oracle_avoids,
             "on_coordinates": lambda _, count: None,
+            "polyhedron": lambda _: None,
         }
 
 

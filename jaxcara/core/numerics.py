@@ -114,6 +114,27 @@ def careful_sum(terms: Array, bound: Array) -> Array:
     return jnp.sum(leading, axis=-1) + jnp.sum(terms - leading, axis=-1)
 
 
+def careful_product(matrix: Array, x: Array, *addends: Array) -> tuple[Array, Array]:
+    """matrix·x plus some vectors, as a leading part that is exact and a small trailing one.
+
+    The leading halves of two floats have an exact product, and those are added as in `careful_sum`.
+    So the error is about √ε of a plain product's.
+    """
+    coarse, rough = _leading_half(matrix), _leading_half(x)
+    bound = matmul(jnp.abs(matrix), jnp.abs(x)) + sum(map(jnp.abs, addends))
+    unit = jnp.maximum(4 * epsilon(x) * power_of_two(bound), jnp.finfo(x.dtype).tiny)
+    terms = jnp.column_stack([coarse * rough[None], *addends])
+    leading = jnp.round(terms * (1 / unit)[:, None]) * unit[:, None]
+    small = matmul(coarse, x - rough) + matmul(matrix - coarse, x)
+    return jnp.sum(leading, axis=1), jnp.sum(terms - leading, axis=1) + small
+
+
+def _leading_half(x: Array) -> Array:
+    info = jnp.finfo(x.dtype)
+    bits, dropped = lax.bitcast_convert_type(x, jnp.dtype(f"int{info.bits}")), info.nmant // 2 + 1
+    return lax.bitcast_convert_type(bits >> dropped << dropped, x.dtype)
+
+
 def two_sum(x: Array, y: Array) -> tuple[Array, Array]:
     """The rounded sum, and exactly what the rounding lost. This is Knuth's algorithm."""
     total = x + y

@@ -10,7 +10,7 @@ from jaxcara.domains.hull import ConvexHull
 from jaxcara.domains.kernel_hull import KernelHull
 from jaxcara.domains.oracle import Oracle
 from jaxcara.domains.paths import Paths, cancel_cycles
-from jaxcara.domains.polyhedron import Polyhedron
+from jaxcara.domains.polyhedron import Multipliers, Polyhedron
 from jaxcara.domains.product import Product
 from jaxcara.domains.shortest_paths import ShortestPaths
 from jaxcara.domains.spectral import NuclearBall, Spectraplex
@@ -43,6 +43,7 @@ __all__ = [
     "LpBall",
     "Matroid",
     "Network",
+    "Multipliers",
     "NuclearBall",
     "Oracle",
     "PartialMatchings",

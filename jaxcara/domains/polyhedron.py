@@ -1,33 +1,53 @@
 """Sets given by linear constraints."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxcara.capabilities import Faces, Projection, Record
+from jaxcara.capabilities import Faces, Projection, Record, Structure
 from jaxcara.core.checks import as_per_item, as_shaped, cast, working_dtype
-from jaxcara.core.numerics import detach, matmul
+from jaxcara.core.numerics import detach
 from jaxcara.core.operators import as_matrix, dense
 from jaxcara.core.status import Status
-from jaxcara.divergences import Divergence
+from jaxcara.divergences import Divergence, Euclidean
 from jaxcara.domains.base import Domain
-from jaxcara.primitives.constraints import Constraints
-from jaxcara.primitives.linear_program import Vertex, linear_program
-from jaxcara.primitives.quadratic_program import duality_gap, nearest_point
+from jaxcara.primitives.quadratic.constraints import Constraints
+from jaxcara.primitives.quadratic.polyhedra import Nearest, best_vertex, nearest_point
 from jaxcara.primitives.reductions import all_finite
+
+
+class Multipliers(NamedTuple):
+    """The `dual` of a solution on a `Polyhedron`: the price of each constraint.
+
+    At the answer, ∇f + Aᵀ·inequalities + Cᵀ·equalities − lower + upper = 0. So raising an entry of
+    b, d or `upper` by a small δ lowers the least value by δ times its multiplier, and raising an
+    entry of `lower` raises it. A constraint that does not bind has a multiplier of zero.
+
+    Attributes:
+        inequalities: One for each row of Ax ≤ b. None is negative.
+        equalities: One for each row of Cx = d, of either sign.
+        lower: One for each lower bound. None is negative.
+        upper: One for each upper bound. None is negative.
+    """
+
+    inequalities: Array
+    equalities: Array
+    lower: Array
+    upper: Array
 
 
 class Polyhedron(Domain):
     """The vectors x with Ax ≤ b, Cx = d and lower ≤ x ≤ upper. An atom is the vertex.
 
     The oracle and the Euclidean projection are exact, and derivatives reach all the arrays. Rows
-    may be redundant, zero or degenerate. Solvers report `INFEASIBLE` if no x meets them.
+    may be redundant, zero or degenerate. Solvers report `INFEASIBLE` if they can prove that no x
+    meets them. By default, `jc.minimize` and `jc.project` also give the `Multipliers`.
 
-    The set may be unbounded. A projection does not mind. A solver that needs a vertex in a
-    direction that has none reports `UNBOUNDED`.
+    The set may be unbounded, and those two defaults do not mind. Any other solver or method needs
+    vertices, and reports `UNBOUNDED` if it meets a direction that has none.
 
     Args:
         A: A dense or sparse matrix. It is stored dense, and may have no rows.
@@ -38,8 +58,9 @@ class Polyhedron(Domain):
 
     Example:
         >>> budget = jc.domains.Polyhedron([[1, 1, 0]], 0.5, equalities=([[1, 1, 1]], 1), lower=0)
-        >>> jc.project(budget, jnp.array([1.0, 0.75, 0.0])).point
-        Array([0.375, 0.125, 0.5  ], dtype=float32)
+        >>> solution = jc.project(budget, jnp.array([1.0, 0.75, 0.0]))
+        >>> print(solution.point.round(4), solution.dual.inequalities.round(4))
+        [0.375 0.125 0.5  ] [1.125]
     """
 
     A: Array
@@ -85,84 +106,83 @@ class Polyhedron(Domain):
         return all_finite((self.A, self.C, self.d)) & jnp.all(limits > -jnp.inf)
 
     def is_empty(self) -> Array:
-        return (_feasibility_program(detach(self)).status == Status.INFEASIBLE) | jnp.any(
-            self.lower > self.upper
-        )
+        zeros = jnp.zeros(self.point_shape, working_dtype(self))
+        return detach(self).nearest(zeros).is_empty
 
     def is_bounded(self) -> Array:
-        return _feasibility_program(detach(self)).is_enclosed
+        """A generic direction has a product with every ray, so it or its opposite finds one."""
+        generic = jnp.cos(jnp.arange(self.A.shape[-1], dtype=working_dtype(self)) ** 2)
+        status = lambda direction: _vertex(detach(self), direction)[1]
+        return jnp.all(jax.lax.map(status, jnp.stack([generic, -generic])) != Status.UNBOUNDED)
 
     def oracle(self, direction: Array) -> Array:
-        """A vertex. If there is none the entries are infinite, and if the set is empty, NaN."""
-        return _vertex(self, as_shaped("direction", direction, self.point_shape))
+        """A vertex. If none is found the entries are infinite, and if the set is empty, NaN."""
+        return _vertex(self, as_shaped("direction", direction, self.point_shape))[0]
 
     def capabilities(self) -> tuple[Record, ...]:
-        with_gap = lambda theta, divergence: _projection(self, theta)
-        projection = Projection(self._exact_projection, with_gap=with_gap, is_formula=False)
-        return projection, Faces(flat=True, turning=True)
+        projection = Projection(self._exact_projection, with_gap=self._with_gap, is_formula=False)
+        return projection, Faces(flat=True, turning=True), Structure(polyhedron=self._if_unchanged)
+
+    def constraints(self) -> Constraints:
+        """All the constraints. If an array is invalid they are blank, so that no NaN spreads."""
+        spare = int(len(self.A) + len(self.C) == 0)  # There must be a row, so add a blank one.
+        rows = jnp.pad(jnp.concatenate([self.A, self.C]), ((spare, 0), (0, 0)))
+        b = jnp.pad(self.b, (spare, 0), constant_values=jnp.inf)
+        low = jnp.concatenate([jnp.full_like(b, -jnp.inf), self.d, self.lower])
+        high, valid = jnp.concatenate([b, self.d, self.upper]), detach(self).is_valid()
+        blanks = (0, -jnp.inf, jnp.inf)
+        return Constraints(*map(jnp.where, [valid] * 3, (rows, low, high), blanks))
+
+    def named(self, multipliers: Array) -> Multipliers:
+        """The multipliers of `constraints()`, as a user reads them."""
+        m, n = len(self.A), len(self.lower)
+        on_rows, on_bounds = multipliers[: m + len(self.C)], multipliers[-n:]
+        positive = lambda y: jnp.where(y > 0, y, 0)
+        return Multipliers(
+            positive(on_rows[:m]), on_rows[m:], positive(-on_bounds), positive(on_bounds)
+        )
+
+    def joined(self, dual: Any) -> Array | None:
+        """The inverse of `named`, or `None` for anything that is not multipliers of this shape."""
+        shapes = [limits.shape for limits in (self.b, self.d, self.lower, self.upper)]
+        if not isinstance(dual, Multipliers) or list(map(jnp.shape, dual)) != shapes:
+            return None
+        joined = jnp.concatenate([dual.inequalities, dual.equalities, dual.upper - dual.lower])
+        return jnp.pad(joined, (int(len(self.A) + len(self.C) == 0), 0)).astype(self.A.dtype)
+
+    @jax.jit
+    def nearest(self, theta: Array, multipliers: Array | None = None) -> Nearest:
+        """The Euclidean projection. An entry of −inf is a mask, and holds its variable at zero."""
+        domain, masked = cast(self, theta.dtype), theta == -jnp.inf
+        pinned = domain.replace(
+            lower=jnp.where(masked, jnp.maximum(domain.lower, 0), domain.lower),
+            upper=jnp.where(masked, jnp.minimum(domain.upper, 0), domain.upper),
+        )
+        y = jnp.where(jnp.isfinite(theta), theta, 0)
+        return nearest_point(pinned.constraints(), y, multipliers)
 
     def _exact_projection(self, theta: Array, divergence: Divergence) -> Array:
         point, gap = Projection.unchecked(self).with_gap(theta, divergence)
         return jnp.where(gap < jnp.inf, point, jnp.nan)
 
-    def constraints(self) -> Constraints:
-        """All the constraints. If an array is invalid they are blank, so that no NaN spreads."""
-        rows = jnp.concatenate([self.A, self.C, jnp.eye(self.A.shape[1], dtype=self.A.dtype)])
-        low = jnp.concatenate([jnp.full_like(self.b, -jnp.inf), self.d, self.lower])
-        high, valid = jnp.concatenate([self.b, self.d, self.upper]), detach(self).is_valid()
-        blanks = (0, -jnp.inf, jnp.inf)
-        return Constraints(*map(jnp.where, [valid] * 3, (rows, low, high), blanks))
+    def _with_gap(self, theta: Array, divergence: Divergence) -> tuple[Array, Array]:
+        found = self.nearest(theta)
+        # A mask that cannot be respected shows as an entry that is not zero.
+        return jnp.where((theta == -jnp.inf) & found.is_empty, 1, found.pair.point), found.gap
 
-    def _clipped(self, point: Array) -> Array:
-        """The point within its bounds, which only rounding can have taken it out of."""
-        inside = jnp.fmin(jnp.fmax(detach(point), detach(self.lower)), detach(self.upper))
-        return inside + (point - detach(point))
+    def _if_unchanged(self) -> "Polyhedron | None":
+        """A subclass with an oracle or a projection of its own may be some other set."""
+        own = Projection.of(self, Euclidean())
+        is_same = own and (own.project, own.with_gap) == (self._exact_projection, self._with_gap)
+        return self if is_same and type(self).oracle is Polyhedron.oracle else None
 
 
 @jax.jit
-def _feasibility_program(domain: Polyhedron) -> Vertex:
-    """One program that tells whether the set is empty, and whether it is bounded.
-
-    Along any ray of the set, a positive sum of the outward normals falls or all of them stay level.
-    """
-    rows, low, high = constraints = cast(domain, working_dtype(domain)).constraints().normalised()
-    weights = 2 + jnp.cos(jnp.arange(len(rows), dtype=rows.dtype) ** 2)
-    return linear_program(
-        constraints, matmul(weights * (high < jnp.inf) - weights * (low > -jnp.inf), rows)
-    )
-
-
-@jax.jit
-def _vertex(domain: Polyhedron, direction: Array) -> Array:
+def _vertex(domain: Polyhedron, direction: Array) -> tuple[Array, Array]:
     domain, direction = cast((domain, direction), working_dtype(domain, direction))
-    point, status, _ = linear_program(domain.constraints(), direction)
-    far = jnp.where(direction == 0, 0, jnp.where(direction < 0, jnp.inf, -jnp.inf))
-    point = jnp.where(status == Status.UNBOUNDED, far, domain._clipped(point))
-    solved = (status == Status.SUCCESS) | (status == Status.UNBOUNDED)
-    return jnp.where(solved & all_finite(direction), point, jnp.nan)
-
-
-@jax.jit
-def _projection(domain: Polyhedron, theta: Array) -> tuple[Array, Array]:
-    """The nearest point and its gap, which is infinite if the point is not feasible."""
-    domain, masked = cast(domain, theta.dtype), theta == -jnp.inf
-    pinned = domain.replace(
-        lower=jnp.where(masked, jnp.maximum(domain.lower, 0), domain.lower),
-        upper=jnp.where(masked, jnp.minimum(domain.upper, 0), domain.upper),
-    )
-    constraints, y = pinned.constraints().normalised(), jnp.where(jnp.isfinite(theta), theta, 0)
-    moving = nearest_point(constraints, y)
-    found, constraints, y, pinned = detach((moving, constraints, y, pinned))
-
-    # A bound that binds is met exactly, so that a zero is a zero. The bounds are the last rows.
-    binding, first = found.binding, len(constraints.rows) - len(y)
-    is_bound = (binding.signs != 0) & (binding.indices >= first)
-    variables = jnp.where(is_bound, binding.indices - first, len(y))
-    point = found.point.at[variables].set(binding.signs * constraints.limits(binding), mode="drop")
-    point = pinned._clipped(point)
-
-    gap = duality_gap(constraints, y, found._replace(point=point))
-    mask_is_infeasible = masked & (
-        (found.status == Status.INFEASIBLE) | (pinned.lower > pinned.upper)
-    )
-    return jnp.where(mask_is_infeasible, 1, point) + (moving.point - found.point), gap
+    is_valid = all_finite(direction) & detach(domain).is_valid()
+    point, status = best_vertex(domain.constraints(), jnp.where(is_valid, direction, 0))
+    is_moved = (direction != 0) | (status != Status.UNBOUNDED)
+    far = jnp.where(is_moved, jnp.where(direction < 0, jnp.inf, -jnp.inf), 0)
+    point = jnp.where(status == Status.SUCCESS, point, far)
+    return jnp.where(is_valid & (status != Status.INFEASIBLE), point, jnp.nan), status

@@ -10,7 +10,7 @@ import scipy.sparse
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxcara.capabilities import Projection
+from jaxcara.capabilities import Projection, Structure
 from jaxcara.core.checks import require_type
 from jaxcara.core.closure import Closure
 from jaxcara.core.meshes import on_any_mesh
@@ -20,11 +20,14 @@ from jaxcara.divergences import Euclidean
 from jaxcara.domains.base import Domain
 from jaxcara.domains.oracle import with_example_point
 from jaxcara.domains.trees import flattened
+from jaxcara.formulations.polyhedral.stages import minimise_on_polyhedron
 from jaxcara.formulations.smooth.objectives import Objective
 from jaxcara.formulations.smooth.stages import solve
+from jaxcara.iteration.problem import Tolerance
 from jaxcara.iteration.protocol import Method, Traits
 from jaxcara.methods.corrective import Corrective
 from jaxcara.methods.spectral_gradient import SpectralGradient
+from jaxcara.pipeline.driver import Options
 from jaxcara.pipeline.pytrees import flat_init, point_of, restored
 
 
@@ -112,20 +115,28 @@ def minimize(
     function = Closure(with_arrays, like, arrays, lifts_numbers=True)
     if getattr(function.result, "shape", None) != ():
         raise ValueError(f"`fun` must return a scalar, but returns {function.result}.")
-    solution = solve(
-        Objective(function, arrays),
-        domain,
-        like,
-        method=smooth_method(method, domain, like),
-        is_default=method is None,
-        tol=tol,
-        rtol=rtol,
-        max_steps=max_steps,
-        max_atoms=max_atoms,
-        init=init,
-        history=history,
-        progress=progress,
-    )
+    objective = Objective(function, arrays)
+    if method is None and (polyhedron := Structure.of(domain).polyhedron()) is not None:
+        tolerance, options = (
+            Tolerance.read(tol, rtol, like),
+            Options.read(max_steps, history, progress),
+        )
+        solution = minimise_on_polyhedron(objective, polyhedron, like, tolerance, init, options)
+    else:
+        solution = solve(
+            objective,
+            domain,
+            like,
+            method=smooth_method(method, domain, like),
+            is_default=method is None,
+            tol=tol,
+            rtol=rtol,
+            max_steps=max_steps,
+            max_atoms=max_atoms,
+            init=init,
+            history=history,
+            progress=progress,
+        )
     if has_aux:
         solution = solution.replace(aux=fun(as_given(solution.point), *args)[1])
     return solution if pytree is None else restored(solution, *pytree)

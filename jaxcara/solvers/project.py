@@ -19,6 +19,7 @@ from jaxcara.domains.base import Domain
 from jaxcara.domains.oracle import with_point
 from jaxcara.domains.trees import Tree, flattened
 from jaxcara.formulations.flows import flow_start, has_dual, project_flow
+from jaxcara.formulations.polyhedral.stages import project_onto_polyhedron
 from jaxcara.formulations.projection_target import BregmanTarget
 from jaxcara.formulations.smooth.objectives import (
     Bregman,
@@ -108,6 +109,8 @@ def project(
     divergence = as_divergence(divergence, y)
     target = BregmanTarget(divergence, y, bool(mirrored))
     if method is None and Projection.of(domain, divergence):
+        if (polyhedron := Structure.of(domain).polyhedron()) is not None:
+            return project_onto_polyhedron(polyhedron, target, init)
         return _project_exactly(domain, target)
     wants_atoms = max_atoms is not None or (isinstance(init, Solution) and init.holds_atoms)
     if method is None and not wants_atoms and has_dual(domain, y, divergence):

@@ -1,0 +1,1 @@
+"""`minimize` and `project` under linear constraints. Read `newton.py` first."""

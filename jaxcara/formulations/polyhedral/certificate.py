@@ -1,0 +1,97 @@
+"""The certificate of a point and its multipliers, from the objective's own gradient.
+
+The gap is the bound of `primitives/quadratic/optimality.py`, with ⟨r, x − z⟩ taken over the bounds.
+So it is infinite if an entry of r that is more than rounding points away from any bound.
+
+The rounding of a user's gradient cannot be known from outside. So it is measured, by how far the
+gradients at a few neighbouring floats stray from what the Hessian predicts.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcara.core.accuracy import beyond_all_digits, half_digits, jitter, noise, rounding
+from jaxcara.core.numerics import mixed_signs
+from jaxcara.formulations.polyhedral.curvature import Curvature
+from jaxcara.primitives.quadratic.constraints import Constraints
+from jaxcara.primitives.quadratic.optimality import Residuals, beyond
+from jaxcara.primitives.quadratic.program import Pair
+from jaxcara.primitives.reductions import dot
+
+_NEIGHBOURS = 3  # The points at which the rounding of the gradient is measured.
+_MARGIN = 4  # A residual this many times the greatest error measured is no longer rounding.
+
+
+class Certificate(NamedTuple):
+    """What is proved about a point.
+
+    Attributes:
+        gap: A bound on value − optimum. It is infinite if the point is not feasible.
+        decrement: rᵀH⁻¹r, which is small only if the point itself is accurate.
+        is_optimal: Whether the KKT conditions hold to rounding, so that no step could do better.
+    """
+
+    gap: Array
+    decrement: Array
+    is_optimal: Array
+
+
+def neighbours(constraints: Constraints, x: Array) -> Array:
+    """Some points within the bounds that differ from x in their last digits, as rows."""
+    signs = mixed_signs(jnp.zeros((_NEIGHBOURS, len(x)), x.dtype))
+    moves = noise(x) * signs * jnp.arange(1, _NEIGHBOURS + 1, dtype=x.dtype)[:, None]
+    low, high = (constraints.split(limits)[1][None] for limits in constraints[1:])
+    return jnp.clip(x[None] * (1 + moves), low, high)
+
+
+def certificate(
+    constraints: Constraints,
+    pair: Pair,
+    value: Array,
+    gradient: Array,
+    nearby: Array,
+    curvature: Curvature,
+    size: Array,
+) -> Certificate:
+    """Here `nearby` holds the gradients at the `neighbours`, and `size` is the program's."""
+    x, hessian = pair.point, curvature.hessian
+    errors = nearby - gradient[None] - jax.vmap(hessian.times)(neighbours(constraints, x) - x[None])
+    errors = jnp.where(jnp.isfinite(errors), errors, 0)
+
+    # A bound that x is on takes whatever part of the gradient presses against it.
+    on_rows = constraints.split(pair.multipliers)[0]
+    slope = gradient + constraints.transposed_times(jnp.append(on_rows, jnp.zeros_like(x)))
+    low, high = (constraints.split(limits)[1] for limits in constraints[1:])
+    distance = jnp.where(slope > 0, x - low, high - x)
+    residual = jnp.where(distance > 0, slope, 0)
+    pair = Pair(x, jnp.append(on_rows, residual - slope))
+    found = Residuals.of(constraints, pair, residual, jnp.abs(gradient) + hessian.terms(x), size)
+
+    tolerance = found.dual_tolerance + _MARGIN * jnp.max(jnp.abs(errors), axis=0)
+    is_rounding = jnp.abs(residual) <= tolerance
+    unexplained = jnp.sum(jnp.where(is_rounding, 0, jnp.abs(residual) * distance))
+    unexplained += dot(jnp.abs(pair.multipliers), beyond(found.slacks, found.primal_tolerance))
+
+    # A small residual can hide a large error, in a direction of little curvature. The Newton
+    # decrement shows that, if it is above what the rounding of the gradient and of y would give.
+    is_curved = is_rounding & (hessian.diagonal * found.size > rounding(x) * found.dual_terms)
+    prices = (
+        jitter(x) * mixed_signs(x) * constraints.absolute().transposed_times(abs(pair.multipliers))
+    )
+    decrements = curvature.decrements(
+        jnp.where(is_curved[None], jnp.vstack([residual, prices, errors]), 0)
+    )
+    floor = rounding(x) ** 2 * dot(jnp.abs(hessian.diagonal), x**2)
+    is_accurate = decrements[0] <= _MARGIN**2 * jnp.max(decrements[1:]) + floor
+
+    distance = jnp.where(is_rounding, jnp.minimum(distance, found.size), distance)
+    gap = found.complementarity + dot(beyond(residual, jitter(x) * found.dual_terms), distance)
+    gap += jnp.minimum(decrements[0] / 2, jnp.sum(jnp.abs(residual)) * found.size)
+    scale = dot(found.dual_terms, jnp.abs(x))
+    is_optimal = found.is_feasible & is_accurate & (unexplained <= beyond_all_digits(x) * scale)
+    # At a kink the measured error is no rounding, and then only the gap shows it.
+    is_optimal &= gap <= half_digits(x) * (jnp.abs(value) + jnp.sum(found.dual_terms) * found.size)
+    return Certificate(jnp.where(found.is_feasible, gap, jnp.inf), decrements[0], is_optimal)

@@ -1,0 +1,116 @@
+"""The KKT system of a face, on which the rows N of K are equalities.
+
+    (H + ρ)·dx + Nᵀdy = force
+    N·dx − dy/σ       = shift
+
+With small ρ and large σ, it has one solution even if H is singular and the rows are dependent. A
+few refinements then remove their effect. Eliminating dy would square the condition number of N, so
+the system is factorised whole. Only a bound is eliminated, as it adds just σ to the diagonal.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.linalg import lu_solve
+
+from jaxcara.core.accuracy import most_digits, noise
+from jaxcara.core.numerics import apply_times, divide, matmul
+from jaxcara.primitives.native import dispatch, kernel
+from jaxcara.primitives.quadratic.program import Hessian, Pair, Program
+
+_REFINEMENTS = 4
+
+
+class Regularisation(NamedTuple):
+    """ρ and σ.
+
+    Attributes:
+        proximal: ρ, for each variable.
+        penalties: σ, for each constraint.
+        metric: The diagonal of H plus the primal weights, which is the scale of each variable.
+        strength: σ over the curvature that this metric has across a constraint.
+    """
+
+    proximal: Array
+    penalties: Array
+    metric: Array
+    strength: Array
+
+    @classmethod
+    def of(cls, hessian: Hessian, rows: Array, weights: Array, strength: Array) -> "Regularisation":
+        """At a `strength` s, ρ is 1/s of the primal weights, and σ is s times a curvature."""
+        metric = jnp.abs(hessian.diagonal) + weights
+        curvatures = jnp.append(divide(1, matmul(rows**2, 1 / metric), 1), metric)
+        proximal = weights / strength + hessian.error()
+        # Beyond this, σ magnifies the rounding of a step into most of its multipliers.
+        strength = jnp.minimum(strength, 1 / most_digits(weights))
+        return cls(proximal, strength * curvatures, metric, strength)
+
+
+def full_strength(like: Array) -> float:
+    """The strength at which ρ is down to the rounding of the other terms."""
+    return 1 / noise(like)
+
+
+class FaceSystem:
+    """The factorised system, in units that bring its diagonal near one.
+
+    It has slots for n rows. More can be active only at a degenerate or infeasible point, and those
+    are eliminated like the bounds.
+    """
+
+    def __init__(
+        self, hessian: Hessian, rows: Array, active: Array, shifts: Regularisation
+    ) -> None:
+        (m, n), penalties = rows.shape, jnp.where(active, shifts.penalties, 0)
+        self.rows, self.slots = rows, jnp.arange(m)
+        if m > n:
+            self.slots = lax.top_k(active[:m].astype(rows.dtype), n)[1]
+        kept = penalties[self.slots]
+        self.eliminated = penalties.at[self.slots].set(0)
+
+        top = hessian.dense() + jnp.diag(shifts.proximal + penalties[m:])
+        scales = shifts.metric + penalties[m:]
+        if m > n:
+            others = matmul(rows.T * self.eliminated[None, :m], rows)
+            top += others + jnp.diag(Hessian(others).error())
+            scales += jnp.diagonal(others)
+        self.units = jnp.append(lax.rsqrt(scales), jnp.sqrt(kept / shifts.strength))
+        normals, corner = rows[self.slots], -jnp.eye(len(kept), dtype=rows.dtype) / shifts.strength
+        matrix = jnp.block([[top, normals.T], [normals, jnp.zeros_like(corner)]])
+        matrix = matrix * jnp.outer(self.units, self.units) + jnp.pad(corner, (n, 0))
+        self.factors = lax.linalg.lu(matrix)[:2]
+
+    def solve(self, force: Array, shift: Array) -> Pair:
+        """dx and dy. The shift of a constraint that is not active is ignored."""
+        m, n = self.rows.shape
+        pull = self.eliminated * shift
+        rhs = jnp.append(force + matmul(pull[:m], self.rows) + pull[m:], shift[self.slots])
+        step, kept = jnp.split(self.units * lu_solve(self.factors, self.units * rhs), [n])
+        changes = self.eliminated * (jnp.append(matmul(self.rows, step), step) - shift)
+        return Pair(step, changes.at[self.slots].set(kept))
+
+
+def solve_on_face(program: Program, active: Array, weights: Array, rhs: Pair) -> Pair:
+    """Solves the system without ρ and σ. `rhs` is the force and the shift."""
+
+    def native(program: Program, active: Array, weights: Array, rhs: Pair) -> Pair:
+        arrays = program.hessian.entries, program.constraints.rows, active.astype(weights.dtype)
+        return Pair(*kernel("solve_on_face", tuple(rhs))(*arrays, weights, *rhs))
+
+    return dispatch(native, _solve_on_face, program, active, weights, rhs)
+
+
+def _solve_on_face(program: Program, active: Array, weights: Array, rhs: Pair) -> Pair:
+    hessian, constraints = program.hessian, program.constraints
+    strength = jnp.full((), full_strength(weights), weights.dtype)
+    shifts = Regularisation.of(hessian, constraints.rows, weights, strength)
+    system = FaceSystem(hessian, constraints.rows, active, shifts)
+
+    def refine(now: Pair) -> Pair:
+        force = rhs.point - hessian.times(now.point) - constraints.transposed_times(now.multipliers)
+        step = system.solve(force, rhs.multipliers - constraints.times(now.point))
+        return Pair(now.point + step.point, now.multipliers + step.multipliers)
+
+    return apply_times(refine, Pair(*map(jnp.zeros_like, rhs)), _REFINEMENTS)
