@@ -179,7 +179,7 @@ class DualActiveSet {
     entering.whitened_length = Norm(rest_);
     basis_.Times(rank(), n_, rest_, first_);
     basis_.AddRows(rank(), n_, first_, -1, rest_);
-    if (Norm(rest_) < entering.whitened_length / 8) {
+    if (Norm(rest_) < 0.7 * entering.whitened_length) {
       basis_.Times(rank(), n_, rest_, second_);
       basis_.AddRows(rank(), n_, second_, -1, rest_);
       for (int64_t j = 0; j < rank(); ++j) first_[j] += second_[j];
@@ -220,9 +220,9 @@ class DualActiveSet {
   std::pair<int64_t, double> RatioTest() const {
     std::pair<int64_t, double> first{-1, kInfinity};
     for (int64_t j = 0; j < rank(); ++j) {
-      if (shares_[j] < 0 || !IsSignificant(j) || IsEquality(binding_[j])) continue;
-      const double step = std::max(binding_[j].multiplier, 0.0) / shares_[j];
-      if (step < first.second) first = {j, step};
+      const double multiplier = std::max(binding_[j].multiplier, 0.0);
+      if (!(multiplier < first.second * shares_[j])) continue;
+      if (IsSignificant(j) && !IsEquality(binding_[j])) first = {j, multiplier / shares_[j]};
     }
     return first;
   }
@@ -230,9 +230,10 @@ class DualActiveSet {
   void Bind(const Constraint& entering, double length) {
     const int64_t last = rank();
     basis_.Reserve(last + 1, n_), factor_.Reserve(last + 1, n_);
-    for (int64_t j = 0; j < n_; ++j) basis_[last][j] = rest_[j] / length;
-    for (int64_t j = 0; j < last; ++j) factor_[last][j] = -shares_[j] / length, factor_[j][last] = 0;
-    factor_[last][last] = 1 / length;
+    const double scale = 1 / length;
+    for (int64_t j = 0; j < n_; ++j) basis_[last][j] = scale * rest_[j];
+    for (int64_t j = 0; j < last; ++j) factor_[last][j] = -scale * shares_[j], factor_[j][last] = 0;
+    factor_[last][last] = scale;
     binding_.push_back(entering), state_[entering.index] = kBinding;
   }
 

@@ -81,7 +81,7 @@ class ProximalPoint {
     program.rho.assign(program.n, 0);
     bool is_definite = program.Factorise();
     for (int64_t j = 0; j < program.n && is_definite; ++j) {
-      is_definite = program.pivots[j] > 2 * program.hessian_error[j] + kLeastShare * weights[j];
+      is_definite = program.curvatures[j] > 2 * program.hessian_error[j] + kLeastShare * weights[j];
     }
     return is_definite;
   }

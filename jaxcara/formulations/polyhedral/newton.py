@@ -1,11 +1,11 @@
 """Newton's method under linear constraints, which is sequential quadratic programming.
 
-    z, y ← the minimiser of ⟨g, z − x⟩ + ½(z − x)ᵀ(H + μ)(z − x) on the polyhedron, and its multipliers
-    x ← x + t(z − x),  with t from a backtracking line search
+    d ← the minimiser of ⟨g, d⟩ + ½dᵀ(H + μ)d with x + d feasible,  and y ← its multipliers
+    x ← x + t·d,  with t from a backtracking line search
     raise the damping μ if t was short, and lower it if not
 
-For a quadratic, the first program is the problem itself. It is posed at x = 0, where the gradient is
-the linear term with no rounding, and H is found once for a whole batch. A further step is needed
+For a quadratic, the first program is the problem itself. It is posed at x = 0, where the gradient
+is the linear term with no rounding, and H is found once for a whole batch. A further step is needed
 only if the certificate shows that forming H has rounded the answer.
 
 Any other function starts from a feasible point, and is evaluated only at such points.

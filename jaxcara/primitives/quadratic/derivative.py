@@ -44,7 +44,7 @@ class Minimiser(NamedTuple):
 
 @jax.custom_jvp
 def kkt_solution(found: Minimiser, objective: Any, constraints: Constraints) -> tuple[Pair, Array]:
-    """Returns the known pair and its value, as functions of a callable pytree and the constraints."""
+    """Returns the known pair and its value, as functions of the other two arguments."""
     return found.pair, objective(found.pair.point)
 
 
@@ -56,35 +56,36 @@ def _kkt_solution_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
     kept = jnp.isfinite(hessian(jnp.ones_like(x)))
     binding = lambda vector: jnp.where(active, vector, 0)
 
-    def conditions(given: tuple[Any, Constraints]) -> tuple[Pair, Array]:
+    # The linear system acts on x and y joined into one vector.
+    split = lambda vector: Pair(*jnp.split(vector, [len(x)]))
+
+    def conditions(given: tuple[Any, Constraints]) -> tuple[Array, Array]:
+        """Minus the errors in the KKT conditions, and the Lagrangian."""
         objective, constraints = given
         value, gradient = jax.value_and_grad(objective)(x)
         excess = binding(constraints.times(x) - constraints.limits(found.sides))
         stationarity = jnp.where(kept, gradient + constraints.transposed_times(y), 0)
-        return Pair(-stationarity, -excess), value + jnp.sum(y * excess)
+        return -jnp.append(stationarity, excess), value + jnp.sum(y * excess)
 
-    def system(change: Pair) -> Pair:
-        bend = jnp.where(kept, hessian(jnp.where(kept, change.point, 0)), 0)
-        pull = constraints.transposed_times(binding(change.multipliers))
-        return Pair(bend + pull, binding(constraints.times(change.point)))
+    def system(change: Array) -> Array:
+        dx, dy = split(change)
+        force = jnp.where(kept, hessian(jnp.where(kept, dx, 0)), 0)
+        force += constraints.transposed_times(binding(dy))
+        return jnp.append(force, binding(constraints.times(dx)))
 
-    def solve(system: Any, rhs: Pair) -> Pair:
-        def refine(now: Pair) -> Pair:
-            residual = jax.tree.map(jnp.subtract, rhs, system(now))
-            return jax.tree.map(
-                jnp.add, now, solve_on_face(found.program, active, weights, residual)
-            )
+    def solve(system: Any, rhs: Array) -> Array:
+        def refine(change: Array) -> Array:
+            step = solve_on_face(found.program, active, weights, split(rhs - system(change)))
+            return change + jnp.concatenate(step)
 
         # Forming a dense Hessian rounds it, and a second pass with f's own products corrects that.
         passes = 1 if found.program.hessian.is_diagonal else 2
-        return apply_times(refine, jax.tree.map(jnp.zeros_like, rhs), passes)
+        return apply_times(refine, jnp.zeros_like(rhs), passes)
 
     weights = found.program.primal_weights(*found.pair)
     rhs, d_value = directional(conditions, primals[1:], tangents[1:])
-    return (Pair(x, y), value), (
-        lax.custom_linear_solve(system, rhs, solve, symmetric=True),
-        d_value,
-    )
+    change = lax.custom_linear_solve(system, rhs, solve, symmetric=True)
+    return (Pair(x, y), value), (split(change), d_value)
 
 
 kkt_solution.defjvp(_kkt_solution_jvp, symbolic_zeros=True)
