@@ -6,6 +6,7 @@ from jax.typing import ArrayLike
 
 from jaxcara.core.accuracy import half_digits
 from jaxcara.core.checks import as_array, as_floats, as_per_item, as_shaped
+from jaxcara.primitives.cholesky import cholesky
 from jaxcara.primitives.graphs import cheapest_cover, components
 from jaxcara.primitives.reductions import all_finite, largest
 from jaxcara.primitives.sort import argsort, unsort
@@ -121,4 +122,4 @@ class LogDet(SetFunction):
 
 def _log_pivots(matrix: Array) -> Array:
     """Each pivot of a Cholesky factorisation is the ratio of two leading minors."""
-    return 2 * jnp.log(jnp.diag(jnp.linalg.cholesky(matrix)))
+    return 2 * jnp.log(jnp.diag(cholesky(matrix)))
