@@ -318,7 +318,7 @@ class L1(_OfAffine):
     """‖Ax + b‖₁. The arguments are those of `MaxAffine`."""
 
     def outer(self, z: Array) -> Array:
-        return jnp.sum(jnp.abs(z))
+        return norm(z, 1)
 
     def project_dual(self, y: Array, z: Array, radius: ArrayLike) -> Array:
         return jnp.where(jnp.abs(z) > radius, jnp.sign(z), clamp(y, -1, 1))

@@ -101,3 +101,24 @@ def test_only_one_of_two_nearly_equal_examples_is_free(x64):
     free = ((weights > 1e-9) & (weights < 2 / (0.41 * 300) - 1e-9)).reshape(2, -1)
     assert free.any()
     assert not free.all(axis=0).any()
+
+
+def test_dependent_atoms_do_not_stall_least_squares_on_birkhoff():
+    rng = np.random.default_rng(0)
+    permutations = np.eye(5)[rng.random((600, 6, 5)).argsort()].reshape(600, 6, 25)
+    truths = np.einsum("bk,bkn->bn", rng.dirichlet(np.ones(6), 600), permutations)
+    matrices = rng.normal(size=(600, 60, 25))
+    sides = np.einsum("bmn,bn->bm", matrices, truths) + 0.13 * rng.normal(size=(600, 60))
+    loss = lambda x, matrix, side: jnp.sum((matrix @ x.ravel() - side) ** 2) / 2
+    solve = lambda *data: jc.minimize(loss, domains.Birkhoff(5), data)
+    solutions = jax.vmap(solve)(np.float32(matrices), np.float32(sides)).check()
+    assert np.all(solutions.gap < 1e-4)
+
+
+def test_the_bound_on_a_log_determinant_holds_between_near_duplicates(x64):
+    rng = np.random.default_rng(0)
+    columns = np.tile(rng.normal(size=(300, 28, 7)), 2) + 1e-4 * rng.normal(size=(300, 28, 14))
+    kernels = columns.mT @ columns / 28 * (1 + 1e-4 * np.eye(14))
+    unary = 4.5 + 4 * rng.normal(size=(300, 14))
+    solve = lambda k, u: jc.minimize_submodular(jc.submodular.LogDet(k) + jc.submodular.Modular(u))
+    assert np.all(jax.vmap(solve)(kernels, unary).check().gap < 1e-9)

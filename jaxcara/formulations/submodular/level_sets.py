@@ -141,8 +141,9 @@ class LevelSets(Distance):
     def final_level_set(self, state: State) -> LevelSet:
         """The answer where a method ended, computed afresh from its weights if it has any."""
         residual = state.probe.gradient
-        if state.active is not None:
-            residual = self.domain.combine(state.active.atoms, state.active.weights) - self.target
+        if state.active is not None:  # The bound needs weights that sum to one.
+            active = state.active.normalised()
+            residual = self.domain.combine(active.atoms, active.weights) - self.target
         return self._best_level_set(residual, self.domain.best_atom(residual), safety=1.0)
 
     def is_exact(self, size: Array) -> Array:

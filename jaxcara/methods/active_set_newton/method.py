@@ -224,7 +224,9 @@ def _line_search(
         # Newton's own length is then the better guess, provided that H is the same at both ends.
         is_tiny = jnp.abs(length * initial) <= value_error
         is_tiny |= length * largest(d) <= noise(value) * largest(point)
-        is_tiny &= jnp.abs(directional_slope(trial.predicted, d)) <= jnp.abs(initial) / 2
+        # A tiny ray only moves weight between dependent atoms. Taking it drops one of them.
+        is_newton = jnp.abs(directional_slope(trial.predicted, d)) <= jnp.abs(initial) / 2
+        is_tiny &= is_newton | direction.is_ray
         is_tiny &= now.bracket.trials == 0
         # This is the strong Wolfe condition. A tiny step may end on a slope ten times its first.
         allowed = jnp.where(is_tiny, 10, FORCING) * jnp.abs(initial)
