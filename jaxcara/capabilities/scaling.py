@@ -82,7 +82,8 @@ class Scaling(Record):
 def _estimated_frame(domain: Any, like: Array) -> Frame:
     direction = jnp.cos(jnp.arange(like.size, dtype=like.dtype)).reshape(like.shape)
     vertex_along = lambda direction: domain.vertex(domain.best_atom(direction)).astype(like.dtype)
-    return Frame.around(*jax.lax.map(vertex_along, jnp.stack([direction, -direction])))
+    vertices = jax.lax.map(vertex_along, jnp.stack([direction, -direction]))
+    return Frame.around(*jnp.where(jnp.isinf(vertices), 0, vertices))  # The set may be unbounded.
 
 
 def _without_mean(domain: Any, y: Array) -> Array:

@@ -49,9 +49,9 @@ class Structure(Record):
     """Returns the same set as a `Polyhedron`, or `None`. With one, `jc.minimize` takes Newton steps
     and gives the multipliers, and every solver checks its answer against the constraints."""
 
-    finite_vertex: Callable[[Array, Array, Array], Array] | None = None
-    """For a box whose bounds may be infinite. Maps `(vertex, point, reach)` to the oracle's vertex,
-    with each infinite entry brought to within `reach` of the point's."""
+    box_centre: Callable[[Array], Array] | None = None
+    """If some coordinates range over a box, maps an example point to a point inside that box, with
+    NaN in the other coordinates. `jc.minimize` then allows that box infinite bounds."""
 
     embedding: Embedding | None = None
     """The features of the coordinates, if distances are measured through a kernel."""

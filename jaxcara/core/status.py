@@ -49,8 +49,9 @@ _ADVICE = {
         "A set function must be submodular, and a nonsmooth objective convex."
     ),
     Status.UNBOUNDED: (
-        "The domain is unbounded in a direction that the solver needed a vertex for, so there may "
-        "be no minimum, and there is no certificate. Add bounds that the answer will not reach."
+        "The objective falls without end along a ray of the domain. Check its signs, and add the "
+        "constraint that is missing. A method that keeps to vertices also says this if the domain "
+        "has none in some direction. Then use the default method, or add bounds."
     ),
 }
 

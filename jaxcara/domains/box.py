@@ -5,7 +5,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxcara.capabilities import Faces, Projection, Record
+from jaxcara.capabilities import Faces, Projection, Record, Structure
 from jaxcara.core.checks import as_floats, is_concrete
 from jaxcara.core.module import static
 from jaxcara.core.numerics import clamp, detach
@@ -17,8 +17,8 @@ from jaxcara.primitives.reductions import all_finite
 class Box(Domain):
     """The arrays between `lower` and `upper`, which broadcast together.
 
-    If both are scalars, the box takes its shape from the target or the starting point. A
-    bound may be infinite in `jc.project` and in the learners of `jc.online` that project.
+    If both are scalars, the box takes its shape from the target or the starting point. A bound
+    may be infinite in `jc.minimize`, in `jc.project` and in the learners that project.
 
     Example:
         >>> jc.project(jc.domains.Box(0, 1), jnp.array([-3.0, 0.5, 2.0])).point
@@ -62,7 +62,7 @@ class Box(Domain):
             raise ValueError(
                 "`domain` has a `Box` with an infinite bound. This solver needs vertices for its "
                 "steps and its certificate, and such a box lacks them. Give finite bounds that the "
-                "answer will not reach, or use `jc.project` or `jc.online.projected_gradient`."
+                "answer will not reach, or use `jc.minimize` or `jc.project` with no `method`."
             )
 
     def is_empty(self) -> Array:
@@ -81,7 +81,7 @@ class Box(Domain):
             with_gap=self._with_zero_gap,
             centre=self._midpoint,
         )
-        return projection, Faces(flat=True)
+        return projection, Faces(flat=True), Structure(box_centre=self._midpoint)
 
     def _midpoint(self, like: Array) -> Array:
         reach = lambda bound: 1 + jnp.abs(jnp.where(jnp.isinf(bound), 0, bound))

@@ -27,7 +27,7 @@ from jaxcara.iteration.saddle import Saddle
 from jaxcara.methods.conditional_subgradient import ConditionalSubgradient
 from jaxcara.methods.primal_dual import PrimalDual
 from jaxcara.objectives import Objective
-from jaxcara.pipeline.certify import Validity, contradicts
+from jaxcara.pipeline.certify import Validity, contains, contradicts
 from jaxcara.pipeline.compression import specialised
 from jaxcara.pipeline.differentiate import finite
 from jaxcara.pipeline.differentiate.nonsmooth import differentiate_saddle
@@ -181,7 +181,11 @@ def _certify(objective: Objective, domain: Domain, run: NonsmoothRun) -> tuple[S
     solution = Solution(
         run.frame.leave(point), value, gap, atoms, weights, *run.outcome[1:], dual=dual
     )
-    solution = run.validity.certified(solution, solved=solved, inconsistent=inconsistent)
+    proofs = {
+        "is_inside": contains(domain, solution.point, run.frame),
+        "inconsistent": inconsistent,
+    }
+    solution = run.validity.certified(solution, solved=solved, **proofs)
     return solution, ~jnp.isnan(solution.value)
 
 

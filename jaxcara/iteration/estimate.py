@@ -64,7 +64,7 @@ class Estimate(NamedTuple):
     ) -> "Estimate":
         """The estimate of an evaluated point. This calls the oracle unless the `atom` is known."""
         predicted = gradient if predicted is None else predicted
-        atom = problem.best_atom(predicted) if atom is None else atom
+        atom = problem.atom_for(point, predicted) if atom is None else atom
         vertex = problem.domain.vertex(atom).astype(point.dtype)
         gap, sizes = dot(predicted, point - vertex), jnp.abs(point) + jnp.abs(vertex)
         slopes = jnp.where(sizes == 0, 0, jnp.maximum(jnp.abs(gradient), jnp.abs(predicted)))

@@ -8,11 +8,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcara.core.active_set import Noted
 from jaxcara.core.checks import as_scalar
 from jaxcara.core.module import Module, static
 from jaxcara.domains.base import Domain, Frame
 from jaxcara.domains.gaps import descent
-from jaxcara.primitives.reductions import dot, norm, norm_gradient
+from jaxcara.primitives.reductions import dot, largest, norm, norm_gradient
 from jaxcara.primitives.rows import combine_rows
 
 _SLOW_STEPS = 100  # Even a small problem may take this many steps to quarter its gap.
@@ -91,6 +92,7 @@ class Problem(Module):
         max_steps: The most steps that will be taken.
         masked: The coordinates that must be zero, if there can be any.
         entropic: Whether the objective suits the geometry of KL, if the domain does.
+        box_centre: That of the domain's `Structure`, if the box may have infinite bounds.
     """
 
     domain: Domain
@@ -99,6 +101,7 @@ class Problem(Module):
     _: KW_ONLY
     masked: Array | None = None
     entropic: Array | None = None
+    box_centre: Array | None = None
 
     @property
     def needs_atoms(self) -> bool:
@@ -179,10 +182,25 @@ class Problem(Module):
             direction = jnp.where(self.masked, jnp.inf, direction)
         return self.domain.best_atom(direction)
 
+    def atom_for(self, point: Array, direction: Array) -> Any:
+        """The same at a point. Where a box has no bound, it ends the point's own size away."""
+        atom = self.best_atom(direction)
+        if self.box_centre is None:
+            return atom
+        reach = jnp.where(largest(point) > 0, largest(point), 1)
+        return self.made_finite(atom, point - jnp.where(direction < 0, -reach, reach))
+
+    def made_finite(self, atom: Any, entries: Array) -> Any:
+        """An atom that is a vertex, with these entries wherever a box has made it infinite."""
+        assert self.box_centre is not None
+        vertex = self.domain.vertex(atom)
+        vertex = jnp.where(jnp.isinf(vertex) & ~jnp.isnan(self.box_centre), entries, vertex)
+        return atom._replace(atom=vertex) if isinstance(atom, Noted) else vertex
+
     def probe(self, point: Array, evaluation: tuple[Array, Array] | None = None) -> Probe:
         """Calls the oracle at a point, whose value and gradient may be known already."""
         value, gradient = evaluation or self.evaluate(point)
-        atom = self.best_atom(gradient)
+        atom = self.atom_for(point, gradient)
         return Probe(point, value, gradient, atom, descent(self.domain, point, gradient, atom))
 
 

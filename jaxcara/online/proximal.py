@@ -109,7 +109,14 @@ def _of_one(
     def move(x: Array, step: Array, warm: Solution | None) -> tuple[Array, Array, Solution | None]:
         space, x = with_point(domain, "params", x)
         phi, step = as_divergence(divergence, x), step.astype(x.dtype)
-        if options.get("method") is None and (projection := Projection.of(space, phi)):
+        projection = None if options.get("method") is not None else Projection.of(space, phi)
+        if projection and not projection.is_formula:
+            # Such a projection can stall outside the domain. The point then stays where it was.
+            found = project(space, phi.mirror(x) - step, divergence=phi, mirrored=True)
+            status = first_status((~all_finite(step), Status.INVALID_INPUT), otherwise=found.status)
+            point = jnp.where(found.gap == jnp.inf, x, found.point)
+            return jnp.where(status == Status.INVALID_INPUT, jnp.nan, point), status, None
+        if projection:
             point = projection.project(phi.mirror(x) - step, phi)
             valid = space.is_valid() & all_finite(step) & (all_finite(point) | space.is_empty())
             status = first_status(

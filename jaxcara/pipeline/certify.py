@@ -5,11 +5,15 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcara.core.accuracy import half_digits
+from jaxcara.capabilities import Frame, Projection, Scaling, Structure
+from jaxcara.core.accuracy import half_digits, rounding
 from jaxcara.core.solution import Solution
 from jaxcara.core.status import Status, first_status
+from jaxcara.divergences import Euclidean
 from jaxcara.domains.base import Domain
-from jaxcara.primitives.reductions import all_finite, dot
+from jaxcara.primitives.reductions import all_finite, dot, largest
+
+_MAX_DISTANCE = 1e-3  # From a domain, as a share of its size. A user's projection may be rough.
 
 
 def certify(
@@ -17,6 +21,7 @@ def certify(
     valid: Array,
     solved: Any,
     stop: Any = Status.STALLED,
+    is_inside: Any = True,
     infeasible: Any = False,
     inconsistent: Any = False,
 ) -> Array:
@@ -27,6 +32,7 @@ def certify(
         valid: Whether the input was fit to solve.
         solved: Whether the gap meets the user's tolerance, or with none, the answer is settled.
         stop: Why the method ended. Its own belief that it succeeded counts for nothing.
+        is_inside: False if the point was found to lie outside the domain.
         infeasible: Whether there is proof that no point meets the request.
         inconsistent: Whether there is proof that the oracle or the objective breaks its contract.
     """
@@ -34,7 +40,7 @@ def certify(
         (~valid | ~jnp.isfinite(sum(figures)), Status.INVALID_INPUT),
         (inconsistent, Status.INCONSISTENT),
         (infeasible, Status.INFEASIBLE),
-        (solved, Status.SUCCESS),
+        (solved & is_inside, Status.SUCCESS),
         (stop == Status.SUCCESS, Status.STALLED),
         otherwise=stop,
     )
@@ -85,6 +91,27 @@ class Validity(NamedTuple):
 def stalled_unless(holds: Any, status: Array) -> Array:
     """Withdraws SUCCESS, for an application that asks more of an answer than its solver did."""
     return jnp.where(holds | (status != Status.SUCCESS), status, jnp.int32(Status.STALLED))
+
+
+def contains(domain: Domain, point: Array, frame: Frame, by_projection: bool = False) -> Any:
+    """False if the point is clearly outside the domain, as far as the domain can tell.
+
+    A polyhedron checks its constraints. Any other domain with an exact projection checks that the
+    point stays where it is. That is left out if the point came from a formula for that projection,
+    or from atoms of a trusted oracle, unless the caller asks for it `by_projection`.
+    """
+    projection, size = Projection.of(domain, Euclidean()), largest(point)
+    if (polyhedron := Structure.of(domain).polyhedron()) is not None:
+        constraints, _ = polyhedron.constraints().scaled(jnp.ones_like(point))
+        (below, above), terms = constraints.room(point), constraints.absolute().times(abs(point))
+        allowed = half_digits(point) * terms + rounding(point) * jnp.maximum(size, frame.unit)
+        return jnp.all(jnp.maximum(below, -above) <= allowed)
+    if projection is None or (
+        domain.has_trusted_oracle and projection.is_formula and not by_projection
+    ):
+        return True
+    moved = largest(projection.project(point, Euclidean()) - point)
+    return moved <= _MAX_DISTANCE * jnp.maximum(size, Scaling.of(domain).frame(point).unit)
 
 
 def contradicts(domain: Domain, direction: Array, point: Array) -> Array | bool:

@@ -76,6 +76,8 @@ def cold_start(problem: Problem, method: Method, like: Array, capacity: int) -> 
         return (centre := Projection.unchecked(domain).centre(like)), centre
     towards = problem.target if isinstance(problem, Distance) else like
     atom = domain.nearest_atom(towards) if problem.masked is None else problem.best_atom(-towards)
+    if problem.box_centre is not None:
+        atom = problem.made_finite(atom, problem.frame.enter(problem.box_centre))
     return ActiveSet.of(atom, capacity, like.dtype), domain.vertex(atom).astype(like.dtype)
 
 

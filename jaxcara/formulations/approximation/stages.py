@@ -31,7 +31,7 @@ from jaxcara.formulations.approximation.target_face import TargetFace
 from jaxcara.iteration.estimate import Estimate
 from jaxcara.iteration.iterate import iterate
 from jaxcara.iteration.protocol import Method, Traits
-from jaxcara.pipeline.certify import Validity, contradicts
+from jaxcara.pipeline.certify import Validity, contains, contradicts
 from jaxcara.pipeline.compression import specialised
 from jaxcara.pipeline.driver import Options, Run, for_batch, stage
 from jaxcara.pipeline.multipliers import PrimalDualAnswer, polish_saddle
@@ -271,6 +271,7 @@ def _certify(
     solution = run.validity.certified(
         Solution(*figures, stop, steps, log and log.scaled(unit), memory),
         solved=is_settled if tol is None else value <= tol / unit,
+        is_inside=contains(domain, frame.leave(point), frame),
         infeasible=tol is not None and lower > tol / unit,
         inconsistent=contradicts(domain, direction, frame.leave(point)),
     )

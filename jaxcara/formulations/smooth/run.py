@@ -22,6 +22,9 @@ class SmoothRun(Run):
         offset: The user's objective, less the problem's. It is a constant.
         typical_gap: The size of the gap far from the answer.
         tolerance: The user's, in the problem's units.
+        goal: The gap at which the polish may stop. It is the same, but zero on an open box.
+        box_centre: The problem's.
+        is_default: Whether the user left the choice of method to the solver.
         may_be_polished: Whether a polish may follow the method, which is known before it runs.
         max_steps: The user's.
     """
@@ -31,6 +34,9 @@ class SmoothRun(Run):
     offset: Array
     typical_gap: Array
     tolerance: Tolerance | None
+    goal: Tolerance | None
+    box_centre: Array | None
+    is_default: bool = static()
     may_be_polished: bool = static()
     max_steps: int = static()
 
@@ -46,17 +52,18 @@ class SmoothRun(Run):
             read = ("point", "predicted_gradient", "predicted_gap")
             unread = dict.fromkeys(set(answer.estimate._fields).difference(read))
             answer = answer._replace(estimate=answer.estimate._replace(**unread))  # type: ignore[arg-type]
-        unread = dict.fromkeys(["validity", "offset", "typical_gap"])
+        unread = dict.fromkeys(["validity", "offset", "typical_gap", "goal"])
         return self.replace(answer=answer, outcome=outcome, **unread)
 
     def polished(self, objective: Objective, domain: Domain, selection: Selection) -> Self:
         """The run after the polish."""
         inputs = (objective, domain, self)
-        answer = polish(_problem, inputs, domain, self.answer, self.tolerance, selection)
+        answer = polish(_problem, inputs, domain, self.answer, self.goal, selection)
         return self.replace(answer=answer, may_be_polished=True)
 
 
 def _problem(objective: Objective, domain: Domain, run: SmoothRun) -> Problem:
     """The problem that the method solved, built again."""
     view = view_for(domain, run.frame, run.answer.active is not None)
-    return objective.problem(domain, view, run.frame, run.max_steps).replace(entropic=run.entropic)
+    problem = objective.problem(domain, view, run.frame, run.max_steps)
+    return problem.replace(entropic=run.entropic, box_centre=run.box_centre)

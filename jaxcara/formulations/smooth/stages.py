@@ -11,17 +11,19 @@ from jaxcara.core.accuracy import half_digits, most_digits, nearly_all_digits, n
 from jaxcara.core.batching import may_be_true
 from jaxcara.core.implicit import solve_differentiably
 from jaxcara.core.loop import Outcome
+from jaxcara.core.numerics import select
 from jaxcara.core.solution import Solution
-from jaxcara.core.status import Status, has_ended
+from jaxcara.core.status import Status, first_status, has_ended
 from jaxcara.domains.base import Domain, Frame
 from jaxcara.formulations.smooth.derivative import model, refine
 from jaxcara.formulations.smooth.objectives import Objective
+from jaxcara.formulations.smooth.open_boxes import falls_without_end, may_be_open
 from jaxcara.formulations.smooth.run import SmoothRun
 from jaxcara.iteration.estimate import Estimate
 from jaxcara.iteration.iterate import iterate
 from jaxcara.iteration.problem import Problem, Tolerance
 from jaxcara.iteration.protocol import Method, State, Traits
-from jaxcara.pipeline.certify import Validity, contradicts
+from jaxcara.pipeline.certify import Validity, contains, contradicts
 from jaxcara.pipeline.compression import specialised
 from jaxcara.pipeline.driver import Options, for_batch, stage
 from jaxcara.pipeline.polish import Answer, Selection
@@ -51,11 +53,13 @@ def solve(
 
     A method that `is_default` may be cut short in favour of the polish.
     """
-    domain.require_oracle()
+    is_open = type(objective) is Objective and may_be_open(domain)
+    if not (is_open and (is_default or not Traits.of(method).keeps_atoms)):
+        domain.require_oracle()
     options = Options.read(max_steps, history, progress)
     start = as_start(init, domain, like, method)
     capacity = default_capacity(method, domain, like, options.max_steps, max_atoms, start)
-    options = options._replace(capacity=capacity, stops_if_slow=is_default)
+    options = options._replace(capacity=capacity, stops_if_slow=is_default, may_be_open=is_open)
     fixed = (like, method, Tolerance.read(tol, rtol, like), start)
     stages = functools.partial(_stages, options)
     solution = solve_differentiably(stages, model, (objective, domain), *fixed, refine=refine)
@@ -75,12 +79,14 @@ def _iterate(objective: Objective, domain: Domain, *fixed: Any, options: Options
     """The method's run, the members that need the polish, and the solution if none does."""
     run = for_batch(_run_method, options, domain, *fixed, objective)
     estimate, stop = run.answer.estimate, run.outcome.status
-    if run.tolerance is None:
+    if run.goal is None:
         # If the method met its own goal, a gap that is tiny beside both value and gradient will do.
         is_tight = estimate.has_relative_gap(most_digits(estimate.gap))
         wanted = ~estimate.is_optimal & ~((stop == Status.SUCCESS) & is_tight)
     else:
-        wanted = run.answer.needs_polish(run.tolerance)
+        wanted = run.answer.needs_polish(run.goal)
+    if run.box_centre is not None:  # Only a Newton step shows that the minimiser is near.
+        wanted |= run.validity.is_unbounded
     # A method that ran out of steps or atoms far from the answer was meant to stop there.
     is_close = estimate.gap <= half_digits(estimate.gap) * run.typical_gap
     wanted &= has_ended(stop) | is_close & (stop != Status.INVALID_INPUT)
@@ -106,6 +112,8 @@ def _run_method(
     # Prepare the problem, and find its scale at a cold start.
     view, projection = view_for(domain, frame, has_atoms), Projection.unchecked(domain)
     problem = objective.problem(domain, view, frame, options.max_steps)
+    if options.may_be_open:
+        problem = problem.replace(box_centre=Structure.of(domain).box_centre(like))  # type: ignore[misc]
     if projection.takes_entropy and not has_atoms and objective.may_be_entropic:
         problem = problem.replace(entropic=is_entropic(problem, projection.centre(like)))
     method, memory = specialised(method, problem), None
@@ -117,7 +125,11 @@ def _run_method(
     typical_gap = jnp.where(typical_gap == jnp.inf, 0, typical_gap)  # on an unbounded domain
     if tolerance is not None:
         tolerance = tolerance._replace(absolute=tolerance.absolute / objective.unit(frame))
-    problem = problem.replace(tolerance=_goal(problem, traits, tolerance, typical_gap))
+    goal, stop_at = tolerance, _goal(problem, traits, tolerance, typical_gap)
+    if options.may_be_open and tolerance is not None:
+        goal = select(validity.is_unbounded, Tolerance.of(0, 0, like), tolerance)
+        stop_at = select(validity.is_unbounded, _goal(problem, traits, None, typical_gap), stop_at)
+    problem = problem.replace(tolerance=stop_at)
     if start is not None:
         first, memory = warm_start(start, domain, problem, method, first)
 
@@ -126,6 +138,12 @@ def _run_method(
         estimate = _remeasured(problem, outcome.state)
     else:
         estimate = Estimate.of_probe(problem, outcome.state.probe)
+    if options.may_be_open:
+        has_ray = validity.is_unbounded & falls_without_end(problem, point, estimate.point)
+        estimate = estimate._replace(gap=jnp.where(has_ray, jnp.inf, estimate.gap))
+        outcome = outcome._replace(
+            status=first_status((has_ray, Status.UNBOUNDED), otherwise=outcome.status)
+        )
     return SmoothRun(
         answer=Answer.of(estimate, outcome.state.active),
         outcome=outcome._replace(state=outcome.state.memory),
@@ -135,6 +153,9 @@ def _run_method(
         offset=jnp.asarray(problem.offset_value, like.dtype),
         typical_gap=typical_gap,
         tolerance=tolerance,
+        goal=goal,
+        box_centre=problem.box_centre,
+        is_default=options.stops_if_slow,
         may_be_polished=not traits.is_finite and (options.stops_if_slow or tolerance is None),
         max_steps=options.max_steps,
     )
@@ -204,5 +225,11 @@ def _certify(objective: Objective, domain: Domain, run: SmoothRun) -> tuple[Solu
     log = log and log.scaled(unit)
     solution = Solution(point, unit * value, unit * gap, atoms, weights, stop, steps, log, memory)
     inconsistent = contradicts(domain, estimate.predicted_gradient, point)
-    solution = run.validity.certified(solution, solved=solved, inconsistent=inconsistent)
+    validity = run.validity
+    if run.box_centre is not None:  # An open box is no failure, unless the objective has no bound.
+        validity = validity._replace(is_unbounded=validity.is_unbounded & ~jnp.isfinite(gap))
+    is_inside = contains(domain, point, frame, by_projection=active is None and not run.is_default)
+    solution = validity.certified(
+        solution, solved=solved, is_inside=is_inside, inconsistent=inconsistent
+    )
     return solution, jnp.isnan(solution.value)

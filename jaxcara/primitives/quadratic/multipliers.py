@@ -151,7 +151,7 @@ def _residuals(program: Program, pair: Pair) -> Residuals:
         parts = careful_product(matrix, jnp.append(offset, on_rows), *others)
     terms = jnp.abs(program.gradient) + hessian.terms(x) + hessian.terms(program.centre)
     terms += program.damping * jnp.abs(x)
-    return Residuals.of(program.constraints, pair, sum(parts), terms, program.size)
+    return Residuals.of(program.constraints, pair, parts[0] + parts[1], terms, program.size)
 
 
 def _next_round(program: Program, now: _Round, change: Array) -> _Round:
