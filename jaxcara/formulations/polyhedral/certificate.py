@@ -13,8 +13,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcara.core.accuracy import beyond_all_digits, half_digits, jitter, noise, rounding
-from jaxcara.core.numerics import mixed_signs
+from jaxcara.core.accuracy import half_digits, jitter, noise, rounding
+from jaxcara.core.numerics import epsilon, mixed_signs
 from jaxcara.formulations.polyhedral.curvature import Curvature
 from jaxcara.primitives.quadratic.constraints import Constraints
 from jaxcara.primitives.quadratic.optimality import Residuals, beyond
@@ -84,14 +84,17 @@ def certificate(
     decrements = curvature.decrements(
         jnp.where(is_curved[None], jnp.vstack([residual, prices, errors]), 0)
     )
-    floor = rounding(x) ** 2 * dot(jnp.abs(hessian.diagonal), x**2)
+    floor = noise(x) ** 2 * dot(jnp.abs(hessian.diagonal), x**2)
     is_accurate = decrements[0] <= _MARGIN**2 * jnp.max(decrements[1:]) + floor
 
-    distance = jnp.where(is_rounding, jnp.minimum(distance, found.size), distance)
-    gap = found.complementarity + dot(beyond(residual, jitter(x) * found.dual_terms), distance)
+    # Until the point is accurate, the minimiser may be at any distance that the bounds allow.
+    is_near = is_rounding & (is_accurate | ~is_curved)
+    distance = jnp.where(is_near, jnp.minimum(distance, found.size), distance)
+    left = beyond(residual, jnp.where(is_near, jitter(x) * found.dual_terms, 0))
+    gap = found.complementarity + jnp.sum(jnp.where(left > 0, left * distance, 0))
     gap += jnp.minimum(decrements[0] / 2, jnp.sum(jnp.abs(residual)) * found.size)
     scale = dot(found.dual_terms, jnp.abs(x))
-    is_optimal = found.is_feasible & is_accurate & (unexplained <= beyond_all_digits(x) * scale)
+    is_optimal = found.is_feasible & is_accurate & (unexplained <= epsilon(x) * scale)
     # At a kink the measured error is no rounding, and then only the gap shows it.
     is_optimal &= gap <= half_digits(x) * (jnp.abs(value) + jnp.sum(found.dual_terms) * found.size)
     return Certificate(jnp.where(found.is_feasible, gap, jnp.inf), decrements[0], is_optimal)

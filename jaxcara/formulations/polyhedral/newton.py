@@ -21,7 +21,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcara.core import loop
-from jaxcara.core.accuracy import half_digits, noise
+from jaxcara.core.accuracy import half_digits, most_digits, noise
 from jaxcara.core.batching import repeat
 from jaxcara.core.numerics import divide, select
 from jaxcara.core.stalling import Progress
@@ -110,13 +110,16 @@ def _step(
     result = solve(program, now.pair, running)
     has_ray = result.status == Status.UNBOUNDED
     if quadratic:
-        pair, curvature, is_stuck = result.pair, now.curvature, largest(now.damping) > 0
-        # Rounding can make H singular where f is not. One damped step gives the best answer left.
+        pair, curvature = result.pair, now.curvature
+        # If f does not confirm a ray, rounding has made H singular. One damped step then gives the
+        # best answer that is left, though not one that can be certified.
         damping = jnp.where(has_ray, 8 * curvature.hessian.error(), now.damping)
+        has_ray_before = largest(now.damping) > 0
+        is_last = has_ray_before | ~has_ray & (result.status != Status.SUCCESS)
         reach = jnp.maximum(largest(pair.point), program.size) / half_digits(damping)
     else:
-        pair, damping, is_stuck = _damped_step(function, program, now, result, running)
-        curvature = Curvature.at(function, pair.point)
+        pair, damping = _damped_step(function, program, now, result, running)
+        curvature, is_last = Curvature.at(function, pair.point), False
         reach = jnp.finfo(damping.dtype).max ** 0.5  # A linear piece, as Huber's, may be long.
 
     # One call evaluates x, the far end of any ray, and the neighbours that the certificate needs.
@@ -130,22 +133,22 @@ def _step(
     progress = now.progress.after(
         (value, value - noise(value) * jnp.abs(value)), (found.decrement, 0.9 * found.decrement)
     )
-    found = found._replace(is_optimal=found.is_optimal & ~has_ray & ~(quadratic & is_stuck))
+    is_doubtful = has_ray | (quadratic and has_ray_before)
+    found = found._replace(is_optimal=found.is_optimal & ~is_doubtful)
     status = first_status(
         (~all_finite((now.value, now.gradient)), Status.INVALID_INPUT),
         (found.is_optimal, Status.SUCCESS),
         (has_ray & (near < 0) & (far <= near / 2), Status.UNBOUNDED),
         (quadratic & (result.status == Status.INFEASIBLE), Status.INFEASIBLE),
-        (~has_ray & (result.status != Status.SUCCESS), Status.STALLED),
-        (is_stuck | progress.is_slow(_PATIENCE), Status.STALLED),
+        (is_last | progress.is_slow(_PATIENCE), Status.STALLED),
     )
     return Iterate(pair, x, value, gradient, curvature, damping, found, progress, status)
 
 
 def _damped_step(
     function: Function, program: Program, now: Iterate, result: Result, running: Array
-) -> tuple[Pair, Array, Array]:
-    """The next pair and damping, and whether the line search failed."""
+) -> tuple[Pair, Array]:
+    """The next pair and damping."""
     x, is_solved = now.pair.point, running & (result.status == Status.SUCCESS)
     step = result.pair.point - x
     # The slope is at most −dᵀHd, which is the better figure once rounding is most of ⟨g, d⟩.
@@ -156,9 +159,12 @@ def _damped_step(
         # A step onto a bound where the slope is infinite should fall only a little short of it.
         length = jnp.where(last.length > 1, 1, jnp.where(last.length == 1, 0.9, last.length / 4))
         value, gradient = jax.value_and_grad(function)(at(length))
-        # Armijo's condition, or, since f may be too flat to measure, a slope that is barely uphill.
-        is_accepted = value < now.value - length * descent / 10
-        is_accepted |= dot(gradient - now.gradient, step) <= 1.1 * descent
+        # By convexity, f has fallen if its slope is still downhill. Otherwise ask for Armijo's
+        # condition. Near the answer f is too flat for that, and then it need only not rise.
+        change, rise = dot(gradient - now.gradient, step), value - now.value
+        is_flat = descent <= most_digits(value) * jnp.abs(now.value)
+        allowed = jnp.where(is_flat, noise(value) * jnp.abs(now.value), -length * descent / 10)
+        is_accepted = (change <= descent) | (rise <= allowed)
         return select(running, _Trial(length, is_accepted & all_finite((value, gradient))), last)
 
     first = _Trial(jnp.full_like(descent, 2), jnp.array(False))
@@ -168,10 +174,9 @@ def _damped_step(
     # After a short step, add the curvature that would have made the model take just that one.
     raised = now.damping + divide(descent, square(step)) * (1 / last.length - 1)
     damping = jnp.where(last.length < 0.5, raised, now.damping / _DECAY)
-    # A model with no minimum gets enough to keep its step to about the size of x.
-    bounded = now.damping + largest(now.gradient) / jnp.maximum(largest(x), program.size)
-    damping = jnp.where(result.status == Status.UNBOUNDED, bounded, damping)
-    return pair, damping, is_solved & ~last.is_accepted
+    # If the model gave no usable step, add enough to keep the next to about the size of x.
+    bounded = _DECAY * now.damping + largest(now.gradient) / jnp.maximum(largest(x), program.size)
+    return pair, jnp.where(last.is_accepted, damping, bounded)
 
 
 class _Trial(NamedTuple):

@@ -28,6 +28,7 @@ from jax import Array
 from jaxcara.core.accuracy import half_digits, noise
 from jaxcara.core.batching import repeat
 from jaxcara.core.numerics import careful_product, divide, epsilon, power_of_two, select
+from jaxcara.core.stalling import Progress
 from jaxcara.core.status import RUNNING, Status, first_status
 from jaxcara.primitives.quadratic.face import FaceSystem, Regularisation, full_strength
 from jaxcara.primitives.quadratic.optimality import Residuals
@@ -38,6 +39,7 @@ from jaxcara.primitives.reductions import all_finite, dot, largest
 _GROWTH = 10  # The factor on the strength after each round.
 _WARM_STRENGTH = 100  # The first strength, if the start has multipliers. Otherwise it is one.
 _MAX_CHANGE = 64  # The greatest factor by which a round changes a primal weight.
+_PATIENCE = 2  # After more idle rounds than this, any error that rounding explains will do.
 _ROUND_STEPS = 40  # The most Newton steps in a round.
 
 
@@ -49,7 +51,7 @@ class _Round(NamedTuple):
         residuals: Those of the KKT conditions there.
         weights: The primal weights.
         strength: That of ρ and σ.
-        error: The residuals or the last round's step, as a multiple of what is aimed for.
+        error: The residuals or the last round's move, as a multiple of what is aimed for.
         step: d.
         steps: The number of Newton steps.
     """
@@ -77,6 +79,7 @@ class _Round(NamedTuple):
 
 class _State(NamedTuple):
     round: _Round
+    progress: Progress  # of the rounds at full strength
     ray: Array
     status: Array
 
@@ -117,9 +120,11 @@ def _solve(program: Program, start: Pair, wanted: Array) -> Result:
 
         ray = cleaned(stepped.step)
         finds_ray = has_ended & ~has_ray & is_descent_ray(posed, ray)
-        is_last = now.round.strength >= full_strength(ray)
-        has_stalled = is_last & (following.error > 0.9 * now.round.error)
-        is_solved = (following.error <= 1) | has_stalled & following.residuals.is_optimal
+        counts = has_ended & (now.round.strength >= full_strength(ray))
+        error = jnp.where(counts, following.error, jnp.inf)
+        progress = now.progress.after((error, 0.9 * error), counts=counts)
+        is_solved = progress.is_slow(_PATIENCE) & following.residuals.is_optimal
+        is_solved |= following.error <= 1
         is_finite = all_finite(following.pair)
         status = first_status(
             (~is_finite, Status.STALLED),
@@ -131,9 +136,14 @@ def _solve(program: Program, start: Pair, wanted: Array) -> Result:
         new = select(has_ended & is_finite, following, stepped)
         # Starting again, with no step, lets the next call measure the new program's residuals.
         new = select(finds_ray, first._replace(steps=jnp.int32(_ROUND_STEPS + 1)), new)
-        return select(running, _State(new, jnp.where(finds_ray, ray, now.ray), status), now)
+        return select(
+            running, _State(new, progress, jnp.where(finds_ray, ray, now.ray), status), now
+        )
 
-    state = _State(first, jnp.zeros_like(weights), first_status((~wanted, Status.STALLED)))
+    progress = Progress.start(jnp.full_like(strength, jnp.inf))
+    state = _State(
+        first, progress, jnp.zeros_like(weights), first_status((~wanted, Status.STALLED))
+    )
     limit = 16 * _ROUND_STEPS + 4 * len(start.multipliers)
     last = repeat(lambda now: now.status == RUNNING, advance, state, limit)
     status = first_status((last.status == RUNNING, Status.STALLED), otherwise=last.status)

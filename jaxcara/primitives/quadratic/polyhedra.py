@@ -36,29 +36,29 @@ class Nearest(NamedTuple):
 
 def nearest_point(given: Constraints, y: Array, multipliers: Array | None = None) -> Nearest:
     """Minimises ½‖x − y‖². Any `multipliers` are a guess at the answer's."""
-    moving, factors = given.scaled(jnp.ones_like(y))
-    constraints, target, zeros = detach(moving), detach(y), jnp.zeros_like(y)
-    program = Program.of(Hessian(jnp.ones_like(y)[None]), -target, zeros, constraints)
+    units = given.column_units()
+    moving, factors = given.scaled(units)
+    constraints, target, zeros = detach(moving), detach(y) / units, jnp.zeros_like(y)
+    program = Program.of(Hessian(units[None] ** 2), -(units**2) * target, zeros, constraints)
     start = Pair.at(zeros, constraints)
     if multipliers is not None:
         multipliers = detach(multipliers) / factors
-        start = Pair(target - constraints.transposed_times(multipliers), multipliers)
+        start = Pair(target - constraints.transposed_times(multipliers) / units**2, multipliers)
     pair, _, status = solve(program, start, jnp.array(True))
 
-    stationarity = pair.point - target + constraints.transposed_times(pair.multipliers)
-    errors = Residuals.of(
-        constraints, pair, stationarity, abs(pair.point) + abs(target), program.size
-    )
-    gap = errors.complementarity + square(beyond(stationarity, jitter(y) * errors.dual_terms)) / 2
+    residual = program.gradient_at(pair.point) + constraints.transposed_times(pair.multipliers)
+    terms = units**2 * (jnp.abs(pair.point) + jnp.abs(target))
+    errors = Residuals.of(constraints, pair, residual, terms, program.size)
+    gap = square(beyond(residual, jitter(y) * errors.dual_terms) / units) / 2
     is_empty = status == Status.INFEASIBLE
+    gap = jnp.where(errors.is_feasible & ~is_empty, gap + errors.complementarity, jnp.inf)
     found = Minimiser.of(program, _finite(pair))
-    (point, prices), _ = kkt_solution(found, Partial(_half_square, y), moving)
-    gap = jnp.where(errors.is_feasible & ~is_empty, gap, jnp.inf)
-    return Nearest(Pair(point, factors * prices), gap, errors.is_optimal, is_empty)
+    (point, prices), _ = kkt_solution(found, Partial(_half_square, units, y), moving)
+    return Nearest(Pair(units * point, factors * prices), gap, errors.is_optimal, is_empty)
 
 
-def _half_square(y: Array, x: Array) -> Array:
-    return jnp.sum((x - y) ** 2) / 2
+def _half_square(units: Array, y: Array, x: Array) -> Array:
+    return jnp.sum((units * x - y) ** 2) / 2
 
 
 class _Pass(NamedTuple):
