@@ -16,6 +16,7 @@ SUITES = [
     "transport",
     "coresets",
     "layers",
+    "quadratic",
     "submodular",
     "online",
     "reuse",

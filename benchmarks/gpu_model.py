@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxcara as jc
+from benchmarks import quadratic
 from benchmarks.census import bill_of
 from benchmarks.coresets import coreset
 from benchmarks.harness import duration, header, row
@@ -72,6 +73,11 @@ CALLS = {
         normal(8, len(GRID)),
     ),
     "minimize, lasso 200 x 1000": (16, sharing(lasso), normal(200, 1000) / 14, normal(16, 200)),
+    "minimize, a portfolio of 60 assets": (
+        128,
+        jax.vmap(quadratic.ours, (None, None, 0)),
+        *map(jnp.float32, quadratic.market(60, 128)),
+    ),
     "matrix_game, 100 x 100": (
         4,
         jax.vmap(lambda payoff: jc.problems.matrix_game(payoff, tol=1e-3).solution),

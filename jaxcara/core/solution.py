@@ -46,7 +46,8 @@ class Solution(Module):
         history: A `History`, if one was asked for.
         memory: What the method can reuse when this solution is passed as `init`. Its layout is
             private.
-        dual: The dual point that proves the gap, from `jc.minimize_nonsmooth`.
+        dual: The dual point that proves the gap, from `jc.minimize_nonsmooth`. From `jc.minimize`
+            and `jc.project` on a `Polyhedron`, it is the `jc.domains.Multipliers`.
         aux: What the function of `jc.minimize` returns beside its value at `point`, if `has_aux`.
         num_rows: The number of vertices if each atom is an index among them, and else zero.
     """

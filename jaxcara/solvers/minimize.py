@@ -51,7 +51,7 @@ def minimize(
 
     `fun` is never evaluated outside the domain. It must be finite, with a finite gradient, at the
     starting point. Methods that keep atoms start at a vertex, so for a barrier or an entropy give
-    them an interior `init`.
+    them an interior `init`. A `Box` may have infinite bounds, unless you name such a method.
 
     Args:
         fun: A JAX function that returns a scalar.
@@ -60,7 +60,8 @@ def minimize(
             `init`. A domain applies to each array below its place in that pytree.
         args: More arguments for `fun`.
         method: By default `SpectralGradient()` if the domain has an exact projection, and
-            `Corrective()` if not. Name the latter to get atoms on any domain.
+            `Corrective()` if not. Name the latter to get atoms on any domain. On a `Polyhedron`
+            the default is Newton's method, which always runs to rounding and gives the `dual`.
         tol: Stop once gap ≤ tol + rtol·|value|. If neither is given, the answer is polished until
             it is settled, which means that a Newton step on its face finds nothing better.
         rtol: See `tol`.
@@ -77,7 +78,8 @@ def minimize(
         domain's arrays, as if the answer were exact. Time and memory do not grow with the number
         of steps. `point` moves within its face, so at a vertex only the domain moves it. Where
         the face changes, or the minimiser is not unique, there is no true derivative and the
-        result is one-sided or arbitrary. `weights` and `gap` have derivative zero.
+        result is one-sided or arbitrary. `weights` and `gap` have derivative zero. On a
+        `Polyhedron`, `dual` is differentiable too.
 
     Example:
         >>> fun = lambda x, y: jnp.sum(jnp.exp(x - y))

@@ -59,7 +59,8 @@ def project(
 
     If no `method` is named, the domain decides how:
 
-    - An exact projection takes one step, keeps no atoms or history, and ignores the options.
+    - An exact projection takes one step, keeps no atoms or history, and ignores the options. That
+      of a `Polyhedron` also gives the `dual`, and starts from the binding constraints of `init`.
     - `Birkhoff`, `Transport` and `PartialMatchings` are solved through their dual, in the Euclidean
       distance and in `KL`, and so is `Paths` in `KL`. That always runs to rounding, so `tol` only
       sets what counts as `SUCCESS`. The atoms are found when they are first read. Giving

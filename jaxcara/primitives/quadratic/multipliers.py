@@ -23,7 +23,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxcara.core.accuracy import half_digits, noise
 from jaxcara.core.batching import repeat
@@ -220,14 +220,17 @@ def _root(slope: Callable[[Array], Array], kinks: Array) -> Array:
     Two passes over the sorted kinks find the piece that holds it. Each tries √k of the k at once.
     """
     width = math.isqrt(len(kinks) + 1) + 1
-    kinks = jnp.sort(jnp.where((kinks > 0) & (kinks < 2), kinks, 2))
+    kinks = jnp.where((kinks > 0) & (kinks < 2), kinks, 2)
+    # Positive floats are in the order of their bits, and integers sort faster.
+    bits = lax.bitcast_convert_type(kinks, jnp.dtype(f"int{8 * kinks.dtype.itemsize}"))
+    kinks = lax.bitcast_convert_type(lax.sort(bits, is_stable=False), kinks.dtype)
     kinks = jnp.pad(kinks, (1, width**2 - len(kinks)), constant_values=(0, 2))
     coarse = jax.vmap(slope)(kinks[width:-1:width])
-    lengths = jax.lax.dynamic_slice_in_dim(kinks, width * jnp.sum(coarse < 0), width + 1)
+    lengths = lax.dynamic_slice_in_dim(kinks, width * jnp.sum(coarse < 0), width + 1)
     slopes = jax.vmap(slope)(lengths)
     piece = jnp.sum(slopes[1:-1] < 0)
     (low, high), (before, after) = (
-        jax.lax.dynamic_slice_in_dim(v, piece, 2) for v in (lengths, slopes)
+        lax.dynamic_slice_in_dim(v, piece, 2) for v in (lengths, slopes)
     )
     return jnp.where(
         after < 0, high, low + (high - low) * jnp.maximum(divide(before, before - after), 0)
