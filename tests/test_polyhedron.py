@@ -52,8 +52,8 @@ def ask(arrays, cost):
 
 
 @seeded
-@given(seeds)
-def test_the_oracle_is_highs_in_any_units(seed):
+@given(seed=seeds)
+def test_the_oracle_is_highs_in_any_units(path, seed):
     A, b, C, d, lower, upper, cost, _ = awkward(seed)
     units, rows = (2.0 ** np.random.default_rng(seed).integers(-15, 15, n) for n in (6, 14))
     scaled = rows[:, None] * A / units, rows * b, C / units, d, lower * units, upper * units
@@ -67,6 +67,11 @@ def test_the_oracle_is_highs_in_any_units(seed):
     if expected.status == 0:
         assert_inside(np.asarray(vertex) / units, A, b, C, d, lower, upper)
         assert cost @ (np.asarray(vertex) / units) == pytest.approx(expected.fun, abs=1e-4)
+        rows, limits = np.r_[A, C, -np.eye(6), np.eye(6)], np.r_[b, d, -lower, upper]
+        binds = abs(rows @ (np.asarray(vertex) / units) - limits) < 1e-3
+        assert np.linalg.matrix_rank(rows[binds]) == np.linalg.matrix_rank(
+            rows[np.isfinite(limits)]
+        )
 
 
 def test_projections_are_clarabels(path):
@@ -84,7 +89,6 @@ def test_projections_are_clarabels(path):
             assert gap <= 2e-5 * (1 + least)
 
 
-@pytest.mark.slow
 def test_stiglers_diet_is_a_linear_program_over_an_unbounded_set():
     foods, needs = (
         pd.read_csv(data_file(f"stigler_{name}.csv")).to_numpy()[:, -9:].astype(float)
@@ -98,7 +102,7 @@ def test_stiglers_diet_is_a_linear_program_over_an_unbounded_set():
     assert solutions.value[0] == pytest.approx(0.1086622782, rel=1e-5)
 
 
-def test_derivatives_reach_every_array(x64):
+def test_derivatives_reach_every_array(path, x64):
     def solve(y, *arrays):
         solution = jc.project(polyhedron(*arrays), y)
         return solution.point, solution.value, polyhedron(*arrays).oracle(y)
@@ -111,14 +115,13 @@ def test_derivatives_reach_every_array(x64):
     assert_derivatives(with_gradient, y, A, np.ones(4), C, np.array([0.2]), -0.7, 1.1)
 
 
-@pytest.mark.slow
-def test_a_portfolio_moves_as_its_constraints_turn(x64):
+def test_a_portfolio_moves_as_its_constraints_turn(path, x64):
     factors, returns = RNG.normal(size=(9, 6)), RNG.normal(size=6)
 
     def solve(sectors, caps):
         allowed = Polyhedron(sectors, caps, equalities=(np.ones((1, 6)), 1), lower=0)
         solution = jc.minimize(lambda x: jnp.sum((factors @ x) ** 2) - 3 * returns @ x, allowed)
-        return solution.point, solution.value
+        return solution.point, solution.value, solution.dual
 
     assert_derivatives(solve, np.eye(2).repeat(3, 1) + RNG.random((2, 6)) / 9, np.array([0.4, 0.9]))
 
@@ -140,7 +143,7 @@ def test_masks_and_bad_arrays():
             Polyhedron(As[0], 1, **options)
 
 
-def test_an_open_box_projects_but_cannot_be_minimised_over():
+def test_an_open_box_projects_but_has_no_vertices():
     box, y = Box(np.array([0, -np.inf, -np.inf]), np.array([np.inf, np.inf, 1])), [-3.0, -1e6, 4.0]
     quartic = jc.divergences.Separable(lambda x: x**4 / 4 + x**2 / 2)
     for divergence in (None, quartic):
@@ -151,4 +154,52 @@ def test_an_open_box_projects_but_cannot_be_minimised_over():
     logits = jc.project(Box(0, np.inf), [0.0, 1.0], divergence=jc.divergences.KL(), mirrored=True)
     np.testing.assert_allclose(logits.check().point, [1, np.e], rtol=1e-6)
     with pytest.raises(ValueError, match="infinite bound"):
-        jax.jit(lambda: jc.minimize(jnp.sum, Box(0, np.inf), init=np.ones(2)))()
+        jax.jit(lambda: jc.caratheodory(Box(0, np.inf), np.ones(2), max_atoms=2))()
+
+
+def test_a_learner_stays_feasible_in_mixed_units(path):
+    units, rng = np.repeat([1e6, 1], [4, 8]), np.random.default_rng(0)
+    A = np.zeros((100, 30, 12))
+    A[:, :10, :4], A[:, 10:, 4:] = rng.normal(size=(100, 10, 4)), rng.normal(size=(100, 20, 8))
+    sizes = np.repeat([1e6, 1], [10, 20])
+    b, steps = (rng.random((100, 30)) + 0.1) * sizes, 3 * units * rng.normal(size=(100, 12))
+
+    def move(A, b, step):
+        learner = jc.online.constrain(Polyhedron(A, b, lower=-5 * units, upper=5 * units))
+        update, state = learner.update(step, learner.init(0 * step), 0 * step)
+        return update, state.status
+
+    points, found = jax.jit(jax.vmap(move))(*map(np.float32, (A, b, steps)))
+    assert not found.any()
+    assert np.all(np.einsum("kmn,kn->km", A, points) - b < 1e-3 * sizes)
+
+
+def test_a_learner_whose_projection_stalls_outside_stays_where_it_was():
+    class Stalling(Box):
+        def capabilities(self):
+            with_gap = lambda y, divergence: (y, jnp.where(jnp.all(abs(y) <= 1), 0.0, jnp.inf))
+            return (jc.domains.Projection(lambda y, _: y, with_gap=with_gap, is_formula=False),)
+
+    learner, params = jc.online.constrain(Stalling(-1, 1)), jnp.zeros(2)
+    update, state = learner.update(jnp.array([3.0, 0.0]), learner.init(params), params)
+    assert (update.tolist(), state.status) == ([0, 0], jc.Status.STALLED)
+
+
+@pytest.mark.parametrize("domain", [jc.domains.Simplex(3), Polyhedron([[1, 1, 1]], 1, lower=0)])
+def test_a_method_that_leaves_the_domain_does_not_succeed(domain):
+    class Leaping(jc.methods.AcceleratedGradient):
+        def step(self, problem, state, running):
+            return state._replace(probe=problem.probe(jnp.ones(3)))
+
+    solution = jc.minimize(lambda x: jnp.sum((x - 1) ** 2), domain, method=Leaping(), tol=1e-3)
+    assert (solution.gap, statuses(solution)) == (0, ["STALLED"])
+
+
+@pytest.mark.parametrize("method", [jc.methods.Corrective(), jc.methods.SpectralGradient()])
+def test_named_methods_use_the_oracle_and_the_projection(method):
+    A, y = RNG.normal(size=(8, 5)), 2 * RNG.normal(size=5)
+    x = cp.Variable(5, bounds=[-1, 1])
+    least = solve_cvxpy(cp.sum_squares(x - y), [A @ x <= 1])
+    domain = Polyhedron(A, 1, lower=-1, upper=1)
+    solution = jc.minimize(lambda x: jnp.sum((x - y) ** 2), domain, method=method, rtol=1e-4)
+    assert solution.check().value == pytest.approx(least, rel=2e-4)
