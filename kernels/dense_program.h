@@ -18,7 +18,7 @@ class DenseProgram {
   // `precision` is that of the data, which decides what counts as violated or dependent.
   DenseProgram(int64_t m, int64_t n, double precision)
       : m(m), n(n), precision(precision), gradient(n), centre(n), damping(n), low(m + n),
-        high(m + n), anchor(n), rho(n), diagonal(n), hessian_error(n), curvatures(n), roots_(n),
+        high(m + n), anchor(n), rho(n), diagonal(n), hessian_error(n), curvatures(n), inverse_roots_(n),
         offset_(n), scratch_(n) {}
 
   int64_t count() const { return m + n; }
@@ -32,17 +32,41 @@ class DenseProgram {
     if (std::exchange(hessian_source_, hessian) == hessian) return;
     factored_shift_.clear(), is_diagonal_ = true;
     for (int64_t i = 0; i < n; ++i) diagonal[i] = hessian[height == 1 ? i : i * n + i];
-    for (int64_t i = 0; i < n; ++i) roots_[i] = std::sqrt(std::abs(diagonal[i]));
+    Vector roots(n);
+    for (int64_t i = 0; i < n; ++i) roots[i] = std::sqrt(std::abs(diagonal[i]));
     for (int64_t i = 0; i < n; ++i) {
       double sum = std::abs(diagonal[i]);
       for (int64_t j = 0; j < n && height > 1; ++j) {
         if (j == i || hessian[i * n + j] == 0) continue;
         is_diagonal_ = false;
-        if (roots_[j] > 0) sum += std::abs(hessian[i * n + j]) * roots_[i] / roots_[j];
+        if (roots[j] > 0) sum += std::abs(hessian[i * n + j]) * roots[i] / roots[j];
       }
       hessian_error[i] = precision * sum;
     }
     if (!is_diagonal_) hessian_.Load(hessian, n, n);
+  }
+
+  // Adds penalty (row . x - high)^2 / 2 for a constraint, which changes nothing where it binds.
+  void AddPenalty(int64_t i, double penalty) {
+    if (std::exchange(is_diagonal_, false)) {
+      hessian_.Reserve(n, n);
+      for (int64_t j = 0; j < n; ++j) std::fill_n(hessian_[j], n, 0), hessian_[j][j] = diagonal[j];
+    }
+    hessian_source_ = nullptr, factored_shift_.clear();
+    scratch_.assign(n, 0), AddRow(i, 1, scratch_);
+    for (int64_t j = 0; j < n; ++j) {
+      AddScaled(scratch_.data(), penalty * scratch_[j], n, hessian_[j]);
+      diagonal[j] = hessian_[j][j], gradient[j] -= penalty * high[i] * scratch_[j];
+    }
+  }
+
+  // The largest entry of H in size.
+  double LargestEntry() const {
+    double largest = Largest(diagonal);
+    for (int64_t k = 0; k < n * n && !is_diagonal_; ++k) {
+      largest = std::max(largest, std::abs(hessian_[k / n][k % n]));
+    }
+    return largest;
   }
 
   // Finds the inverse of L, for H + diag(damping + rho) = L L'. False if that is not definite.
@@ -52,14 +76,14 @@ class DenseProgram {
     factored_shift_ = scratch_, is_definite_ = false;
     for (int64_t j = 0; j < n; ++j) curvatures[j] = diagonal[j] + factored_shift_[j];
     if (!is_diagonal_ && !Invert()) return false;
-    for (int64_t j = 0; j < n; ++j) roots_[j] = 1 / std::sqrt(curvatures[j]);
+    for (int64_t j = 0; j < n; ++j) inverse_roots_[j] = 1 / std::sqrt(curvatures[j]);
     return is_definite_ = std::all_of(curvatures.begin(), curvatures.end(), [](double c) { return c > 0; });
   }
 
   // out = inverse(L) v
   void Whiten(const Vector& v, Vector& out) const {
     if (!is_diagonal_) return inverse_.Times(n, n, v, out);
-    for (int64_t j = 0; j < n; ++j) out[j] = roots_[j] * v[j];
+    for (int64_t j = 0; j < n; ++j) out[j] = inverse_roots_[j] * v[j];
   }
 
   void WhitenedRow(int64_t i, double sign, Vector& out) {
@@ -73,7 +97,7 @@ class DenseProgram {
   // out += factor inverse(L)' u
   void AddUnwhitened(const Vector& u, double factor, Vector& out) const {
     if (!is_diagonal_) return inverse_.AddRows(n, n, u, factor, out, true);
-    for (int64_t j = 0; j < n; ++j) out[j] += factor * roots_[j] * u[j];
+    for (int64_t j = 0; j < n; ++j) out[j] += factor * inverse_roots_[j] * u[j];
   }
 
   // out = (H + diag(damping)) v
@@ -123,7 +147,7 @@ class DenseProgram {
   const double precision;
   double size = 0;
   Vector gradient, centre, damping, low, high, anchor, rho, diagonal;
-  Vector hessian_error;  // A diagonal that outweighs the rounding of H.
+  Vector hessian_error;  // `Hessian.rounding` of primitives/quadratic/program.py.
   Vector curvatures;     // In each variable, once all the others have been minimised over.
 
  private:
@@ -154,7 +178,7 @@ class DenseProgram {
   }
 
   Matrix hessian_, rows_, upper_, inverse_;
-  Vector roots_, offset_, scratch_, factored_shift_;
+  Vector inverse_roots_, offset_, scratch_, factored_shift_;
   const void *hessian_source_ = nullptr, *rows_source_ = nullptr;
   bool is_diagonal_ = true, is_definite_ = false;
 };

@@ -14,6 +14,9 @@ namespace {
 // rho is a share of the primal weights. It starts at one, and falls by this factor to the least.
 constexpr double kShrinkage = 1e-3, kLeastShare = 1e-9;
 constexpr int kMaxRounds = 200;
+constexpr double kLeastWeight = 1.0 / 128;  // As in primitives/quadratic/program.py.
+constexpr double kMaxErrors = 1024;         // The most that rounding makes H indefinite, in its units.
+constexpr double kMaxPenalty = 32;          // Each is a multiple of H with the last penalty in it.
 
 class ProximalPoint {
  public:
@@ -53,10 +56,18 @@ class ProximalPoint {
   void SolveOnFace() {
     Vector& x = method.x;
     x.assign(program.n, 0);
-    const bool is_direct = FactoriseAlone();
-    if (!is_direct && !FactoriseWith(kLeastShare)) return multipliers.assign(program.count(), 0);
+    bool is_direct = false;
+    // H need only be definite along the face. A large enough penalty across it then makes it so.
+    for (double penalty = 1; !(is_direct = FactoriseAlone()) && !FactoriseWith(kLeastShare); penalty *= 2) {
+      if (penalty > kMaxPenalty) return multipliers.assign(program.count(), 0);
+      const double size = program.LargestEntry();
+      for (int64_t i = 0; i < program.count(); ++i) {
+        if (multipliers[i] != 0) program.AddPenalty(i, penalty * size);
+      }
+    }
     method.Restart(multipliers);
-    for (int round = 0; round < (is_direct ? 2 : 6); ++round) program.anchor = x, method.SolveOnFace();
+    // A second step removes the rounding of the first. A proximal term takes a few more to remove.
+    for (int step = 0; step < (is_direct ? 2 : 6); ++step) program.anchor = x, method.SolveOnFace();
     method.Multipliers(multipliers);
   }
 
@@ -70,7 +81,7 @@ class ProximalPoint {
     program.Gradient(method.x, terms_);
     for (double& term : terms_) term = std::abs(term);
     for (int64_t i = 0; i < program.m; ++i) program.AddRowSizes(i, multipliers[i], terms_);
-    const double floor = Norm(terms_) / 128, size = std::max(Norm(method.x), program.size);
+    const double floor = kLeastWeight * Norm(terms_), size = std::max(Norm(method.x), program.size);
     for (int64_t j = 0; j < program.n; ++j) {
       weights[j] = floor > 0 ? (std::sqrt(program.n) * terms_[j] + floor) / size : program.diagonal[j] <= 0;
     }
@@ -88,7 +99,7 @@ class ProximalPoint {
 
   // Rounding can leave a semidefinite H slightly indefinite, so rho grows until it makes up for that.
   bool FactoriseWith(double share) {
-    for (double errors = 2; errors * program.precision < 16; errors *= 8) {
+    for (double errors = 2; errors <= kMaxErrors; errors *= 8) {
       for (int64_t j = 0; j < program.n; ++j) {
         program.rho[j] = share * weights[j] + errors * program.hessian_error[j];
       }
@@ -97,7 +108,8 @@ class ProximalPoint {
     return false;
   }
 
-  // Whether the proximal term's gradient is lost in the rounding of the others.
+  // Whether the proximal term's gradient is lost in the rounding of the others. It follows
+  // MeasureWeights, and adds to the terms that that has left.
   bool IsStationary() {
     for (int64_t j = 0; j < program.n; ++j) ray[j] = method.x[j] - program.centre[j];
     for (int64_t j = 0; j < program.n; ++j) {
@@ -110,7 +122,8 @@ class ProximalPoint {
     return true;
   }
 
-  // `is_descent_ray` of primitives/quadratic/rays.py. It leaves the cleaned step in `ray`.
+  // `is_descent_ray` of primitives/quadratic/rays.py. It leaves the cleaned step in `ray`. Here the
+  // step has no error of its own to speak of, so the tolerance covers only that of the data.
   bool StepIsRay() {
     const double error = 4 * program.precision + 64 * kDoubleError, largest = Largest(step_);
     for (int64_t j = 0; j < program.n; ++j) {
@@ -178,10 +191,10 @@ ffi::Error QuadraticProgram(ffi::ThreadPool pool, Floats hessian, Floats gradien
 }
 
 ffi::Error SolveOnFace(ffi::ThreadPool pool, Floats hessian, Floats rows, Floats active,
-                       Floats weights, Floats force, Floats limits, Out x, Out multipliers) {
+                       Floats weights, Floats dual_rhs, Floats primal_rhs, Out x, Out multipliers) {
   const auto solve = [&](ProximalPoint& solver, const Batch&, int64_t, auto of) {
     DenseProgram& program = solver.program;
-    Load(of(force), program.gradient), Load(of(limits), program.high);
+    Load(of(dual_rhs), program.gradient), Load(of(primal_rhs), program.high);
     Load(of(weights), solver.weights), Load(of(active), solver.multipliers);
     for (double& entry : program.gradient) entry = -entry;
     // The first multipliers only mark the constraints, and must not round the answer's.

@@ -42,7 +42,7 @@ def test_a_model_can_have_a_free_bias(name):
 
 def test_a_loose_tolerance_does_not_stop_far_from_the_minimiser():
     solve = lambda c: jc.minimize(
-        lambda x: jnp.sum((x - c) ** 2), FREE, init=jnp.zeros(2), rtol=0.1
+        lambda x: jnp.sum((x - c) ** 2 + c**2 / 100), FREE, init=jnp.zeros(2), rtol=0.1
     )
     centres = np.float32([[1e3, -2e3], [1e-6, 0], [0, 0], [1e8, 1]])
     np.testing.assert_allclose(jax.vmap(solve)(centres).check().point, centres, rtol=1e-5)

@@ -189,9 +189,11 @@ def test_a_learner_whose_projection_stalls_outside_stays_where_it_was():
 def test_a_method_that_leaves_the_domain_does_not_succeed(domain):
     class Leaping(jc.methods.AcceleratedGradient):
         def step(self, problem, state, running):
-            return state._replace(probe=problem.probe(jnp.ones(3)))
+            return state._replace(probe=problem.probe(jnp.arange(3.0)))
 
-    solution = jc.minimize(lambda x: jnp.sum((x - 1) ** 2), domain, method=Leaping(), tol=1e-3)
+    solution = jc.minimize(
+        lambda x: jnp.sum((x - jnp.arange(3.0)) ** 2), domain, method=Leaping(), tol=1e-3
+    )
     assert (solution.gap, statuses(solution)) == (0, ["STALLED"])
 
 

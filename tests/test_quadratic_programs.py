@@ -59,7 +59,7 @@ def test_degenerate_empty_and_unbounded_programs_get_the_right_status_and_value(
     cases = [(root.T @ root, awkward(i)[6], awkward(i)[:6]) for i, root in enumerate(roots)]
     solutions = solve_all(*stacked(cases))
     for i, (root, (_, q, arrays)) in enumerate(zip(roots, cases, strict=True)):
-        A, b, C, d, lower, upper = arrays
+        A, b, C, _, lower, upper = arrays
         # The objective falls without end if it does so linearly along some ray of the set.
         cone = [np.where(np.isfinite(limit), 0, limit) for limit in (b, lower, upper)]
         flat = np.r_[C, root]
@@ -89,6 +89,12 @@ def test_the_multipliers_are_clarabels_and_a_warm_start_keeps_them():
             np.testing.assert_allclose(solutions.point[i], x.value, atol=1e-5)
             for found, constraint in zip(solutions.dual, constraints, strict=True):
                 np.testing.assert_allclose(found[i], constraint.dual_value, atol=2e-3, rtol=1e-4)
+
+
+def test_an_objective_of_zero_gives_a_feasible_point():
+    cases = [(np.zeros((6, 6)), np.zeros(6), arrays) for _, _, arrays in portfolios(60)]
+    for point, (_, _, arrays) in zip(solve_all(*stacked(cases)).check().point, cases, strict=True):
+        assert_inside(np.asarray(point), *map(np.float32, arrays))
 
 
 def test_a_projection_has_multipliers_too():
@@ -146,11 +152,10 @@ def test_an_equality_written_as_two_rounded_inequalities_is_met():
         for B, c in zip(halves, costs, strict=True)
     ]
     solutions = solve_all(*stacked(cases)).check()
-    for point, value, (_, cost, arrays) in zip(
-        solutions.point, solutions.value, cases, strict=True
-    ):
-        assert np.max(arrays[0] @ point) < 5e-4
-        assert value <= highs(*arrays, cost).fun + 0.01 * abs(value)
+    for i, (_, cost, (A, *arrays)) in enumerate(cases):
+        assert np.max(A @ solutions.point[i]) < 5e-4
+        least = highs(np.float64(np.float32(A)), *arrays, cost).fun
+        assert solutions.value[i] - solutions.gap[i] <= least + 1e-4 * abs(least)
 
 
 LOSSES = {
@@ -225,6 +230,14 @@ def test_first_and_second_derivatives_of_a_smooth_objective(x64):
     cubes = lambda *arrays: jnp.sum(solve(*arrays)[0] ** 3)
     both = lambda *arrays: (solve(*arrays), jax.grad(cubes, (0, 3))(*arrays))
     assert_derivatives(both, q, A, b, C, d, upper)
+
+
+def test_an_objective_need_only_be_convex_on_the_domain():
+    area = lambda d: jc.minimize(
+        lambda x: -x[0] * x[1], Polyhedron(np.zeros((0, 2)), 0, equalities=([[1, 1]], d))
+    )
+    np.testing.assert_allclose(area(3.0).check().point, [1.5, 1.5], rtol=1e-4)
+    np.testing.assert_allclose(jax.jacobian(lambda d: area(d).point)(3.0), [0.5, 0.5], rtol=1e-4)
 
 
 def test_a_pytree_of_polyhedra_and_boxes_is_one_polyhedron():

@@ -2,7 +2,8 @@
 
 The adapter works in both directions. The base classes get every old name back, and answer it from
 `capabilities()`. When a solver looks up a record, any old name that a subclass defines replaces
-that field. The first direction never reads the second, so an override can call `super()`.
+that field. The old names read `_declared_record` and never `_record_in_force`, so an override
+can call `super()`.
 """
 
 import dataclasses
@@ -94,7 +95,7 @@ _OWN_NAMES: dict[type, str] = {
     ConditionalGradient: "minds_room patience",
     Projecting: "chunk keeps_atoms patience",
 }
-"""The old names that each class defined itself. They hide those of a later base of a subclass."""
+"""The old names that each class defined itself. They precede a subclass's later bases."""
 
 
 def install_old_hooks() -> None:

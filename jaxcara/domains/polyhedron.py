@@ -15,7 +15,7 @@ from jaxcara.core.status import Status
 from jaxcara.divergences import Divergence, Euclidean
 from jaxcara.domains.base import Domain
 from jaxcara.primitives.quadratic.constraints import Constraints
-from jaxcara.primitives.quadratic.polyhedra import Nearest, best_vertex, nearest_point
+from jaxcara.primitives.quadratic.polyhedra import Nearest, best_vertex, is_empty, nearest_point
 from jaxcara.primitives.reductions import all_finite
 
 
@@ -106,22 +106,25 @@ class Polyhedron(Domain):
         return all_finite((self.A, self.C, self.d)) & jnp.all(limits > -jnp.inf)
 
     def is_empty(self) -> Array:
-        zeros = jnp.zeros(self.point_shape, working_dtype(self))
-        return detach(self).nearest(zeros).is_empty
+        return _is_empty(detach(self))
 
     def is_bounded(self) -> Array:
-        """A generic direction has a product with every ray, so it or its opposite finds one."""
+        """A generic direction is orthogonal to no ray, so it or its negative would find one."""
         generic = jnp.cos(jnp.arange(self.A.shape[-1], dtype=working_dtype(self)) ** 2)
         status = lambda direction: _vertex(detach(self), direction)[1]
         return jnp.all(jax.lax.map(status, jnp.stack([generic, -generic])) != Status.UNBOUNDED)
 
     def oracle(self, direction: Array) -> Array:
-        """A vertex. If none is found the entries are infinite, and if the set is empty, NaN."""
+        """A vertex, or NaN if the set is empty.
+
+        If none is found the entries are infinite. Along a ray, those with a cost of zero are zero.
+        """
         return _vertex(self, as_shaped("direction", direction, self.point_shape))[0]
 
     def capabilities(self) -> tuple[Record, ...]:
         projection = Projection(self._exact_projection, with_gap=self._with_gap, is_formula=False)
-        return projection, Faces(flat=True, turning=True), Structure(polyhedron=self._if_unchanged)
+        faces = Faces(flat=True, turning=True)  # A change of A or C tilts them.
+        return projection, faces, Structure(polyhedron=self._if_unchanged)
 
     def constraints(self) -> Constraints:
         """All the constraints. If an array is invalid they are blank, so that no NaN spreads."""
@@ -175,6 +178,11 @@ class Polyhedron(Domain):
         own = Projection.of(self, Euclidean())
         is_same = own and (own.project, own.with_gap) == (self._exact_projection, self._with_gap)
         return self if is_same and type(self).oracle is Polyhedron.oracle else None
+
+
+@jax.jit
+def _is_empty(domain: Polyhedron) -> Array:
+    return is_empty(cast(domain, working_dtype(domain)).constraints())
 
 
 @jax.jit

@@ -103,7 +103,10 @@ def contains(domain: Domain, point: Array, frame: Frame, by_projection: bool = F
     projection, size = Projection.of(domain, Euclidean()), largest(point)
     if (polyhedron := Structure.of(domain).polyhedron()) is not None:
         constraints, _ = polyhedron.constraints().scaled(jnp.ones_like(point))
-        (below, above), terms = constraints.room(point), constraints.absolute().times(abs(point))
+        (below, above), terms = (
+            constraints.limit_residuals(point),
+            constraints.absolute().times(abs(point)),
+        )
         allowed = half_digits(point) * terms + rounding(point) * jnp.maximum(size, frame.unit)
         return jnp.all(jnp.maximum(below, -above) <= allowed)
     if projection is None or (

@@ -33,7 +33,7 @@ class Options(NamedTuple):
         capacity: The number of slots for atoms.
         stops_if_slow: Whether a slow method may leave the rest to the polish. It may unless the
             user named it.
-        may_be_open: Whether the domain may have a box with an infinite bound.
+        may_be_unbounded: Whether the domain may have a box with an infinite bound.
         copies: The number of distinct domains in the batch.
         members: The number of solves in the batch.
     """
@@ -43,7 +43,7 @@ class Options(NamedTuple):
     progress: bool
     capacity: int = 0
     stops_if_slow: bool = False
-    may_be_open: bool = False
+    may_be_unbounded: bool = False
     copies: int = 1
     members: int = 1
 

@@ -24,7 +24,7 @@ class Curvature(NamedTuple):
         hessian: H.
         factor: That factor.
         damping: That diagonal if H is indefinite by more than rounding, and otherwise zero. A
-            function need only be convex on the domain, which may be flat.
+            function need only be convex on the domain, which may lie in a proper affine subspace.
     """
 
     hessian: Hessian
@@ -38,7 +38,7 @@ class Curvature(NamedTuple):
         entries = jnp.where(jnp.isfinite(entries), entries, 0)
         hessian = Hessian(entries / 2 + entries.T / 2)
         is_curved, sums = hessian.diagonal > 0, hessian.terms(jnp.ones_like(x))
-        bound = jnp.where(is_curved, hessian.error() / epsilon(x), sums)
+        bound = jnp.where(is_curved, hessian.rounding() / epsilon(x), sums)
 
         def attempt(last: _Attempt, running: Array) -> _Attempt:
             share = jnp.where(running, 4 * last.share, last.share)
@@ -61,7 +61,7 @@ class _Attempt(NamedTuple):
 
 
 def is_quadratic(function: Function, like: Array) -> bool:
-    """Whether the program for the Hessian ignores the point. `vmap` tracks that as it traces."""
+    """Whether the traced product with the Hessian is independent of x. `vmap` tracks that."""
     product = lambda x: jax.jvp(jax.grad(function), (x,), (like,))[1]
     try:
         jax.eval_shape(jax.vmap(product, out_axes=None), like[None])

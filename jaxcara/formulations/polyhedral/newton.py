@@ -8,7 +8,8 @@ For a quadratic, the first program is the problem itself. It is posed at x = 0, 
 is the linear term with no rounding, and H is found once for a whole batch. A further step is needed
 only if the certificate shows that forming H has rounded the answer.
 
-Any other function starts from a feasible point, and is evaluated only at such points.
+Any other function starts from a feasible point, and is evaluated only at points that meet
+the bounds, and meet the rows to rounding.
 
 Reference:
     Nocedal and Wright, "Numerical Optimization", on sequential quadratic programming.
@@ -36,6 +37,7 @@ from jaxcara.primitives.reductions import all_finite, dot, largest, square
 
 _PATIENCE = 8  # The most steps in a row that improve neither the value nor the decrement.
 _DECAY = 16  # A step that needed no shortening divides the damping by this.
+_SHIFT = 8  # The damping that makes a rounded Hessian safely definite, in units of its rounding.
 _MAX_TRIALS = 40  # Enough quarterings for a step that is 10²³ times too long.
 
 
@@ -113,7 +115,7 @@ def _step(
         pair, curvature = result.pair, now.curvature
         # If f does not confirm a ray, rounding has made H singular. One damped step then gives the
         # best answer that is left, though not one that can be certified.
-        damping = jnp.where(has_ray, 8 * curvature.hessian.error(), now.damping)
+        damping = jnp.where(has_ray, _SHIFT * curvature.hessian.rounding(), now.damping)
         has_ray_before = largest(now.damping) > 0
         is_last = has_ray_before | ~has_ray & (result.status != Status.SUCCESS)
         reach = jnp.maximum(largest(pair.point), program.size) / half_digits(damping)
@@ -128,6 +130,7 @@ def _step(
     values, gradients = jax.vmap(jax.value_and_grad(function))(points)
     value, gradient = values[0], gradients[0]
     found = certificate(constraints, pair, value, gradient, gradients[2:], curvature, program.size)
+    # A ray is confirmed if f falls at its far end at least half as steeply as at x.
     near, far = dot(gradient, result.ray), dot(gradients[1], result.ray)
 
     progress = now.progress.after(
@@ -156,7 +159,8 @@ def _damped_step(
     at = lambda length: jnp.where(length == 1, result.pair.point, x + length * step)
 
     def attempt(last: _Trial, running: Array) -> _Trial:
-        # A step onto a bound where the slope is infinite should fall only a little short of it.
+        # Try 1, then 0.9, then quarters of the last. The second stops just short of a bound where
+        # the slope is infinite. A length above one means that nothing has been tried yet.
         length = jnp.where(last.length > 1, 1, jnp.where(last.length == 1, 0.9, last.length / 4))
         value, gradient = jax.value_and_grad(function)(at(length))
         # By convexity, f has fallen if its slope is still downhill. Otherwise ask for Armijo's

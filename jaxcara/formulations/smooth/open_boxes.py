@@ -18,7 +18,7 @@ from jaxcara.primitives.quadratic.rays import cleaned
 from jaxcara.primitives.reductions import dot
 
 
-def may_be_open(domain: Domain) -> bool:
+def may_be_unbounded(domain: Domain) -> bool:
     """False if the domain has no box, or if its arrays can be read and are all finite."""
     if Structure.of(domain).box_centre is None:
         return False
@@ -26,19 +26,18 @@ def may_be_open(domain: Domain) -> bool:
     return not all(map(is_finite, jax.tree.leaves(domain)))
 
 
-def falls_without_end(problem: Problem, start: Array, end: Array) -> Array:
-    """Whether the objective still falls, and no less steeply, far along the way that a method went.
+def is_unbounded_below(problem: Problem, start: Array, end: Array) -> Array:
+    """Whether the objective is unbounded below, along the displacement that a method has made.
 
-    Only the coordinates that no bound stops are moved.
+    Only the coordinates that no bound stops are moved. With M the largest float, the slope at a
+    distance of M^½ must be downhill, and at least half as steep as at M^¼.
     """
     assert problem.box_centre is not None
-    way = end / 2 - start / 2
-    is_free = jnp.isinf(problem.domain.vertex(problem.best_atom(-way))) & ~jnp.isnan(
-        problem.box_centre
-    )
-    ray, far = cleaned(jnp.where(is_free, way, 0)), jnp.finfo(way.dtype).max ** 0.5
-    slope = lambda length: dot(
-        problem.evaluate(jnp.where(ray != 0, start + length * ray, end))[1], ray
-    )
-    before, after = jax.lax.map(slope, jnp.array([far**0.5, far], way.dtype))
+    displacement = end / 2 - start / 2  # Halving avoids overflow.
+    vertex = problem.domain.vertex(problem.best_atom(-displacement))
+    is_free = jnp.isinf(vertex) & ~jnp.isnan(problem.box_centre)
+    ray, most = cleaned(jnp.where(is_free, displacement, 0)), jnp.finfo(end.dtype).max
+    along = lambda length: jnp.where(ray != 0, start + length * ray, end)
+    slope = lambda length: dot(problem.evaluate(along(length))[1], ray)
+    before, after = jax.lax.map(slope, jnp.array([most**0.25, most**0.5], end.dtype))
     return (before < 0) & (after <= before / 2)

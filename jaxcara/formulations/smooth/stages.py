@@ -17,7 +17,7 @@ from jaxcara.core.status import Status, first_status, has_ended
 from jaxcara.domains.base import Domain, Frame
 from jaxcara.formulations.smooth.derivative import model, refine
 from jaxcara.formulations.smooth.objectives import Objective
-from jaxcara.formulations.smooth.open_boxes import falls_without_end, may_be_open
+from jaxcara.formulations.smooth.open_boxes import is_unbounded_below, may_be_unbounded
 from jaxcara.formulations.smooth.run import SmoothRun
 from jaxcara.iteration.estimate import Estimate
 from jaxcara.iteration.iterate import iterate
@@ -53,13 +53,15 @@ def solve(
 
     A method that `is_default` may be cut short in favour of the polish.
     """
-    is_open = type(objective) is Objective and may_be_open(domain)
-    if not (is_open and (is_default or not Traits.of(method).keeps_atoms)):
+    has_free_sides = type(objective) is Objective and may_be_unbounded(domain)
+    if not (has_free_sides and (is_default or not Traits.of(method).keeps_atoms)):
         domain.require_oracle()
     options = Options.read(max_steps, history, progress)
     start = as_start(init, domain, like, method)
     capacity = default_capacity(method, domain, like, options.max_steps, max_atoms, start)
-    options = options._replace(capacity=capacity, stops_if_slow=is_default, may_be_open=is_open)
+    options = options._replace(
+        capacity=capacity, stops_if_slow=is_default, may_be_unbounded=has_free_sides
+    )
     fixed = (like, method, Tolerance.read(tol, rtol, like), start)
     stages = functools.partial(_stages, options)
     solution = solve_differentiably(stages, model, (objective, domain), *fixed, refine=refine)
@@ -112,7 +114,7 @@ def _run_method(
     # Prepare the problem, and find its scale at a cold start.
     view, projection = view_for(domain, frame, has_atoms), Projection.unchecked(domain)
     problem = objective.problem(domain, view, frame, options.max_steps)
-    if options.may_be_open:
+    if options.may_be_unbounded:
         problem = problem.replace(box_centre=Structure.of(domain).box_centre(like))  # type: ignore[misc]
     if projection.takes_entropy and not has_atoms and objective.may_be_entropic:
         problem = problem.replace(entropic=is_entropic(problem, projection.centre(like)))
@@ -126,7 +128,7 @@ def _run_method(
     if tolerance is not None:
         tolerance = tolerance._replace(absolute=tolerance.absolute / objective.unit(frame))
     goal, stop_at = tolerance, _goal(problem, traits, tolerance, typical_gap)
-    if options.may_be_open and tolerance is not None:
+    if options.may_be_unbounded and tolerance is not None:
         goal = select(validity.is_unbounded, Tolerance.of(0, 0, like), tolerance)
         stop_at = select(validity.is_unbounded, _goal(problem, traits, None, typical_gap), stop_at)
     problem = problem.replace(tolerance=stop_at)
@@ -138,8 +140,8 @@ def _run_method(
         estimate = _remeasured(problem, outcome.state)
     else:
         estimate = Estimate.of_probe(problem, outcome.state.probe)
-    if options.may_be_open:
-        has_ray = validity.is_unbounded & falls_without_end(problem, point, estimate.point)
+    if options.may_be_unbounded:
+        has_ray = validity.is_unbounded & is_unbounded_below(problem, point, estimate.point)
         estimate = estimate._replace(gap=jnp.where(has_ray, jnp.inf, estimate.gap))
         outcome = outcome._replace(
             status=first_status((has_ray, Status.UNBOUNDED), otherwise=outcome.status)

@@ -36,7 +36,7 @@ from jaxcara.methods.active_set_newton.working_face import FORCING, Direction, W
 from jaxcara.primitives.reductions import largest, norm
 
 MINOR_STEPS = 16  # The most minor iterations in a major one, by default.
-_GAP_SHARE = 0.9  # The gap makes progress when it falls to this share. Less may be rounding.
+_GAP_SHARE = 0.9  # The gap makes progress when it falls to this share. More may be noise.
 
 
 class NewtonStep(NamedTuple):
@@ -112,7 +112,7 @@ def major_iteration(
     )
 
     # Until the atoms span the optimal face, f can fall by less than its rounding. So a face that
-    # is larger than any before it counts as progress too.
+    # is larger than any before it counts as progress too. `Progress` counts falls, hence the minus.
     value, gap, size = estimate.value, estimate.predicted_gap, -face.size.astype(step.value.dtype)
     progress = now.progress.after(
         (value, value - most_digits(value) * jnp.abs(value)), (gap, _GAP_SHARE * gap), (size, size)
@@ -120,10 +120,12 @@ def major_iteration(
     # Longer runs have longer plateaus, so the patience grows.
     is_slow = progress.is_slow(face.patience + now.iterations // 4)
     # The error of Hd is in proportion to d. If it could hide a large gap, go on while that helps.
-    is_repeated = (
+    error_has_settled = (
         now.step.has_converged & now.estimate.is_optimal & (step.error >= now.step.error / 2)
     )
-    is_confirmed = estimate.has_reliable_gap(estimate.gap_terms) | is_repeated & progress.is_slow(0)
+    is_confirmed = estimate.has_reliable_gap(
+        estimate.gap_terms
+    ) | error_has_settled & progress.is_slow(0)
     # A method never claims SUCCESS. At the optimum it stalls, and the certificate decides.
     status = first_status(
         (~jnp.isfinite(value), Status.INVALID_INPUT),
@@ -214,8 +216,8 @@ def _line_search(
         variables, longest = face.along(problem, direction, length)
         point = face.point(problem, variables)
         value, gradient = problem.evaluate(point)
-        # The step was solved with the Hessian at its start. Taking the one at its end turns any
-        # failure of the quadratic model into gap.
+        # The step was solved with the Hessian at its start. This takes the one at its end, so that
+        # any error of the quadratic model appears in the gap.
         trial = _Trial(
             length, variables, value, gradient, start.gradient + problem.hessian(point)(d)
         )
@@ -228,13 +230,15 @@ def _line_search(
         is_newton = jnp.abs(directional_slope(trial.predicted, d)) <= jnp.abs(initial) / 2
         is_tiny &= is_newton | direction.is_ray
         is_tiny &= now.bracket.trials == 0
-        # This is the strong Wolfe condition. A tiny step may end on a slope ten times its first.
+        # This is the strong Wolfe condition on the slope, and f must not rise significantly either.
+        # A tiny step may end on a slope ten times its first.
         allowed = jnp.where(is_tiny, 10, FORCING) * jnp.abs(initial)
         allowed += noise(value) * norm(start.gradient * d, 1)
-        # In the geometry of KL the path is curved, so f can rise while ⟨g, d⟩ is negative.
+        # In the geometry of KL the path is curved, so f can rise while ⟨g, d⟩ is negative. Only a
+        # rise far above the estimate of its rounding counts.
         change, significant = value - start.value, most_digits(value) * jnp.abs(start.value)
         slope = directional_slope(gradient, d)
-        has_risen = (slope <= 0) & ~is_tiny & (change * few_digits(value) > value_error)
+        has_risen = (slope <= 0) & ~is_tiny & (change > value_error / few_digits(value))
         has_risen &= problem.entropic is not None and problem.entropic
         slope = jnp.where(jnp.isfinite(value) & ~has_risen, slope, jnp.nan)
         is_stationary = (jnp.abs(slope) <= allowed) & (is_tiny | (change <= significant))

@@ -49,8 +49,8 @@ class Constraints(NamedTuple):
         """The same with |K|, whose products give the size of the terms that those of K add up."""
         return self._replace(rows=jnp.abs(self.rows))
 
-    def room(self, x: Array) -> tuple[Array, Array]:
-        """low − Kx and high − Kx, with compensated sums."""
+    def limit_residuals(self, x: Array) -> tuple[Array, Array]:
+        """low − Kx and high − Kx, with compensated sums. A feasible x makes them ≤ 0 and ≥ 0."""
         leading, trailing = careful_product(self.rows, x)
         leading, trailing = jnp.append(leading, x), jnp.append(trailing, jnp.zeros_like(x))
         return self.low - leading - trailing, self.high - leading - trailing

@@ -1,11 +1,11 @@
 """The KKT system of a face, on which the rows N of K are equalities.
 
-    (H + ρ)·dx + Nᵀdy = force
-    N·dx − dy/σ       = shift
+    (H + ρ)·dx + Nᵀdy = dual_rhs
+    N·dx − dy/σ       = primal_rhs
 
 With small ρ and large σ, it has one solution even if H is singular and the rows are dependent. A
 few refinements then remove their effect. Eliminating dy would square the condition number of N, so
-the system is factorised whole. Only a bound is eliminated, as it adds just σ to the diagonal.
+the rows are factorised with H. The bounds are eliminated, since each adds just σ to the diagonal.
 """
 
 from typing import NamedTuple
@@ -23,13 +23,15 @@ _REFINEMENTS = 4
 
 
 class Regularisation(NamedTuple):
-    """ρ and σ.
+    """ρ and σ, for a parameter s that is called their strength. With kᵢ the rows of K,
+
+        ρ = primal weights / s + the rounding of H,    σᵢ = s / (kᵢᵀM⁻¹kᵢ).
 
     Attributes:
         proximal: ρ, for each variable.
         penalties: σ, for each constraint.
-        metric: The diagonal of H plus the primal weights, which is the scale of each variable.
-        strength: σ over the curvature that this metric has across a constraint.
+        metric: The diagonal matrix M, which is H's diagonal plus the primal weights.
+        strength: s, as far as σ follows it.
     """
 
     proximal: Array
@@ -39,10 +41,9 @@ class Regularisation(NamedTuple):
 
     @classmethod
     def of(cls, hessian: Hessian, rows: Array, weights: Array, strength: Array) -> "Regularisation":
-        """At a `strength` s, ρ is 1/s of the primal weights, and σ is s times a curvature."""
         metric = jnp.abs(hessian.diagonal) + weights
         curvatures = jnp.append(divide(1, matmul(rows**2, 1 / metric), 1), metric)
-        proximal = weights / strength + hessian.error()
+        proximal = weights / strength + hessian.rounding()
         # Beyond this, σ magnifies the rounding of a step into most of its multipliers.
         strength = jnp.minimum(strength, 1 / most_digits(weights))
         return cls(proximal, strength * curvatures, metric, strength)
@@ -61,39 +62,43 @@ class FaceSystem:
     """
 
     def __init__(
-        self, hessian: Hessian, rows: Array, active: Array, shifts: Regularisation
+        self, hessian: Hessian, rows: Array, active: Array, regularisation: Regularisation
     ) -> None:
-        (m, n), penalties = rows.shape, jnp.where(active, shifts.penalties, 0)
+        (m, n), penalties = rows.shape, jnp.where(active, regularisation.penalties, 0)
         self.rows, self.slots = rows, jnp.arange(m)
         if m > n:
             self.slots = lax.top_k(active[:m].astype(rows.dtype), n)[1]
         kept = penalties[self.slots]
         self.eliminated = penalties.at[self.slots].set(0)
 
-        top = hessian.dense() + jnp.diag(shifts.proximal + penalties[m:])
-        scales = shifts.metric + penalties[m:]
+        top = hessian.dense() + jnp.diag(regularisation.proximal + penalties[m:])
+        scales = regularisation.metric + penalties[m:]
         if m > n:
             others = matmul(rows.T * self.eliminated[None, :m], rows)
-            top += others + jnp.diag(Hessian(others).error())
+            top += others + jnp.diag(Hessian(others).rounding())
             scales += jnp.diagonal(others)
-        self.units = jnp.append(lax.rsqrt(scales), jnp.sqrt(kept / shifts.strength))
-        normals, corner = rows[self.slots], -jnp.eye(len(kept), dtype=rows.dtype) / shifts.strength
+        self.units = jnp.append(lax.rsqrt(scales), jnp.sqrt(kept / regularisation.strength))
+        normals, corner = (
+            rows[self.slots],
+            -jnp.eye(len(kept), dtype=rows.dtype) / regularisation.strength,
+        )
         matrix = jnp.block([[top, normals.T], [normals, jnp.zeros_like(corner)]])
         matrix = matrix * jnp.outer(self.units, self.units) + jnp.pad(corner, (n, 0))
         self.factors = lax.linalg.lu(matrix)[:2]
 
-    def solve(self, force: Array, shift: Array) -> Pair:
-        """dx and dy. The shift of a constraint that is not active is ignored."""
-        m, n = self.rows.shape
-        pull = self.eliminated * shift
-        rhs = jnp.append(force + matmul(pull[:m], self.rows) + pull[m:], shift[self.slots])
-        step, kept = jnp.split(self.units * lu_solve(self.factors, self.units * rhs), [n])
-        changes = self.eliminated * (jnp.append(matmul(self.rows, step), step) - shift)
+    def solve(self, rhs: Pair) -> Pair:
+        """dx and dy. The `primal_rhs` of a constraint that is not active is ignored."""
+        (m, n), (dual_rhs, primal_rhs) = self.rows.shape, rhs
+        eliminated = self.eliminated * primal_rhs
+        dual_rhs += matmul(eliminated[:m], self.rows) + eliminated[m:]
+        scaled = self.units * jnp.append(dual_rhs, primal_rhs[self.slots])
+        step, kept = jnp.split(self.units * lu_solve(self.factors, scaled), [n])
+        changes = self.eliminated * (jnp.append(matmul(self.rows, step), step) - primal_rhs)
         return Pair(step, changes.at[self.slots].set(kept))
 
 
 def solve_on_face(program: Program, active: Array, weights: Array, rhs: Pair) -> Pair:
-    """Solves the system without ρ and σ. `rhs` is the force and the shift."""
+    """Solves the system without ρ and σ. `rhs` holds `dual_rhs` and `primal_rhs`."""
 
     def native(program: Program, active: Array, weights: Array, rhs: Pair) -> Pair:
         arrays = program.hessian.entries, program.constraints.rows, active.astype(weights.dtype)
@@ -105,12 +110,12 @@ def solve_on_face(program: Program, active: Array, weights: Array, rhs: Pair) ->
 def _solve_on_face(program: Program, active: Array, weights: Array, rhs: Pair) -> Pair:
     hessian, constraints = program.hessian, program.constraints
     strength = jnp.full((), full_strength(weights), weights.dtype)
-    shifts = Regularisation.of(hessian, constraints.rows, weights, strength)
-    system = FaceSystem(hessian, constraints.rows, active, shifts)
+    regularisation = Regularisation.of(hessian, constraints.rows, weights, strength)
+    system = FaceSystem(hessian, constraints.rows, active, regularisation)
 
     def refine(now: Pair) -> Pair:
-        force = rhs.point - hessian.times(now.point) - constraints.transposed_times(now.multipliers)
-        step = system.solve(force, rhs.multipliers - constraints.times(now.point))
+        dual = rhs.point - hessian.times(now.point) - constraints.transposed_times(now.multipliers)
+        step = system.solve(Pair(dual, rhs.multipliers - constraints.times(now.point)))
         return Pair(now.point + step.point, now.multipliers + step.multipliers)
 
     return apply_times(refine, Pair(*map(jnp.zeros_like, rhs)), _REFINEMENTS)

@@ -7,9 +7,9 @@ A round starts from a pair (x, y), and finds the step d that minimises the augme
 Then x ← x + d, each yᵢ becomes the slope of its term in the sum, ρ shrinks and σ grows.
 
 φ is strictly convex and piecewise quadratic, so Newton's method with an exact line search ends in a
-few steps. Each can change any number of binding constraints. A round sees only the residuals of the
-KKT conditions at (x, y), which are compensated sums. So the last rounds are iterative refinement,
-and neither a singular H nor dependent rows limit the accuracy.
+few steps (`semismooth.py`). Each can change any number of active constraints. A round sees only the
+residuals of the KKT conditions at (x, y), which are compensated sums. So the last rounds are
+iterative refinement, and neither a singular H nor dependent rows limit the accuracy.
 
 Reference:
     Rockafellar, "Augmented Lagrangians and Applications of the Proximal Point Algorithm in Convex
@@ -17,24 +17,22 @@ Reference:
     Nonconvex Quadratic Programs".
 """
 
-import math
-from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxcara.core.accuracy import half_digits, noise
 from jaxcara.core.batching import repeat
 from jaxcara.core.numerics import careful_product, divide, epsilon, power_of_two, select
 from jaxcara.core.stalling import Progress
 from jaxcara.core.status import RUNNING, Status, first_status
-from jaxcara.primitives.quadratic.face import FaceSystem, Regularisation, full_strength
+from jaxcara.primitives.quadratic.face import Regularisation, full_strength
 from jaxcara.primitives.quadratic.optimality import Residuals
 from jaxcara.primitives.quadratic.program import Hessian, Pair, Program, Result
 from jaxcara.primitives.quadratic.rays import cleaned, is_descent_ray, proves_empty
-from jaxcara.primitives.reductions import all_finite, dot, largest
+from jaxcara.primitives.quadratic.semismooth import newton_step
+from jaxcara.primitives.reductions import all_finite, largest
 
 _GROWTH = 10  # The factor on the strength after each round.
 _WARM_STRENGTH = 100  # The first strength, if the start has multipliers. Otherwise it is one.
@@ -43,111 +41,119 @@ _PATIENCE = 2  # After more idle rounds than this, any error that rounding expla
 _ROUND_STEPS = 40  # The most Newton steps in a round.
 
 
-class _Round(NamedTuple):
-    """Where a round starts, and its Newton steps so far.
+class _State(NamedTuple):
+    """Where the round started, and its Newton steps so far.
 
     Attributes:
         pair: (x, y).
         residuals: Those of the KKT conditions there.
         weights: The primal weights.
-        strength: That of ρ and σ.
-        error: The residuals or the last round's move, as a multiple of what is aimed for.
+        strength: The parameter of the `Regularisation`, which sets ρ and σ.
+        progress: Counts the rounds at full strength that have not lowered the error.
         step: d.
-        steps: The number of Newton steps.
+        steps: The number of Newton steps in this round.
+        status: `RUNNING`, or how the method ended.
     """
 
     pair: Pair
     residuals: Residuals
     weights: Array
     strength: Array
-    error: Array
+    progress: Progress
     step: Array
     steps: Array
-
-    @classmethod
-    def at(
-        cls, program: Program, pair: Pair, weights: Array, strength: Array, move: Array
-    ) -> "_Round":
-        now, eps = _residuals(program, pair), epsilon(move)
-        primal = jnp.maximum(now.violations, now.slacks) / (now.primal_terms + eps * now.size)
-        dual = divide(now.stationarity, now.dual_terms + eps * largest(now.dual_terms))
-        # On an ill-conditioned Hessian the residuals are small long before the point is right.
-        error = jnp.maximum(largest(primal), largest(dual)) / noise(move)
-        error = jnp.maximum(error, largest(move) / (half_digits(move) * now.size))
-        return cls(pair, now, weights, strength, error, jnp.zeros_like(move), jnp.int32(0))
-
-
-class _State(NamedTuple):
-    round: _Round
-    progress: Progress  # of the rounds at full strength
-    ray: Array
     status: Array
 
 
 def solve_by_multipliers(program: Program, start: Pair, wanted: Array) -> Result:
     """Solves in units that keep the products of the line search far from overflow."""
     length, steepest = power_of_two(program.size), largest(program.hessian.entries)
-    unit = jnp.where(steepest > 0, steepest * length, largest(program.gradient))
-    slope, constraints = power_of_two(unit), program.constraints
-    curvature = power_of_two(steepest)  # Unlike slope/length, it keeps a shared Hessian shared.
-    slope = jnp.where(steepest > 0, curvature * length, slope)
-    scaled = Program(
-        Hessian(program.hessian.entries / curvature),
+    curvature, (_, low, high) = power_of_two(steepest), program.constraints
+    slope = jnp.where(steepest > 0, curvature * length, power_of_two(largest(program.gradient)))
+    program = Program(
+        Hessian(program.hessian.entries / curvature),  # A shared Hessian stays shared.
         program.gradient / slope,
         program.centre / length,
         program.damping * length / slope,
-        constraints._replace(low=constraints.low / length, high=constraints.high / length),
+        program.constraints._replace(low=low / length, high=high / length),
         program.size / length,
     )
-    found = _solve(scaled, Pair(start.point / length, start.multipliers / slope), wanted)
-    return found._replace(pair=Pair(length * found.pair.point, slope * found.pair.multipliers))
+    start = Pair(start.point / length, start.multipliers / slope)
+
+    # A ray proves nothing if the set is empty. So it is followed by a solve with no linear term.
+    def attempt(last: Result, running: Array) -> Result:
+        has_ray = last.status == Status.UNBOUNDED
+        gradient = jnp.where(has_ray, 0, program.gradient)
+        takes_any = has_ray | program.has_no_objective
+        new = _rounds(program._replace(gradient=gradient), start, running, takes_any)
+        is_proved = has_ray & (new.status == Status.SUCCESS)
+        return select(running, select(is_proved, last._replace(pair=new.pair), new), last)
+
+    unfinished = lambda last: (
+        wanted & ((last.status == RUNNING) | (last.status == Status.UNBOUNDED))
+    )
+    first = Result(start, jnp.zeros_like(start.point), first_status((~wanted, Status.STALLED)))
+    (x, y), ray, status = repeat(unfinished, attempt, first, 2)
+    return Result(Pair(length * x, slope * y), ray, status)
 
 
-def _solve(program: Program, start: Pair, wanted: Array) -> Result:
+def _rounds(program: Program, start: Pair, wanted: Array, takes_any: Array) -> Result:
+    """Runs until the program is solved, or if it `takes_any` point, until one is feasible.
+
+    One loop takes all the Newton steps, so that members need not end their rounds together.
+    """
     is_warm, diagonal = largest(start.multipliers) > 0, program.hessian.diagonal
-    weights = program.primal_weights(*start)
-    # The size of a cold start's x says little, so there a curvature is the better guide.
+    weights, zeros = program.primal_weights(*start), jnp.zeros_like(diagonal)
+    # A cold start's x is too small, which makes its weights too large. So curvature caps them.
     weights = jnp.where(is_warm | (diagonal <= 0), weights, jnp.minimum(weights, 4 * diagonal))
     strength = jnp.where(is_warm, _WARM_STRENGTH, 1).astype(weights.dtype)
-    first = _Round.at(program, start, weights, strength, jnp.full_like(weights, jnp.inf))
+    progress = Progress.start(jnp.full_like(strength, jnp.inf))
+    status = first_status((~wanted, Status.STALLED))
+    residuals, none = _residuals(program, start), jnp.int32(0)
+    first = _State(start, residuals, weights, strength, progress, zeros, none, status)
 
     def advance(now: _State, running: Array) -> _State:
-        # Once a ray is known, all that is left to decide is whether the constraints have a point.
-        has_ray = largest(now.ray) > 0
-        posed = program._replace(gradient=jnp.where(has_ray, 0, program.gradient))
-        stepped, change, has_ended = _newton_step(posed, now.round)
-        following = _next_round(posed, stepped, change)
+        rows = program.constraints.rows
+        regularisation = Regularisation.of(program.hessian, rows, now.weights, now.strength)
+        change, is_final = newton_step(program, now.residuals, regularisation, now.step)
+        same = now._replace(step=change.point, steps=now.steps + 1)
+        has_ended = is_final | (same.steps >= _ROUND_STEPS)
+        new = select(has_ended, _next_round(program, now, change, takes_any), same)
+        new = select(all_finite(change), new, now._replace(status=jnp.int32(Status.STALLED)))
+        return select(running, new, now)
 
-        ray = cleaned(stepped.step)
-        finds_ray = has_ended & ~has_ray & is_descent_ray(posed, ray)
-        counts = has_ended & (now.round.strength >= full_strength(ray))
-        error = jnp.where(counts, following.error, jnp.inf)
-        progress = now.progress.after((error, 0.9 * error), counts=counts)
-        is_solved = progress.is_slow(_PATIENCE) & following.residuals.is_optimal
-        is_solved |= following.error <= 1
-        is_finite = all_finite(following.pair)
-        status = first_status(
-            (~is_finite, Status.STALLED),
-            (~has_ended | finds_ray, RUNNING),
-            (has_ray & following.residuals.is_feasible, Status.UNBOUNDED),
-            (is_solved, Status.SUCCESS),
-            (proves_empty(posed.constraints, change, now.round.pair.point), Status.INFEASIBLE),
-        )
-        new = select(has_ended & is_finite, following, stepped)
-        # Starting again, with no step, lets the next call measure the new program's residuals.
-        new = select(finds_ray, first._replace(steps=jnp.int32(_ROUND_STEPS + 1)), new)
-        return select(
-            running, _State(new, progress, jnp.where(finds_ray, ray, now.ray), status), now
-        )
-
-    progress = Progress.start(jnp.full_like(strength, jnp.inf))
-    state = _State(
-        first, progress, jnp.zeros_like(weights), first_status((~wanted, Status.STALLED))
-    )
+    # A hard program takes about twenty rounds, and a degenerate one a few steps a constraint.
     limit = 16 * _ROUND_STEPS + 4 * len(start.multipliers)
-    last = repeat(lambda now: now.status == RUNNING, advance, state, limit)
+    last = repeat(lambda now: now.status == RUNNING, advance, first, limit)
     status = first_status((last.status == RUNNING, Status.STALLED), otherwise=last.status)
-    return Result(last.round.pair, jnp.where(status == Status.UNBOUNDED, last.ray, 0), status)
+    return Result(last.pair, jnp.where(status == Status.UNBOUNDED, last.step, 0), status)
+
+
+def _next_round(program: Program, now: _State, change: Pair, takes_any: Array) -> _State:
+    """The state after a round that made this change. If it found a ray, that is left in `step`."""
+    pair = Pair(now.pair.point + change.point, now.pair.multipliers + change.multipliers)
+    found, ray, eps = _residuals(program, pair), cleaned(change.point), epsilon(now.step)
+
+    # The error is a multiple of what is aimed for. It includes the move, because on an
+    # ill-conditioned Hessian the residuals are small long before the point is right.
+    primal = jnp.maximum(found.violations, found.slacks) / (found.primal_terms + eps * found.size)
+    dual = divide(found.stationarity, found.dual_terms + eps * largest(found.dual_terms))
+    error = jnp.maximum(largest(primal), largest(dual)) / noise(ray)
+    error = jnp.maximum(error, largest(change.point) / (half_digits(ray) * found.size))
+    is_full = now.strength >= full_strength(ray)
+    counted = jnp.where(is_full, error, jnp.inf)
+    progress = now.progress.after((counted, 0.9 * counted), counts=is_full)
+    status = first_status(
+        (is_descent_ray(program, ray), Status.UNBOUNDED),
+        ((error <= 1) | progress.is_slow(_PATIENCE) & found.is_optimal, Status.SUCCESS),
+        (takes_any & found.is_feasible, Status.SUCCESS),
+        (proves_empty(program.constraints, change.multipliers, now.pair.point), Status.INFEASIBLE),
+    )
+    weights = program.primal_weights(*pair)
+    weights = jnp.clip(weights, now.weights / _MAX_CHANGE, now.weights * _MAX_CHANGE)
+    strength = jnp.minimum(_GROWTH * now.strength, full_strength(ray))
+    step = jnp.where(status == Status.UNBOUNDED, ray, 0)
+    return _State(pair, found, weights, strength, progress, step, jnp.int32(0), status)
 
 
 def _residuals(program: Program, pair: Pair) -> Residuals:
@@ -162,76 +168,3 @@ def _residuals(program: Program, pair: Pair) -> Residuals:
     terms = jnp.abs(program.gradient) + hessian.terms(x) + hessian.terms(program.centre)
     terms += program.damping * jnp.abs(x)
     return Residuals.of(program.constraints, pair, parts[0] + parts[1], terms, program.size)
-
-
-def _next_round(program: Program, now: _Round, change: Array) -> _Round:
-    pair = Pair(now.pair.point + now.step, now.pair.multipliers + change)
-    weights = program.primal_weights(*pair)
-    weights = jnp.clip(weights, now.weights / _MAX_CHANGE, now.weights * _MAX_CHANGE)
-    strength = jnp.minimum(_GROWTH * now.strength, full_strength(weights))
-    return _Round.at(program, pair, weights, strength, now.step)
-
-
-def _newton_step(program: Program, now: _Round) -> tuple[_Round, Array, Array]:
-    """The round after one more step, the change of y that it implies, and whether it has ended."""
-    constraints, residuals, y = program.constraints, now.residuals, now.pair.multipliers
-    shifts = Regularisation.of(program.hessian, constraints.rows, now.weights, now.strength)
-    proximal, penalties = shifts.proximal, shifts.penalties
-    shifts = shifts._replace(proximal=proximal + program.damping)
-    curved = lambda d: program.hessian_times(d) + proximal * d
-
-    # A multiplier falls to zero, unless the penalty on one side's excess keeps it from doing so.
-    images = constraints.times(now.step)
-    floor, ceiling = (penalties * (images - room) for room in (residuals.above, residuals.below))
-    sides = lambda push: jnp.sign(y + jnp.clip(-y, floor + push, ceiling + push))
-    change, active = jnp.clip(-y, floor, ceiling), (-y <= floor) | (-y >= ceiling)
-
-    smooth = residuals.stationarity + curved(now.step)
-    force = -smooth - constraints.transposed_times(jnp.where(active, 0, change))
-    system = FaceSystem(program.hessian, constraints.rows, active, shifts)
-    direction = system.solve(force, -change / penalties).point
-    rates, bend = constraints.times(direction), curved(direction)
-
-    def slope(length: Array) -> Array:
-        push = length * penalties * rates
-        changes = jnp.clip(-y, floor + push, ceiling + push)
-        return dot(direction, smooth) + length * dot(direction, bend) + jnp.sum(rates * changes)
-
-    # If the whole step changes no side, it minimises φ, and a search would only add rounding.
-    is_exact = jnp.all((sides(penalties * rates) == sides(0)) | constraints.is_equality)
-    kinks = divide(-y[None] - jnp.stack([floor, ceiling]), (penalties * rates)[None]).ravel()
-    length = jnp.where(is_exact, 1, _root(slope, kinks))
-    length = jnp.where(now.steps > _ROUND_STEPS, 0, length)
-    step, push = now.step + length * direction, length * penalties * rates
-    change = jnp.clip(-y, floor + push, ceiling + push)
-
-    # Rockafellar's rule: the round's error need only be below half of its move.
-    gradient = smooth + length * bend + constraints.transposed_times(change)
-    error = dot(gradient, gradient / (shifts.proximal + jnp.abs(program.hessian.diagonal)))
-    is_close = 4 * error < dot(step, proximal * step) + dot(change, change / penalties)
-    is_stuck = length * largest(direction) <= epsilon(step) * largest(step)
-    has_ended = is_exact | is_close | is_stuck | (now.steps + 1 >= _ROUND_STEPS)
-    return now._replace(step=step, steps=now.steps + 1), change, has_ended
-
-
-def _root(slope: Callable[[Array], Array], kinks: Array) -> Array:
-    """The zero in [0, 2] of an increasing function that is linear between its kinks.
-
-    Two passes over the sorted kinks find the piece that holds it. Each tries √k of the k at once.
-    """
-    width = math.isqrt(len(kinks) + 1) + 1
-    kinks = jnp.where((kinks > 0) & (kinks < 2), kinks, 2)
-    # Positive floats are in the order of their bits, and integers sort faster.
-    bits = lax.bitcast_convert_type(kinks, jnp.dtype(f"int{8 * kinks.dtype.itemsize}"))
-    kinks = lax.bitcast_convert_type(lax.sort(bits, is_stable=False), kinks.dtype)
-    kinks = jnp.pad(kinks, (1, width**2 - len(kinks)), constant_values=(0, 2))
-    coarse = jax.vmap(slope)(kinks[width:-1:width])
-    lengths = lax.dynamic_slice_in_dim(kinks, width * jnp.sum(coarse < 0), width + 1)
-    slopes = jax.vmap(slope)(lengths)
-    piece = jnp.sum(slopes[1:-1] < 0)
-    (low, high), (before, after) = (
-        lax.dynamic_slice_in_dim(v, piece, 2) for v in (lengths, slopes)
-    )
-    return jnp.where(
-        after < 0, high, low + (high - low) * jnp.maximum(divide(before, before - after), 0)
-    )

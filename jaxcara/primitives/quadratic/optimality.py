@@ -4,7 +4,8 @@ Let g be the gradient of a convex f at x, and r = g + Kᵀy. For any feasible z,
 
     f(x) − f(z)  ≤  ⟨g, x − z⟩  ≤  Σ |yᵢ|·slackᵢ + ⟨r, x − z⟩.
 
-Each condition is judged by the size of its own terms, so variables may have any mix of units.
+The `terms` of a sum are the sum of its summands' absolute values, which scales its rounding error.
+Each condition is judged by its own terms, so variables may differ in size by up to about 10⁸.
 """
 
 from typing import NamedTuple
@@ -12,7 +13,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcara.core.accuracy import jitter, rounding
+from jaxcara.core.accuracy import rounding
 from jaxcara.core.numerics import epsilon
 from jaxcara.primitives.quadratic.constraints import Constraints
 from jaxcara.primitives.quadratic.program import Pair
@@ -25,8 +26,8 @@ class Residuals(NamedTuple):
     Attributes:
         stationarity: r.
         dual_terms: The size of its terms.
-        below: low − Kx.
-        above: high − Kx.
+        low_minus_kx: It is positive where x is below a limit.
+        high_minus_kx: It is negative where x is above a limit.
         primal_terms: |K||x|.
         multipliers: y.
         size: The size of x, or the size that it was expected to reach if that is more.
@@ -34,8 +35,8 @@ class Residuals(NamedTuple):
 
     stationarity: Array
     dual_terms: Array
-    below: Array
-    above: Array
+    low_minus_kx: Array
+    high_minus_kx: Array
     primal_terms: Array
     multipliers: Array
     size: Array
@@ -48,26 +49,33 @@ class Residuals(NamedTuple):
         (x, y), absolute = pair, constraints.absolute()
         terms += absolute.transposed_times(jnp.abs(y))
         size = jnp.maximum(largest(x), size)
-        return cls(stationarity, terms, *constraints.room(x), absolute.times(jnp.abs(x)), y, size)
+        return cls(
+            stationarity,
+            terms,
+            *constraints.limit_residuals(x),
+            absolute.times(jnp.abs(x)),
+            y,
+            size,
+        )
 
     @property
     def violations(self) -> Array:
-        return jnp.maximum(jnp.maximum(self.below, -self.above), 0)
+        return jnp.maximum(jnp.maximum(self.low_minus_kx, -self.high_minus_kx), 0)
 
     @property
     def slacks(self) -> Array:
         """The distance to each side that has a multiplier."""
         y = self.multipliers
-        return jnp.abs(jnp.where(y > 0, self.above, jnp.where(y < 0, self.below, 0)))
+        return jnp.abs(jnp.where(y > 0, self.high_minus_kx, jnp.where(y < 0, self.low_minus_kx, 0)))
 
     @property
     def primal_tolerance(self) -> Array:
-        return rounding(self.size) * self.primal_terms + leakage(self.size) * self.size
+        return rounding(self.size) * self.primal_terms + normwise_tolerance(self.size) * self.size
 
     @property
     def dual_tolerance(self) -> Array:
         terms = self.dual_terms
-        return rounding(terms) * terms + leakage(terms) * largest(terms)
+        return rounding(terms) * terms + normwise_tolerance(terms) * largest(terms)
 
     @property
     def is_feasible(self) -> Array:
@@ -79,18 +87,21 @@ class Residuals(NamedTuple):
         is_met = jnp.all(jnp.maximum(self.violations, self.slacks) <= self.primal_tolerance)
         return is_met & jnp.all(jnp.abs(self.stationarity) <= self.dual_tolerance)
 
-    @property
-    def complementarity(self) -> Array:
-        """Σ |yᵢ|·slackᵢ, less the rounding of the slacks."""
-        slacks = beyond(self.slacks, jitter(self.size) * self.primal_terms)
-        return dot(jnp.abs(self.multipliers), slacks)
+    def complementarity(self, allowed: Array) -> Array:
+        """Σ yᵢ·(limitᵢ − (Kx)ᵢ), less an `allowed` rounding error of the objective's value.
+
+        A slack that is only rounding still counts, as nearly dependent rows have huge prices.
+        """
+        y = self.multipliers
+        sides = jnp.where(y > 0, self.high_minus_kx, jnp.where(y < 0, self.low_minus_kx, 0))
+        return jnp.maximum(dot(y, sides) - allowed, 0)
 
 
-def leakage(like: Array) -> float:
-    """The share of the largest entry's size that rounding passes on to entries that should be zero.
+def normwise_tolerance(like: Array) -> float:
+    """The error that any condition is allowed, as a share of the largest terms among them all.
 
-    A condition whose own terms are all zero needs this to be met at all. The kernel does not refine
-    its doubles, which sets the share in float64.
+    A condition whose own terms should all be zero needs this to be met at all. The CPU kernel does
+    not refine in extended precision, which sets the share in float64.
     """
     return max(epsilon(like) / 128, 2.0**-36)
 

@@ -1,4 +1,4 @@
-"""The two questions that a polyhedron answers: its nearest point, and its best vertex."""
+"""What a polyhedron is asked for: its nearest point, whether it has any, and its best vertex."""
 
 from typing import Any, NamedTuple
 
@@ -9,13 +9,13 @@ from jax.tree_util import Partial
 from jaxcara.core.accuracy import jitter
 from jaxcara.core.batching import repeat
 from jaxcara.core.numerics import detach, map_floats, select
-from jaxcara.core.status import Status, first_status
+from jaxcara.core.status import RUNNING, Status, first_status
 from jaxcara.primitives.quadratic.constraints import Constraints
 from jaxcara.primitives.quadratic.derivative import Minimiser, kkt_solution
 from jaxcara.primitives.quadratic.optimality import Residuals, beyond
 from jaxcara.primitives.quadratic.program import Hessian, Pair, Program
 from jaxcara.primitives.quadratic.solve import solve
-from jaxcara.primitives.reductions import square
+from jaxcara.primitives.reductions import dot, square
 
 
 class Nearest(NamedTuple):
@@ -34,31 +34,44 @@ class Nearest(NamedTuple):
     is_empty: Array
 
 
-def nearest_point(given: Constraints, y: Array, multipliers: Array | None = None) -> Nearest:
-    """Minimises ½‖x − y‖². Any `multipliers` are a guess at the answer's."""
+def nearest_point(given: Constraints, target: Array, multipliers: Array | None = None) -> Nearest:
+    """Minimises ½‖x − target‖². Any `multipliers` are a guess at the answer's."""
     units = given.column_units()
-    moving, factors = given.scaled(units)
-    constraints, target, zeros = detach(moving), detach(y) / units, jnp.zeros_like(y)
-    program = Program.of(Hessian(units[None] ** 2), -(units**2) * target, zeros, constraints)
+    differentiable, factors = given.scaled(units)
+    constraints, scaled, zeros = (
+        detach(differentiable),
+        detach(target) / units,
+        jnp.zeros_like(units),
+    )
+    program = Program.of(Hessian(units[None] ** 2), -(units**2) * scaled, zeros, constraints)
     start = Pair.at(zeros, constraints)
     if multipliers is not None:
         multipliers = detach(multipliers) / factors
-        start = Pair(target - constraints.transposed_times(multipliers) / units**2, multipliers)
+        start = Pair(scaled - constraints.transposed_times(multipliers) / units**2, multipliers)
     pair, _, status = solve(program, start, jnp.array(True))
 
     residual = program.gradient_at(pair.point) + constraints.transposed_times(pair.multipliers)
-    terms = units**2 * (jnp.abs(pair.point) + jnp.abs(target))
+    terms, error = units**2 * (jnp.abs(pair.point) + jnp.abs(scaled)), jitter(units)
     errors = Residuals.of(constraints, pair, residual, terms, program.size)
-    gap = square(beyond(residual, jitter(y) * errors.dual_terms) / units) / 2
+    gap = square(beyond(residual, error * terms) / units) / 2
+    gap += errors.complementarity(error * dot(terms, jnp.abs(pair.point)))
     is_empty = status == Status.INFEASIBLE
-    gap = jnp.where(errors.is_feasible & ~is_empty, gap + errors.complementarity, jnp.inf)
-    found = Minimiser.of(program, _finite(pair))
-    (point, prices), _ = kkt_solution(found, Partial(_half_square, units, y), moving)
-    return Nearest(Pair(units * point, factors * prices), gap, errors.is_optimal, is_empty)
+    gap = jnp.where(errors.is_feasible & ~is_empty, gap, jnp.inf)
+    found, objective = Minimiser.of(program, _finite(pair)), Partial(_half_square, units, target)
+    (x, y), _ = kkt_solution(found, objective, differentiable)
+    return Nearest(Pair(units * x, factors * y), gap, errors.is_optimal, is_empty)
 
 
-def _half_square(units: Array, y: Array, x: Array) -> Array:
-    return jnp.sum((units * x - y) ** 2) / 2
+def _half_square(units: Array, target: Array, x: Array) -> Array:
+    return jnp.sum((units * x - target) ** 2) / 2
+
+
+def is_empty(given: Constraints) -> Array:
+    """Whether a search for the least point, in the units that suit the columns, proves so."""
+    constraints, _ = given.scaled(units := given.column_units())
+    zeros, identity = jnp.zeros_like(units), Hessian(jnp.ones_like(units)[None])
+    program = Program.of(identity, zeros, zeros, constraints)
+    return solve(program, Pair.at(zeros, constraints), jnp.array(True)).status == Status.INFEASIBLE
 
 
 class _Pass(NamedTuple):
@@ -75,12 +88,12 @@ def best_vertex(given: Constraints, cost: Array) -> tuple[Array, Array]:
     generic cost. If the set holds a whole line it has no vertex, and any optimal point will do.
     """
     units = given.column_units()
-    moving = given.scaled(units)[0]
-    constraints, cost, zeros = detach(moving), detach(cost) * units, jnp.zeros_like(cost)
+    differentiable = given.scaled(units)[0]
+    constraints, cost, zeros = detach(differentiable), detach(cost) * units, jnp.zeros_like(cost)
     program = Program.of(Hessian(zeros[None]), cost, zeros, constraints)
     # This cost rises along every ray of the set, so it has a minimiser on any face.
     inward = jnp.where(constraints.low > -jnp.inf, 1, jnp.where(constraints.high < jnp.inf, -1, 0))
-    shares = 2 + jnp.cos(jnp.arange(len(inward), dtype=cost.dtype) ** 2)
+    shares = 2 + jnp.cos(jnp.arange(len(inward), dtype=cost.dtype) ** 2)  # pseudo-random
     generic = constraints.transposed_times(inward * shares)
 
     def one_pass(now: _Pass, running: Array) -> _Pass:
@@ -101,12 +114,13 @@ def best_vertex(given: Constraints, cost: Array) -> tuple[Array, Array]:
         return select(is_kept, _Pass(generic, sides, pair, status), now)
 
     start = Pair.at(zeros, constraints)
-    first = _Pass(cost, start.multipliers, start, jnp.int32(Status.MAX_STEPS))
-    goes_on = lambda now: (now.status == Status.MAX_STEPS) | (now.status == Status.SUCCESS)
+    first = _Pass(cost, start.multipliers, start, jnp.int32(RUNNING))
+    goes_on = lambda now: (now.status == RUNNING) | (now.status == Status.SUCCESS)
     last = repeat(goes_on, one_pass, first, 2)
-    found = Minimiser.of(program, Pair(_finite(last.pair.point), last.sides))
-    found = found._replace(pair=Pair.at(found.pair.point, constraints))
-    return units * kkt_solution(found, Partial(jnp.sum), moving)[0].point, last.status
+    # A vertex depends only on its binding constraints, so any linear objective will do here.
+    sides = jnp.where(last.sides == 0, constraints.is_equality, last.sides)
+    found = Minimiser(Pair.at(_finite(last.pair.point), constraints), sides, program)
+    return units * kkt_solution(found, Partial(jnp.sum), differentiable)[0].point, last.status
 
 
 def _finite(tree: Any) -> Any:

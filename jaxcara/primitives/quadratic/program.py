@@ -7,10 +7,12 @@ A point x and multipliers y solve it if they meet the KKT conditions:
     complementarity     yᵢ > 0 only where (Kx)ᵢ = highᵢ,  and yᵢ < 0 only where (Kx)ᵢ = lowᵢ
 
     solve.py         solves it, by a kernel on a CPU and otherwise by `multipliers.py`
+    semismooth.py    takes one Newton step of that method
     optimality.py    measures how well the conditions hold
     rays.py          proves that there is no solution
     face.py          solves the linear system that is left once the binding constraints are known
     derivative.py    differentiates a solution
+    polyhedra.py     uses all this for a projection and an oracle
 """
 
 from typing import NamedTuple
@@ -22,7 +24,7 @@ from jaxcara.core.numerics import divide, epsilon, matmul
 from jaxcara.primitives.quadratic.constraints import Constraints
 from jaxcara.primitives.reductions import largest, norm
 
-_LEAST_WEIGHT = 2.0**-7  # No primal weight is below this share of the norm of them all.
+_LEAST_WEIGHT = 2.0**-7  # No primal weight is below about this share of their root mean square.
 
 
 class Hessian(NamedTuple):
@@ -48,8 +50,8 @@ class Hessian(NamedTuple):
         """|H||x|."""
         return Hessian(jnp.abs(self.entries)).times(jnp.abs(x))
 
-    def error(self) -> Array:
-        """A diagonal that outweighs the rounding of the entries, by Gershgorin's theorem."""
+    def rounding(self) -> Array:
+        """A diagonal D with −D ⪯ E ⪯ D for any error |E| ≤ ε|H|, by Gershgorin's theorem."""
         roots = jnp.sqrt(jnp.abs(self.diagonal))
         return epsilon(roots) * roots * self.terms(divide(1, roots))
 
@@ -58,7 +60,7 @@ class Program(NamedTuple):
     """The program.
 
     Attributes:
-        hessian: H, which a batch may share, but for the `damping`.
+        hessian: H, without the damping, so that a batch can share it.
         gradient: g.
         centre: c.
         damping: A vector to add to the diagonal of H.
@@ -77,17 +79,23 @@ class Program(NamedTuple):
     def of(
         cls, hessian: Hessian, gradient: Array, centre: Array, constraints: Constraints
     ) -> "Program":
-        """The program without damping. Its size errs on the small side, which is the safe one."""
+        """The program without damping. Its size errs low, which only tightens the tolerances."""
         low, high = constraints.low, constraints.high
         sides = jnp.abs(jnp.concatenate([low, high]))
-        nearest = jnp.min(jnp.where(sides > 0, sides, jnp.inf))
+        smallest_limit = jnp.min(jnp.where(sides > 0, sides, jnp.inf))
         unconstrained = largest(divide(gradient, hessian.diagonal, jnp.inf))
-        size = jnp.minimum(nearest, jnp.where(unconstrained > 0, unconstrained, jnp.inf))
+        size = jnp.minimum(smallest_limit, jnp.where(unconstrained > 0, unconstrained, jnp.inf))
+        # x is at least as large as any limit that the origin breaks.
         forced = jnp.maximum(jnp.max(jnp.maximum(low, -high)), largest(centre))
         size = jnp.where(
             size < jnp.inf, jnp.maximum(size, forced), jnp.where(forced > 0, forced, 1)
         )
         return cls(hessian, gradient, centre, jnp.zeros_like(gradient), constraints, size)
+
+    @property
+    def has_no_objective(self) -> Array:
+        """Whether every feasible point is a solution, with multipliers of zero."""
+        return largest(self.gradient) + largest(self.hessian.entries) + largest(self.damping) == 0
 
     def hessian_times(self, x: Array) -> Array:
         return self.hessian.times(x) + self.damping * x
@@ -96,7 +104,7 @@ class Program(NamedTuple):
         return self.gradient + self.hessian_times(x - self.centre)
 
     def primal_weights(self, x: Array, y: Array) -> Array:
-        """For each variable, the size of the terms in its stationarity condition, over that of x.
+        """For each variable, the terms of its stationarity condition, over the typical entry of x.
 
         That has the units of a curvature, and stands in for one where H has little.
         """

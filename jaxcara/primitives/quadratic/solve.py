@@ -27,6 +27,8 @@ def solve(program: Program, start: Pair, wanted: Array) -> Result:
     pair, ray, status = dispatch(
         _native, solve_by_multipliers, program, Pair(point, multipliers), runs
     )
+    has_none = (status == Status.UNBOUNDED) | program.has_no_objective
+    pair = pair._replace(multipliers=jnp.where(has_none, 0, pair.multipliers))
     status = first_status((is_crossed, Status.INFEASIBLE), otherwise=status)
     return Result(pair._replace(point=constraints.within_bounds(*pair)), ray, status)
 
