@@ -17,9 +17,22 @@ class DenseProgram {
  public:
   // `precision` is that of the data, which decides what counts as violated or dependent.
   DenseProgram(int64_t m, int64_t n, double precision)
-      : m(m), n(n), precision(precision), gradient(n), centre(n), damping(n), low(m + n),
-        high(m + n), anchor(n), rho(n), diagonal(n), hessian_error(n), curvatures(n), inverse_roots_(n),
-        offset_(n), scratch_(n) {}
+      : m(m),
+        n(n),
+        precision(precision),
+        gradient(n),
+        centre(n),
+        damping(n),
+        low(m + n),
+        high(m + n),
+        anchor(n),
+        rho(n),
+        diagonal(n),
+        hessian_error(n),
+        curvatures(n),
+        inverse_roots_(n),
+        offset_(n),
+        scratch_(n) {}
 
   int64_t count() const { return m + n; }
   bool is_diagonal() const { return is_diagonal_; }
@@ -77,7 +90,8 @@ class DenseProgram {
     for (int64_t j = 0; j < n; ++j) curvatures[j] = diagonal[j] + factored_shift_[j];
     if (!is_diagonal_ && !Invert()) return false;
     for (int64_t j = 0; j < n; ++j) inverse_roots_[j] = 1 / std::sqrt(curvatures[j]);
-    return is_definite_ = std::all_of(curvatures.begin(), curvatures.end(), [](double c) { return c > 0; });
+    return is_definite_ =
+               std::all_of(curvatures.begin(), curvatures.end(), [](double c) { return c > 0; });
   }
 
   // out = inverse(L) v
@@ -103,7 +117,8 @@ class DenseProgram {
   // out = (H + diag(damping)) v
   void HessianTimes(const Vector& v, Vector& out) const {
     if (!is_diagonal_) hessian_.Times(n, n, v, out);
-    for (int64_t j = 0; j < n; ++j) out[j] = (is_diagonal_ ? diagonal[j] * v[j] : out[j]) + damping[j] * v[j];
+    for (int64_t j = 0; j < n; ++j)
+      out[j] = (is_diagonal_ ? diagonal[j] * v[j] : out[j]) + damping[j] * v[j];
   }
 
   // The sum of the sizes of the terms in entry i of Hv.

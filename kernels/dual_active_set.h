@@ -2,12 +2,13 @@
 //
 // With the Hessian H = L L', the whitened variables u = L'x make the program a projection. In them,
 // the binding normals are the rows of N. They are independent, and x is the minimiser that meets
-// them. Take a violated constraint with normal a, and split it as a = N'r + z with Nz = 0. Each step is
+// them. Take a violated constraint with normal a, and split it as a = N'r + z with Nz = 0. Each
+// step is
 //
 //     u <- u - t z,   lambda <- lambda - t r,   and a's own multiplier gains t
 //
-// for the greatest t before either a is met, and then binds, or some lambda_j is zero, and then that
-// constraint is released. If z = 0 and no lambda_j falls, then r is a Farkas certificate.
+// for the greatest t before either a is met, and then binds, or some lambda_j is zero, and then
+// that constraint is released. If z = 0 and no lambda_j falls, then r is a Farkas certificate.
 //
 // W is the square matrix that makes the rows of Q = WN orthonormal. Binding adds a row to both, and
 // releasing is a reflection.
@@ -22,16 +23,25 @@ namespace jaxcara {
 
 constexpr int32_t kSuccess = 0, kStalled = 3, kInfeasible = 4, kUnbounded = 7;
 
-// Margins for a dependent constraint's excess, in units of the data's rounding. Up to the first it is
-// ignored, and beyond the second it can prove that the set is empty.
+// Margins for a dependent constraint's excess, in units of the data's rounding. Up to the first it
+// is ignored, and beyond the second it can prove that the set is empty.
 constexpr double kImpliedMargin = 16, kEmptyMargin = 64;
-constexpr double kReorthogonalise = 0.7;  // Gram-Schmidt runs again if it leaves less than this share.
+constexpr double kReorthogonalise =
+    0.7;  // Gram-Schmidt runs again if it leaves less than this share.
 
 class DualActiveSet {
  public:
   explicit DualActiveSet(DenseProgram& program)
-      : x(program.n), p_(program), n_(program.n), values_(program.count()), normal_(n_), z_(n_),
-        r_(n_), first_(n_), second_(n_), move_(n_) {}
+      : x(program.n),
+        p_(program),
+        n_(program.n),
+        values_(program.count()),
+        normal_(n_),
+        z_(n_),
+        r_(n_),
+        first_(n_),
+        second_(n_),
+        move_(n_) {}
 
   // Binds each constraint whose multiplier is not zero, unless it depends on the earlier ones.
   void Restart(const Vector& multipliers) {
@@ -135,7 +145,8 @@ class DualActiveSet {
       const double excess = std::max(above, below) - allowance_[i];
       if (!(excess > floor) || state_[i] != kOpen) continue;
       const std::pair key{p_.low[i] == p_.high[i], excess};
-      if (key < worst || (excess < doubtful && excess < p_.precision / 2 * p_.Terms(i, x))) continue;
+      if (key < worst || (excess < doubtful && excess < p_.precision / 2 * p_.Terms(i, x)))
+        continue;
       worst = key, found = Side(i, above >= below ? 1 : -1);
     }
     return found;
@@ -161,13 +172,15 @@ class DualActiveSet {
           floor += std::abs(r_[j]) * Floor();
           unexplained -= r_[j] * Excess(binding_[j]);
         }
-        if (leaving < 0 && unexplained > kEmptyMargin * (p_.precision * terms + floor)) return kProvesEmpty;
+        if (leaving < 0 && unexplained > kEmptyMargin * (p_.precision * terms + floor))
+          return kProvesEmpty;
         if (leaving < 0 && (kind == kDependent || excess <= 2 * p_.precision * terms)) {
           allowance_[entering.index] = std::max(allowance_[entering.index], 2 * unexplained);
           return kRelaxed;
         }
       }
-      const double full = kind == kDependent ? kInfinity : std::max(excess, 0.0) / (length * length);
+      const double full =
+          kind == kDependent ? kInfinity : std::max(excess, 0.0) / (length * length);
       const double step = std::min(full, longest);
       for (int64_t j = 0; j < rank(); ++j) binding_[j].multiplier -= step * r_[j];
       if (kind != kDependent) p_.AddUnwhitened(z_, -step, x);
@@ -252,7 +265,8 @@ class DualActiveSet {
     householder.assign(n_, 0);
     for (int64_t i = 0; i <= last; ++i) householder[i] = factor_[i][slot];
     householder[last] += std::copysign(Norm(householder), householder[last]);
-    basis_.Reflect(rank(), n_, householder, second_), factor_.Reflect(rank(), rank(), householder, second_);
+    basis_.Reflect(rank(), n_, householder, second_),
+        factor_.Reflect(rank(), rank(), householder, second_);
     for (int64_t i = 0; i < last; ++i) factor_[i][slot] = factor_[i][last];
     state_[binding_[slot].index] = kOpen;
     binding_[slot] = binding_[last], binding_.pop_back();

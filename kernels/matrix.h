@@ -58,7 +58,8 @@ JAXCARA_VECTORISED static void RowSum(const double* rows, int64_t stride, int64_
 #pragma omp simd
       for (int k = 0; k < kBlock; ++k) sums[k] += scale * row[k];
     }
-    for (int64_t k = 0; k < std::min<int64_t>(kBlock, width - j); ++k) out[j + k] += factor * sums[k];
+    for (int64_t k = 0; k < std::min<int64_t>(kBlock, width - j); ++k)
+      out[j + k] += factor * sums[k];
   }
 }
 

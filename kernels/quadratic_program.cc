@@ -15,14 +15,19 @@ namespace {
 constexpr double kShrinkage = 1e-3, kLeastShare = 1e-9;
 constexpr int kMaxRounds = 200;
 constexpr double kLeastWeight = 1.0 / 128;  // As in primitives/quadratic/program.py.
-constexpr double kMaxErrors = 1024;         // The most that rounding makes H indefinite, in its units.
-constexpr double kMaxPenalty = 32;          // Each is a multiple of H with the last penalty in it.
+constexpr double kMaxErrors = 1024;  // The most that rounding makes H indefinite, in its units.
+constexpr double kMaxPenalty = 32;   // Each is a multiple of H with the last penalty in it.
 
 class ProximalPoint {
  public:
   ProximalPoint(int64_t m, int64_t n, double precision)
-      : program(m, n, precision), method(program), multipliers(m + n), weights(n), ray(n),
-        terms_(n), step_(n) {}
+      : program(m, n, precision),
+        method(program),
+        multipliers(m + n),
+        weights(n),
+        ray(n),
+        terms_(n),
+        step_(n) {}
 
   // Solves from `method.x` and `multipliers`, and leaves the answer there.
   int32_t Solve() {
@@ -58,7 +63,8 @@ class ProximalPoint {
     x.assign(program.n, 0);
     bool is_direct = false;
     // H need only be definite along the face. A large enough penalty across it then makes it so.
-    for (double penalty = 1; !(is_direct = FactoriseAlone()) && !FactoriseWith(kLeastShare); penalty *= 2) {
+    for (double penalty = 1; !(is_direct = FactoriseAlone()) && !FactoriseWith(kLeastShare);
+         penalty *= 2) {
       if (penalty > kMaxPenalty) return multipliers.assign(program.count(), 0);
       const double size = program.LargestEntry();
       for (int64_t i = 0; i < program.count(); ++i) {
@@ -83,7 +89,8 @@ class ProximalPoint {
     for (int64_t i = 0; i < program.m; ++i) program.AddRowSizes(i, multipliers[i], terms_);
     const double floor = kLeastWeight * Norm(terms_), size = std::max(Norm(method.x), program.size);
     for (int64_t j = 0; j < program.n; ++j) {
-      weights[j] = floor > 0 ? (std::sqrt(program.n) * terms_[j] + floor) / size : program.diagonal[j] <= 0;
+      weights[j] =
+          floor > 0 ? (std::sqrt(program.n) * terms_[j] + floor) / size : program.diagonal[j] <= 0;
     }
   }
 
@@ -97,7 +104,8 @@ class ProximalPoint {
     return is_definite;
   }
 
-  // Rounding can leave a semidefinite H slightly indefinite, so rho grows until it makes up for that.
+  // Rounding can leave a semidefinite H slightly indefinite, so rho grows until it makes up for
+  // that.
   bool FactoriseWith(double share) {
     for (double errors = 2; errors <= kMaxErrors; errors *= 8) {
       for (int64_t j = 0; j < program.n; ++j) {
@@ -130,14 +138,16 @@ class ProximalPoint {
       ray[j] = std::abs(step_[j]) > error * largest ? step_[j] / largest : 0;
     }
     for (int64_t i = 0; i < program.count(); ++i) {
-      const double rise = program.Value(i, ray), limit = rise > 0 ? program.high[i] : program.low[i];
+      const double rise = program.Value(i, ray),
+                   limit = rise > 0 ? program.high[i] : program.low[i];
       if (std::isfinite(limit) && std::abs(rise) > error * program.Terms(i, ray)) return false;
     }
     double slope = 0, curvature = 0;
     program.HessianTimes(ray, terms_);
     for (int64_t j = 0; j < program.n; ++j) {
       slope += program.gradient[j] * ray[j] + 16 * error * std::abs(program.gradient[j] * ray[j]);
-      curvature += ray[j] * terms_[j] - program.precision * std::abs(ray[j]) * program.HessianTerms(j, ray);
+      curvature +=
+          ray[j] * terms_[j] - program.precision * std::abs(ray[j]) * program.HessianTerms(j, ray);
     }
     return slope < 0 && curvature <= 0;
   }
@@ -149,7 +159,8 @@ using Out = ffi::Result<Floats>;
 
 // Calls body(solver, member, load) for each member of the batch, and stores its answer.
 template <typename Body>
-ffi::Error ForMembers(ffi::ThreadPool& pool, Floats hessian, Floats rows, Out& x, Out& multipliers, Body body) {
+ffi::Error ForMembers(ffi::ThreadPool& pool, Floats hessian, Floats rows, Out& x, Out& multipliers,
+                      Body body) {
   const Batch batch(*x, 1);
   const int64_t m = Axis(rows, 2), n = Axis(rows, 1);
   return WithFloatType(rows, [&](auto zero) {

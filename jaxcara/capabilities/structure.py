@@ -45,16 +45,19 @@ class Structure(Record):
     `None`. If the oracle picks the gradient's largest entries, this lets `jc.minimize` work on few
     columns of the objective's matrices."""
 
-    polyhedron: Callable[[], Any] = DEFAULT
-    """Returns the same set as a `Polyhedron`, or `None`. With one, `jc.minimize` takes Newton steps
-    and gives the multipliers, and every solver checks its answer against the constraints."""
+    embedding: Embedding | None = None
+    """The features of the coordinates, if distances are measured through a kernel."""
+
+    polyhedron: Callable[[Array], Any] = DEFAULT
+    """Maps an example point to the same set as a `Polyhedron` of flat vectors, or to `None`."""
+
+    needs_newton: bool = False
+    """Whether `jc.minimize` should take Newton steps on that polyhedron, if there is one. It should
+    if the projection is expensive, or if the set may be unbounded."""
 
     box_centre: Callable[[Array], Array] | None = None
     """If some coordinates range over a box, maps an example point to a point inside that box, with
     NaN in the other coordinates. `jc.minimize` then allows that box infinite bounds."""
-
-    embedding: Embedding | None = None
-    """The features of the coordinates, if distances are measured through a kernel."""
 
     @classmethod
     def of(cls, domain: Any) -> "Structure":
@@ -67,7 +70,7 @@ class Structure(Record):
             "strip": _strip_by_oracle,
             "can_avoid": _oracle_avoids,
             "on_coordinates": lambda _, count: None,
-            "polyhedron": lambda _: None,
+            "polyhedron": lambda _, like: None,
         }
 
 

@@ -11,6 +11,7 @@ from jaxcara.core.module import static
 from jaxcara.core.numerics import clamp, detach
 from jaxcara.divergences import Divergence
 from jaxcara.domains.base import Domain
+from jaxcara.domains.polyhedron import Polyhedron
 from jaxcara.primitives.reductions import all_finite
 
 
@@ -81,7 +82,11 @@ class Box(Domain):
             with_gap=self._with_zero_gap,
             centre=self._midpoint,
         )
-        return projection, Faces(flat=True), Structure(box_centre=self._midpoint)
+        structure = Structure(box_centre=self._midpoint)
+        if type(self) is Box:  # A subclass may be some other set.
+            polyhedron = lambda like: Polyhedron.of_bounds(like, self.lower, self.upper)
+            structure = structure.replace(polyhedron=polyhedron, needs_newton=self.is_open)
+        return projection, Faces(flat=True), structure
 
     def _midpoint(self, like: Array) -> Array:
         reach = lambda bound: 1 + jnp.abs(jnp.where(jnp.isinf(bound), 0, bound))

@@ -1,6 +1,6 @@
 """Sets given by linear constraints."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +17,8 @@ from jaxcara.domains.base import Domain
 from jaxcara.primitives.quadratic.constraints import Constraints
 from jaxcara.primitives.quadratic.polyhedra import Nearest, best_vertex, is_empty, nearest_point
 from jaxcara.primitives.reductions import all_finite
+
+MAX_CONVERTED = 1024  # The most variables for which another domain is written as a polyhedron.
 
 
 class Multipliers(NamedTuple):
@@ -97,6 +99,15 @@ class Polyhedron(Domain):
         self.lower = as_per_item("lower", -jnp.inf if lower is None else lower, n, "variable")
         self.upper = as_per_item("upper", jnp.inf if upper is None else upper, n, "variable")
 
+    @classmethod
+    def of_bounds(cls, like: Array, lower: ArrayLike, upper: ArrayLike, **more: Any) -> Self | None:
+        """The set of flattened points like this one, with no inequality rows, if it is small."""
+        if not 0 < like.size <= MAX_CONVERTED:
+            return None
+        flat = lambda bound: jnp.broadcast_to(jnp.asarray(bound, like.dtype), like.shape).ravel()
+        no_rows = jnp.zeros((0, like.size), like.dtype)
+        return cast(cls(no_rows, 0, lower=flat(lower), upper=flat(upper), **more), like.dtype)
+
     @property
     def point_shape(self) -> tuple[int, ...]:
         return self.A.shape[-1:]
@@ -124,7 +135,7 @@ class Polyhedron(Domain):
     def capabilities(self) -> tuple[Record, ...]:
         projection = Projection(self._exact_projection, with_gap=self._with_gap, is_formula=False)
         faces = Faces(flat=True, turning=True)  # A change of A or C tilts them.
-        return projection, faces, Structure(polyhedron=self._if_unchanged)
+        return projection, faces, Structure(polyhedron=self._if_unchanged, needs_newton=True)
 
     def constraints(self) -> Constraints:
         """All the constraints. If an array is invalid they are blank, so that no NaN spreads."""
@@ -173,7 +184,7 @@ class Polyhedron(Domain):
         # A mask that cannot be respected shows as an entry that is not zero.
         return jnp.where((theta == -jnp.inf) & found.is_empty, 1, found.pair.point), found.gap
 
-    def _if_unchanged(self) -> "Polyhedron | None":
+    def _if_unchanged(self, like: Array) -> "Polyhedron | None":
         """A subclass with an oracle or a projection of its own may be some other set."""
         own = Projection.of(self, Euclidean())
         is_same = own and (own.project, own.with_gap) == (self._exact_projection, self._with_gap)

@@ -14,11 +14,8 @@ from jaxcara.capabilities.record import R
 from jaxcara.core.checks import as_shaped
 from jaxcara.divergences import Divergence
 from jaxcara.domains.base import Domain
-from jaxcara.domains.box import Box
 from jaxcara.domains.oracle import as_domain
-from jaxcara.domains.polyhedron import Polyhedron
-
-_MAX_VARIABLES = 1024  # Beyond this, dense matrices for the whole product cost more than they save.
+from jaxcara.domains.polyhedron import MAX_CONVERTED, Polyhedron
 
 
 class Product(Domain):
@@ -151,23 +148,19 @@ def _structure(product: Product) -> Structure:
     return Structure(
         takes_masks=all(p.takes_masks for p in parts),
         can_avoid=can_avoid,
-        polyhedron=lambda: _as_polyhedron(product, parts),
+        polyhedron=lambda like: _as_polyhedron(product, parts, like),
+        needs_newton=any(p.needs_newton for p in parts),
         box_centre=box_centre if any(p.box_centre for p in parts) else None,
     )
 
 
-def _as_polyhedron(product: Product, parts: list[Structure]) -> Polyhedron | None:
-    """One polyhedron for a product of some with boxes. Its rows are theirs, factor by factor."""
-    found, shapes = [part.polyhedron() for part in parts], product._shapes()
-    is_linear = all(own or type(f) is Box for own, f in zip(found, product.factors, strict=True))
-    if not (is_linear and any(found)) or product.point_shape[0] > _MAX_VARIABLES:
+def _as_polyhedron(product: Product, parts: list[Structure], like: Array) -> Polyhedron | None:
+    """One polyhedron, if each factor is one. Its rows are theirs, factor by factor."""
+    if like.size > MAX_CONVERTED:
         return None
-
-    def as_rows(box: Any, shape: tuple[int, ...]) -> Polyhedron:
-        lower, upper = (jnp.broadcast_to(bound, shape).ravel() for bound in (box.lower, box.upper))
-        return Polyhedron(jnp.zeros((0, len(lower)), lower.dtype), 0, lower=lower, upper=upper)
-
-    found = [own or as_rows(f, s) for own, f, s in zip(found, product.factors, shapes, strict=True)]
+    found = _each(product, [part.polyhedron for part in parts], [like])
+    if any(polyhedron is None for polyhedron in found):
+        return None
     joined = lambda *arrays: block_diag(*arrays) if arrays[0].ndim == 2 else jnp.concatenate(arrays)
     fields = ("A", "b", "C", "d", "lower", "upper")
     A, b, C, d, lower, upper = (joined(*(getattr(p, name) for p in found)) for name in fields)

@@ -16,6 +16,7 @@ from jaxcara.core.meshes import on_any_mesh
 from jaxcara.core.module import static
 from jaxcara.divergences import Divergence
 from jaxcara.domains.base import CompactDomain, Domain
+from jaxcara.domains.polyhedron import Polyhedron
 from jaxcara.primitives.reductions import argmin
 from jaxcara.primitives.sort import argsort, arrange
 
@@ -127,7 +128,13 @@ class Simplex(CompactDomain, _OfSize):
 
     def capabilities(self) -> tuple[Record, ...]:
         # A subclass may have changed the atoms or the projection, so it must say this itself.
-        return Faces(flat=True, barycentric=type(self) is Simplex), *super().capabilities()
+        if type(self) is not Simplex:
+            return super().capabilities()
+        polyhedron = lambda like: Polyhedron.of_bounds(
+            like, 0, jnp.inf, equalities=(np.ones((1, self.n)), 1)
+        )
+        structure = Structure(takes_masks=True, polyhedron=polyhedron)
+        return Faces(flat=True, barycentric=True), structure, *super().capabilities()
 
     def _pool(self, theta: Array, values: Array, divergence: Divergence) -> Array:
         return divergence.onto_simplex(theta)

@@ -101,18 +101,16 @@ def contains(domain: Domain, point: Array, frame: Frame, by_projection: bool = F
     or from atoms of a trusted oracle, unless the caller asks for it `by_projection`.
     """
     projection, size = Projection.of(domain, Euclidean()), largest(point)
-    if (polyhedron := Structure.of(domain).polyhedron()) is not None:
+    if projection is None:
+        return True
+    if domain.has_trusted_oracle and projection.is_formula and not by_projection:
+        return True
+    if not projection.is_formula and (polyhedron := Structure.of(domain).polyhedron(point)):
         constraints, _ = polyhedron.constraints().scaled(jnp.ones_like(point))
-        (below, above), terms = (
-            constraints.limit_residuals(point),
-            constraints.absolute().times(abs(point)),
-        )
+        below, above = constraints.limit_residuals(point)
+        terms = constraints.absolute().times(jnp.abs(point))
         allowed = half_digits(point) * terms + rounding(point) * jnp.maximum(size, frame.unit)
         return jnp.all(jnp.maximum(below, -above) <= allowed)
-    if projection is None or (
-        domain.has_trusted_oracle and projection.is_formula and not by_projection
-    ):
-        return True
     moved = largest(projection.project(point, Euclidean()) - point)
     return moved <= _MAX_DISTANCE * jnp.maximum(size, Scaling.of(domain).frame(point).unit)
 

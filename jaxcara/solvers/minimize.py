@@ -118,7 +118,8 @@ def minimize(
     if getattr(function.result, "shape", None) != ():
         raise ValueError(f"`fun` must return a scalar, but returns {function.result}.")
     objective = Objective(function, arrays)
-    if method is None and (polyhedron := Structure.of(domain).polyhedron()) is not None:
+    structure = Structure.of(domain)
+    if method is None and structure.needs_newton and (polyhedron := structure.polyhedron(like)):
         tolerance, options = (
             Tolerance.read(tol, rtol, like),
             Options.read(max_steps, history, progress),

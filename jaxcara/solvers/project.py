@@ -109,8 +109,8 @@ def project(
         raise TypeError("`domain` measures distances through a kernel. Use `jc.caratheodory`.")
     divergence = as_divergence(divergence, y)
     target = BregmanTarget(divergence, y, bool(mirrored))
-    if method is None and Projection.of(domain, divergence):
-        if (polyhedron := Structure.of(domain).polyhedron()) is not None:
+    if method is None and (projection := Projection.of(domain, divergence)):
+        if not projection.is_formula and (polyhedron := Structure.of(domain).polyhedron(y)):
             return project_onto_polyhedron(polyhedron, target, init)
         return _project_exactly(domain, target)
     wants_atoms = max_atoms is not None or (isinstance(init, Solution) and init.holds_atoms)

@@ -83,7 +83,7 @@ def certificate(
     small = jnp.where(is_rounding[None], jnp.vstack([residual, y_error, errors]), 0)
     decrements = curvature.decrements(jnp.where(is_curved[None], jnp.vstack([residual, small]), 0))
     decrement, hidden, by_rounding = decrements[0], decrements[1], jnp.max(decrements[2:])
-    x_error = noise(x) ** 2 * dot(jnp.abs(hessian.diagonal), x**2)
+    x_error = noise(x) ** 2 * dot(jnp.abs(hessian.diagonal) * x, x)
     is_accurate = hidden <= _MARGIN**2 * by_rounding + x_error
 
     # Until the point is accurate, the minimiser may be at any distance that the bounds allow.

@@ -22,7 +22,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcara.core import loop
-from jaxcara.core.accuracy import half_digits, most_digits, noise
+from jaxcara.core.accuracy import few_digits, half_digits, most_digits, noise
 from jaxcara.core.batching import repeat
 from jaxcara.core.numerics import divide, select
 from jaxcara.core.stalling import Progress
@@ -132,6 +132,7 @@ def _step(
     found = certificate(constraints, pair, value, gradient, gradients[2:], curvature, program.size)
     # A ray is confirmed if f falls at its far end at least half as steeply as at x.
     near, far = dot(gradient, result.ray), dot(gradients[1], result.ray)
+    is_far = largest(x) <= few_digits(x) * reach
 
     progress = now.progress.after(
         (value, value - noise(value) * jnp.abs(value)), (found.decrement, 0.9 * found.decrement)
@@ -141,7 +142,7 @@ def _step(
     status = first_status(
         (~all_finite((now.value, now.gradient)), Status.INVALID_INPUT),
         (found.is_optimal, Status.SUCCESS),
-        (has_ray & (near < 0) & (far <= near / 2), Status.UNBOUNDED),
+        (has_ray & is_far & (near < 0) & (far <= near / 2), Status.UNBOUNDED),
         (quadratic & (result.status == Status.INFEASIBLE), Status.INFEASIBLE),
         (is_last | progress.is_slow(_PATIENCE), Status.STALLED),
     )

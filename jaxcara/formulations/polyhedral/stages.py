@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
-from jax.tree_util import Partial
 
 from jaxcara.capabilities import Frame
 from jaxcara.core.implicit import solve_differentiably
 from jaxcara.core.memory import require_memory
+from jaxcara.core.module import Module
 from jaxcara.core.numerics import detach
 from jaxcara.core.solution import Solution
 from jaxcara.core.status import Status
@@ -68,14 +68,14 @@ def _minimise(
     options: Options,
 ) -> tuple[Solution, _Found]:
     valid = domain.is_valid() & all_finite(point) & (tolerance is None or tolerance.is_valid())
-    units = domain.constraints().column_units()
+    units, shape = domain.constraints().column_units(), point.shape
     constraints, factors = domain.constraints().scaled(units)
-    start = Pair.at(point / units, constraints)
+    start = Pair.at(point.ravel() / units, constraints)
     if (multipliers := domain.joined(dual)) is not None:
         start = start._replace(multipliers=multipliers / factors)
     limits = {"valid": valid, "max_steps": options.max_steps, **options.reporting}
     last, stop, steps, log = minimise(
-        Partial(_in_units, objective, units), constraints, start, **limits
+        _Flattened(objective, units.reshape(shape)), constraints, start, **limits
     )
 
     # The method always runs to rounding, so a tolerance only sets what counts as SUCCESS.
@@ -88,26 +88,39 @@ def _minimise(
     figure = jnp.where(gap < jnp.inf, value, 0)
     status = certify(figure, valid=valid, solved=solved & ~is_unbounded, stop=stop)
     gap = jnp.where(is_unbounded, jnp.inf, gap)
-    point, dual = units * last.pair.point, domain.named(factors * last.pair.multipliers)
+    point, dual = (
+        (units * last.pair.point).reshape(shape),
+        domain.named(factors * last.pair.multipliers),
+    )
     solution = Solution(point, value, gap, None, None, status, steps, log, dual=dual).voided(
         is_empty
     )
     is_void = jnp.isnan(solution.value) | is_unbounded
-    return solution, _Found(Minimiser.of(last.model(constraints), last.pair), units, is_void)
+    return solution, _Found(
+        Minimiser.of(last.model(constraints), last.pair), units.reshape(shape), is_void
+    )
 
 
-def _in_units(objective: Objective, units: Array, x: Array) -> Array:
-    return objective.framed(Frame.identity(x), units * x)
+class _Flattened(Module):
+    """The objective on flat vectors, in the columns' `units`, which have the point's shape."""
+
+    objective: Objective
+    units: Array
+
+    def __call__(self, x: Array) -> Array:
+        return self.objective.framed(
+            Frame.identity(self.units), self.units * x.reshape(self.units.shape)
+        )
 
 
 def _model(objective: Objective, domain: Polyhedron, found: _Found) -> dict[str, Any]:
     """The point, value and multipliers, as smooth functions of the input near an answer."""
     objective, domain, (minimiser, units, is_void) = finite((objective, domain, found))
-    constraints, factors = domain.constraints().scaled(units)
+    constraints, factors = domain.constraints().scaled(units.ravel())
     minimiser = minimiser._replace(sides=jnp.where(is_void, 0, minimiser.sides))
-    (x, y), value = kkt_solution(minimiser, Partial(_in_units, objective, units), constraints)
+    (x, y), value = kkt_solution(minimiser, _Flattened(objective, units), constraints)
     return without_derivative_if(
-        is_void, point=units * x, value=value, dual=domain.named(factors * y)
+        is_void, point=units * x.reshape(units.shape), value=value, dual=domain.named(factors * y)
     )
 
 

@@ -1,4 +1,4 @@
-"""`minimize` on a box with infinite bounds, alone or as a factor of a product.
+"""`minimize` on a box with infinite bounds, where the domain cannot be written as a polyhedron.
 
 Such a box has no vertex in some directions. There the gap is taken over the part of the box that is
 within the point's own size of it, which `Problem.atom_for` does. That says little about a point far
@@ -11,11 +11,14 @@ import numpy as np
 from jax import Array
 
 from jaxcara.capabilities import Structure
+from jaxcara.core.accuracy import beyond_all_digits
 from jaxcara.core.checks import is_concrete
 from jaxcara.domains.base import Domain
 from jaxcara.iteration.problem import Problem
 from jaxcara.primitives.quadratic.rays import cleaned
 from jaxcara.primitives.reductions import dot
+
+_MAX_RELATIVE_GAP = 2.0**-8  # For SUCCESS, as a share of the value.
 
 
 def may_be_unbounded(domain: Domain) -> bool:
@@ -24,6 +27,16 @@ def may_be_unbounded(domain: Domain) -> bool:
         return False
     is_finite = lambda leaf: is_concrete(leaf) and not np.isinf(np.asarray(leaf, float)).any()
     return not all(map(is_finite, jax.tree.leaves(domain)))
+
+
+def is_conclusive(gap: Array, value: Array, first_value: Array) -> Array:
+    """Whether the gap is small beside the value, or if that is near zero, beside its fall.
+
+    The rounding that a gap is usually forgiven grows with the point, which nothing here bounds.
+    """
+    return gap <= _MAX_RELATIVE_GAP * jnp.abs(value) + beyond_all_digits(gap) * (
+        first_value - value
+    )
 
 
 def is_unbounded_below(problem: Problem, start: Array, end: Array) -> Array:

@@ -24,6 +24,7 @@ class SmoothRun(Run):
         tolerance: The user's, in the problem's units.
         goal: The gap at which the polish may stop. It is the same, but zero on an open box.
         box_centre: The problem's.
+        first_value: The value at a cold start, if there is a `box_centre`.
         is_default: Whether the user left the choice of method to the solver.
         may_be_polished: Whether a polish may follow the method, which is known before it runs.
         max_steps: The user's.
@@ -36,6 +37,7 @@ class SmoothRun(Run):
     tolerance: Tolerance | None
     goal: Tolerance | None
     box_centre: Array | None
+    first_value: Any
     is_default: bool = static()
     may_be_polished: bool = static()
     max_steps: int = static()
@@ -52,7 +54,7 @@ class SmoothRun(Run):
             read = ("point", "predicted_gradient", "predicted_gap")
             unread = dict.fromkeys(set(answer.estimate._fields).difference(read))
             answer = answer._replace(estimate=answer.estimate._replace(**unread))  # type: ignore[arg-type]
-        unread = dict.fromkeys(["validity", "offset", "typical_gap", "goal"])
+        unread = dict.fromkeys(["validity", "offset", "typical_gap", "goal", "first_value"])
         return self.replace(answer=answer, outcome=outcome, **unread)
 
     def polished(self, objective: Objective, domain: Domain, selection: Selection) -> Self:

@@ -17,7 +17,11 @@ from jaxcara.core.status import Status, first_status, has_ended
 from jaxcara.domains.base import Domain, Frame
 from jaxcara.formulations.smooth.derivative import model, refine
 from jaxcara.formulations.smooth.objectives import Objective
-from jaxcara.formulations.smooth.open_boxes import is_unbounded_below, may_be_unbounded
+from jaxcara.formulations.smooth.open_boxes import (
+    is_conclusive,
+    is_unbounded_below,
+    may_be_unbounded,
+)
 from jaxcara.formulations.smooth.run import SmoothRun
 from jaxcara.iteration.estimate import Estimate
 from jaxcara.iteration.iterate import iterate
@@ -157,6 +161,7 @@ def _run_method(
         tolerance=tolerance,
         goal=goal,
         box_centre=problem.box_centre,
+        first_value=problem.evaluate(point)[0] if options.may_be_unbounded else None,
         is_default=options.stops_if_slow,
         may_be_polished=not traits.is_finite and (options.stops_if_slow or tolerance is None),
         max_steps=options.max_steps,
@@ -229,6 +234,7 @@ def _certify(objective: Objective, domain: Domain, run: SmoothRun) -> tuple[Solu
     inconsistent = contradicts(domain, estimate.predicted_gradient, point)
     validity = run.validity
     if run.box_centre is not None:  # An open box is no failure, unless the objective has no bound.
+        solved &= ~validity.is_unbounded | is_conclusive(gap, estimate.value, run.first_value)
         validity = validity._replace(is_unbounded=validity.is_unbounded & ~jnp.isfinite(gap))
     is_inside = contains(domain, point, frame, by_projection=active is None and not run.is_default)
     solution = validity.certified(

@@ -70,12 +70,12 @@ class Residuals(NamedTuple):
 
     @property
     def primal_tolerance(self) -> Array:
-        return rounding(self.size) * self.primal_terms + normwise_tolerance(self.size) * self.size
+        return rounding(self.size) * self.primal_terms + _floor(self.size)
 
     @property
     def dual_tolerance(self) -> Array:
         terms = self.dual_terms
-        return rounding(terms) * terms + normwise_tolerance(terms) * largest(terms)
+        return rounding(terms) * terms + _floor(largest(terms))
 
     @property
     def is_feasible(self) -> Array:
@@ -97,13 +97,16 @@ class Residuals(NamedTuple):
         return jnp.maximum(dot(y, sides) - allowed, 0)
 
 
-def normwise_tolerance(like: Array) -> float:
-    """The error that any condition is allowed, as a share of the largest terms among them all.
+def _floor(terms: Array) -> Array:
+    """The error that any condition is allowed, given the largest terms among them all.
 
     A condition whose own terms should all be zero needs this to be met at all. The CPU kernel does
     not refine in extended precision, which sets the share in float64.
+    The second term allows for underflow.
     """
-    return max(epsilon(like) / 128, 2.0**-36)
+    return max(epsilon(terms) / 128, 2.0**-36) * terms + jnp.finfo(terms.dtype).tiny / epsilon(
+        terms
+    )
 
 
 def beyond(errors: Array, allowed: Array) -> Array:
