@@ -31,28 +31,34 @@ def on_simplex(b, matrix=A):
     return jc.minimize(squares, domains.Simplex(20), (b, matrix)).point
 
 
+def on_polyhedron(b):
+    return jc.minimize(squares, domains.Polyhedron(POINTS[:10], 1, lower=0), (b,)).point
+
+
 def onto_hull(b):
     return jc.project(POINTS, b[:20]).point
 
 
 # Each takes 40 numbers. Then comes the number of operations in its program.
 SOLVERS = {
-    "caratheodory": (lambda b: jc.caratheodory(POINTS, b[:20] / 9, max_atoms=10).point, 1020),
-    "hull": (onto_hull, 1050),
-    "hull gradient": (gradient(onto_hull), 3018),
-    "birkhoff": (lambda b: jc.project(domains.Birkhoff(6), b[:36].reshape(6, 6)).point, 1218),
-    "simplex": (on_simplex, 1925),
-    "simplex gradient": (gradient(on_simplex), 3095),
-    "ball": (lambda b: jc.minimize(squares, domains.LpBall(20, 1), (b,)).point, 3763),
-    "oracle only": (lambda b: jc.minimize(squares, POINTS[:10], (b,)).point, 2031),
+    "caratheodory": (lambda b: jc.caratheodory(POINTS, b[:20] / 9, max_atoms=10).point, 1030),
+    "hull": (onto_hull, 1053),
+    "hull gradient": (gradient(onto_hull), 3020),
+    "birkhoff": (lambda b: jc.project(domains.Birkhoff(6), b[:36].reshape(6, 6)).point, 1220),
+    "simplex": (on_simplex, 1939),
+    "simplex gradient": (gradient(on_simplex), 3109),
+    "ball": (lambda b: jc.minimize(squares, domains.LpBall(20, 1), (b,)).point, 3777),
+    "oracle only": (lambda b: jc.minimize(squares, POINTS[:10], (b,)).point, 2036),
+    "polyhedron": (on_polyhedron, 1478),
+    "polyhedron gradient": (gradient(on_polyhedron), 2105),
     "nonsmooth": (
         lambda b: jc.minimize_nonsmooth(jc.objectives.L1(A, b), domains.Simplex(20)).point,
-        3229,
+        3349,
     ),
-    "submodular": (lambda b: jc.minimize_submodular(jc.submodular.Cut(RING, 1, b)).value, 1495),
-    "nu_svm": (lambda b: svm.nu_svm(POINTS[:40] + b[:, None], LABELS).solution.value, 2965),
-    "l1_svm": (lambda b: svm.l1_svm(POINTS[:40] + b[:, None], LABELS).solution.value, 7297),
-    "matrix_game": (lambda b: problems.matrix_game(b.reshape(5, 8)).value, 3514),
+    "submodular": (lambda b: jc.minimize_submodular(jc.submodular.Cut(RING, 1, b)).value, 1498),
+    "nu_svm": (lambda b: svm.nu_svm(POINTS[:40] + b[:, None], LABELS).solution.value, 2966),
+    "l1_svm": (lambda b: svm.l1_svm(POINTS[:40] + b[:, None], LABELS).solution.value, 7315),
+    "matrix_game": (lambda b: problems.matrix_game(b.reshape(5, 8)).value, 3532),
     "geometric_median": (lambda b: problems.geometric_median(A + b[:, None]).point, 1362),
 }
 

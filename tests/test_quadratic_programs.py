@@ -200,6 +200,12 @@ def test_a_long_linear_piece_is_not_a_ray():
     np.testing.assert_allclose(solutions.point[0], 1e6, rtol=1e-6)
 
 
+def test_a_bounded_objective_with_no_minimiser_is_not_called_unbounded():
+    solution = jc.minimize(lambda x: jnp.sum(x**-0.5), Polyhedron([[1, -1]], 0, lower=1))
+    assert statuses(solution) != ["UNBOUNDED"]
+    assert solution.value < 1e-3
+
+
 def test_a_bad_member_spoils_neither_the_answers_nor_the_gradients_of_the_rest():
     P, q, (A, b, *rest) = stacked([next(portfolios(1))])
     P, q, A, b, *rest = (leaf[0] for leaf in (P, q, A, b, *rest))

@@ -96,7 +96,7 @@ def minimise(
 
     def step(now: Iterate, running: Array) -> Iterate:
         running &= now.status == RUNNING
-        return select(running, _step(function, constraints, now, running, quadratic), now)
+        return select(running, _step(function, constraints, now, running, quadratic, gradient), now)
 
     def report(now: Iterate) -> loop.Report:
         support = jnp.sum(now.pair.point != 0, dtype=jnp.int32)
@@ -106,7 +106,12 @@ def minimise(
 
 
 def _step(
-    function: Function, constraints: Constraints, now: Iterate, running: Array, quadratic: bool
+    function: Function,
+    constraints: Constraints,
+    now: Iterate,
+    running: Array,
+    quadratic: bool,
+    first_gradient: Array,
 ) -> Iterate:
     program = now.model(constraints)
     result = solve(program, now.pair, running)
@@ -130,9 +135,10 @@ def _step(
     values, gradients = jax.vmap(jax.value_and_grad(function))(points)
     value, gradient = values[0], gradients[0]
     found = certificate(constraints, pair, value, gradient, gradients[2:], curvature, program.size)
-    # A ray is confirmed if f falls at its far end at least half as steeply as at x.
-    near, far = dot(gradient, result.ray), dot(gradients[1], result.ray)
-    is_far = largest(x) <= few_digits(x) * reach
+    # A ray is confirmed if f falls at its far end at least half as steeply as well before that.
+    # That is at x, unless x has itself gone most of the way.
+    earlier = jnp.where(largest(x) <= few_digits(x) * reach, gradient, first_gradient)
+    near, far = dot(earlier, result.ray), dot(gradients[1], result.ray)
 
     progress = now.progress.after(
         (value, value - noise(value) * jnp.abs(value)), (found.decrement, 0.9 * found.decrement)
@@ -142,7 +148,7 @@ def _step(
     status = first_status(
         (~all_finite((now.value, now.gradient)), Status.INVALID_INPUT),
         (found.is_optimal, Status.SUCCESS),
-        (has_ray & is_far & (near < 0) & (far <= near / 2), Status.UNBOUNDED),
+        (has_ray & (near < 0) & (far <= near / 2), Status.UNBOUNDED),
         (quadratic & (result.status == Status.INFEASIBLE), Status.INFEASIBLE),
         (is_last | progress.is_slow(_PATIENCE), Status.STALLED),
     )
