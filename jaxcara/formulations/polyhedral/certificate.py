@@ -12,10 +12,11 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxcara.core.accuracy import half_digits, jitter, noise, rounding
-from jaxcara.core.numerics import epsilon, mixed_signs
+from jaxcara.core.numerics import epsilon
 from jaxcara.formulations.polyhedral.curvature import Curvature
 from jaxcara.primitives.quadratic.constraints import Constraints
 from jaxcara.primitives.quadratic.optimality import Residuals, beyond
@@ -40,10 +41,14 @@ class Certificate(NamedTuple):
     is_optimal: Array
 
 
+def _signs(x: Array) -> np.ndarray:
+    """Fixed rows of ±1 that look random: one for y, and one for each neighbour."""
+    return np.random.default_rng(0).choice([-1, 1], (1 + _NEIGHBOURS, len(x))).astype(x.dtype)
+
+
 def neighbours(constraints: Constraints, x: Array) -> Array:
     """Some points within the bounds that differ from x in their last digits, as rows."""
-    signs = mixed_signs(jnp.zeros((_NEIGHBOURS, len(x)), x.dtype))
-    moves = noise(x) * signs * jnp.arange(1, _NEIGHBOURS + 1, dtype=x.dtype)[:, None]
+    moves = noise(x) * _signs(x)[1:] * np.arange(1, _NEIGHBOURS + 1, dtype=x.dtype)[:, None]
     low, high = (constraints.split(limits)[1][None] for limits in constraints[1:])
     return jnp.clip(x[None] * (1 + moves), low, high)
 
@@ -79,7 +84,7 @@ def certificate(
     # A small residual can hide a large error, in a direction of little curvature. The Newton
     # decrement shows that, if it is above what the rounding of the gradient, of y and of x gives.
     is_curved = hessian.diagonal * found.size > rounding(x) * found.dual_terms
-    y_error = jitter(x) * mixed_signs(x) * constraints.absolute().transposed_times(jnp.abs(y))
+    y_error = jitter(x) * _signs(x)[0] * constraints.absolute().transposed_times(jnp.abs(y))
     small = jnp.where(is_rounding[None], jnp.vstack([residual, y_error, errors]), 0)
     decrements = curvature.decrements(jnp.where(is_curved[None], jnp.vstack([residual, small]), 0))
     decrement, hidden, by_rounding = decrements[0], decrements[1], jnp.max(decrements[2:])

@@ -18,7 +18,7 @@ A point x and multipliers y solve it if they meet the KKT conditions:
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxcara.core.numerics import divide, epsilon, matmul
 from jaxcara.primitives.quadratic.constraints import Constraints
@@ -38,7 +38,8 @@ class Hessian(NamedTuple):
 
     @property
     def diagonal(self) -> Array:
-        return self.entries[0] if self.is_diagonal else jnp.diagonal(self.entries)
+        stride = 1 if self.is_diagonal else len(self.entries) + 1
+        return lax.slice_in_dim(self.entries.ravel(), 0, None, stride)  # This needs no gather.
 
     def dense(self) -> Array:
         return jnp.diag(self.diagonal) if self.is_diagonal else self.entries
