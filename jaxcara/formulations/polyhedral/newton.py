@@ -126,7 +126,7 @@ def _step(
         reach = jnp.maximum(largest(pair.point), program.size) / half_digits(damping)
     else:
         pair, damping = _damped_step(function, program, now, result, running)
-        curvature, is_last = Curvature.at(function, pair.point), False
+        curvature, is_last = Curvature.at(function, pair.point), jnp.array(False)
         reach = jnp.finfo(damping.dtype).max ** 0.5  # A linear piece, as Huber's, may be long.
 
     # One call evaluates x, the far end of any ray, and the neighbours that the certificate needs.
