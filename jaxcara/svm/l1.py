@@ -116,7 +116,9 @@ def _prepare(examples: Any, domain: ReducedHulls) -> tuple[Array, LInf, Array]:
         centre, entries = jnp.zeros(examples.shape[1], examples.dtype), examples.entries
         signed = examples.replace(entries=entries * domain.signs[examples.rows])
     else:
-        centre = detach(jnp.mean(examples, axis=0))
+        # A second pass removes the mean's rounding, so that a constant column becomes exactly zero.
+        rough = jnp.mean(examples, axis=0)
+        centre = detach(rough + jnp.mean(examples - rough[None], axis=0))
         examples = entries = examples - centre[None]
         signed = examples * domain.signs[:, None]
     typical = norm(entries) / (examples.shape[0] * examples.shape[1]) ** 0.5
