@@ -49,8 +49,8 @@ SOLVERS = {
     "simplex gradient": (gradient(on_simplex), 3109),
     "ball": (lambda b: jc.minimize(squares, domains.LpBall(20, 1), (b,)).point, 3777),
     "oracle only": (lambda b: jc.minimize(squares, POINTS[:10], (b,)).point, 2036),
-    "polyhedron": (on_polyhedron, 1478),
-    "polyhedron gradient": (gradient(on_polyhedron), 2105),
+    "polyhedron": (on_polyhedron, 1309),
+    "polyhedron gradient": (gradient(on_polyhedron), 1916),
     "nonsmooth": (
         lambda b: jc.minimize_nonsmooth(jc.objectives.L1(A, b), domains.Simplex(20)).point,
         3349,
