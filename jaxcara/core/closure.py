@@ -8,9 +8,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var
+from jax.extend.core import Jaxpr, Literal, Var
 
 from jaxcara.core.module import Module, static
+from jaxcara.core.numerics import at_full_precision
+from jaxcara.core.rules import outline_of, with_explicit_rules
 from jaxcara.core.varying import axes_of, axes_of_type, hide, retype, vary
 
 _EXPLICIT_MESH = (
@@ -40,6 +42,7 @@ class Closure(Module):
     arrays: list[Any]
     program: "_Program" = static()
 
+    @at_full_precision
     def __init__(
         self,
         function: Callable[..., Any],
@@ -50,15 +53,19 @@ class Closure(Module):
         traced, result = _trace(function, examples)
         if axes := axes_of(traced.consts):  # then only the constants are ever cast to vary
             traced, result = _trace(function, examples, axes)
+        jaxpr, constants, rules = with_explicit_rules(traced)
+        jaxpr, numbers = _lifted(jaxpr) if lifts_numbers else (jaxpr, [])
+        operations = (outline_of(jaxpr), rules)
         # The entry points make the axes of their arguments automatic, but cannot reach these.
-        explicit = [x for x in traced.consts if jax.typeof(x).sharding.mesh.explicit_axes]
+        explicit = [x for x in constants if jax.typeof(x).sharding.mesh.explicit_axes]
         if explicit and jax.sharding.get_abstract_mesh().auto_axes:
             raise TypeError(_EXPLICIT_MESH)
-        jaxpr, numbers = _lifted(traced.jaxpr) if lifts_numbers else (traced.jaxpr, [])
         # JAX wraps a NumPy constant in a type of its own, which cannot be pickled.
-        arrays: Any = [x if isinstance(x, jax.Array) else np.asarray(x) for x in traced.consts]
+        arrays: Any = [x if isinstance(x, jax.Array) else np.asarray(x) for x in constants]
         self.arrays = [*(arrays if is_kept else map(hide, arrays)), *numbers]
-        self.program = _Program(function, jaxpr, result, axes, examples if is_kept else None)
+        self.program = _Program(
+            function, jaxpr, operations, result, axes, examples if is_kept else None
+        )
 
     def __call__(self, *arguments: Any) -> Any:
         program, inputs = self.program, jax.tree.leaves(arguments)
@@ -90,7 +97,7 @@ def _trace(function: Callable[..., Any], examples: Any, axes: Any = None) -> tup
     enter = lambda x: x if axes is None else retype(x, axes)
     trace = jax.make_jaxpr(lambda *a: function(*jax.tree.map(enter, a)), return_shape=True)
     try:
-        with jax.default_matmul_precision("highest"), must_trace():
+        with must_trace():
             return trace(*examples)
     except ValueError as error:
         if "aval mesh" in str(error):
@@ -132,17 +139,24 @@ class _Program:
     """A jaxpr that equals any other trace of the same code with the same operations."""
 
     def __init__(
-        self, function: Callable[..., Any], jaxpr: Jaxpr, result: Any, axes: Any, examples: Any
+        self,
+        function: Callable[..., Any],
+        jaxpr: Jaxpr,
+        operations: Hashable,
+        result: Any,
+        axes: Any,
+        examples: Any,
     ) -> None:
         self.jaxpr, self.result, self.axes = jaxpr, result, axes
         describe = lambda x: (x.shape, np.dtype(x.dtype))
         self._source = None if examples is None else (function, list(map(describe, examples)))
         function = inspect.unwrap(function)
         code = getattr(function, "__code__", type(function))
-        self._key = (code, str(jaxpr), tuple(_hidden_identities(jaxpr)))
+        self._key = (code, operations, jax.tree.structure(result))
+        self._hash = hash(self._key)
 
     def __hash__(self) -> int:
-        return hash(self._key)
+        return self._hash
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, _Program) and self._key == other._key
@@ -168,19 +182,3 @@ def _retraced(function: Callable[..., Any], examples: Any, shapes: Any) -> _Prog
     if list(map(np.shape, closure.arrays)) != shapes:
         raise ValueError(f"{function!r} no longer closes over the arrays that it was pickled with.")
     return closure.program
-
-
-def _hidden_identities(jaxpr: Jaxpr) -> Iterator[Any]:
-    """Identifies what a printed jaxpr leaves out: callbacks, and constants that it holds."""
-    for equation in jaxpr.eqns:
-        yield from (np.asarray(v.val).tobytes() for v in equation.invars if isinstance(v, Literal))
-        if "callback" in equation.params:  # JAX wraps it anew in each trace
-            callback = equation.params["callback"]
-            callback = getattr(callback, "callback_func", callback)
-            yield callback if isinstance(callback, Hashable) else id(callback)
-        for inner in jax.tree.leaves(equation.params):
-            if isinstance(inner, ClosedJaxpr):
-                yield from map(id, inner.consts)
-                inner = inner.jaxpr
-            if isinstance(inner, Jaxpr):
-                yield from _hidden_identities(inner)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 
-from jaxcara.core.numerics import detach, opaque
+from jaxcara.core.numerics import at_full_precision, detach, opaque
 
 T = TypeVar("T")
 
@@ -28,6 +28,7 @@ def _with_derivative(model: Callable[..., T], values: T, inputs: tuple[Any, ...]
     return values
 
 
+@at_full_precision
 def _model_jvp(model: Callable[..., T], primals: Any, tangents: Any) -> tuple[T, T]:
     values, inputs = primals
     change = directional(lambda inputs: model(*inputs), inputs, tangents[1])
@@ -94,6 +95,7 @@ def _solved(solve: Any, model: Any, refine: Any, inputs: Any, fixed: Any) -> Any
     return solve(*inputs, *fixed)
 
 
+@at_full_precision
 def _solved_jvp(solve: Any, model: Any, refine: Any, primals: Any, tangents: Any) -> Any:
     result, found = _solved(solve, model, refine, *primals)  # recursing allows higher derivatives
     refined = refine(*detach(primals[0]), found)

@@ -12,6 +12,7 @@ import jax
 from jax import Array
 from jax.sharding import NamedSharding, PartitionSpec
 
+from jaxcara.core.numerics import at_full_precision
 from jaxcara.core.varying import P, T, per_device
 
 
@@ -19,9 +20,9 @@ def on_any_mesh(function: Callable[P, T]) -> Callable[P, T]:
     """Wraps an entry point. A result with the shape of an argument is sharded as that one is.
 
     Other results are replicated. An axis that `vmap` maps keeps its sharding in either case.
-    Inside `jax.shard_map`, it runs `per_device`.
+    Inside `jax.shard_map`, it runs `per_device`. It always runs `at_full_precision`.
     """
-    function = per_device(function)
+    function = per_device(at_full_precision(function))
 
     @functools.wraps(function)
     def wrapped(*positional: P.args, **named: P.kwargs) -> T:

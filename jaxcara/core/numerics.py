@@ -1,13 +1,15 @@
 """Arithmetic that neither overflows nor loses precision on an accelerator."""
 
+import functools
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 T = TypeVar("T")
+F = TypeVar("F", bound=Callable[..., Any])
 
 FAR = 8  # Entries this many times their range from zero are so close that they subtract exactly.
 _FOLDABLE = 256  # With up to this many numbers, XLA's constant folding is still quick.
@@ -21,6 +23,17 @@ def epsilon(x: Array) -> float:
 def matmul(x: Array, y: Array) -> Array:
     """A matrix product at full precision. GPUs would otherwise round float32 to TF32."""
     return jnp.matmul(x, y, precision=lax.Precision.HIGHEST)
+
+
+def at_full_precision(function: F) -> F:
+    """Wraps a function so that every product that it traces is like `matmul`, a user's too."""
+
+    @functools.wraps(function)
+    def wrapped(*positional: Any, **named: Any) -> Any:
+        with jax.default_matmul_precision("highest"):
+            return function(*positional, **named)
+
+    return cast(F, wrapped)
 
 
 def divide(numerator: Any, denominator: Any, otherwise: Any = 0.0) -> Array:

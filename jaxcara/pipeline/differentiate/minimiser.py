@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcara.core.implicit import directional
+from jaxcara.core.numerics import at_full_precision
 from jaxcara.core.varying import hiding
 from jaxcara.iteration.newton_system import Face
 
@@ -27,6 +28,7 @@ def minimiser(point: Array, objective: Any, face: Face) -> tuple[Array, Array]:
     return point, objective(point)
 
 
+@at_full_precision
 def _minimiser_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
     (_, objective, face), (_, d_objective, d_face) = primals, tangents
     point, value = minimiser(*primals)  # recursing makes this rule differentiable in turn
