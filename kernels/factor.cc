@@ -40,8 +40,10 @@ class Factor {
   // Adds WᵀW(products) to `out`, and returns |W(products)|². One pass over W does both products.
   double Project(const T* products, T* out) const {
     std::vector<T> centred(size_);
-    std::copy_n(products, end_, centred.data());
-    Centre(centred.data());
+    const std::vector<T> shares = Shares();
+    double mean = 0;
+    for (int64_t i = 0; i < end_; ++i) mean += Holds(i) ? double{shares[i]} * products[i] : 0;
+    for (int64_t i = 0; i < end_; ++i) centred[i] = Holds(i) ? products[i] - T(mean) : 0;
     double overlap = 0;
     const auto visit = [&](const int64_t* group, int used) {
       const T* rows[4];
@@ -59,7 +61,7 @@ class Factor {
       AddFourRows(rows, coordinates, width, out);
     };
     InFours(0, std::max<int64_t>(rank_, 0), [](int64_t) { return true; }, visit);
-    Centre(out);
+    AddScaled<T>(-Sum(out, end_), shares.data(), end_, out);
     return overlap;
   }
 
@@ -75,8 +77,8 @@ class Factor {
       const double term = entry.change[i] * (i == slot ? entry.length : lengths_[i]);
       terms += term * term, rest[i] = entry.change[i] - rest[i];
     }
-    const double excess = Sum(rest, end) / (rank_ + 1), rounding = 64 * kEpsilon;
-    for (int64_t i = 0; i < end_; ++i) rest[i] -= Holds(i) ? excess : 0;
+    AddScaled<T>(-Sum(rest, end), Shares().data(), end_, rest);
+    const double rounding = 64 * kEpsilon;
     if (!(height > entry.square / 64 + rounding * rounding * terms)) return false;
     AddScaled(1 / std::sqrt(height), rest, end, Row(rank_));
     widths_[rank_++] = end_ = end;
@@ -147,10 +149,12 @@ class Factor {
     return sum;
   }
 
-  void Centre(T* vector) const {
-    for (int64_t i = 0; i < end_; ++i) vector[i] = Holds(i) ? vector[i] : 0;
-    const T mean = Quotient<double>(Sum(vector, end_), rank_ + 1);
-    for (int64_t i = 0; i < end_; ++i) vector[i] -= Holds(i) ? mean : 0;
+  std::vector<T> Shares() const {
+    std::vector<T> shares(end_);
+    for (int64_t i = 0; i < end_; ++i) shares[i] = Holds(i) ? 1 / lengths_[i] : 0;
+    const T scale = Quotient<double>(1, Sum(shares.data(), end_));
+    for (T& share : shares) share *= scale;
+    return shares;
   }
 
   T* matrix_;

@@ -10,10 +10,10 @@ from jaxcara.core import accuracy
 from jaxcara.core.active_set import ActiveSet
 from jaxcara.core.batching import repeat, when
 from jaxcara.core.checks import cast
-from jaxcara.core.numerics import divide, epsilon, select
+from jaxcara.core.numerics import FAR, divide, epsilon, select
 from jaxcara.domains.base import Domain
 from jaxcara.primitives.factor import Entry, Factor
-from jaxcara.primitives.reductions import argmin, largest, square
+from jaxcara.primitives.reductions import argmin, dot, largest, square
 
 
 class _Attempt(NamedTuple):
@@ -57,7 +57,8 @@ class Corral(Factor):
 
     def fits(self, domain: Domain, active: ActiveSet) -> Array:
         """Whether this still factorises the atoms, by a test on one change of weights."""
-        change = self.centre(jnp.cos(jnp.arange(active.capacity, dtype=self.factor.dtype)))
+        pattern = jnp.cos(jnp.arange(active.capacity, dtype=self.factor.dtype))
+        change = self.balanced(jnp.where(self.members, pattern, 0))
         products = domain.inner(active.atoms, self.members, domain.combine(active.atoms, change))
         error = largest(self.project(products) - change)
         return jnp.all(self.members == active.occupied) & (error < accuracy.few_digits(change))
@@ -100,6 +101,32 @@ class Corral(Factor):
             factor=factor.at[:, jnp.stack([kept, freed])].set(columns),
             lengths=self.lengths.at[kept].set(length),
         ).drop(freed, wanted)
+
+
+def size_in_use(memory: Any, weights: Array) -> Array | float:
+    """The size of the atoms that carry weight, which sets the rounding of their combination.
+
+    Any atom has about unit size in its frame. A method's `memory` may show that these are smaller.
+    """
+    if not isinstance(memory, Corral):
+        return 1.0
+    return jnp.minimum(FAR * dot(weights, memory.lengths), 1)
+
+
+def margins(lengths: Array, size: Array, slope: Array) -> Array:
+    """How far above the others an atom's product with the gradient is to be kept.
+
+    At the optimum those products are equal. But an atom that is far longer than the others has a
+    far larger rounding error in its product. If that came out negative, the oracle would return this
+    atom for ever, and never a short one that improves. So such an atom gets a little more weight,
+    which lifts its product clear of its rounding, and moves the point by only rounding.
+
+    Args:
+        lengths: The norms of some atoms.
+        size: Their mean norm, by weight.
+        slope: The norm of the gradient.
+    """
+    return accuracy.jitter(size) * slope * jnp.maximum(lengths - FAR * size, 0)
 
 
 def length_of(vertex: Array) -> Array:

@@ -25,7 +25,7 @@ from jaxcara.core.numerics import matmul, select
 from jaxcara.core.stalling import Progress
 from jaxcara.core.status import Status, has_ended
 from jaxcara.domains.hull import ConvexHull
-from jaxcara.iteration.corral import Corral
+from jaxcara.iteration.corral import Corral, size_in_use
 from jaxcara.iteration.estimate import Estimate
 from jaxcara.iteration.iterate import iterate
 from jaxcara.iteration.problem import Probe, Problem, Tolerance
@@ -69,7 +69,8 @@ def iterate_on_rows(
 
         # Another round needs a better row than those of this one, and this one must have gained.
         progress = now.progress.after((value, value), (gap, gap / 2))
-        is_zero = problem.is_euclidean & (norm(gradient) <= noise(point) * (1 + norm(point)))
+        extent = size_in_use(outcome.state.memory, outcome.state.active.weights) + norm(point)
+        is_zero = problem.is_euclidean & (norm(gradient) <= noise(point) * extent)
         promises = ~progress.is_slow(0) & ~is_zero & (scores[atom] < jnp.min(scores[rows]))
         is_open = has_ended(outcome.status) & ~problem.judge(estimate).solved & promises
         status = jnp.where(is_open, jnp.int32(Status.MAX_STEPS), outcome.status)

@@ -124,10 +124,19 @@ class Factor(Module):
     def members(self) -> Array:
         return self.lengths > 0
 
-    def centre(self, products: Array) -> Array:
-        """Removes the mean over the members, which would only add rounding error."""
-        mean = jnp.mean(products, where=self.members)
-        return jnp.where(self.members, products - mean, 0)
+    def centred(self, products: Array) -> Array:
+        """Removes a mean over the members, which would only add rounding error."""
+        shares, products = self._shares(), jnp.where(self.members, products, 0)
+        return jnp.where(self.members, products - jnp.sum(shares * products) / jnp.sum(shares), 0)
+
+    def balanced(self, change: Array) -> Array:
+        """Makes a change of weights sum to zero, by adjusting those of the members."""
+        shares = self._shares()
+        return change - shares * divide(jnp.sum(change), jnp.sum(shares))
+
+    def _shares(self) -> Array:
+        """A long vector gets a small share of any adjustment, since it moves the point further."""
+        return divide(1, self.lengths)
 
     @jax.jit
     def project(self, products: Array, wanted: Array | bool = True) -> Array:
@@ -215,9 +224,8 @@ def _exchange(w: Factor, entry: Entry, leaving: Array, products: Array) -> _Exch
     height = entry.square - overlap
     adds = jnp.any(entry.at) & (height > _MIN_REMAINDER * entry.square + rounding)
     height = jnp.where(adds, height, jnp.inf)
-    remainder = entry.change - solved
     # Restore a sum of zero, or the errors in the rows' sums would compound.
-    remainder -= w.members * divide(jnp.sum(remainder), rank + 1)
+    remainder = w.balanced(entry.change - solved)
     new_row = jnp.where(adds, remainder * lax.rsqrt(height), 0)
     appended = (index == rank).astype(new_row.dtype), new_row
 
@@ -239,8 +247,8 @@ def _exchange(w: Factor, entry: Entry, leaving: Array, products: Array) -> _Exch
 
 
 def _project(w: Factor, products: Array, wanted: Array) -> Array:
-    change = matmul(matmul(w.factor, w.centre(products)), w.factor)
-    return jnp.where(wanted, w.centre(change), 0)
+    change = matmul(matmul(w.factor, w.centred(products)), w.factor)
+    return jnp.where(wanted, w.balanced(change), 0)
 
 
 def _append(w: Factor, entry: Entry) -> tuple[Factor, Array]:

@@ -28,6 +28,7 @@ from jaxcara.formulations.approximation.problem import (
     starting,
 )
 from jaxcara.formulations.approximation.target_face import TargetFace
+from jaxcara.iteration.corral import size_in_use
 from jaxcara.iteration.estimate import Estimate
 from jaxcara.iteration.iterate import iterate
 from jaxcara.iteration.protocol import Method, Traits
@@ -181,7 +182,8 @@ def _run_method(
         is_inside = has_converged & (answer.lower == 0)
         needs_rescaling = is_inside & (column_error(table, residual) > 1 / 4)
     if traits.independent_atoms and p != problem.p:
-        margin = jnp.maximum(_error_floor(target), problem.face.margin if problem.face else 0)
+        floor = noise(target) * (size_in_use(memory, active.weights) + norm(target))
+        margin = jnp.maximum(floor, problem.face.margin if problem.face else 0)
         needs_vertex = has_converged & (norm(residual) > margin)
     outcome = outcome._replace(state=memory)
     return _Run(answer, outcome, validity, frame, needs_rescaling, needs_vertex)
@@ -216,11 +218,6 @@ def _posed(request: Request, domain: Domain, target: Array, frame: Frame) -> App
     view, p, goal = view_of(domain, frame), request.p, jnp.zeros_like(frame.unit)
     inputs = (view, frame, request.options.max_steps, frame.enter(target))
     return Approximation(*inputs, p=finite_exponent(p, target.size), user_p=p, goal=goal)
-
-
-def _error_floor(target: Array) -> Array:
-    """The error below which an answer is exact, for a target in a frame's coordinates."""
-    return noise(target) * (1 + norm(target))
 
 
 @stage
@@ -260,7 +257,8 @@ def _certify(
     (corral, stop, steps, log), target = run.outcome, frame.enter(target)
 
     # Given no tolerance, SUCCESS means that the atoms are spent, or that no point is nearer.
-    is_nearest = value - lower <= most_digits(value) * (1 + norm(target))
+    size = jnp.where(is_polished, 1, size_in_use(corral, active.weights)) + norm(target)
+    is_nearest = value - lower <= most_digits(value) * size
     is_spent = (stop == Status.MAX_ATOMS) | (stop == Status.MAX_STEPS) & (steps >= max_atoms)
     is_spent |= is_polished & (active.size == max_atoms) & (max_atoms <= target.size)
     is_settled = is_spent | is_nearest | (value - lower <= half_digits(value) * value)
@@ -275,7 +273,7 @@ def _certify(
         infeasible=tol is not None and lower > tol / unit,
         inconsistent=contradicts(domain, direction, frame.leave(point)),
     )
-    is_exact, is_nan = value <= _error_floor(target), jnp.isnan(solution.value)
+    is_exact, is_nan = value <= noise(value) * size, jnp.isnan(solution.value)
     at_vertex = is_polished & ~is_exact & (p != finite_exponent(p, target.size))
     optimises_weights = Traits.of(method).optimises_weights
     flags = (is_nan, is_exact, is_nearest & ~at_vertex, at_vertex)

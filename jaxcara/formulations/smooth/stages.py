@@ -23,6 +23,7 @@ from jaxcara.formulations.smooth.open_boxes import (
     may_be_unbounded,
 )
 from jaxcara.formulations.smooth.run import SmoothRun
+from jaxcara.iteration.corral import size_in_use
 from jaxcara.iteration.estimate import Estimate
 from jaxcara.iteration.iterate import iterate
 from jaxcara.iteration.problem import Problem, Tolerance
@@ -212,8 +213,7 @@ def _remeasured(problem: Problem, state: State) -> Estimate:
     (value, residual), direction = problem.evaluate(point), state.probe.gradient
     found = Estimate.of(problem, point, value, direction)
     gap = jnp.minimum(found.predicted_gap + square(residual - direction) / 2, value)
-    # The residual is rounded like the point, which has about unit size in the frame.
-    size = 1 + norm(point)
+    size = size_in_use(state.memory, state.active.weights) + norm(point)
     error = noise(point) * size * (norm(residual) + half_digits(point) * size)
     return found._replace(gap=jnp.maximum(gap, 0), predicted_gap=gap, gap_error=error)
 

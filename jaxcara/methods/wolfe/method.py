@@ -22,8 +22,9 @@ from jax import Array
 
 from jaxcara.capabilities import Record
 from jaxcara.core.active_set import ActiveSet
+from jaxcara.core.numerics import FAR, divide
 from jaxcara.core.stalling import Progress
-from jaxcara.iteration.corral import Corral
+from jaxcara.iteration.corral import Corral, margins
 from jaxcara.iteration.problem import Distance, Probe
 from jaxcara.iteration.protocol import Method, State, Stepping, Traits
 from jaxcara.methods.wolfe.merging import free_slots, merges
@@ -45,7 +46,7 @@ class _Memory(NamedTuple):
     corral: Corral
     cycle: Cycle  # how far the minor cycles have moved from w
     prices: Prices
-    kkt_error: Array  # the largest of `prices.products` in size
+    kkt_error: Array  # the largest of `prices.products`, scaled down for an atom far beyond `size`
     size: Array  # Σ wᵢ·‖vᵢ‖, which sets the size of rounding errors in x
     progress: Progress  # counts the major cycles in a row that gained no atom
 
@@ -68,7 +69,8 @@ class Wolfe(Method):
         prices, enters = memory.prices, running & memory.cycle.is_over & improves(state)
         entry = prices.entry._replace(at=atoms.at(prices.slot) & ~atoms.occupied & enters)
         atoms = atoms.store_at(entry.at, probe.atom, prices.slot)
-        products = jnp.where(entry.at, -probe.gap, prices.products)
+        margin = margins(entry.length, memory.size, jnp.sqrt(2 * probe.value))
+        products = jnp.where(entry.at, -probe.gap - margin, prices.products)
 
         # Find a and move towards it. The change is a − w once that arrives, and zero until then.
         pivot = memory.corral.pivot(memory.cycle, atoms.weights, products, entry, running)
@@ -78,7 +80,9 @@ class Wolfe(Method):
         probe, prices = price(problem, state, atoms, pivot, running)
 
         atoms, probe, progress = undone_if_worse(problem, state, atoms, probe, prices, pivot)
-        kkt_error, size = largest(prices.products), dot(atoms.weights, pivot.factor.lengths)
+        lengths = pivot.factor.lengths
+        kkt_error = largest(prices.products * jnp.minimum(divide(FAR * memory.size, lengths), 1))
+        size = dot(atoms.weights, lengths)
         memory = _Memory(pivot.factor, pivot.cycle, prices, kkt_error, size, progress)
         state = State(atoms, probe, memory=memory)
         return state._replace(status=status_of(problem, state))
@@ -105,7 +109,7 @@ class Wolfe(Method):
 
     def finish(self, problem: Distance, state: State) -> State:
         corral = state.memory.corral
-        atoms, residual = refined(problem, state.active, corral)
+        atoms, residual = refined(problem, state.active, corral, state.memory.size)
         probe = state.probe._replace(gradient=residual)
         if not problem.needs_atoms:
             return State(atoms, probe, state.status)

@@ -13,11 +13,11 @@ from jaxcara.core import accuracy
 from jaxcara.core.active_set import ActiveSet
 from jaxcara.core.batching import when
 from jaxcara.core.numerics import select
-from jaxcara.iteration.corral import length_of
+from jaxcara.iteration.corral import length_of, margins
 from jaxcara.iteration.problem import Distance, Probe
 from jaxcara.iteration.protocol import State
 from jaxcara.primitives.factor import Entry, Pivot
-from jaxcara.primitives.reductions import argmin, dot, square
+from jaxcara.primitives.reductions import argmin, dot, largest, square
 
 _TRUST_FACTOR = 8  # Trust a value or gap from the Gram matrix if it is this many times its error.
 _SHORTEST_EDGE = 1 / 16  # Likewise an edge, if its square is this share of the vertex's square.
@@ -76,6 +76,7 @@ def _measure(
     slot, entry, edge, _ = _edge_to(problem, atoms, probe.atom)
     change, edge = select(retries, (pivot.change, move), (entry.change, edge))
     products, overlaps = (domain.inner(atoms.atoms, atoms.occupied, x) for x in (residual, edge))
+    products -= margins(pivot.factor.lengths, before.memory.size, jnp.sqrt(2 * probe.value))
     products = jnp.where(atoms.occupied, products - dot(atoms.weights, products), 0)
     entry = entry._replace(change=change, products=overlaps, square=square(edge), is_retry=retries)
     return probe, Prices(products, slot, entry, None if problem.gram is None else jnp.array(True))
@@ -95,7 +96,7 @@ def _estimate(problem: Distance, before: State, atoms: ActiveSet) -> tuple[Probe
     overlaps = problem.gram[atom, atoms.atoms] - problem.gram[anchor, atoms.atoms]
     products = jnp.where(atoms.occupied, products - level, 0)
 
-    error = accuracy.jitter(size) * size**2
+    error = accuracy.jitter(size) * size * jnp.maximum(size, largest(before.memory.corral.lengths))
     optimistic = probe._replace(value=probe.value - error, gap=probe.gap - error)
     trusted = jnp.minimum(probe.value, probe.gap) > _TRUST_FACTOR * error
     trusted &= entry.square > _SHORTEST_EDGE * entry.length**2

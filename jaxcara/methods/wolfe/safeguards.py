@@ -8,7 +8,7 @@ from jaxcara.core.active_set import ActiveSet
 from jaxcara.core.numerics import epsilon, select
 from jaxcara.core.stalling import Progress
 from jaxcara.core.status import RUNNING, Status, first_status
-from jaxcara.iteration.corral import Corral, positive
+from jaxcara.iteration.corral import Corral, margins, positive
 from jaxcara.iteration.problem import Distance, Probe
 from jaxcara.iteration.protocol import State
 from jaxcara.methods.wolfe.merging import merges
@@ -71,11 +71,14 @@ def cycle_status(is_over: Array, stalled: Array, is_full: Array | bool) -> Array
     return first_status((~is_over, RUNNING), (stalled, Status.STALLED), (is_full, Status.MAX_ATOMS))
 
 
-def refined(problem: Distance, atoms: ActiveSet, corral: Corral) -> tuple[ActiveSet, Array]:
+def refined(
+    problem: Distance, atoms: ActiveSet, corral: Corral, size: Array
+) -> tuple[ActiveSet, Array]:
     """The atoms and r after a Newton step on the true residual, which the updates drift from."""
     domain = problem.domain
     residual = domain.combine(atoms.atoms, atoms.weights) - problem.target
-    error = corral.project(domain.inner(atoms.atoms, corral.members, residual))
+    margin = margins(corral.lengths, size, jnp.sqrt(square(residual)))
+    error = corral.project(domain.inner(atoms.atoms, corral.members, residual) - margin)
     normal = residual - domain.combine(atoms.atoms, error)
 
     feasible = atoms.weights - error > -accuracy.rounding(error) / 2
