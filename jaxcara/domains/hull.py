@@ -85,7 +85,9 @@ class ConvexHull(CompactDomain):
         self, active: ActiveSet, gradient: Array, slack: Array
     ) -> tuple[ActiveSet, Array]:
         scores = matmul(self.points, gradient)
-        weights = jnp.zeros_like(scores).at[active.atoms].add(active.weights)
+        weights = (
+            jnp.zeros_like(scores).at[active.atoms].add(active.weights, wrap_negative_indices=False)
+        )
         everything = ActiveSet(jnp.arange(self.num_vertices), weights)
         return everything, everything.occupied | (scores <= scores[argmin(scores)] + slack)
 

@@ -117,9 +117,9 @@ def margins(lengths: Array, size: Array, slope: Array) -> Array:
     """How far above the others an atom's product with the gradient is to be kept.
 
     At the optimum those products are equal. But an atom that is far longer than the others has a
-    far larger rounding error in its product. If that came out negative, the oracle would return this
-    atom for ever, and never a short one that improves. So such an atom gets a little more weight,
-    which lifts its product clear of its rounding, and moves the point by only rounding.
+    far larger rounding error in its product. If that came out negative, the oracle would return
+    this atom for ever, and never a short one that improves. So it gets a little more weight, which
+    lifts its product clear of its rounding, and moves the point by only rounding.
 
     Args:
         lengths: The norms of some atoms.

@@ -61,14 +61,19 @@ class Estimate(NamedTuple):
         gradient: Array,
         predicted: Array | None = None,
         atom: Any = None,
+        errors: Array | None = None,
     ) -> "Estimate":
-        """The estimate of an evaluated point. This calls the oracle unless the `atom` is known."""
+        """The estimate of an evaluated point. This calls the oracle unless the `atom` is known.
+
+        `errors` are the rounding errors that a prediction has added to the gradient's entries.
+        """
         predicted = gradient if predicted is None else predicted
         atom = problem.atom_for(point, predicted) if atom is None else atom
         vertex = problem.domain.vertex(atom).astype(point.dtype)
         gap, sizes = dot(predicted, point - vertex), jnp.abs(point) + jnp.abs(vertex)
         slopes = jnp.where(sizes == 0, 0, jnp.maximum(jnp.abs(gradient), jnp.abs(predicted)))
-        figures = jnp.maximum(gap, 0), predicted, gap, dot(slopes, sizes), jnp.zeros_like(gap)
+        error = jnp.zeros_like(gap) if errors is None else dot(errors, sizes)
+        figures = jnp.maximum(gap, 0), predicted, gap, dot(slopes, sizes), error
         return cls(point, value, gradient, atom, *figures, point, jnp.zeros_like(point))
 
     @classmethod

@@ -78,7 +78,9 @@ def cold_start(problem: Problem, method: Method, like: Array, capacity: int) -> 
     atom = domain.nearest_atom(towards) if problem.masked is None else problem.best_atom(-towards)
     if problem.box_centre is not None:
         atom = problem.made_finite(atom, problem.frame.enter(problem.box_centre))
-    return ActiveSet.of(atom, capacity, like.dtype), domain.vertex(atom).astype(like.dtype)
+    # A method finds its first point in this way too, so XLA evaluates the objective there once.
+    active = ActiveSet.of(atom, capacity, like.dtype)
+    return active, domain.combine(active.atoms, active.weights)
 
 
 def warm_start(

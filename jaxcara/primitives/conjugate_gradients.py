@@ -110,7 +110,7 @@ def conjugate_gradients(
 
     def step(now: _State, running: Array) -> _State:
         found, directions, products = now.found, now.directions, now.products
-        used = jnp.arange(len(directions)) <= found.steps
+        used = (jnp.arange(len(directions)) <= found.steps) & running
         scale = power_of_two(largest(now.preconditioned))
         coordinates = lambda rows, vector: row_products(rows, None, used, vector)
 
@@ -138,7 +138,7 @@ def conjugate_gradients(
         directions, products = store(directions, p), store(products, product)
 
         # A member that is not running takes a step of zero.
-        coefficients = row_products(directions, None, used & running, now.residual)
+        coefficients = row_products(directions, None, used, now.residual)
         last = found.last + combine_rows(directions, None, coefficients)
         residual = now.residual - combine_rows(products, None, coefficients)
         residual, preconditioned, new_rho = measured(residual)

@@ -10,13 +10,14 @@ slows the method down. But a step can cost one product with H for each atom.
 
 from typing import Any, Self
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcara.core.accuracy import beyond_all_digits, noise
+from jaxcara.core.accuracy import beyond_all_digits
 from jaxcara.core.active_set import ActiveSet
-from jaxcara.core.numerics import divide, epsilon
-from jaxcara.iteration.corral import Corral, positive
+from jaxcara.core.numerics import FAR, divide, epsilon
+from jaxcara.iteration.corral import Corral, margins, positive
 from jaxcara.iteration.problem import Problem
 from jaxcara.iteration.projecting import interior
 from jaxcara.methods.active_set_newton.working_face import (
@@ -26,7 +27,7 @@ from jaxcara.methods.active_set_newton.working_face import (
     WorkingFace,
 )
 from jaxcara.primitives.conjugate_gradients import conjugate_gradients
-from jaxcara.primitives.reductions import argmin, dot, largest, total
+from jaxcara.primitives.reductions import argmin, dot, largest, norm, total
 from jaxcara.primitives.slots import find_slot
 
 _INEXACT_PRODUCTS = 12  # The most products with H in an inexact, preconditioned Newton step.
@@ -67,7 +68,7 @@ class AtomFace(WorkingFace):
     def newton_direction(
         self, problem: Problem, gradient: Array, wanted: Array, is_inexact: Array
     ) -> Direction:
-        hessian, slopes = problem.hessian(self.point(problem)), self.inner(problem, gradient)
+        hessian, slopes = problem.hessian(self.point(problem)), self._slopes(problem, gradient)
         is_inexact &= self._is_factored
         # In exact arithmetic one product for each atom is enough. The rest allow for rounding.
         most = min(2 * len(slopes) + 8, MAX_PRODUCTS)
@@ -88,8 +89,9 @@ class AtomFace(WorkingFace):
         change, is_ray = self._balanced(problem, change), is_ray | is_huge
         longest = jnp.min(self._limits(change))
         length = jnp.where(is_ray & (longest < jnp.inf), longest, 1)
-        error = noise(change) * solved.curvature * largest(change)
-        return Direction(change, self.point(problem, change), length, is_ray, error, solved.steps)
+        both = jnp.stack([change, jnp.abs(change)])
+        vector, scrambled = jax.vmap(lambda change: self.point(problem, change))(both)
+        return Direction(change, vector, length, is_ray, scrambled, solved.steps)
 
     def along(self, problem: Problem, direction: Direction, length: Array) -> tuple[Array, Array]:
         limits = self._limits(direction.change)
@@ -103,17 +105,29 @@ class AtomFace(WorkingFace):
     def _is_factored(self) -> Any:
         return False
 
+    def _slopes(self, problem: Problem, gradient: Array) -> Array:
+        return self.inner(problem, gradient)
+
+    def _metric(self, problem: Problem) -> Array:
+        """The diagonal preconditioner: about 1/curvature for each atom, and zero in a free slot."""
+        return self.active.occupied.astype(self.variables.dtype)
+
     def _precondition(
         self, problem: Problem, residual: Array, is_inexact: Array
     ) -> tuple[Array, Array]:
         # One projection leaves the rounding error of a large mean, which the second removes.
-        residual = self._balanced(problem, residual)
-        return residual, self._balanced(problem, residual)
+        shares = self._shares(problem)
+        residual = jnp.where(shares > 0, residual - dot(shares, residual), 0)
+        return residual, self._balanced(problem, shares * residual)
 
     def _balanced(self, problem: Problem, change: Array) -> Array:
         """The projection of a change of weights onto those with Σδ = 0."""
-        used = self.active.occupied
-        return jnp.where(used, change - total(change) / self.size, 0)
+        shares = self._shares(problem)
+        return jnp.where(shares > 0, change - shares * total(change), 0)
+
+    def _shares(self, problem: Problem) -> Array:
+        metric = self._metric(problem)
+        return metric / total(metric)
 
     def _limits(self, change: Array) -> Array:
         """The ratio test: for each weight, the length of step at which it reaches zero."""
@@ -159,10 +173,8 @@ class FactoredFace(AtomFace):
         self, problem: Problem, gradient: Array, wanted: Array, is_inexact: Array
     ) -> Direction:
         direction = super().newton_direction(problem, gradient, wanted, is_inexact)
-        # The preconditioned curvature is that of H. That of A H Aᵀ has two vertices' lengths more.
-        lengths = jnp.where(is_inexact & self._is_factored, largest(self.corral.lengths), 1)
         length = jnp.minimum(direction.length, jnp.min(self._limits(direction.change)))
-        return direction._replace(length=length, error=lengths**2 * direction.error)
+        return direction._replace(length=length)
 
     def along(self, problem: Problem, direction: Direction, length: Array) -> tuple[Array, Array]:
         limits = self._limits(direction.change)
@@ -178,6 +190,18 @@ class FactoredFace(AtomFace):
     @property
     def _is_factored(self) -> Array:
         return jnp.all(self.corral.members == self.active.occupied)
+
+    @property
+    def _mean_length(self) -> Array:
+        return dot(self.active.weights, self.corral.lengths)
+
+    def _slopes(self, problem: Problem, gradient: Array) -> Array:
+        margin = margins(self.corral.lengths, self._mean_length, norm(gradient))
+        return super()._slopes(problem, gradient) - margin
+
+    def _metric(self, problem: Problem) -> Array:
+        shortness = jnp.minimum(divide(FAR * self._mean_length, self.corral.lengths, 1), 1)
+        return super()._metric(problem) * shortness**2
 
     def _precondition(
         self, problem: Problem, residual: Array, is_inexact: Array
@@ -218,19 +242,8 @@ class SimplexFace(AtomFace):
         weights = jnp.where(problem.entropic, grown, self._added(change, limits <= length))
         return weights / total(weights), jnp.min(limits)
 
-    def _precondition(
-        self, problem: Problem, residual: Array, is_inexact: Array
-    ) -> tuple[Array, Array]:
-        metric = self._metric(problem)
-        residual = jnp.where(metric > 0, residual - dot(metric, residual) / total(metric), 0)
-        return residual, self._balanced(problem, metric * residual)
-
-    def _balanced(self, problem: Problem, change: Array) -> Array:
-        metric = self._metric(problem)
-        return change - metric * (total(change) / total(metric))
-
     def _metric(self, problem: Problem) -> Array:
-        ones = self.active.occupied.astype(self.variables.dtype)
-        return (
-            ones if problem.entropic is None else jnp.where(problem.entropic, self.variables, ones)
-        )
+        ones = super()._metric(problem)
+        if problem.entropic is None:
+            return ones
+        return jnp.where(problem.entropic, self.variables, ones)

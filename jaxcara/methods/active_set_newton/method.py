@@ -21,6 +21,7 @@ Reference:
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -48,7 +49,7 @@ class NewtonStep(NamedTuple):
         start: x if the step `has_converged`, and otherwise the new point.
         vector: d if the step `has_converged`, and otherwise zero.
         predicted: g + Hd if the step `has_converged`, and otherwise `gradient`.
-        error: The rounding error that the product Hd adds to a gap.
+        errors: The rounding error of each entry of Hd if it `has_converged`, and otherwise zero.
         suboptimality: How far f at the new point may be above f(x + d).
         has_converged: Whether d fits in the face, and is so short that the quadratic model holds.
         products: The number of products with H in this and all earlier linear solves.
@@ -59,7 +60,7 @@ class NewtonStep(NamedTuple):
     start: Array
     vector: Array
     predicted: Array
-    error: Array
+    errors: Array
     suboptimality: Array
     has_converged: Array
     products: Array
@@ -69,7 +70,7 @@ class NewtonStep(NamedTuple):
         """A step of zero from a probe's point. It stands for a member that never runs."""
         point, value, gradient = probe[:3]
         zero, zeros, no = jnp.zeros_like(value), jnp.zeros_like(point), jnp.array(False)
-        return cls(value, gradient, point, zeros, gradient, zero, zero, no, jnp.int32(0))
+        return cls(value, gradient, point, zeros, gradient, zeros, zero, no, jnp.int32(0))
 
 
 class NewtonState(NamedTuple):
@@ -105,11 +106,10 @@ def major_iteration(
     is_inexact = has_grown & (now.progress.idle == 0)
     face, step = minimise_on_face(problem, face, now.step, running, is_inexact, minor_steps)
 
-    estimate = Estimate.of(problem, face.point(problem), step.value, step.gradient, step.predicted)
-    gap = estimate.gap + step.suboptimality + step.error
-    estimate = estimate._replace(
-        gap=gap, gap_error=step.error, step_start=step.start, step=step.vector
-    )
+    evaluation = (step.value, step.gradient, step.predicted)
+    estimate = Estimate.of(problem, face.point(problem), *evaluation, errors=step.errors)
+    gap = estimate.gap + step.suboptimality + estimate.gap_error
+    estimate = estimate._replace(gap=gap, step_start=step.start, step=step.vector)
 
     # Until the atoms span the optimal face, f can fall by less than its rounding. So a face that
     # is larger than any before it counts as progress too. `Progress` counts falls, hence the minus.
@@ -120,12 +120,10 @@ def major_iteration(
     # Longer runs have longer plateaus, so the patience grows.
     is_slow = progress.is_slow(face.patience + now.iterations // 4)
     # The error of Hd is in proportion to d. If it could hide a large gap, go on while that helps.
-    error_has_settled = (
-        now.step.has_converged & now.estimate.is_optimal & (step.error >= now.step.error / 2)
-    )
-    is_confirmed = estimate.has_reliable_gap(
-        estimate.gap_terms
-    ) | error_has_settled & progress.is_slow(0)
+    was_optimal = now.step.has_converged & now.estimate.is_optimal
+    error_has_settled = was_optimal & (estimate.gap_error >= now.estimate.gap_error / 2)
+    is_confirmed = estimate.has_reliable_gap(estimate.gap_terms)
+    is_confirmed |= error_has_settled & progress.is_slow(0)
     # A method never claims SUCCESS. At the optimum it stalls, and the certificate decides.
     status = first_status(
         (~jnp.isfinite(value), Status.INVALID_INPUT),
@@ -145,7 +143,14 @@ def minimise_on_face(
         face, point = now.face, now.face.point(problem)
         value, gradient = now.step.value, now.step.gradient
         direction = face.newton_direction(problem, gradient, running, is_inexact)
-        start = _Trial(jnp.zeros_like(value), face.variables, value, gradient, gradient)
+        start = _Trial(
+            jnp.zeros_like(value),
+            face.variables,
+            value,
+            gradient,
+            gradient,
+            jnp.zeros_like(gradient),
+        )
         trial, longest = _line_search(problem, face, start, direction, running)
 
         # The decrement −⟨g, d⟩ is twice the decrease that the model promises.
@@ -162,7 +167,7 @@ def minimise_on_face(
             start=jnp.where(has_converged, point, face.point(problem, trial.variables)),
             vector=jnp.where(has_converged, direction.vector, 0),
             predicted=jnp.where(has_converged, trial.predicted, trial.gradient),
-            error=jnp.where(has_converged, direction.error, 0),
+            errors=jnp.where(has_converged, trial.errors, 0),
             suboptimality=jnp.where(has_converged, jnp.abs(1 - trial.length) * decrement + rise, 0),
             has_converged=has_converged,
             products=now.step.products + direction.products,
@@ -189,6 +194,7 @@ class _Trial(NamedTuple):
     value: Array
     gradient: Array
     predicted: Array  # g + Hd
+    errors: Array  # the rounding errors of Hd
 
 
 class _Search(NamedTuple):
@@ -218,9 +224,9 @@ def _line_search(
         value, gradient = problem.evaluate(point)
         # The step was solved with the Hessian at its start. This takes the one at its end, so that
         # any error of the quadratic model appears in the gap.
-        trial = _Trial(
-            length, variables, value, gradient, start.gradient + problem.hessian(point)(d)
-        )
+        product, terms = jax.vmap(problem.hessian(point))(jnp.stack([d, direction.scrambled]))
+        errors = noise(d) * jnp.maximum(jnp.abs(product), jnp.abs(terms))
+        trial = _Trial(length, variables, value, gradient, start.gradient + product, errors)
 
         # If the step promises less than the rounding of f, its slopes are mostly rounding too.
         # Newton's own length is then the better guess, provided that H is the same at both ends.

@@ -11,8 +11,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcara.capabilities import Faces
-from jaxcara.core.accuracy import half_digits, noise, rounding
-from jaxcara.core.numerics import divide, select
+from jaxcara.core.accuracy import half_digits, rounding
+from jaxcara.core.numerics import divide, mixed_signs, select
 from jaxcara.iteration.estimate import Estimate
 from jaxcara.iteration.newton_system import face_of
 from jaxcara.iteration.problem import Problem
@@ -72,8 +72,8 @@ class ProjectedFace(WorkingFace):
         step = jnp.where(is_ray, solved.ray, shift + solved.solution)
         diameter = divide(2 * jnp.maximum(largest(self.x), self.extent), largest(step), 1)
         length = jnp.where(is_ray, diameter, jnp.minimum(diameter, 1))
-        error = noise(step) * solved.curvature * largest(step) * self.extent
-        return Direction(step, step, length, jnp.asarray(is_ray), error, solved.steps)
+        scrambled = mixed_signs(step) * step
+        return Direction(step, step, length, jnp.asarray(is_ray), scrambled, solved.steps)
 
     def along(self, problem: Problem, direction: Direction, length: Array) -> tuple[Array, Array]:
         step = length * direction.vector

@@ -20,7 +20,8 @@ class Direction(NamedTuple):
         vector: The step d, as a change of the point.
         length: The first multiple of it to try.
         is_ray: Whether the Hessian is singular, and d is a descent direction of zero curvature.
-        error: The rounding error that the product Hd adds to a gap.
+        scrambled: The same for `change` with other signs. Little cancels in its product with H, so
+            that shows the size of the terms in each entry of Hd.
         products: The number of products with the Hessian that the step took.
     """
 
@@ -28,7 +29,7 @@ class Direction(NamedTuple):
     vector: Array
     length: Array
     is_ray: Array
-    error: Array
+    scrambled: Array
     products: Array
 
 

@@ -22,7 +22,6 @@ from jax import Array
 
 from jaxcara.capabilities import Record
 from jaxcara.core.active_set import ActiveSet
-from jaxcara.core.numerics import FAR, divide
 from jaxcara.core.stalling import Progress
 from jaxcara.iteration.corral import Corral, margins
 from jaxcara.iteration.problem import Distance, Probe
@@ -46,8 +45,9 @@ class _Memory(NamedTuple):
     corral: Corral
     cycle: Cycle  # how far the minor cycles have moved from w
     prices: Prices
-    kkt_error: Array  # the largest of `prices.products`, scaled down for an atom far beyond `size`
+    kkt_error: Array  # the most by which a product is in error, beyond twice its margin
     size: Array  # Σ wᵢ·‖vᵢ‖, which sets the size of rounding errors in x
+    distance: Array  # ‖r‖
     progress: Progress  # counts the major cycles in a row that gained no atom
 
     def scale(self, problem: Distance) -> Array:
@@ -69,8 +69,7 @@ class Wolfe(Method):
         prices, enters = memory.prices, running & memory.cycle.is_over & improves(state)
         entry = prices.entry._replace(at=atoms.at(prices.slot) & ~atoms.occupied & enters)
         atoms = atoms.store_at(entry.at, probe.atom, prices.slot)
-        margin = margins(entry.length, memory.size, jnp.sqrt(2 * probe.value))
-        products = jnp.where(entry.at, -probe.gap - margin, prices.products)
+        products = jnp.where(entry.at, prices.products - probe.gap, prices.products)
 
         # Find a and move towards it. The change is a − w once that arrives, and zero until then.
         pivot = memory.corral.pivot(memory.cycle, atoms.weights, products, entry, running)
@@ -80,10 +79,14 @@ class Wolfe(Method):
         probe, prices = price(problem, state, atoms, pivot, running)
 
         atoms, probe, progress = undone_if_worse(problem, state, atoms, probe, prices, pivot)
-        lengths = pivot.factor.lengths
-        kkt_error = largest(prices.products * jnp.minimum(divide(FAR * memory.size, lengths), 1))
-        size = dot(atoms.weights, lengths)
-        memory = _Memory(pivot.factor, pivot.cycle, prices, kkt_error, size, progress)
+        size, distance = dot(atoms.weights, pivot.factor.lengths), jnp.sqrt(2 * probe.value)
+
+        # Aim each product at its margin. A free slot's is that of the oracle's atom.
+        lengths = jnp.where(atoms.occupied, pivot.factor.lengths, prices.entry.length)
+        margin = margins(lengths, size, distance)
+        kkt_error = largest(jnp.maximum(jnp.abs(prices.products) - 2 * margin, 0))
+        prices = prices._replace(products=prices.products - margin)
+        memory = _Memory(pivot.factor, pivot.cycle, prices, kkt_error, size, distance, progress)
         state = State(atoms, probe, memory=memory)
         return state._replace(status=status_of(problem, state))
 
@@ -104,12 +107,13 @@ class Wolfe(Method):
         point, unknown = problem.target + residual, jnp.full((), jnp.inf, residual.dtype)
         probe = Probe(point, value=unknown, gradient=residual, atom=atoms.atom(0), gap=unknown)
         prices, size = Prices.none(problem, atoms.weights), dot(atoms.weights, corral.lengths)
-        memory = _Memory(corral, cycle, prices, unknown, size, Progress.start())
+        memory = _Memory(corral, cycle, prices, unknown, size, unknown, Progress.start())
         return State(atoms, probe, memory=memory)
 
     def finish(self, problem: Distance, state: State) -> State:
         corral = state.memory.corral
-        atoms, residual = refined(problem, state.active, corral, state.memory.size)
+        margin = margins(corral.lengths, state.memory.size, state.memory.distance)
+        atoms, residual = refined(problem, state.active, corral, margin)
         probe = state.probe._replace(gradient=residual)
         if not problem.needs_atoms:
             return State(atoms, probe, state.status)

@@ -13,7 +13,7 @@ from jaxcara.core import accuracy
 from jaxcara.core.active_set import ActiveSet
 from jaxcara.core.batching import when
 from jaxcara.core.numerics import select
-from jaxcara.iteration.corral import length_of, margins
+from jaxcara.iteration.corral import length_of
 from jaxcara.iteration.problem import Distance, Probe
 from jaxcara.iteration.protocol import State
 from jaxcara.primitives.factor import Entry, Pivot
@@ -27,7 +27,8 @@ class Prices(NamedTuple):
     """What the next pivot needs to know about the residual, beside the probe.
 
     Attributes:
-        products: ⟨r, vᵢ − x⟩ for each atom. All are zero at the nearest point of the affine hull.
+        products: ⟨r, vᵢ − x⟩ for each atom, from which the step subtracts its margin. All are zero
+            at the nearest point of the affine hull.
         slot: The first slot of least weight. The oracle's atom can enter only if that slot is free.
         entry: That atom, as it would enter. Its mask `at` is `None` until the pivot decides that.
         is_measured: Whether the probe's gradient is r. If not, its value and gap come from the Gram
@@ -76,7 +77,6 @@ def _measure(
     slot, entry, edge, _ = _edge_to(problem, atoms, probe.atom)
     change, edge = select(retries, (pivot.change, move), (entry.change, edge))
     products, overlaps = (domain.inner(atoms.atoms, atoms.occupied, x) for x in (residual, edge))
-    products -= margins(pivot.factor.lengths, before.memory.size, jnp.sqrt(2 * probe.value))
     products = jnp.where(atoms.occupied, products - dot(atoms.weights, products), 0)
     entry = entry._replace(change=change, products=overlaps, square=square(edge), is_retry=retries)
     return probe, Prices(products, slot, entry, None if problem.gram is None else jnp.array(True))

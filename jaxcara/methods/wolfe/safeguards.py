@@ -8,7 +8,7 @@ from jaxcara.core.active_set import ActiveSet
 from jaxcara.core.numerics import epsilon, select
 from jaxcara.core.stalling import Progress
 from jaxcara.core.status import RUNNING, Status, first_status
-from jaxcara.iteration.corral import Corral, margins, positive
+from jaxcara.iteration.corral import Corral, positive
 from jaxcara.iteration.problem import Distance, Probe
 from jaxcara.iteration.protocol import State
 from jaxcara.methods.wolfe.merging import merges
@@ -29,7 +29,9 @@ def undone_if_worse(
     old, scale = before.probe, before.memory.scale(problem)
     # The error of ½‖r‖² is about ε·scale·‖r‖ if r was measured, and ε·scale² if it was estimated.
     both_measured = problem.gram is None or prices.is_measured & before.memory.prices.is_measured
-    error = accuracy.rounding(scale) * scale * jnp.where(both_measured, jnp.sqrt(old.value), scale)
+    error = (
+        accuracy.rounding(scale) * scale * jnp.where(both_measured, before.memory.distance, scale)
+    )
     is_kept = new.value <= old.value + error
 
     slot = before.memory.prices.slot
@@ -50,13 +52,13 @@ def undone_if_worse(
 def improves(state: State) -> Array:
     """Whether the gap of the oracle's atom is more than the error in the products explains."""
     probe, memory = state.probe, state.memory
-    rounding_error = epsilon(memory.size) * memory.size * jnp.sqrt(2 * probe.value)
+    rounding_error = epsilon(memory.size) * memory.size * memory.distance
     return probe.gap > 2 * memory.kkt_error + rounding_error
 
 
 def status_of(problem: Distance, state: State) -> Array:
     """The method stalls if r is rounding error, or is normal to the corral and no atom improves."""
-    memory, distance = state.memory, jnp.sqrt(2 * state.probe.value)
+    memory, distance = state.memory, state.memory.distance
     is_normal = memory.kkt_error <= accuracy.jitter(distance) * memory.size * distance
     if memory.prices.is_measured is not None:
         is_normal &= memory.prices.is_measured
@@ -72,13 +74,12 @@ def cycle_status(is_over: Array, stalled: Array, is_full: Array | bool) -> Array
 
 
 def refined(
-    problem: Distance, atoms: ActiveSet, corral: Corral, size: Array
+    problem: Distance, atoms: ActiveSet, corral: Corral, margins: Array
 ) -> tuple[ActiveSet, Array]:
     """The atoms and r after a Newton step on the true residual, which the updates drift from."""
     domain = problem.domain
     residual = domain.combine(atoms.atoms, atoms.weights) - problem.target
-    margin = margins(corral.lengths, size, jnp.sqrt(square(residual)))
-    error = corral.project(domain.inner(atoms.atoms, corral.members, residual) - margin)
+    error = corral.project(domain.inner(atoms.atoms, corral.members, residual) - margins)
     normal = residual - domain.combine(atoms.atoms, error)
 
     feasible = atoms.weights - error > -accuracy.rounding(error) / 2

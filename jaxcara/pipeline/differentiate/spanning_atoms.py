@@ -45,7 +45,7 @@ def spanning_atoms(build: Any, *inputs: Any, corral: Any) -> Span:
 class _Ties(NamedTuple):
     """The rows of a table that may tie with a minimiser's atoms."""
 
-    is_held: Array  # a mask of the rows that the point combines
+    weights: Array  # that of each row in the point
     is_close: Array  # a mask of the other rows whose product with the gradient is nearly least
     point: Array
     gradient: Array
@@ -70,7 +70,7 @@ def _find_ties(*inputs: Any, build: Any, independent: bool) -> tuple[Span, _Ties
     # Independent atoms and ties are at most d + 1 together. Dependent atoms may fill their slots.
     needed = min(len(close), point.size + 1) + (0 if independent else active.capacity)
     wider = active.padded(max(needed, active.capacity))
-    ties = _Ties(everything.occupied, close, point, gradient, wanted)
+    ties = _Ties(everything.weights, close, point, gradient, wanted)
     return Span(wider, wider.occupied), ties, any_in_batch(wanted)
 
 
@@ -96,7 +96,7 @@ def _add_ties(span: Span, ties: _Ties, *inputs: Any, build: Any) -> Span:
     # A row ties if its product with the gradient is within that product's own rounding. Within the
     # span of the atoms the gradient is exact. Across it, the rounding of the point counts too.
     signs = jnp.stack([jnp.ones_like(point), mixed_signs(point)])
-    changes = jax.vmap(hessian)(signs * (abs(point)[None] + units))
+    changes = jax.vmap(hessian)(signs * (abs(point) + 2 * matmul(ties.weights, abs(table)))[None])
     gradient_error = 4 * units[0] * jnp.nan_to_num(jnp.max(abs(changes), axis=0), posinf=0)
     own_error = matmul(abs(edges), 2 * abs(gradient))
 
@@ -120,5 +120,5 @@ def _add_ties(span: Span, ties: _Ties, *inputs: Any, build: Any) -> Span:
             goes_on=offers[best],
         )
 
-    start = _Reduction(edges / units, ties.is_held, span, jnp.array(False), ties.wanted)
+    start = _Reduction(edges / units, ties.weights > 0, span, jnp.array(False), ties.wanted)
     return repeat(lambda now: now.goes_on, take, start, min(table.shape)).span
