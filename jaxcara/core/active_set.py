@@ -132,6 +132,14 @@ class ActiveSet(Module):
         return jax.tree.map(lambda leaf: jnp.pad(leaf, [extra] + [(0, 0)] * (leaf.ndim - 1)), self)
 
 
+class Span(NamedTuple):
+    """A point as a combination of atoms, a mask of those on its face, and perhaps their factor."""
+
+    active: ActiveSet
+    free: Array
+    corral: Any = None
+
+
 class Directory(NamedTuple):
     """The slot of every vertex, for a packed set of row indices that only grows.
 

@@ -5,7 +5,7 @@ function multiplies its first argument by, directly.
 """
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -47,6 +47,15 @@ def is_analytic(function: Closure) -> bool:
     """
     jaxpr = function.program.jaxpr
     return _is_analytic(jaxpr, {jaxpr.invars[0]})
+
+
+def has_derivative(function: Callable[[Array], Array], x: Array) -> bool:
+    """False if the function only selects by comparisons, or cannot be differentiated at all."""
+    try:
+        jaxpr = jax.make_jaxpr(lambda dx: jax.jvp(function, (x,), (dx,))[1])(x).jaxpr
+    except (NotImplementedError, TypeError, ValueError):  # as for a callback
+        return False
+    return any(jaxpr.outvars[0] in e.outvars for e, _ in _dependent(jaxpr, {jaxpr.invars[0]}))
 
 
 def _dependent(jaxpr: Any, moving: set[Any]) -> Iterator[tuple[Any, list[bool]]]:

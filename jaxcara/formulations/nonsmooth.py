@@ -8,18 +8,19 @@ from jax import Array
 
 from jaxcara.capabilities import Faces, Projection, Scaling
 from jaxcara.core.accuracy import half_digits, most_digits, noise
-from jaxcara.core.active_set import ActiveSet
+from jaxcara.core.active_set import ActiveSet, Span
 from jaxcara.core.batching import any_in_batch, may_be_true, run_stage
 from jaxcara.core.checks import as_size, require_type
 from jaxcara.core.implicit import solve_differentiably
 from jaxcara.core.loop import Outcome
 from jaxcara.core.module import static
-from jaxcara.core.numerics import detach, epsilon
+from jaxcara.core.numerics import detach, divide, epsilon
 from jaxcara.core.solution import Solution
 from jaxcara.core.status import has_ended
 from jaxcara.divergences import Euclidean
 from jaxcara.domains.base import Domain, Frame
 from jaxcara.domains.gaps import descent
+from jaxcara.iteration.augmented_lagrangian import AugmentedLagrangian
 from jaxcara.iteration.iterate import iterate
 from jaxcara.iteration.problem import Tolerance
 from jaxcara.iteration.protocol import Method, Traits
@@ -31,12 +32,13 @@ from jaxcara.pipeline.certify import Validity, contains, contradicts
 from jaxcara.pipeline.compression import specialised
 from jaxcara.pipeline.differentiate import finite
 from jaxcara.pipeline.differentiate.nonsmooth import differentiate_saddle
+from jaxcara.pipeline.differentiate.spanning_atoms import spanning_atoms
 from jaxcara.pipeline.driver import Options, Run, for_batch, stage, without_derivative_if
 from jaxcara.pipeline.multipliers import PrimalDualAnswer, polish_saddle
 from jaxcara.pipeline.prepare import view_for
 from jaxcara.pipeline.sizing import default_capacity
 from jaxcara.pipeline.start import cold_start, remember
-from jaxcara.primitives.reductions import dot
+from jaxcara.primitives.reductions import dot, largest
 
 _DEFAULT_ATOMS = 4096  # The methods for these problems never drop an atom.
 _ROUGH_GAP = 1e-3  # A method with atoms stops for the polish at this share of its first gap.
@@ -96,6 +98,7 @@ class NonsmoothRun(Run):
     tolerance: Tolerance | None
     has_atoms: bool = static()
     max_steps: int = static()
+    span: Span | None = None  # Only the derivative fills this in.
 
     def problem(self, objective: Objective, domain: Domain) -> Saddle:
         frame = self.frame.usable()
@@ -205,12 +208,23 @@ def _is_small(problem: Saddle, point: Array, slope: Array, errors: Array, gap: A
 def refine(
     objective: Objective, domain: Domain, found: tuple[NonsmoothRun, Array]
 ) -> tuple[NonsmoothRun, Array]:
-    """The exact answer, since one that met a tolerance need not show the optimal face."""
+    """The exact answer, and atoms that span its face if they are needed."""
     run, is_valid = found
-    if run.tolerance is None:
-        return found
-    run = run.replace(tolerance=None)
-    return run.replace(answer=_polish(objective, domain, run, is_valid)), is_valid
+    if run.tolerance is not None:  # an answer that met a tolerance need not show the optimal face
+        run = run.replace(tolerance=None)
+        run = run.replace(answer=_polish(objective, domain, run, is_valid))
+    if run.answer.active is not None and not Faces.of(domain).project_locally:
+        run = run.replace(span=spanning_atoms(_posed, objective, domain, run, corral=None))
+    return run, is_valid
+
+
+def _posed(objective: Objective, domain: Domain, run: NonsmoothRun) -> Any:
+    """What `spanning_atoms` needs. The objective serves only to show the gradient's rounding."""
+    objective, domain, run = finite((objective, domain, run))
+    problem, (point, _, dual, _) = run.problem(objective, domain), run.answer.bracket
+    penalty = divide(largest(dual), largest(problem.image_rounding(point)) / epsilon(point), 1)
+    smooth = AugmentedLagrangian.of(problem, dual, penalty)
+    return domain, problem.frame, smooth, run.answer.active, problem.slope(point, dual)
 
 
 def exact_answer(
@@ -218,10 +232,8 @@ def exact_answer(
 ) -> tuple[Array, Array, Array]:
     """The point, value and dual point, as smooth functions of the input near an exact answer."""
     objective, domain, run = finite((objective, domain, run))
-    problem, on_atoms = run.problem(objective, domain), run.answer.active is not None
-    _, point, value, dual = differentiate_saddle(
-        domain, problem, run.answer, on_atoms and not Faces.of(domain).project_locally
-    )
+    problem = run.problem(objective, domain)
+    _, point, value, dual = differentiate_saddle(domain, problem, run.answer, run.span)
     return problem.frame.leave(point), value, dual
 
 

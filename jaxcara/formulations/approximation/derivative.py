@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcara.capabilities import Faces
-from jaxcara.core.active_set import ActiveSet
+from jaxcara.core.active_set import ActiveSet, Span
 from jaxcara.core.batching import any_in_batch, may_be_true, when
 from jaxcara.core.module import Module, static
 from jaxcara.core.numerics import detach, divide, dual_exponent
@@ -18,7 +18,7 @@ from jaxcara.iteration.problem import Distance
 from jaxcara.pipeline.differentiate import finite
 from jaxcara.pipeline.differentiate.nonsmooth import differentiate_saddle
 from jaxcara.pipeline.differentiate.smooth import differentiate, on_atoms
-from jaxcara.pipeline.differentiate.spanning_atoms import Span, spanning_atoms
+from jaxcara.pipeline.differentiate.spanning_atoms import spanning_atoms
 from jaxcara.pipeline.driver import stage, without_derivative_if
 from jaxcara.pipeline.multipliers import PrimalDualAnswer
 from jaxcara.pipeline.polish import Answer
@@ -105,7 +105,8 @@ def model(domain: Domain, target: Array, found: Found) -> dict[str, Array]:
         program = as_linear_program(view, loss.target, found.p)
         bracket = detach(program).examine(detach(on_hull), found.direction)
         answer = PrimalDualAnswer.rough(bracket, active)
-        weights, vertex, _, _ = differentiate_saddle(domain, program, answer, on_atoms=True)
+        span = Span(active, active.occupied)
+        weights, vertex, _, _ = differentiate_saddle(domain, program, answer, span)
         return vertex, vertex, weights
 
     if found.optimises_weights and found.is_nearest is not None:

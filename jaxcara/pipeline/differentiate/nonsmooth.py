@@ -12,6 +12,7 @@ from jax.tree_util import Partial
 
 from jaxcara.capabilities import Faces, Projection
 from jaxcara.capabilities.projection import project_euclidean
+from jaxcara.core.active_set import Span
 from jaxcara.core.numerics import detach, divide, epsilon
 from jaxcara.divergences import Euclidean
 from jaxcara.domains.base import Domain, Frame
@@ -36,22 +37,21 @@ class _Round(NamedTuple):
 
 
 def differentiate_saddle(
-    domain: Domain, problem: Saddle, answer: PrimalDualAnswer, on_atoms: bool
+    domain: Domain, problem: Saddle, answer: PrimalDualAnswer, span: Span | None
 ) -> tuple[Array, Array, Array, Array]:
     """The unknown, point, value and dual point, as functions of the problem's arrays.
 
     Args:
         domain: The domain, in its own coordinates.
-        problem: The problem, on a view of the domain if the unknown is `on_atoms`.
+        problem: The problem, on a view of the domain if there is a `span`.
         answer: Its solution.
-        on_atoms: Whether the unknown is the weights of the atoms, or else the point.
+        span: Atoms that span its face, whose weights are the unknown. With `None` it is the point.
     """
     fixed, (point, _, dual, _) = detach(problem), answer.bracket
     anchor = point
-    if on_atoms:
-        assert answer.active is not None
-        unknown, face = answer.active.weights, face_of_weights(answer.active.occupied)
-        to_point = Partial(_combined, problem.domain, track(problem.domain, answer.active.atoms))
+    if span is not None:
+        unknown, face = span.active.weights, face_of_weights(span.free)
+        to_point = Partial(_combined, problem.domain, track(problem.domain, span.active.atoms))
     else:
         slope = fixed.slope(point, dual)
         gap = descent(fixed.domain, point, slope, fixed.domain.best_atom(slope))

@@ -7,15 +7,14 @@ from jax import Array
 from jax.tree_util import Partial
 
 from jaxcara.capabilities import Faces
-from jaxcara.core.active_set import ActiveSet
+from jaxcara.core.active_set import ActiveSet, Span
 from jaxcara.core.numerics import select
 from jaxcara.domains.base import Domain, Frame
 from jaxcara.domains.views import track, view_of
 from jaxcara.iteration.corral import Corral
 from jaxcara.iteration.newton_system import Face, face_of
 from jaxcara.pipeline.differentiate.minimiser import minimiser
-from jaxcara.pipeline.differentiate.spanning_atoms import Span
-from jaxcara.pipeline.differentiate.tangents import on_tangents
+from jaxcara.pipeline.differentiate.tangents import may_be_curved, on_tangents
 from jaxcara.pipeline.polish import Answer
 from jaxcara.primitives.reductions import total
 
@@ -46,8 +45,8 @@ def differentiate(
         face = face.replace(gradient=gradient, gap=answer.estimate.predicted_gap)
         return minimiser(point, objective, face)
     view = view_of(domain, frame)
-    spanned = on_atoms(view, objective, *span, corral)[1:]
-    if not Faces.of(domain).strictly_convex_parts:
+    spanned = on_atoms(view, objective, span.active, span.free, span.corral or corral)[1:]
+    if not (Faces.of(domain).strictly_convex_parts or may_be_curved(domain, point)):
         return spanned
     assert answer.active is not None
     *curved, is_on_boundary = on_tangents(domain, view, frame, objective, answer.active, gradient)

@@ -14,11 +14,12 @@ from jax import Array
 from jax.tree_util import Partial
 
 from jaxcara.capabilities import Faces
-from jaxcara.core.accuracy import rounding
+from jaxcara.core.accuracy import half_digits, rounding
 from jaxcara.core.active_set import ActiveSet
 from jaxcara.core.module import Module
-from jaxcara.core.numerics import detach, divide, matmul
-from jaxcara.domains.base import Domain, Frame
+from jaxcara.core.numerics import detach, divide, matmul, mixed_signs
+from jaxcara.core.products import has_derivative
+from jaxcara.domains.base import CompactDomain, Domain, Frame
 from jaxcara.domains.views import track
 from jaxcara.iteration.newton_system import Face
 from jaxcara.pipeline.differentiate.minimiser import minimiser
@@ -55,15 +56,27 @@ class _Sliding(Module):
         return self.objective(self.place(unknown)) + cost
 
 
+def may_be_curved(domain: Domain, like: Array) -> bool:
+    """Whether the domain is a user's, and its oracle has a derivative in the direction."""
+    if domain.has_trusted_oracle or isinstance(domain, CompactDomain):
+        return False
+    return has_derivative(detach(domain).best_atom, like)
+
+
 def on_tangents(
     domain: Domain, view: Domain, frame: Frame, objective: Any, active: ActiveSet, gradient: Array
 ) -> tuple[Array, Array, Array]:
     """The point and value of the minimiser, and whether it is on the boundary, where this holds."""
-    parts = Faces.of(domain).strictly_convex_parts
     atoms = active.atoms.atom.reshape(active.capacity, -1)
-    again = jax.vmap(lambda note: _exposed(detach(parts), frame, note))(active.atoms.note)
-    matches = jnp.max(jnp.abs(again - atoms[:, None]), axis=2) <= rounding(atoms)
-    owned = matches & (jnp.cumsum(matches, axis=1) == 1)
+    if parts := Faces.of(domain).strictly_convex_parts:
+        again = jax.vmap(lambda note: _exposed(detach(parts), frame, note))(active.atoms.note)
+        matches = jnp.max(jnp.abs(again - atoms[:, None]), axis=2) <= rounding(atoms)
+        owned, is_curved = matches & (jnp.cumsum(matches, axis=1) == 1), jnp.array(True)
+    else:  # The whole domain is one such part, if its oracle's answer does slide.
+        parts, owned = (domain,), jnp.ones((active.capacity, 1), bool)
+        exposed = lambda direction: _exposed(detach(parts), frame, direction)
+        turn = norm(gradient) * mixed_signs(gradient)
+        is_curved = largest(jax.jvp(exposed, (gradient,), (turn,))[1]) > half_digits(gradient)
     masses = matmul(active.weights, owned.astype(atoms.dtype))
     weights = jnp.append(jnp.where(jnp.any(owned, axis=1), 0, active.weights), masses)
 
@@ -74,7 +87,7 @@ def on_tangents(
     face = Face(Partial(_onto_face, weights > 0), flat=True)
     unknown, value = minimiser(start, sliding, face)
     shift = matmul(weights, detach(vertices)) - matmul(active.weights, atoms)
-    return sliding.place(unknown), value, largest(shift) <= _MAX_SHIFT
+    return sliding.place(unknown), value, is_curved & (largest(shift) <= _MAX_SHIFT)
 
 
 def _exposed(parts: tuple[Domain, ...], frame: Frame, direction: Array) -> Array:

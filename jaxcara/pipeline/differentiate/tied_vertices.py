@@ -1,0 +1,83 @@
+"""The vertices that tie with a minimiser's atoms and add to their span, found by the oracle alone.
+
+All vertices of the optimal face have the same product with the gradient g. So for a small u that is
+normal to the span so far, the oracle's answers to g + u and g − u are the vertices of that face
+which lie furthest from the span, on either side. A minimiser lies inside its face, so if the span
+is not yet all of it, both answers leave the span. Each round adds one of them.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxcara.core.accuracy import rounding
+from jaxcara.core.active_set import ActiveSet, Span
+from jaxcara.core.batching import repeat
+from jaxcara.core.numerics import apply_times
+from jaxcara.domains.base import Domain
+from jaxcara.iteration.corral import Corral
+from jaxcara.primitives.conjugate_gradients import Operator
+from jaxcara.primitives.reductions import argmin, dot, norm
+
+_TILT = 4  # u is this many times the most that rounding could have changed g.
+_MAX_FAILURES = 3  # A random u may be almost normal to what is missing, so try this many in a row.
+_MAX_ATOMS, _MAX_NUMBERS = 512, 2**20  # Slots are added up to so many atoms, and numbers in them.
+
+
+class _Search(NamedTuple):
+    active: ActiveSet
+    corral: Corral  # Its members span the face so far. Those that were added have no weight.
+    rounds: Array
+    failures: Array
+
+
+def add_tied_vertices(
+    view: Domain, active: ActiveSet, corral: object, gradient: Array, hessian: Operator
+) -> Span:
+    """Atoms that span the face of a minimiser, with their factor.
+
+    Args:
+        view: The domain, in its frame.
+        active: The minimiser.
+        corral: The method's memory, which may be the factor of those atoms.
+        gradient: The gradient at the exact minimiser.
+        hessian: The product with the Hessian there.
+    """
+    point = view.combine(active.atoms, active.weights)
+    affordable = min(_MAX_ATOMS, _MAX_NUMBERS // max(point.size, 1))
+    most = min(point.size + 1, view.num_vertices or affordable, affordable)
+    active = active.padded(max(active.capacity, most))
+    corral, active = Corral.of(view, active, corral if isinstance(corral, Corral) else ())
+
+    def add_one(now: _Search, running: Array) -> _Search:
+        atoms, members = now.active.atoms, now.corral.members
+
+        def normal_part(x: Array) -> Array:
+            along = lambda x: view.combine(atoms, now.corral.project(view.inner(atoms, members, x)))
+            return apply_times(lambda x: x - along(x), x, 2)
+
+        # Draw u like the error of g, which comes from its own rounding and from that of the point.
+        key = jax.random.fold_in(jax.random.key(0), now.rounds)
+        own, of_point = jax.random.normal(key, (2, *point.shape), point.dtype)
+        error = own * gradient + jnp.nan_to_num(hessian(of_point), posinf=0, neginf=0)
+        g, u = jax.vmap(normal_part)(jnp.stack([gradient, _TILT * rounding(point) * error]))
+
+        def furthest(u: Array) -> tuple[object, Array]:
+            atom = view.best_atom(g + u)
+            vertex = view.vertex(atom).astype(point.dtype)
+            return atom, dot(u, point - vertex) > rounding(u) * norm(u) * norm(vertex - point)
+
+        found, leave_span = lax.map(furthest, jnp.stack([u, -u]))
+        slot = argmin(members)
+        enters = running & jnp.all(leave_span) & ~members[slot]
+        grown = now.active.store(slot, jax.tree.map(lambda pair: pair[0], found), enters)
+        corral, _ = now.corral.add(view, grown, slot, enters)
+        failures = jnp.where(enters & corral.members[slot], 0, now.failures + 1)
+        return _Search(grown, corral, now.rounds + 1, failures)
+
+    unfinished = lambda now: (now.failures < _MAX_FAILURES) & ~jnp.all(now.corral.members)
+    start = _Search(active, corral, rounds=jnp.int32(0), failures=jnp.int32(0))
+    last = repeat(unfinished, add_one, start, _MAX_FAILURES * active.capacity)
+    return Span(last.active, last.corral.members | last.active.occupied, last.corral)
