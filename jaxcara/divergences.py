@@ -14,7 +14,7 @@ from jax.scipy.special import xlogy
 from jaxcara.core.checks import as_floats, cast, require_type
 from jaxcara.core.closure import Closure
 from jaxcara.core.module import Module
-from jaxcara.core.numerics import detach, divide, middle_float, select
+from jaxcara.core.numerics import detach, divide, epsilon, middle_float, select
 from jaxcara.primitives.permutahedron import Kind, project, project_separable
 from jaxcara.primitives.simplex import onto_simplex, softmax
 
@@ -60,8 +60,9 @@ class Divergence(Module):
 
     def flatness(self, x: Array) -> Array:
         """1/φ''(x): how far x moves when its mirror image does."""
-        x = self.interior(x)
-        return divide(1, jax.jvp(self.mirror, (x,), (jnp.ones_like(x),))[1], 1)
+        curvature = jax.jvp(self.mirror, (self.interior(x),), (jnp.ones_like(x),))[1]
+        least = jnp.finfo(x.dtype).tiny / epsilon(x)  # A high power of x underflows.
+        return divide(1, jnp.where(x == 0, curvature, jnp.maximum(curvature, least)), 1)
 
     def interior(self, x: Array) -> Array:
         """x, nudged off any bound where φ' is infinite."""

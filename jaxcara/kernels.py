@@ -9,12 +9,14 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jaxcara.core.accuracy import most_digits
+from jaxcara.core.batching import any_in_batch
 from jaxcara.core.checks import as_floats, as_scalar, as_size, cast
 from jaxcara.core.closure import Closure
 from jaxcara.core.module import Module, static
-from jaxcara.core.numerics import detach, divide, matmul, two_sum
+from jaxcara.core.numerics import detach, divide, epsilon, matmul, two_sum
 from jaxcara.primitives.native import expects_kernels
-from jaxcara.primitives.reductions import all_finite
+from jaxcara.primitives.reductions import all_finite, largest
 
 __all__ = ["RBF", "Custom", "Kernel", "Linear", "Polynomial", "Precomputed", "Sigmoid"]
 
@@ -40,6 +42,10 @@ class Kernel(Module):
 
     def is_valid(self) -> Array:
         return all_finite(self)
+
+    def centre(self, x: Array) -> Array:
+        """What to subtract from the examples x, if the kernel `ignores_shifts`."""
+        return detach(jnp.mean(x, axis=0))
 
 
 class Linear(Kernel):
@@ -97,9 +103,39 @@ class RBF(_Scaled):
         self.gamma = _as_gamma(gamma)
 
     def __call__(self, x: Array, y: Array) -> Array:
-        weights = self._weights()
-        own = [jnp.sum(weights * rows * rows, axis=1) for rows in (x, y)]
-        return jnp.exp(matmul(2 * weights * x, y.T) - own[0][:, None] - own[1][None])
+        """Expanding the square makes it one matrix product, but that cancels for far examples."""
+        weights = jnp.broadcast_to(self._weights(), (1, x.shape[1]))
+        if min(len(x), len(y)) <= 1:  # There is no product to gain from.
+            return jnp.exp(-jnp.sum(weights[None] * (x[:, None] - y[None]) ** 2, axis=2))
+        own_x, own_y = (jnp.sum(weights * rows * rows, axis=1) for rows in (x, y))
+        expanded = lambda: jnp.exp(matmul(2 * weights * x, y.T) - own_x[:, None] - own_y[None])
+        by_differences = lambda: jnp.exp(-_squared_distances(x, y, weights[0]))
+        # If only one of two examples is far, they are far apart, and their similarity is zero.
+        cancels = any_in_batch(_is_far(own_x) & _is_far(own_y))
+        return lax.cond(cancels, by_differences, expanded)
+
+    def centre(self, x: Array) -> Array:
+        """The mean of far clusters is near none of them, and subtracting it would round them."""
+        mean = super().centre(x)
+        own = jnp.sum(detach(self._weights() * (x - mean[None]) ** 2), axis=1)
+        return jnp.where(_is_far(own), 0, mean)
+
+
+def _is_far(squares: Array) -> Array:
+    """Whether some squared length is so large that its rounding would show in an exponent."""
+    return epsilon(squares) * largest(detach(squares)) > most_digits(squares)
+
+
+def _squared_distances(x: Array, y: Array, weights: Array) -> Array:
+    """Sums over one feature after another, so that no array has three axes, even in a gradient."""
+
+    @jax.checkpoint
+    def add(total: Array, feature: tuple[Array, ...]) -> tuple[Array, None]:
+        of_x, of_y, weight = feature
+        return total + weight * (of_x[:, None] - of_y[None]) ** 2, None
+
+    zeros = jnp.zeros((len(x), len(y)), jnp.result_type(x, y, weights))
+    return lax.scan(add, zeros, (x.T, y.T, weights))[0]
 
 
 class Polynomial(_Scaled):

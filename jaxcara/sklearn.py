@@ -13,6 +13,7 @@ import jax
 import jax.experimental
 import numpy as np
 import scipy.sparse
+from scipy.spatial.distance import cdist
 from sklearn.base import BaseEstimator, ClassifierMixin
 from sklearn.exceptions import ConvergenceWarning, NotFittedError
 from sklearn.metrics.pairwise import pairwise_kernels
@@ -57,6 +58,8 @@ class _OneVsOne(ClassifierMixin, BaseEstimator):
 
     def predict(self, X: Any) -> np.ndarray:
         """The class with the most votes."""
+        if self.break_ties and self.decision_function_shape == "ovo":
+            raise ValueError("break_ties must be False when decision_function_shape is 'ovo'")
         scores = self._checked_scores(X)
         if len(self.classes_) == 2:
             return self.classes_[(scores[:, 0] > 0).astype(int)]
@@ -126,6 +129,13 @@ def _rows_of(X: Any, rows: np.ndarray) -> Any:
             return X
         X = X.toarray()
     return np.pad(X, ((0, 0), (0, _round_up(X.shape[1], 16) - X.shape[1])))
+
+
+def _are_far(rows: Any, others: Any, gamma: float) -> bool:
+    """Whether `pairwise_kernels`, which expands each squared distance, loses half its digits."""
+    if scipy.sparse.issparse(rows) or scipy.sparse.issparse(others):
+        return False
+    return gamma * np.einsum("ij,ij->i", others, others).max() > np.finfo(float).eps ** -0.5
 
 
 def _accept(model: Any) -> Any:
@@ -224,7 +234,7 @@ class NuSVC(_OneVsOne):
                 data = _rows_of(X, rows) if gram is None else gram[np.ix_(rows, rows)]
                 model = _accept(svm.nu_svm(data, labels, sample_weight=shares, **options))
                 np.add.at(coefficients[pair], rows, np.asarray(model.coefficients))
-                if self.probability:
+                if self._is_calibrated():
                     sigmoids.append(_calibrated(model, data, labels, shares, options, random))
                 solution = model.solution
                 fits.append((float(model.intercept), int(solution.steps), int(solution.status)))
@@ -234,7 +244,11 @@ class NuSVC(_OneVsOne):
         self._sigmoids = np.reshape(sigmoids, (-1, 2))
         return self
 
-    @available_if(lambda self: self.probability)
+    def _is_calibrated(self) -> bool:
+        """The default of `sklearn.svm.NuSVC` is the string "deprecated", which stands for false."""
+        return self.probability != "deprecated" and bool(self.probability)
+
+    @available_if(_is_calibrated)
     def predict_proba(self, X: Any) -> np.ndarray:
         """The probability of each class. Its greatest need not be the class that is predicted."""
         scores, sigmoids = self._checked_scores(X), getattr(self, "_sigmoids", ())
@@ -243,7 +257,7 @@ class NuSVC(_OneVsOne):
         slopes, offsets = np.transpose(sigmoids)
         return couple(slopes * scores + offsets, self._pairs(), len(self.classes_))
 
-    @available_if(lambda self: self.probability)
+    @available_if(_is_calibrated)
     def predict_log_proba(self, X: Any) -> np.ndarray:
         """The logarithm of `predict_proba`."""
         return np.log(self.predict_proba(X))
@@ -317,6 +331,8 @@ class NuSVC(_OneVsOne):
                 return rows[:, self.support_]
             if callable(self.kernel):
                 return self.kernel(rows, self.support_vectors_)
+            if self.kernel == "rbf" and _are_far(rows, self.support_vectors_, self._gamma):
+                return np.exp(-self._gamma * cdist(rows, self.support_vectors_, "sqeuclidean"))
             parameters = {"gamma": self._gamma, "degree": self.degree, "coef0": self.coef0}
             return pairwise_kernels(
                 rows, self.support_vectors_, self.kernel, filter_params=True, **parameters

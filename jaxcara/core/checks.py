@@ -49,6 +49,12 @@ def as_floats(name: str, value: Any, ndim: int | None = None) -> Array:
     return array if isinstance(array, Array) else jnp.asarray(array)
 
 
+def coarseness_of(*values: Any) -> float:
+    """The precision of the coarsest of these arrays, if it is below float32's, and else zero."""
+    dtypes = [x.dtype for x in jax.tree.leaves(values) if hasattr(x, "dtype") and is_float(x)]
+    return max((float(jnp.finfo(dtype).eps) for dtype in dtypes if dtype.itemsize < 4), default=0.0)
+
+
 def as_shaped(name: str, value: Any, shape: tuple[int, ...] | None) -> Array:
     """Reads real numbers in a given shape, or in any if that is `None`."""
     array = as_floats(name, value)

@@ -85,6 +85,11 @@ def is_float(leaf: Any) -> bool:
     )
 
 
+def has_floats(tree: Any) -> bool:
+    """Whether a pytree has any leaf that a derivative could reach."""
+    return any(map(is_float, jax.tree.leaves(tree)))
+
+
 def map_floats(function: Any, tree: Any) -> Any:
     """Applies a function to the floating-point leaves of a pytree."""
     return jax.tree.map(lambda leaf: function(leaf) if is_float(leaf) else leaf, tree)

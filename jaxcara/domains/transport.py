@@ -7,12 +7,12 @@ from jax.typing import ArrayLike, DTypeLike
 
 from jaxcara.capabilities import Faces, Frame, Record, Scaling, Structure
 from jaxcara.core.accuracy import rounding
-from jaxcara.core.checks import as_floats, as_shaped, as_size
+from jaxcara.core.checks import as_floats, as_shaped, as_size, coarseness_of
 from jaxcara.core.module import static
-from jaxcara.core.numerics import detach, divide, power_of_two
+from jaxcara.core.numerics import detach, divide, has_floats, power_of_two
 from jaxcara.domains.base import CompactDomain, Domain
 from jaxcara.primitives.assignment import assignment
-from jaxcara.primitives.networks import Bipartite
+from jaxcara.primitives.networks import Bipartite, first_to_fill
 from jaxcara.primitives.transport import transport
 
 _BOUNDED = {None: (0, 0), "rows": (1, 0), "columns": (0, 1), "both": (1, 1)}
@@ -43,17 +43,26 @@ class Marginals(Domain):
         # Along a face, mass circulates between rows and columns through the positive entries.
         network, support = self.bipartite(y), (point > 0).astype(y.dtype)
         held = network.unbinding(network.slack(point) > rounding(y) * network.sizes)
+        if has_floats(self):  # The mass of an empty row would enter at its least reduced cost.
+            empty = network.nearly_empty()
+            support = jnp.where(jnp.logical_or(*network.ends(empty)), 0, support)
+            _, potentials = network.respond(support, held, -gradient, jnp.zeros_like(network.sizes))
+            opened = detach(network.opened(-gradient, potentials, first_to_fill))
+            support = jnp.where(opened.edges, opened.weights, support)
+            held = jnp.where(empty, network.unbinding(opened.potentials == 0), held)
         return point + network.respond(support, held, y - point, network.slack(point))[0]
 
 
 class Transport(Marginals):
     """The nonnegative matrices with these row sums and column sums. An atom is the vertex.
 
-    The two totals must agree to about five digits, and the column sums are rescaled to make up the
-    rest. Otherwise solvers report `INFEASIBLE`. `Birkhoff(n)` is the case where all sums are one.
+    The two totals must agree to about five digits, or to the rounding of a half-precision type that
+    they come in. The column sums are rescaled to make up the rest. Otherwise solvers report
+    `INFEASIBLE`. `Birkhoff(n)` is the case where all sums are one.
 
     Args:
-        row_sums: A nonnegative number for each row. Derivatives reach both vectors.
+        row_sums: A nonnegative number for each row. Derivatives reach both vectors, and at a zero
+            they are one-sided.
         column_sums: One for each column.
         at_most: `"rows"`, `"columns"` or `"both"`, to make those sums upper bounds.
 
@@ -67,6 +76,7 @@ class Transport(Marginals):
     row_sums: Array
     column_sums: Array
     at_most: str | None = static()
+    coarseness: float = static(default=0.0)  # the precision of sums that came in a narrow type
 
     def __init__(
         self, row_sums: ArrayLike, column_sums: ArrayLike, *, at_most: str | None = None
@@ -77,7 +87,7 @@ class Transport(Marginals):
             raise ValueError("`row_sums` and `column_sums` must each have at least one entry.")
         if not isinstance(at_most, str | None) or at_most not in _BOUNDED:
             raise ValueError(f'`at_most` must be "rows", "columns" or "both", but is {at_most!r}.')
-        self.at_most = at_most
+        self.at_most, self.coarseness = at_most, coarseness_of(row_sums, column_sums)
 
     @property
     def point_shape(self) -> tuple[int, ...]:
@@ -90,7 +100,7 @@ class Transport(Marginals):
     def is_empty(self) -> Array:
         totals = jnp.stack([jnp.sum(self.row_sums), jnp.sum(self.column_sums)])
         # The sums may have been rounded to float32, whatever their type is now.
-        exceeds = totals > (1 + rounding(jnp.float32(0))) * totals[::-1]
+        exceeds = totals > (1 + rounding(jnp.float32(0)) + 2 * self.coarseness) * totals[::-1]
         return jnp.any(exceeds & (jnp.array(_BOUNDED[self.at_most]) == 0))
 
     def oracle(self, direction: Array) -> Array:

@@ -14,7 +14,7 @@ from jaxcara.capabilities import Frame, Scaling
 from jaxcara.core.active_set import Noted
 from jaxcara.core.implicit import with_derivative
 from jaxcara.core.module import static
-from jaxcara.core.numerics import is_float
+from jaxcara.core.numerics import has_floats
 from jaxcara.domains.base import CompactDomain, Domain
 from jaxcara.primitives.reductions import dot, total
 
@@ -82,7 +82,7 @@ def view_of(domain: Domain, frame: Frame, notes: bool = True) -> Domain:
     """The domain in the coordinates of `frame`. Without `notes`, `track` will do nothing."""
     if isinstance(domain, CompactDomain):
         return Scaling.of(domain).in_frame(frame) or View(domain, frame)
-    return DenseView(domain, frame, notes and any(map(is_float, jax.tree.leaves(domain))))
+    return DenseView(domain, frame, notes and has_floats(domain))
 
 
 def export(atoms: Any, frame: Frame, occupied: Array) -> tuple[Any, Any]:

@@ -23,7 +23,7 @@ from jaxcara.core.active_set import ActiveSet
 from jaxcara.core.batching import any_in_batch, run_stage
 from jaxcara.core.checks import cast, is_concrete
 from jaxcara.core.implicit import directional, with_derivative
-from jaxcara.core.numerics import detach, opaque, power_of_two, select
+from jaxcara.core.numerics import detach, has_floats, opaque, power_of_two, select
 from jaxcara.core.solution import Solution
 from jaxcara.core.status import Status
 from jaxcara.divergences import Divergence
@@ -38,7 +38,7 @@ from jaxcara.pipeline.certify import certify
 from jaxcara.pipeline.differentiate import finite
 from jaxcara.pipeline.driver import Options
 from jaxcara.pipeline.start import as_start
-from jaxcara.primitives.networks import Network
+from jaxcara.primitives.networks import Network, Opened
 from jaxcara.primitives.reductions import all_finite, dot, largest
 
 _DECOMPOSED: weakref.WeakKeyDictionary[Solution, ActiveSet] = weakref.WeakKeyDictionary()
@@ -278,22 +278,40 @@ def _model(
     domain, found, target = finite(domain), finite(found), target.made_valid()
     network = _network(domain, found[0], target.divergence)
     theta = jnp.where(target.masked, 0, target.theta)
-    point, potentials = _flow(found, network, response_of(target.divergence), theta)
+    masked = target.masked if has_floats(domain) else None
+    point, potentials = _flow(found, network, response_of(target.divergence), theta, masked)
     return point, _value(target, point, potentials, network.demands)
 
 
 @jax.custom_jvp
-def _flow(found: Any, network: Network, response: Response, theta: Array) -> tuple[Array, Array]:
-    """Returns the known flow x and potentials p, which solve x = ψ(θ + Bᵀp) and Bx = b."""
-    return found
+def _flow(
+    found: Any, network: Network, response: Response, theta: Array, masked: Array | None
+) -> tuple[Array, Array]:
+    """Returns the known flow x and potentials p, which solve x = ψ(θ + Bᵀp) and Bx = b.
+
+    The edges that are `masked` need only be given if a demand can be zero.
+    """
+    flow, potentials = found
+    opened = _opened(network, response, theta, masked, potentials)
+    return flow, potentials if opened is None else opened.potentials
 
 
 @_flow.defjvp
 def _flow_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
-    (_, network, response, _), (_, d_network, _, d_theta) = primals, tangents
+    (_, network, response, theta, masked), (_, d_network, _, d_theta, _) = primals, tangents
     flow, potentials = _flow(*primals)  # recursing makes this rule differentiable in turn
     held, weights = network.unbinding(potentials == 0), response.slope(flow)
+    if opened := _opened(network, response, theta, masked, potentials):
+        weights = jnp.where(opened.edges, opened.weights, weights)
     return (flow, potentials), network.respond(weights, held, d_theta, d_network.demands)
+
+
+def _opened(
+    network: Network, response: Response, theta: Array, masked: Array | None, potentials: Array
+) -> Opened | None:
+    if masked is None:
+        return None
+    return network.opened(jnp.where(masked, -jnp.inf, theta), potentials, response.fill)
 
 
 @jax.custom_jvp

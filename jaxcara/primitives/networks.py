@@ -6,7 +6,7 @@ potentials, B·diag(weights)·Bᵀ, is the Laplacian of a weighted graph.
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -26,6 +26,34 @@ _REFINEMENTS = 3  # Rounds of iterative refinement, each a rough solve on the la
 
 Meet = Callable[[Array, Array], Array]
 """Maps the levels of a node's edges, and its demand, to the rise with which they meet it."""
+
+
+Fill = Callable[[Array, Array], tuple[Array, Array]]
+"""Maps the levels of a node's edges, and a tiny demand, to the node's potential, and to the weights
+with which `Network.respond` then shares out a change of that demand."""
+
+
+class Opened(NamedTuple):
+    """How flow would enter the nodes that pass none, or too little for a solver to resolve.
+
+    Attributes:
+        edges: A mask of the edges at which their flow is to be weighted anew.
+        weights: The weights of those edges.
+        potentials: Those of all nodes, with the ones that these should have.
+    """
+
+    edges: Array
+    weights: Array
+    potentials: Array
+
+
+def first_to_fill(levels: Array, demand: Array) -> tuple[Array, Array]:
+    """The `Fill` of a flow that is zero on an edge until its level has risen to zero."""
+    best = jnp.max(levels)
+    is_best = (levels > -jnp.inf) & (levels >= best - noise(best) * jnp.abs(best))
+    # Tied edges share the demand. They are empty, so no other flow may pass from one to another.
+    weight = jnp.where(jnp.sum(is_best) == 1, 1, epsilon(best) ** 2)
+    return -best, jnp.where(is_best, weight, 0).astype(best.dtype)
 
 
 class Network(Module):
@@ -85,6 +113,10 @@ class Network(Module):
         """A nearby flow that meets the demands, if there is a cheap one. It may ignore masks."""
         return flow
 
+    def opened(self, scores: Array, potentials: Array, fill: Fill) -> Opened | None:
+        """The weights and potentials that give one-sided derivatives, if a demand can be zero."""
+        return None
+
     def spread(self, potentials: Array) -> Array:
         """Bᵀ·potentials."""
         return jnp.add(*self.ends(potentials))
@@ -111,7 +143,8 @@ class Network(Module):
         times = lambda nodes: free(self.totals(weights * self.spread(free(nodes))))
         # The ridge stands in for the grounding of each component, and refinement takes it out.
         degrees = detach(self.degrees(weights))
-        ridge = jnp.where(degrees > 0, noise(weights) * (degrees + epsilon(weights) ** 2), 1)
+        least = epsilon(weights) ** 3 * jnp.max(degrees)
+        ridge = jnp.where(degrees > 0, noise(weights) * (degrees + least), 1)
         roughly = functools.partial(detach(self).solve, detach(weights), ridge, held)
 
         def solve(times: Callable[[Array], Array], rhs: Array) -> Array:
@@ -174,6 +207,27 @@ class Bipartite(Network):
         halving = 16 + min(self.shape) / 16 if expects_kernels() else 2 + min(self.shape) / 64
         potentials = jnp.log(sinkhorn(flow, self.demands, halving))
         return jnp.where(jnp.isfinite(potentials), potentials, 0)
+
+    def nearly_empty(self) -> Array:
+        """A mask of the nodes whose flow is within the rounding of a typical node's."""
+        return self.sizes <= rounding(self.sizes) * jnp.mean(self.sizes)
+
+    def opened(self, scores: Array, potentials: Array, fill: Fill) -> Opened:
+        """A node that is `nearly_empty` is filled from the nodes of the other side that do pass flow."""
+        nodes, least = self.nearly_empty(), epsilon(scores) ** 2 * jnp.mean(self.sizes)
+        demands = self.demands + detach(jnp.maximum(least - self.demands, 0))
+        partners = self.ends(jnp.where(nodes, -jnp.inf, potentials))
+        (rows, of_rows), (columns, of_columns) = (
+            jax.vmap(fill, (axis, 0), (0, axis))(scores + partners[1 - axis], own)
+            for axis, own in enumerate(self.sides(demands))
+        )
+        found = jnp.concatenate([rows, columns])
+        # A bound that the flow would not reach, or a node with no edge to fill, changes nothing.
+        binds = nodes & jnp.isfinite(found) & ~self.unbinding(found >= 0)
+        is_row, is_column = self.ends(binds)
+        weights = jnp.where(is_row, of_rows, of_columns)
+        potentials = jnp.where(binds, found, jnp.where(nodes, 0, potentials))
+        return Opened(is_row | is_column, weights, potentials)
 
     def rounded(self, flow: Array) -> Array:
         """Scales down what is too large, and spreads what is then missing (Altschuler et al.)."""

@@ -65,6 +65,12 @@ class Blocks(NamedTuple):
             return self.sums(x) / self.sums(jnp.ones_like(x))
         return block_means(x, self.labels)
 
+    def argmax(self, x: Array) -> Array:
+        """For each coordinate, the first one of its block at which a nonnegative x is greatest."""
+        greatest = jnp.zeros_like(x).at[self.labels].max(x)[self.labels]
+        offers = jnp.where(x < greatest, len(x), jnp.arange(len(x)))
+        return jnp.full_like(offers, len(x)).at[self.labels].min(offers)[self.labels]
+
     def totals(self, values: Array) -> Array:
         """For each coordinate, the sum of its block's share of the descending values."""
         return self.sums(self.placed(values))
@@ -169,11 +175,14 @@ def _pooled(point: Array, offsets: Array, values: Array, divergence: Any, blocks
 def _pooled_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     point, (_, offsets, values, divergence, blocks) = _pooled(*primals), primals
     flatness = divergence.flatness(point)
-    share = _shares(flatness, blocks)
+    share, flattest = _shares(flatness, blocks), blocks.argmax(flatness)
 
     def balance(inputs: Any) -> Array:
         offsets, values, divergence = inputs
         push = jnp.where(flatness > 0, offsets - divergence.mirror(divergence.interior(point)), 0)
+        # The flattest coordinate may follow the block's mean push to all digits. Measuring pushes
+        # from its own leaves nothing to cancel.
+        push = jnp.where(flattest == jnp.arange(len(push)), 0, push - push[flattest])
         return flatness * (push - blocks.sums(share * push)) + share * blocks.totals(values)
 
     return point, directional(balance, (offsets, values, divergence), tangents[1:4])

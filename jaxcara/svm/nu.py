@@ -9,7 +9,7 @@ from jax.typing import ArrayLike
 
 from jaxcara.core.checks import as_scalar, cast, is_concrete, require_type, working_dtype
 from jaxcara.core.meshes import on_any_mesh
-from jaxcara.core.numerics import detach, divide
+from jaxcara.core.numerics import divide
 from jaxcara.core.operators import Matrix, Sparse, as_matrix, dense
 from jaxcara.core.status import Status
 from jaxcara.domains.reduced_hulls import ReducedHulls
@@ -126,7 +126,7 @@ def _prepare(kernel: Kernel, examples: Matrix, positive: Array, weights: Array, 
     domain = ReducedHulls(positive, 2 * weights / (nu * jnp.sum(weights)))
     if not kernel.ignores_shifts or isinstance(examples, Sparse):
         return domain, None, None
-    centre = detach(jnp.mean(examples, axis=0))
+    centre = kernel.centre(examples)
     return domain, centre, examples - centre[None]
 
 

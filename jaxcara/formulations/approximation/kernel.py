@@ -102,7 +102,7 @@ def _centred(domain: Domain, target: Array) -> Embedding:
     kernel, points = embedding.kernel, embedding.points
     is_balanced = jnp.abs(jnp.sum(target) - 1) <= rounding(target)
     may_move = kernel.is_stationary | (kernel.ignores_shifts & is_balanced)
-    centre = detach(jnp.where(may_move, jnp.mean(points, axis=0, keepdims=True), 0))
+    centre = jnp.where(may_move, kernel.centre(points), 0)[None]
     return embedding.replace(points=points - centre)
 
 
