@@ -14,7 +14,7 @@ from jaxcara.core.batching import any_in_batch
 from jaxcara.core.checks import as_floats, as_scalar, as_size, cast
 from jaxcara.core.closure import Closure
 from jaxcara.core.module import Module, static
-from jaxcara.core.numerics import detach, divide, epsilon, matmul, two_sum
+from jaxcara.core.numerics import detach, divide, epsilon, matmul, two_sum, widest_float
 from jaxcara.primitives.native import expects_kernels
 from jaxcara.primitives.reductions import all_finite, largest
 
@@ -134,7 +134,7 @@ def _squared_distances(x: Array, y: Array, weights: Array) -> Array:
         of_x, of_y, weight = feature
         return total + weight * (of_x[:, None] - of_y[None]) ** 2, None
 
-    zeros = jnp.zeros((len(x), len(y)), jnp.result_type(x, y, weights))
+    zeros = jnp.zeros((len(x), len(y)), widest_float(x, y, weights))
     return lax.scan(add, zeros, (x.T, y.T, weights))[0]
 
 
@@ -226,7 +226,7 @@ class Embedding(Module):
         @jax.checkpoint
         def products(pair: Array) -> Array:
             block = self.kernel(points[pair[0]], points[pair[1]])
-            mirrored = (pair[0] != pair[1]) * matmul(parts[pair[0]], block)
+            mirrored = jnp.where(pair[0] == pair[1], 0, matmul(parts[pair[0]], block))
             return jnp.stack([matmul(block, parts[pair[1]]), mirrored])
 
         def add(sums: tuple[Array, Array], pair: Array) -> tuple[tuple[Array, Array], None]:

@@ -9,6 +9,7 @@ from jax import Array, lax
 from jax.typing import DTypeLike
 
 from jaxcara.core.module import Module
+from jaxcara.core.numerics import mask_at
 
 
 class Noted(NamedTuple):
@@ -58,7 +59,7 @@ class ActiveSet(Module):
 
     def at(self, slot: Array | int) -> Array:
         """A mask that is set at one slot."""
-        return jnp.arange(self.capacity) == slot
+        return mask_at(slot, self.capacity)
 
     def slot_for(self, atom: Any) -> Array:
         """The slot that holds `atom`, else a free one, else `capacity`."""
@@ -168,7 +169,7 @@ class Directory(NamedTuple):
             active.weights.at[place].add(1, mode="drop"),
         )
         slots = self.slots.at[atom].min(place)
-        return Directory(slots, self.size + (done & (slot == self.size))), counted, done
+        return Directory(slots, self.size + jnp.int32(done & (slot == self.size))), counted, done
 
 
 def first(mask: Array) -> Array:

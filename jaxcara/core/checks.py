@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
-from jaxcara.core.numerics import is_float, map_floats
+from jaxcara.core.numerics import is_float, map_floats, widest_float
 
 
 def as_array(name: str, value: Any, ndim: int | None = None) -> Array | np.ndarray:
@@ -43,7 +43,8 @@ def as_floats(name: str, value: Any, ndim: int | None = None) -> Array:
     if type(value) in (int, float):
         return jnp.asarray(float(value))
     if not is_float(array):
-        return jnp.asarray(array if isinstance(array, Array) else array.astype(float)) * 1.0
+        with jax.numpy_dtype_promotion("standard"):
+            return jnp.asarray(array if isinstance(array, Array) else array.astype(float)) * 1.0
     if array.dtype.itemsize not in (4, 8):
         array = array.astype(np.float32 if array.dtype.itemsize < 4 else np.float64)
     return array if isinstance(array, Array) else jnp.asarray(array)
@@ -96,7 +97,7 @@ def is_concrete(tree: Any) -> bool:
 def working_dtype(*trees: Any) -> DTypeLike:
     """The float type to compute in: the widest among the arrays given, and at least float32."""
     floats = [leaf for leaf in jax.tree.leaves(trees) if is_float(leaf)]
-    return jnp.promote_types(jnp.result_type(float, *floats), jnp.float32)
+    return widest_float(float, *floats)
 
 
 def cast(tree: Any, dtype: DTypeLike) -> Any:

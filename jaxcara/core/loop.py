@@ -78,7 +78,7 @@ def run(
             row = jnp.where(running, outcome.steps, max_steps)
             entry = History(now.value, now.gap, now.support)
             log = jax.tree.map(lambda past, new: past.at[row].set(new, mode="drop"), log, entry)
-        steps = outcome.steps + running
+        steps = outcome.steps + jnp.int32(running)
         if bar is not None:
             bar.update(steps, now.gap, running)
         status = first_status(

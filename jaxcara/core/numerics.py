@@ -42,6 +42,17 @@ def divide(numerator: Any, denominator: Any, otherwise: Any = 0.0) -> Array:
     return jnp.where(zero, otherwise, numerator / jnp.where(zero, 1, denominator))
 
 
+def mask_at(index: Array | int, size: int) -> Array:
+    """A mask of some size that is set at one index, or nowhere if that is out of range."""
+    return jnp.arange(size, dtype=jnp.result_type(index)) == index
+
+
+def widest_float(*arrays: Any) -> Any:
+    """The widest float type among some arrays or types, and at least float32."""
+    with jax.numpy_dtype_promotion("standard"):
+        return jnp.promote_types(jnp.result_type(*arrays), jnp.float32)
+
+
 def clamp(x: Array, low: Any, high: Any) -> Array:
     """`jnp.clip`, but at a bound the derivative follows x and is not split in half."""
     return jnp.where(x < low, low, jnp.where(x > high, high, x))

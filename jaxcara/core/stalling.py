@@ -37,7 +37,7 @@ class Progress(NamedTuple):
         for target, (value, next_target) in zip(self.targets, measures, strict=True):
             targets.append(jnp.where(value < target, next_target, target))
             gained = gained | (value < target)
-        return Progress(tuple(targets), jnp.where(gained, 0, self.idle + counts))
+        return Progress(tuple(targets), jnp.where(gained, 0, self.idle + jnp.int32(counts)))
 
     def is_slow(self, patience: Any) -> Array:
         """Whether more than `patience` steps in a row have made no progress."""

@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 from jaxcara.capabilities import Faces, Projection, Record, Structure
 from jaxcara.core.checks import as_constant, as_floats, as_scalar, as_shaped, as_size
 from jaxcara.core.module import static
-from jaxcara.core.numerics import clamp, divide, dual_exponent, power
+from jaxcara.core.numerics import clamp, divide, dual_exponent, mask_at, power
 from jaxcara.divergences import Divergence, Euclidean
 from jaxcara.domains.base import CompactDomain, Domain
 from jaxcara.primitives.reductions import argmin, norm, norm_gradient
@@ -95,7 +95,7 @@ class _L1Ball(CompactDomain, LpBall):
         return jnp.where(direction[index] > 0, self.n + index, index)
 
     def vertex(self, atom: Array) -> Array:
-        return jnp.where(jnp.arange(self.n) == atom % self.n, self._signed(atom), 0)
+        return jnp.where(mask_at(atom % self.n, self.n), self._signed(atom), 0)
 
     def combine(self, atoms: Array, weights: Array) -> Array:
         terms = (self._signed(atoms) * weights).astype(weights.dtype)

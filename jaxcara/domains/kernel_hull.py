@@ -8,6 +8,7 @@ from jax.typing import ArrayLike
 
 from jaxcara.capabilities import Frame, Record, Scaling, Structure
 from jaxcara.core.checks import as_floats, cast
+from jaxcara.core.numerics import mask_at
 from jaxcara.domains.base import CompactDomain
 from jaxcara.kernels import Embedding, Kernel, Precomputed, as_kernel
 from jaxcara.primitives.reductions import all_finite, argmin
@@ -67,7 +68,7 @@ class KernelHull(CompactDomain):
         return argmin(direction)
 
     def vertex(self, atom: Array) -> Array:
-        return (jnp.arange(self.num_vertices) == atom).astype(self.points.dtype)
+        return mask_at(atom, self.num_vertices).astype(self.points.dtype)
 
     def combine(self, atoms: Array, weights: Array) -> Array:
         return jnp.zeros(self.num_vertices, weights.dtype).at[atoms].add(weights)

@@ -59,7 +59,8 @@ class Paths(Domain):
         self.edges = graphs.as_edges(edges, self.num_nodes)
         self.source = as_indices("source", source, self.num_nodes, ndim=0)
         self.sink = as_indices("sink", sink, self.num_nodes, ndim=0)
-        mask = as_array("allowed", np.ones(len(edges)) if allowed is None else allowed, ndim=1) != 0
+        allowed = np.ones(len(edges)) if allowed is None else allowed
+        mask = as_array("allowed", allowed, ndim=1).astype(bool)
         if len(mask) != len(edges) or len(edges) == 0:
             raise ValueError(
                 f"`edges` must not be empty, and `allowed` must match its length, {len(edges)}."

@@ -153,7 +153,7 @@ class CappedSimplex(_OfSize):
         return self.n * self.cap < 1 - jitter(self.cap)
 
     def descending(self, dtype: DTypeLike) -> Array:
-        cap, place = self.cap.astype(dtype), jnp.arange(self.n)
+        cap, place = self.cap.astype(dtype), jnp.arange(self.n, dtype=dtype)
         full = jnp.minimum(jnp.floor(1 / lax.stop_gradient(cap)), self.n - 1)
         rest = 1 - full * cap
         rest += lax.stop_gradient(jnp.clip(rest, 0, cap) - rest)  # only rounding is clipped

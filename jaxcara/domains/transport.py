@@ -9,7 +9,7 @@ from jaxcara.capabilities import Faces, Frame, Record, Scaling, Structure
 from jaxcara.core.accuracy import rounding
 from jaxcara.core.checks import as_floats, as_shaped, as_size, coarseness_of
 from jaxcara.core.module import static
-from jaxcara.core.numerics import detach, divide, has_floats, power_of_two
+from jaxcara.core.numerics import detach, divide, has_floats, power_of_two, widest_float
 from jaxcara.domains.base import CompactDomain, Domain
 from jaxcara.primitives.assignment import assignment
 from jaxcara.primitives.networks import Bipartite, first_to_fill
@@ -109,7 +109,7 @@ class Transport(Marginals):
         return transport(direction, network.demands, network.unbinding(True))
 
     def bipartite(self, like: Array) -> Bipartite:
-        dtype, (n, m) = jnp.result_type(like, self.row_sums, self.column_sums), self.point_shape
+        dtype, (n, m) = widest_float(like, self.row_sums, self.column_sums), self.point_shape
         rows, columns = self.row_sums.astype(dtype), self.column_sums.astype(dtype)
         ratio = divide(jnp.sum(rows), jnp.sum(columns), 1)
         if self.at_most is None:

@@ -35,5 +35,7 @@ def decomposition(domain: Domain, point: Array, batch_axes: int) -> ActiveSet:
     # Each vertex empties an entry.
     capacity, valid = default_capacity(Method(), domain, point, point.size, None), all_finite(point)
     active = strip(domain, point, capacity, valid=valid, max_steps=capacity).state
-    weights = jnp.where(active.size == 0, active.at(0), active.weights)  # the point may be zero
+    weights = jnp.where(
+        (active.size == 0) & active.at(0), 1, active.weights
+    )  # the point may be zero
     return active.replace(weights=jnp.where(valid, weights, jnp.nan))

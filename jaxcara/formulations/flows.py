@@ -178,7 +178,8 @@ def _iterate(
     scaled = network.replace(demands=network.demands / units.flow, sizes=network.sizes / units.flow)
     warm = None if start[1] is None else (start[1] - shift) / units.level
     dual, first = Dual.start(scaled, response, scores, warm)
-    is_cut_off = jnp.any((scaled.degrees(1.0 * (dual.scores > -jnp.inf)) == 0) & scaled.needy())
+    degrees = scaled.degrees((dual.scores > -jnp.inf).astype(theta.dtype))
+    is_cut_off = jnp.any((degrees == 0) & scaled.needy())
 
     def report(now: Iterate) -> loop.Report:
         flow = dual.flow(now)
@@ -228,7 +229,7 @@ def _repair(domain: Domain, target: BregmanTarget, run: _Run, answer: _Answer) -
 
     # The potentials of equalities add the same cost to every vertex. With them in the scores, the
     # gradient is free of the large terms that would cause most of its rounding error.
-    neutral = jax.tree.map(lambda p: p * ~dual.network.unbinding(True), last.potentials)
+    neutral = jax.tree.map(lambda p: jnp.where(dual.network.unbinding(True), 0, p), last.potentials)
     scores = units.level * jnp.nan_to_num(dual.levels(neutral), neginf=0)
     gradient = divergence.mirror(divergence.interior(flow)) * units.level - scores
     atom = domain.best_atom(jnp.where(masked, jnp.inf, jnp.nan_to_num(gradient)))

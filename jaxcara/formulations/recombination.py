@@ -54,8 +54,11 @@ def _run(points: Array, weights: Array) -> Solution:
     else:
         sums = _block_sums(points, weights, origin)
         blocks, factors = _thin(sums)
-        rows = (_BLOCK * blocks[:, None] + jnp.arange(_BLOCK)[None]).ravel()
-        rows, factors = jnp.minimum(rows, n - 1), jnp.repeat(factors, _BLOCK) * (rows < n)
+        rows = (_BLOCK * blocks[:, None] + jnp.arange(_BLOCK, dtype=blocks.dtype)[None]).ravel()
+        rows, factors = (
+            jnp.minimum(rows, n - 1),
+            jnp.where(rows < n, jnp.repeat(factors, _BLOCK), 0),
+        )
     shares = factors * weights[rows]
     survivors = terms(points[rows], shares)
     kept, factors = _thin(survivors)

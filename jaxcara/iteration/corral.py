@@ -85,7 +85,7 @@ class Corral(Factor):
         # If nearly all of the edge cancels, a second attempt orthogonalises what is left of it.
         anchor = argmin(jnp.where(self.members, -active.weights, 1))
         edge = vertex - domain.vertex(active.atom(anchor)).astype(vertex.dtype)
-        start = _Attempt(self, at.astype(vertex.dtype) - active.at(anchor), edge)
+        start = _Attempt(self, at.astype(edge.dtype) - active.at(anchor).astype(edge.dtype), edge)
         is_outside = lambda now: jnp.any(at & ~now.corral.members) & jnp.any(self.members)
         corral, change, _ = repeat(is_outside, attempt, start, 2)
         is_first = at & ~jnp.any(self.members)

@@ -244,7 +244,11 @@ class AdaptiveAwayStep(Method):
             off = excess > jitter(heights) * dot(jnp.abs(vertex), heights)
             kept = jnp.where(off, 0, atoms.weights)
             empty = total(kept) == 0
-            return jnp.where(empty, atoms.at(first), kept / total(kept)), atom, empty
+            return (
+                jnp.where(empty, atoms.at(first).astype(kept.dtype), kept / total(kept)),
+                atom,
+                empty,
+            )
 
         unchanged = (atoms.weights, atoms.atom(first), jnp.array(False))
         weights, atom, empty = when(wanted, drop_atoms, unchanged)

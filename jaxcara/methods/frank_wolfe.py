@@ -41,7 +41,7 @@ class FrankWolfe(ConditionalGradient):
 
     def _with_equal_weights(self) -> Method:
         # The starting vertex was the first pick, and the count starts at zero.
-        return self.replace(rule=self.rule or Schedule(lambda count: 1 / (count + 2.0)))
+        return self.replace(rule=self.rule or Schedule(lambda count: 1 / (count.astype(float) + 2)))
 
     def choose(self, options: Options) -> Move:
         return options.towards(options.new)

@@ -140,7 +140,9 @@ class KernelWolfe(Method):
         memory = _with_row(problem, memory, atoms, slot, jnp.any(at))
 
         is_retry = jnp.any(memory.remainder != 0)
-        change = jnp.where(is_retry, memory.remainder, at - 1.0 * atoms.at(argmin(-atoms.weights)))
+        anchor = atoms.at(argmin(-atoms.weights))
+        edge = at.astype(atoms.weights.dtype) - anchor.astype(atoms.weights.dtype)
+        change = jnp.where(is_retry, memory.remainder, edge)
         overlaps = matmul(memory.gram, change)
         entry = Entry(at, change, overlaps, dot(change, overlaps), _length(problem, atom), is_retry)
         products = jnp.where(atoms.occupied | at, slopes[atoms.atoms], 0)
@@ -181,7 +183,7 @@ def _with_row(
     """Stores the row of the atom in a slot, and its products with the other slots."""
     atom, at = atoms.atoms[slot], atoms.at(slot) & wanted
     row = problem.embedding.row(atom)
-    products = row[atoms.atoms] + at * ridge(problem.lengths[atom])
+    products = row[atoms.atoms] + jnp.where(at, ridge(problem.lengths[atom]), 0)
     gram = jnp.where(at[:, None], products[None], memory.gram)
     gram = jnp.where(at[None], products[:, None], gram)
     rows = memory.rows.at[jnp.where(wanted, slot, atoms.capacity)].set(row, mode="drop")

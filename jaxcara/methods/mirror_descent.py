@@ -94,7 +94,7 @@ class MirrorDescent(Method):
         offsets, scores = sums.offsets + jnp.where(added, problem.offset(atom), 0), sums.scores
         if problem.gram is not None and problem.target_scores is not None:
             scores += jnp.where(added, problem.gram[atom] - problem.target_scores, 0)
-        sums = _Sums(sums.picks + added, offsets, scores, directory)
+        sums = _Sums(sums.picks + added.astype(sums.picks.dtype), offsets, scores, directory)
         status = first_status((~added, Status.MAX_ATOMS))
         return State(counts, _best_response(problem, sums), status, sums)
 

@@ -93,7 +93,7 @@ class RandomizedSmoothing(Method):
 
         none = _Samples(drawn=jnp.int32(0), total=jnp.zeros_like(mean_dual))
         total = repeat(lambda so_far: so_far.drawn < samples, sample, none, self.max_samples).total
-        dual, length = total / samples, 2 / (k + 1).astype(x.dtype)
+        dual, length = total / samples.astype(x.dtype), 2 / (k + 1).astype(x.dtype)
         atom = problem.best_response(x, dual)
         atoms, fits = state.active, running
         if atoms is not None:

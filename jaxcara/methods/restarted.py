@@ -33,6 +33,7 @@ class _Mass(NamedTuple):
     offsets: Array
 
     def plus(self, other: "_Mass", factor: Array) -> "_Mass":
+        factor = jnp.asarray(factor, self.weights.dtype)
         return _Mass(self.weights + factor * other.weights, self.offsets + factor * other.offsets)
 
     def times(self, factor: Array) -> "_Mass":

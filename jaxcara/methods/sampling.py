@@ -102,10 +102,13 @@ class Sampling(Method):
         draws, count, offsets = state.memory
         atom = self._atom(draws[count])
         counts, added = state.active.plus(atom, 1, running, find_slot(state.active, atom))
-        count, offsets = count + added, offsets + jnp.where(added, problem.offset(atom), 0)
+        count += jnp.int32(added)
+        offsets += jnp.where(added, problem.offset(atom), 0)
         status = first_status((~added, Status.MAX_ATOMS))
         memory = _Draws(draws, used=count, offsets=offsets)
-        return State(counts, problem.probe_residual(offsets / count), status, memory)
+        return State(
+            counts, problem.probe_residual(offsets / count.astype(offsets.dtype)), status, memory
+        )
 
     def _atom(self, index: Array) -> Any:
         return jax.tree.map(lambda atoms: atoms[index], self.atoms)

@@ -22,7 +22,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcara.core.batching import repeat
-from jaxcara.core.numerics import apply_times, power_of_two
+from jaxcara.core.numerics import apply_times, power_of_two, widest_float
 from jaxcara.primitives.native import SHORT_CHUNK, dispatch, kernel
 from jaxcara.primitives.reductions import largest
 from jaxcara.primitives.search import least
@@ -33,7 +33,7 @@ def assignment(costs: Array) -> Array:
 
     It avoids costs of +inf and NaN if it can, and is a permutation whatever the input.
     """
-    costs = lax.stop_gradient(costs).astype(jnp.promote_types(costs.dtype, jnp.float32))
+    costs = lax.stop_gradient(costs).astype(widest_float(costs))
     native = kernel("assignment", jax.ShapeDtypeStruct(costs.shape[:1], jnp.int32))
     return dispatch(native, _xla, costs)
 

@@ -42,7 +42,7 @@ def _xla(matrix: Array) -> Array:
         tied = jnp.where(matrix >= now.least, shares * (1 - shares), jnp.inf)
         columns = assignment(jnp.where(now.failures > 0, tied, better))
         least = jnp.min(matrix[jnp.arange(n), columns])
-        failures = now.failures + ((now.failures > 0) | ~(least > now.least))
+        failures = now.failures + jnp.int32((now.failures > 0) | ~(least > now.least))
         columns, least = select(least >= now.least, (columns, least), now[:2])
         return select(running, _Search(columns, least, failures), now)
 

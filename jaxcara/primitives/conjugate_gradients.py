@@ -110,7 +110,7 @@ def conjugate_gradients(
 
     def step(now: _State, running: Array) -> _State:
         found, directions, products = now.found, now.directions, now.products
-        used = (jnp.arange(len(directions)) <= found.steps) & running
+        used = (jnp.arange(len(directions), dtype=jnp.int32) <= found.steps) & running
         scale = power_of_two(largest(now.preconditioned))
         coordinates = lambda rows, vector: row_products(rows, None, used, vector)
 
@@ -151,7 +151,7 @@ def conjugate_gradients(
             last=last,
             ray=jnp.where(running & is_new & ~is_curved, p, found.ray),
             curvature=jnp.fmax(found.curvature, jnp.where(running & (factor > 0), relative, 0)),
-            steps=found.steps + running,
+            steps=found.steps + jnp.int32(running),
         )
         least_rho = jnp.fmin(new_rho, now.least_rho)
         least = jnp.fmin(now.least_curvature, jnp.where(running & is_new, relative, jnp.inf))

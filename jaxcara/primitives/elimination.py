@@ -43,7 +43,7 @@ def eliminate(vectors: Array, weights: Array) -> tuple[Array, Array]:
 def _eliminate_one(tableau: _Tableau) -> _Tableau:
     rows, basis, others, weights, other_weights = tableau
     columns, places = (jnp.arange(size, dtype=jnp.int32) for size in rows.shape[::-1])
-    chosen = jnp.argmax(others >= 0)
+    chosen = lax.argmax(others >= 0, 0, jnp.int32)
     row = rows[chosen]
 
     # The shorter way keeps every weight within twice its size.
@@ -54,9 +54,11 @@ def _eliminate_one(tableau: _Tableau) -> _Tableau:
     other_weights -= jnp.where(places == chosen, shift, 0)
 
     entries = rows[:, column]
-    deleted = jnp.where(swaps, jnp.argmax(jnp.where(others >= 0, abs(entries), -1)), chosen)
+    greatest = lax.argmax(jnp.where(others >= 0, abs(entries), -1), 0, jnp.int32)
+    deleted = jnp.where(swaps, greatest, chosen)
     leaves = swaps & (columns == column)
-    ratios, pivot = jnp.where(swaps, divide(entries, entries[deleted]), 0), rows[deleted] - leaves
+    ratios = jnp.where(swaps, divide(entries, entries[deleted]), 0)
+    pivot = rows[deleted] - leaves.astype(rows.dtype)
     ratios, pivot = lax.optimization_barrier((ratios, pivot))  # so that the update is in place
     return _Tableau(
         rows=rows - jnp.outer(ratios, pivot),

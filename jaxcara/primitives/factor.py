@@ -210,8 +210,8 @@ class _Exchange(NamedTuple):
 
 def _exchange(w: Factor, entry: Entry, leaving: Array, products: Array) -> _Exchange:
     """Adds an entry, or drops the slot `leaving` if that is not −1, in the same passes over W."""
-    index, drops = jnp.arange(len(w.lengths)), leaving >= 0
-    b = jnp.where(drops, index == leaving, entry.products)
+    index, drops = jnp.arange(len(w.lengths), dtype=jnp.int32), leaving >= 0
+    b = jnp.where(drops, (index == leaving).astype(w.factor.dtype), entry.products)
     # Each pair of products is one pass over W.
     twice = lambda matrix, pair: fused_sums(*(matrix * vector[None] for vector in pair))
     coordinates, slopes = twice(w.factor, (b, products))
@@ -233,7 +233,7 @@ def _exchange(w: Factor, entry: Entry, leaving: Array, products: Array) -> _Exch
     last = drops & (index == rank - 1)
     corner = jnp.sum(jnp.where(last, coordinates, 0))
     length = jnp.where(corner < 0, -1, 1) * jnp.sqrt(overlap)
-    mirror = divide(coordinates + length * last, length * (corner + length))
+    mirror = divide(coordinates + jnp.where(last, length, 0), length * (corner + length))
     reflected = -mirror, solved + length * w.factor[rank - 1]
 
     # Behind the barrier, the update reads no entry of W but the one it writes, and so is in place.

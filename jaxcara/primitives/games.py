@@ -14,12 +14,13 @@ A column of no weight can be replaced without moving the vertex, so a solve can 
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxcara.core.accuracy import jitter, noise
 from jaxcara.core.batching import repeat, when
-from jaxcara.core.numerics import divide, matmul, select
+from jaxcara.core.numerics import divide, mask_at, matmul, select
 from jaxcara.primitives.reductions import argmin, dot, largest
 from jaxcara.primitives.rows import combine_rows
 
@@ -92,7 +93,7 @@ class Game(NamedTuple):
         (tight, edges), count = self.basis, len(self.payoffs)
         # Raising wₖ alone disturbs the tight pieces and the sum. The other edges undo that.
         disturbance = jnp.append(jnp.where(tight >= count, -column[tight - count], 0), 1)
-        edge = (jnp.arange(count + 1) == slot) - matmul(disturbance, edges)
+        edge = mask_at(slot, count + 1).astype(edges.dtype) - matmul(disturbance, edges)
         at = jnp.append(wanted & (tight == slot), False)
         return self._replace(
             payoffs=self.payoffs.at[jnp.where(wanted, slot, count)].set(column, mode="drop"),
@@ -133,7 +134,7 @@ class Game(NamedTuple):
         count = len(self.payoffs)
         negated = -self.payoffs[:, inequalities - count].T
         of_pieces = jnp.pad(negated, [(0, 0), (0, 1)], constant_values=1)
-        of_bounds = jnp.arange(count + 1)[None] == inequalities[:, None]
+        of_bounds = jax.nn.one_hot(inequalities, count + 1, dtype=negated.dtype)
         return jnp.where(inequalities[:, None] >= count, of_pieces, of_bounds)
 
     # Safeguards against rounding.
@@ -160,7 +161,7 @@ class Game(NamedTuple):
         total = (jnp.arange(len(edges)) < len(tight)).astype(edges.dtype)
         normals = jnp.vstack([self._normals(tight), total])
         errors = jnp.eye(len(edges), dtype=edges.dtype) - matmul(normals, edges.T)
-        basis = _Basis(tight, edges + wanted * matmul(errors.T, edges))
+        basis = _Basis(tight, edges + jnp.where(wanted, matmul(errors.T, edges), 0))
         is_ruined = wanted & ~(jnp.max(jnp.abs(errors)) < _MAX_INVERSE_ERROR)
         return when(is_ruined, lambda: _pure_basis(self.payoffs, self.allowed), basis)
 

@@ -146,8 +146,8 @@ def project_circulation(edges: Array, num_nodes: int, usable: Array, flow: Array
     half = jnp.zeros((num_nodes, num_nodes), flow.dtype).at[tails, heads].add(weight)
     adjacency = half + half.T
     # Grounding one node of each component makes the Laplacian positive definite.
-    grounded = components(edges, num_nodes, usable) == jnp.arange(num_nodes)
-    laplacian = jnp.diag(jnp.sum(adjacency, axis=1) + grounded) - adjacency
+    grounded = components(edges, num_nodes, usable) == jnp.arange(num_nodes, dtype=jnp.int32)
+    laplacian = jnp.diag(jnp.sum(adjacency, axis=1) + grounded.astype(flow.dtype)) - adjacency
     flow = weight * flow
     surplus = jnp.zeros(num_nodes, flow.dtype).at[heads].add(flow).at[tails].add(-flow)
     potential = jax.scipy.linalg.cho_solve(jax.scipy.linalg.cho_factor(laplacian), surplus)

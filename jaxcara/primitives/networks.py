@@ -213,7 +213,7 @@ class Bipartite(Network):
         return self.sizes <= rounding(self.sizes) * jnp.mean(self.sizes)
 
     def opened(self, scores: Array, potentials: Array, fill: Fill) -> Opened:
-        """A node that is `nearly_empty` is filled from the nodes of the other side that do pass flow."""
+        """A node that is `nearly_empty` is filled from those of the other side that are not."""
         nodes, least = self.nearly_empty(), epsilon(scores) ** 2 * jnp.mean(self.sizes)
         demands = self.demands + detach(jnp.maximum(least - self.demands, 0))
         partners = self.ends(jnp.where(nodes, -jnp.inf, potentials))

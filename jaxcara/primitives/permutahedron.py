@@ -127,9 +127,10 @@ def _capped_labels(scores: Array, values: Array, strength: Array, kind: Kind) ->
         lead = _steps(scores[None, None], scores[tried][..., None], strength)
         from_cap = at_cap[..., None]
         if kind == Kind.EUCLIDEAN:
-            point = jnp.clip(lead + cap * from_cap, 0, cap)
+            point = jnp.clip(lead + jnp.where(from_cap, cap, 0), 0, cap)
         else:
-            point = cap * jnp.where(from_cap, jnp.exp(jnp.minimum(lead, 0)), lead == jnp.inf)
+            from_zero = jnp.where(lead == jnp.inf, cap, 0)
+            point = jnp.where(from_cap, cap * jnp.exp(jnp.minimum(lead, 0)), from_zero)
         excess = search.fused_sum(point - values[None, None])
         return jnp.where(at_cap, excess <= 0, excess < 0)
 
@@ -221,7 +222,9 @@ def _bisected_blocks(
         inside = inverse(jnp.clip(image, low, high)) - values
         return jnp.where(image > high, top - bottom, jnp.where(image < low, bottom - top, inside))
 
-    levels = find_levels(slopes, stretches == jnp.arange(len(scores)), scores.dtype)
+    levels = find_levels(
+        slopes, stretches == jnp.arange(len(scores), dtype=jnp.int32), scores.dtype
+    )
     labels = unsort(order, _movable(_labels(levels, stretches), values))
     return Blocks(labels, order), jnp.clip(theta + levels, low, high)
 

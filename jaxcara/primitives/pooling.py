@@ -63,7 +63,9 @@ def find_levels(slopes: Callable[[Array], Array], opens: Array, dtype: DTypeLike
         low, high, start, end = bracket
         middle = (low >> 1) + (high >> 1) + (low & high & 1)
         slope = slopes(as_float(middle))
-        entries = _Run(jnp.maximum(slope, 0), jnp.maximum(-slope, 0), position + (slope >= 0))
+        entries = _Run(
+            jnp.maximum(slope, 0), jnp.maximum(-slope, 0), position + jnp.int32(slope >= 0)
+        )
         cut = _scan_segments(entries, position - start).cut[end - 1]
         below = bracket._replace(high=middle, end=cut)
         above = bracket._replace(low=jnp.minimum(middle + 1, high), start=cut)
@@ -87,7 +89,9 @@ def _scan_segments(runs: _Run, depth: Array) -> _Run:
         )
         return select(depth >= reach, joined, right), None
 
-    return lax.scan(double, runs, 2 ** jnp.arange((len(depth) - 1).bit_length()))[0]
+    return lax.scan(double, runs, 2 ** jnp.arange((len(depth) - 1).bit_length(), dtype=jnp.int32))[
+        0
+    ]
 
 
 def labels_of(opens: Array) -> Array:

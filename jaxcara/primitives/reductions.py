@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcara.core.numerics import divide, is_float, power
+from jaxcara.core.numerics import divide, is_float, power, widest_float
 from jaxcara.primitives.native import dispatch, kernel
 
 
@@ -112,5 +112,5 @@ def _is_finite(x: Array) -> Array:
 
 def _floats(*arrays: Array) -> list[Array]:
     """The arrays in one float type that the kernels take."""
-    dtype = jnp.promote_types(jnp.result_type(*arrays), jnp.float32)
+    dtype = widest_float(*arrays)
     return [jnp.asarray(array, dtype) for array in arrays]

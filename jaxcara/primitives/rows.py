@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcara.core.numerics import detach, matmul
+from jaxcara.core.numerics import detach, matmul, widest_float
 from jaxcara.primitives.native import dispatch, kernel
 
 _SMALL_GATHER = 2**12  # Reading up to this many numbers costs less than a launch.
@@ -29,7 +29,7 @@ def combine_rows(matrix: Array, indices: Array | None, weights: Array) -> Array:
         result = jax.ShapeDtypeStruct(matrix.shape[1:], matrix.dtype)
         return kernel("combine_rows", result)(matrix, _explicit(indices, weights), weights)
 
-    dtype = jnp.result_type(matrix, weights)
+    dtype = widest_float(matrix, weights)
     operands = matrix.astype(dtype), indices, weights.astype(dtype)
     return dispatch(native, xla, *operands, splits_rows=True)
 
@@ -48,7 +48,7 @@ def row_products(matrix: Array, indices: Array | None, used: Array, vector: Arra
         result = jax.ShapeDtypeStruct(used.shape, matrix.dtype)
         return kernel("row_products", result)(matrix, _explicit(indices, used), used, vector)
 
-    dtype = jnp.result_type(matrix, vector)
+    dtype = widest_float(matrix, vector)
     operands = matrix.astype(dtype), indices, used, vector.astype(dtype)
     return dispatch(native, xla, *operands, splits_rows=True)
 
@@ -59,7 +59,7 @@ def best_row(matrix: Array, direction: Array) -> Array:
 
     The kernel never stores the products, which for a batch would take more memory than the matrix.
     """
-    dtype = jnp.result_type(matrix, direction)
+    dtype = widest_float(matrix, direction)
     xla = lambda matrix, direction: lax.argmin(matmul(matrix, direction), 0, jnp.int32)
     native = kernel("best_row", jax.ShapeDtypeStruct((), jnp.int32))
     operands = detach((matrix.astype(dtype), direction.astype(dtype)))

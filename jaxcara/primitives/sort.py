@@ -4,13 +4,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxcara.core.numerics import widest_float
 from jaxcara.primitives.native import dispatch, kernel
 
 
 @jax.jit
 def argsort(values: Array) -> Array:
     """The indices that sort a vector: ascending, with NaNs last and ties by index."""
-    values = lax.stop_gradient(values).astype(jnp.promote_types(values.dtype, jnp.float32))
+    values = lax.stop_gradient(values).astype(widest_float(values))
     native = kernel("argsort", jax.ShapeDtypeStruct(values.shape, jnp.int32))
     return dispatch(native, lambda values: jnp.argsort(values).astype(jnp.int32), values)
 

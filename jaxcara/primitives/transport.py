@@ -45,7 +45,8 @@ def transport(costs: Array, sums: Array, bounded: Array) -> Array:
     (n, m), costs, finite = costs.shape, detach(costs), jnp.isfinite(costs)
     scaled = jnp.where(finite, costs, 0)
     scaled /= power_of_two(largest(scaled))
-    penalties = jnp.concatenate([jnp.where(finite, 0, jnp.sign(costs)).ravel(), 2 * ~bounded])
+    of_slacks = jnp.where(bounded, 0, 2).astype(costs.dtype)
+    penalties = jnp.concatenate([jnp.where(finite, 0, jnp.sign(costs)).ravel(), of_slacks])
     pairs = jnp.stack([penalties, jnp.pad(scaled.ravel(), (0, n + m))]).astype(sums.dtype)
 
     nodes = jnp.arange(n + m, dtype=jnp.int32)
@@ -63,7 +64,7 @@ def transport(costs: Array, sums: Array, bounded: Array) -> Array:
 
 
 def _pivot(costs: Array, n: int, basis: _Basis) -> _Basis:
-    nodes = jnp.arange(len(basis.amounts))
+    nodes = jnp.arange(len(basis.amounts), dtype=jnp.int32)
     m = len(nodes) - n
     paid = lambda prices: jnp.concatenate([(prices[:n, None] + prices[None, n:]).ravel(), prices])
     penalty_prices, prices = matmul(costs[:, basis.variables], basis.inverse)
@@ -79,10 +80,10 @@ def _pivot(costs: Array, n: int, basis: _Basis) -> _Basis:
     change = jnp.where(improves, jnp.sum(basis.inverse, axis=1, where=ends[None]), 0)
     limits = jnp.where(change > 0, basis.amounts, jnp.inf)
     ties = (change > 0) & (limits == limits.min())
-    leaving = jnp.argmin(jnp.where(ties, basis.perturbations, jnp.inf))
+    leaving = jnp.argmin(jnp.where(ties, basis.perturbations, jnp.inf)).astype(jnp.int32)
     leaves = improves & (nodes == leaving)
 
-    change -= leaves
+    change -= leaves.astype(change.dtype)
     return _Basis(
         variables=jnp.where(leaves, entering, basis.variables),
         inverse=basis.inverse - jnp.outer(change, basis.inverse[leaving]),

@@ -49,7 +49,7 @@ class SetFunction(Module):
         flags = as_array("mask", mask)
         if flags.shape != (self.size,):
             raise ValueError(f"`mask` must have shape ({self.size},), but has shape {flags.shape}.")
-        value = self.evaluate(jnp.asarray(flags) != 0)
+        value = self.evaluate(jnp.asarray(flags, bool))
         return jnp.where(jnp.isnan(flags).any(), jnp.nan, value) if is_float(flags) else value
 
     @per_device

@@ -57,11 +57,11 @@ class PartitionRank(_Rank):
         order = argsort(jnp.where(usable, costs, jnp.nan))
         order = order[argsort(self.groups[order])]
         groups = self.groups[order]
-        place = jnp.arange(self.size) - labels_of(groups != jnp.roll(groups, 1))
+        place = jnp.arange(self.size, dtype=jnp.int32) - labels_of(groups != jnp.roll(groups, 1))
         return usable & unsort(order, place < self.capacities[groups])
 
     def parts(self) -> Array:
-        sizes = jnp.bincount(self.groups, length=len(self.capacities))
+        sizes = jnp.bincount(self.groups, length=len(self.capacities)).astype(jnp.int32)
         free = ((self.capacities > 0) & (self.capacities < sizes))[self.groups]
         return jnp.where(free, self.groups, len(sizes) + jnp.arange(self.size, dtype=jnp.int32))
 
@@ -97,7 +97,7 @@ class GraphicRank(_Rank):
         index = jnp.arange(m, dtype=jnp.int32)
 
         def link_at(links: Array, node: Array) -> tuple[Array, None]:
-            here = self.edges == node
+            here = self.edges == node.astype(jnp.int32)
             roots = components(self.edges, n, ~jnp.any(here, axis=1))
             side = roots[jnp.sum(self.edges, axis=1) - node]  # the far end's component
             plain = here[:, 0] != here[:, 1]
@@ -150,7 +150,7 @@ class MatroidRank(_Rank):
 
     def basis(self, costs: Array, usable: Array) -> Array:
         def offer(chosen: Array, element: Array) -> tuple[Array, None]:
-            keep = usable[element] & (self.independent(chosen.at[element].set(True)) != 0)
+            keep = usable[element] & self.independent(chosen.at[element].set(True)).astype(bool)
             return chosen.at[element].set(keep), None
 
         return lax.scan(offer, jnp.zeros(self.n, bool), argsort(costs))[0]

@@ -124,7 +124,9 @@ def _features_meet(examples: Matrix, z: Array) -> Array:
 
 def _duplicates_suffice(examples: Array, domain: ReducedHulls) -> Array:
     """Whether the examples that occur in both classes can take all the weight."""
-    mixture = mixed_signs(examples[0]) * jnp.sqrt(1.0 + jnp.arange(examples.shape[1]))
+    mixture = mixed_signs(examples[0]) * jnp.sqrt(
+        1 + jnp.arange(examples.shape[1], dtype=examples.dtype)
+    )
     order = argsort(jnp.sum(examples * mixture[None].astype(examples.dtype), axis=1))
     rows, caps, positive = examples[order], domain.caps[order], domain.positive[order]
     groups = jnp.cumsum(jnp.any(rows != jnp.roll(rows, 1, axis=0), axis=1).at[0].set(False))

@@ -134,7 +134,7 @@ class WorkingSet(_FromAVertex):
         for side in (domain.positive, ~domain.positive):
             gains, loses = (side & (weights < domain.caps))[order], (side & (weights > 0))[order]
             for able, turn in [(gains, jnp.cumsum(gains)), (loses, jnp.cumsum(loses[::-1])[::-1])]:
-                queue = jnp.minimum(queue, jnp.where(able, turn, jnp.inf)[place])
+                queue = jnp.minimum(queue, jnp.where(able, turn.astype(float), jnp.inf)[place])
         chosen = argsort(jnp.where(state.memory, 0, queue))[:size]
 
         local = ReducedHulls(domain.positive[chosen], domain.caps[chosen])

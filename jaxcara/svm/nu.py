@@ -142,7 +142,7 @@ def _fitted(found: Separator, domain: ReducedHulls, weights: Array, centre: Any)
     normal = None if found.normal is None else scaled(found.normal)
     shift = 0 if centre is None or normal is None else dot(normal, centre)
     apart = found.value > 0
-    margin = apart * found.half_width / jnp.sqrt(2 * jnp.where(apart, found.value, 1))
+    margin = jnp.where(apart, found.half_width, 0) / jnp.sqrt(2 * jnp.where(apart, found.value, 1))
     return KernelModel(
         solution=solution,
         intercept=intercept - shift,

@@ -128,7 +128,8 @@ def _direction(
         # They grow from the rounding of `span` to `span`. The last two empty or fill everything.
         power = (jnp.abs(index) - _GRID).astype(costs.dtype)
         shift = span * jnp.exp2(power * jnp.finfo(costs.dtype).nmant / (_GRID - 1))
-        return jnp.sign(index) * jnp.where(power < 0, shift, jnp.finfo(costs.dtype).max)
+        shift = jnp.where(power < 0, shift, jnp.finfo(costs.dtype).max)
+        return jnp.sign(index).astype(costs.dtype) * shift
 
     grid = jnp.arange(-_GRID, _GRID + 1)
     in_class = domain.positive[None, None] == jnp.array([False, True])[:, None, None]

@@ -126,7 +126,7 @@ def _model(
 def _affine_optimum(gram: Array, mean: Array, used: Array) -> Array:
     """The weights on the `used` slots that sum to one and minimise ½wᵀ·gram·w − ⟨mean, w⟩."""
     lift = detach(jnp.max(jnp.diagonal(gram)))  # Adding a constant to K changes only its rank.
-    matrix = jnp.where(used[:, None] & used[None], gram + lift, jnp.diag(1.0 * ~used))
+    matrix = jnp.where(used[:, None] & used[None], gram + lift, jnp.diag(~used).astype(gram.dtype))
     factor = cho_factor(jnp.where(lift > 0, matrix, jnp.eye(len(used), dtype=gram.dtype)))
     free, level = (
         cho_solve(factor, jnp.where(used, rhs, 0)) for rhs in (mean + lift, 1 + 0 * mean)

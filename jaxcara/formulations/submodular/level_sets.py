@@ -132,7 +132,8 @@ class LevelSets(Distance):
         value, size = total(jnp.where(x < 0, vertex, 0)), norm(vertex, 1)
         bound = _lower_bound(x, vertex, _SAFETY)
         # For an integer function, any gap below one proves optimality.
-        goal = self.integer + (self.tolerance.allowance(self.base + value) if self.tolerance else 0)
+        goal = self.tolerance.allowance(self.base + value) if self.tolerance else 0
+        goal += jnp.asarray(self.integer, value.dtype)
         least = lambda: self._best_prefix(vertex[argsort(probe.gradient)], size)[1]
         value = when(value - bound < _SORT_FROM * goal, least, value)
         value, gap = self.base + value, self._rounded(value - bound)
@@ -223,5 +224,5 @@ def _first_in_order(keys: Array, order: Array, length: Array) -> Array:
     if len(keys) == 0:
         return keys > 0
     last = order[length - 1]
-    is_tied = (keys == keys[last]) & (jnp.arange(len(keys)) <= last)
+    is_tied = (keys == keys[last]) & (jnp.arange(len(keys), dtype=last.dtype) <= last)
     return (length > 0) & ((keys < keys[last]) | is_tied)

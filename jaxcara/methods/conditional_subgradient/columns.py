@@ -87,7 +87,7 @@ class Columns(Module):
             allowed = _RTOL * (jnp.abs(best[1]) + radius / unit) + rounding
             gains = (upper - best[1] > allowed) & (game.value - lower > rounding)
 
-            idle = jnp.where(game.is_basic, 0, now.pool.idle + running)
+            idle = jnp.where(game.is_basic, 0, now.pool.idle + jnp.int32(running))
             slot = jnp.argmax(jnp.where(game.is_basic, -1, idle)).astype(jnp.int32)
             joins = running & gains & ~game.is_basic[slot]
             place = jnp.where(joins, slot, self.capacity)

@@ -46,7 +46,8 @@ def free_slots(state: State, running: Array, chunk: int) -> State:
         atom = Noted(blend(atoms.atoms.atom), None)
         atoms = atoms.store(kept, atom, wanted).replace(weights=merged(atoms.weights, total))
         slot = argmin(atoms.weights)  # The entry moves to what is now the first free slot.
-        change = jnp.where(wanted, jnp.minimum(entry.change, 0) + atoms.at(slot), entry.change)
+        change = jnp.minimum(entry.change, 0) + atoms.at(slot).astype(entry.change.dtype)
+        change = jnp.where(wanted, change, entry.change)
         overlaps = merged(entry.products, blend(entry.products))
         entry = entry._replace(change=change, products=overlaps)
         products = merged(memory.prices.products, blend(memory.prices.products))

@@ -113,6 +113,6 @@ def _edge_to(problem: Distance, atoms: ActiveSet, atom: Array) -> tuple[Array, E
     dtype, slot, heaviest = atoms.weights.dtype, argmin(atoms.weights), argmin(-atoms.weights)
     vertex, anchor = problem.domain.vertex(atom).astype(dtype), atoms.atom(heaviest)
     edge = vertex - problem.domain.vertex(anchor).astype(dtype)
-    change = (atoms.at(slot) & ~atoms.occupied).astype(dtype) - atoms.at(heaviest)
+    change = (atoms.at(slot) & ~atoms.occupied).astype(dtype) - atoms.at(heaviest).astype(dtype)
     entry = Entry(None, change, change, square(edge), length_of(vertex), jnp.array(False))  # type: ignore[arg-type]
     return slot, entry, edge, anchor

@@ -41,7 +41,7 @@ def undone_if_worse(
         counts &= was_free
     progress = before.memory.progress.after(
         gained=is_kept & was_free & (moved.weights[slot] > 0),
-        counts=jnp.where(is_kept, counts, jnp.int32(_PATIENCE + 1)),
+        counts=jnp.where(is_kept, jnp.int32(counts), _PATIENCE + 1),
     )
 
     weights, value = select(is_kept, (moved.weights, new.value), (before.active.weights, old.value))

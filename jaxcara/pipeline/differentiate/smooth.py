@@ -75,7 +75,7 @@ def face_of_weights(free: Array) -> Face:
 
 def _onto_weights(free: Array, y: Array, weights: Array, gradient: Array) -> Array:
     change = jnp.where(free, y - weights, 0)
-    return weights + change - free * (jnp.sum(change) / total(free).astype(y.dtype))
+    return weights + change - jnp.where(free, jnp.sum(change) / total(free).astype(y.dtype), 0)
 
 
 def _precondition(corral: Corral, fits: Array, products: Array) -> Array:

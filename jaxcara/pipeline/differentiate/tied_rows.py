@@ -9,7 +9,7 @@ from jax import Array
 from jaxcara.core.accuracy import noise
 from jaxcara.core.active_set import Span
 from jaxcara.core.batching import repeat
-from jaxcara.core.numerics import divide, epsilon, matmul, mixed_signs, power_of_two
+from jaxcara.core.numerics import divide, epsilon, mask_at, matmul, mixed_signs, power_of_two
 from jaxcara.primitives.conjugate_gradients import Operator
 from jaxcara.primitives.reductions import argmin, largest, norm, total
 
@@ -61,7 +61,7 @@ def add_tied_rows(span: Span, table: Any, candidates: Candidates, hessian: Opera
         entering = now.span.active.at(argmin(now.span.free)) & ~now.span.free & enters
         return _Reduction(
             edges=now.edges - jnp.outer(matmul(now.edges, unit), unit),
-            is_held=held & (jnp.arange(len(table)) != best),
+            is_held=held & ~mask_at(best, len(table)),
             span=Span(now.span.active.store_at(entering, best), now.span.free | entering),
             has_grown=now.has_grown | enters,
             goes_on=goes_on,

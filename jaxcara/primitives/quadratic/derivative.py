@@ -39,7 +39,9 @@ class Minimiser(NamedTuple):
     def of(cls, program: Program, pair: Pair) -> "Minimiser":
         """An equality binds even if its multiplier is zero."""
         y = pair.multipliers
-        return cls(pair, jnp.where(y == 0, program.constraints.is_equality, jnp.sign(y)), program)
+        return cls(
+            pair, jnp.where((y == 0) & program.constraints.is_equality, 1, jnp.sign(y)), program
+        )
 
 
 @jax.custom_jvp

@@ -118,7 +118,7 @@ def best_vertex(given: Constraints, cost: Array) -> tuple[Array, Array]:
     goes_on = lambda now: (now.status == RUNNING) | (now.status == Status.SUCCESS)
     last = repeat(goes_on, one_pass, first, 2)
     # A vertex depends only on its binding constraints, so any linear objective will do here.
-    sides = jnp.where(last.sides == 0, constraints.is_equality, last.sides)
+    sides = jnp.where((last.sides == 0) & constraints.is_equality, 1, last.sides)
     found = Minimiser(Pair.at(_finite(last.pair.point), constraints), sides, program)
     return units * kkt_solution(found, Partial(jnp.sum), differentiable)[0].point, last.status
 

@@ -113,7 +113,7 @@ class Program(NamedTuple):
         terms = jnp.abs(self.gradient_at(x)) + matmul(on_rows, jnp.abs(self.constraints.rows))
         floor = _LEAST_WEIGHT * norm(terms)
         weights = (len(x) ** 0.5 * terms + floor) / jnp.maximum(norm(x), self.size)
-        return jnp.where(floor > 0, weights, self.hessian.diagonal <= 0)
+        return jnp.where(floor > 0, weights, (self.hessian.diagonal <= 0).astype(weights.dtype))
 
 
 class Pair(NamedTuple):
