@@ -14,10 +14,10 @@ from jax.typing import ArrayLike
 
 from jaxcara.capabilities import Scaling, Structure
 from jaxcara.core.accuracy import rounding
-from jaxcara.core.checks import as_array, as_key, as_scalar, as_shaped, as_size
+from jaxcara.core.checks import as_array, as_key, as_scalar, as_shaped, as_size, coarseness_of
 from jaxcara.core.implicit import directional
 from jaxcara.core.meshes import on_any_mesh
-from jaxcara.core.module import Module
+from jaxcara.core.module import Module, static
 from jaxcara.core.numerics import detach, matmul, power_of_two
 from jaxcara.core.solution import Solution
 from jaxcara.divergences import Divergence, as_divergence
@@ -28,6 +28,8 @@ from jaxcara.primitives.reductions import all_finite, dot
 from jaxcara.solvers.project import project
 
 __all__ = ["fenchel_young", "perturbed_fenchel_young", "perturbed_oracle", "spo_plus"]
+
+_TARGET_ERROR = 1e-3  # A target may miss the domain by this share, as Sinkhorn's iterates do.
 
 
 @on_any_mesh
@@ -48,7 +50,8 @@ def fenchel_young(
     Args:
         domain: Any domain.
         scores: A score for each coordinate.
-        target: A point of the domain. If it uses a masked coordinate, the loss is infinite.
+        target: A point of the domain. If it uses a masked coordinate, the loss is infinite. If it
+            beats the prediction, which proves that it is outside, the loss is NaN.
         divergence: That of φ, `Euclidean()` by default.
         strength: A positive number. The lower it is, the nearer predictions are to vertices.
 
@@ -64,9 +67,10 @@ def fenchel_young(
     Reference:
         Blondel, Martins and Niculae, "Learning with Fenchel-Young Losses".
     """
+    error = _TARGET_ERROR + coarseness_of(target)
     domain, scores, target = _read(domain, "scores", scores, "target", target)
     strength = as_scalar("strength", strength, strict=True).astype(scores.dtype)
-    example = _Example(scores, target, strength, as_divergence(divergence, scores))
+    example = _Example(scores, target, strength, as_divergence(divergence, scores), error)
     return _compiled_fenchel_young(domain, example)
 
 
@@ -121,8 +125,10 @@ def perturbed_fenchel_young(
         Berthet, Blondel, Teboul, Cuturi, Vert and Bach, "Learning with Differentiable Perturbed
         Optimizers".
     """
+    error = _TARGET_ERROR + coarseness_of(target)
     domain, scores, target = _read(domain, "scores", scores, "target", target)
-    return _perturbed_fenchel_young(domain, scores, target, *_noise(scores, key, samples, scale))
+    noise = _noise(scores, key, samples, scale)
+    return _perturbed_fenchel_young(domain, scores, target, *noise, error)
 
 
 @on_any_mesh
@@ -131,6 +137,9 @@ def spo_plus(domain: Any, predicted_costs: ArrayLike, true_costs: ArrayLike) -> 
 
     If v(c) is the cheapest vertex, it is ⟨2ĉ − c, v(c) − v(2ĉ − c)⟩. Its gradient in ĉ is twice
     the difference of those vertices. A cost of +inf in both is a mask.
+
+    On `ShortestPaths`, 2ĉ − c may be negative. The loss is exact unless that makes a cycle of
+    negative cost. Then it takes every negative edge as well as a path, and is a looser bound.
 
     Example:
         >>> jc.losses.spo_plus(jc.domains.Simplex(2), jnp.array([2.0, 1.0]), jnp.array([1.0, 4.0]))
@@ -154,6 +163,7 @@ class _Example(Module):
     target: Array
     strength: Array
     divergence: Divergence
+    target_error: float = static()
 
     def solution(self, domain: Domain) -> Solution:
         masked = self.scores == -jnp.inf
@@ -184,8 +194,12 @@ class _Example(Module):
         return jnp.sum(terms) + level * (surplus - detach(surplus))
 
     def value(self, domain: Domain, point: Array) -> Array:
-        loss = self.loss(domain, point)
-        loss += detach(jnp.maximum(loss, 0) - loss)
+        """The loss, or NaN if the target beats the prediction and so lies outside the domain."""
+        loss, phi = self.loss(domain, point), self.divergence
+        scores, target, x = finite((self.scores, self.target, point))
+        slopes = abs(scores) + self.strength * abs(phi.mirror(phi.interior(target)))
+        is_outside = loss < -self.target_error * dot(slopes, abs(target) + abs(x))
+        loss = jnp.where(is_outside, jnp.nan, _at_least_zero(loss))
         loss = jnp.where(jnp.any((self.scores == -jnp.inf) & (self.target != 0)), jnp.inf, loss)
         return jnp.where(all_finite((point, self.target)), loss, jnp.nan)
 
@@ -206,7 +220,8 @@ def _fenchel_young_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
         change -= example.strength * directional(least, domain, tangents[0])
         if Scaling.of(domain).fixed_sum:
             change += example.level(domain) * directional(total, domain, tangents[0])
-    return example.value(domain, point), change
+    value = example.value(domain, point)
+    return value, jnp.where(jnp.isnan(value), 0, change)
 
 
 _fenchel_young.defjvp(_fenchel_young_jvp, symbolic_zeros=True)
@@ -231,15 +246,26 @@ def _cheapest(domain: Domain, costs: Array) -> tuple[Array, Array]:
     return finite(vertex), valid & ~jnp.any(masked)
 
 
-def _regret(domain: Domain, costs: Array, chosen: Array) -> Array:
-    """How much more a point costs than the cheapest vertex does."""
+def _regret(domain: Domain, costs: Array, chosen: Array, error: Any = _TARGET_ERROR) -> Array:
+    """How much more a point, which has this relative `error`, costs than the cheapest vertex."""
     vertex, valid = _cheapest(domain, costs)
-    plain = finite(costs)
-    plain += detach(domain.admissible(plain) - plain)
+    plain, is_barred = _as_admissible(domain, costs), jnp.any((costs == jnp.inf) & (chosen != 0))
     regret = dot(plain, finite(chosen) - vertex)
-    regret += detach(jnp.maximum(regret, 0) - regret)
-    regret += jnp.where(jnp.any((costs == jnp.inf) & (chosen != 0)), jnp.inf, 0)
-    return jnp.where(valid & all_finite(chosen), regret, jnp.nan)
+    # No point of the domain is cheaper than that vertex.
+    is_outside = regret < -error * dot(abs(plain), abs(finite(chosen)) + abs(vertex))
+    regret = _at_least_zero(regret) + jnp.where(is_barred, jnp.inf, 0)
+    return jnp.where(valid & all_finite(chosen) & (is_barred | ~is_outside), regret, jnp.nan)
+
+
+def _as_admissible(domain: Domain, costs: Array) -> Array:
+    """The finite costs that the oracle answers. Derivatives pass straight through to the given."""
+    plain = finite(costs)
+    return plain + detach(domain.admissible(plain) - plain)
+
+
+def _at_least_zero(loss: Array) -> Array:
+    """A loss that rounding has taken below zero, put back with its derivative unchanged."""
+    return loss + detach(jnp.maximum(loss, 0) - loss)
 
 
 @jax.jit
@@ -264,14 +290,25 @@ def _perturbed_oracle(domain: Domain, scores: Array, noise: Array, scale: Array)
 
 @jax.jit
 def _perturbed_fenchel_young(
-    domain: Domain, scores: Array, target: Array, noise: Array, scale: Array
+    domain: Domain, scores: Array, target: Array, noise: Array, scale: Array, error: float
 ) -> Array:
-    regrets = jax.vmap(lambda noise: _regret(domain, -(scores + scale * noise), target))(noise)
-    return jnp.where(scale > 0, jnp.mean(regrets), jnp.nan)
+    regret = lambda noise: _regret(domain, -(scores + scale * noise), target, error)
+    mean = jnp.mean(jax.vmap(regret)(noise))
+    return jnp.where((scale > 0) & ~jnp.isnan(mean), mean, jnp.nan)
 
 
 @jax.jit
 def _spo_plus(domain: Domain, predicted: Array, true: Array) -> Array:
     best, valid = _cheapest(domain, true)
-    costs = jnp.where((true == jnp.inf) & ~jnp.isnan(predicted), jnp.inf, 2 * predicted - true)
-    return jnp.where(valid, _regret(domain, costs, best), jnp.nan)
+    is_masked = (true == jnp.inf) & ~jnp.isnan(predicted)
+    relaxed_oracle = Structure.of(domain).relaxed_oracle
+    if relaxed_oracle is None:
+        costs = jnp.where(is_masked, jnp.inf, 2 * predicted - true)
+        return jnp.where(valid, _regret(domain, costs, best), jnp.nan)
+    # The regret is that of the costs which the oracle acts on. Their difference can be any costs.
+    costs = 2 * _as_admissible(domain, predicted) - _as_admissible(domain, true)
+    is_barred = is_masked | (predicted == jnp.inf)
+    rival = relaxed_oracle(jnp.where(is_barred, jnp.inf, detach(costs))).astype(costs.dtype)
+    loss = _at_least_zero(dot(costs, best - rival))
+    loss += jnp.where(jnp.any(is_barred & (best != 0)), jnp.inf, 0)
+    return jnp.where(valid & jnp.all(predicted > -jnp.inf), loss, jnp.nan)

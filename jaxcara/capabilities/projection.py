@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcara.capabilities.record import DEFAULT, Record, look_up
+from jaxcara.capabilities.scaling import Scaling
 from jaxcara.core.accuracy import noise
 from jaxcara.core.numerics import detach, divide
 from jaxcara.divergences import Divergence, Euclidean
@@ -38,6 +39,12 @@ class Projection(Record):
     takes_entropy: bool = False
     """Whether the domain is sure to be a nonnegative polytope with a KL projection."""
 
+    multipliers: Callable[[Array], Array] = DEFAULT
+    """Maps lower bounds on the entries of φ'(x) − θ, for a projection x, to an estimate of those
+    entries. A bound is tight unless x has rounded to where φ' is infinite, and mirror descent needs
+    the estimate only there. By default it is the greatest bound if the domain has a fixed sum,
+    whose multiplier all entries share, and otherwise zero."""
+
     @classmethod
     def of(cls, domain: Any, divergence: Divergence) -> "Projection | None":
         """The domain's record, or `None` if it has no exact projection for this divergence."""
@@ -55,6 +62,7 @@ class Projection(Record):
             "supports": lambda _, divergence: divergence.is_euclidean and self.project is not None,
             "with_gap": _with_oracle_gap,
             "centre": lambda domain, like: project_euclidean(domain, jnp.zeros_like(like)),
+            "multipliers": _multiplier_of_sum,
         }
 
 
@@ -65,6 +73,12 @@ def project_euclidean(domain: Any, y: Array) -> Array:
 
 def _no_projection(domain: Any, theta: Array, divergence: Divergence) -> Array:
     raise NotImplementedError(f"{type(domain).__name__} has no exact projection.")
+
+
+def _multiplier_of_sum(domain: Any, least: Array) -> Array:
+    greatest = jnp.max(least, initial=-jnp.inf)
+    is_known = Scaling.of(domain).fixed_sum & jnp.isfinite(greatest)
+    return jnp.full_like(least, jnp.where(is_known, greatest, 0))
 
 
 def _with_oracle_gap(domain: Any, theta: Array, divergence: Divergence) -> tuple[Array, Array]:

@@ -59,6 +59,10 @@ class Structure(Record):
     """If some coordinates range over a box, maps an example point to a point inside that box, with
     NaN in the other coordinates. `jc.minimize` then allows that box infinite bounds."""
 
+    relaxed_oracle: Callable[[Array], Array] | None = None
+    """If the oracle cannot take every direction, maps any to a point that costs no more than the
+    cheapest vertex. It may lie outside the domain. It keeps `jc.losses.spo_plus` a bound."""
+
     @classmethod
     def of(cls, domain: Any) -> "Structure":
         """The domain's record, with its defaults filled in."""

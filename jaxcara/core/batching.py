@@ -15,6 +15,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
+from jax.extend.core import Literal
 
 from jaxcara.core.numerics import select
 
@@ -65,6 +66,19 @@ def run_stage(is_needed: Array, stage: Callable[[], T], otherwise: T) -> T:
 def may_be_true(flag: Array) -> bool:
     """False only if a result of `any_in_batch` is known, outside `jit`, to be false."""
     return isinstance(flag, jax.core.Tracer) or bool(flag)
+
+
+def before_broadcast(value: Any) -> Any:
+    """The number that a traced array repeats, if it is known, and otherwise that array.
+
+    `vmap` broadcasts a result that is the same for all members. Inside `jit`, that makes it traced.
+    """
+    parent = getattr(value, "parent", None)  # the equation that is being traced for it
+    if parent is not None and parent.primitive is lax.broadcast_in_dim_p:
+        return before_broadcast(parent.in_tracers[0])
+    if isinstance(value, jax.core.Tracer) and isinstance(getattr(value, "val", None), Literal):
+        return value.val.val
+    return value
 
 
 class _Loop(NamedTuple, Generic[T]):

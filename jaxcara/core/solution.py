@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxcara.core.active_set import draw
+from jaxcara.core.batching import before_broadcast
 from jaxcara.core.checks import as_size, is_concrete
 from jaxcara.core.meshes import on_any_mesh
 from jaxcara.core.module import Module
@@ -102,13 +103,14 @@ class Solution(Module):
     def dense_weights(self, num_rows: int | None = None) -> Array:
         """A weight for every row of a hull, or for every vertex that an atom can be the index of.
 
-        A solution that was passed into `jit` or `scan` has a traced size, and needs `num_rows`.
+        A solution that has passed into or out of `jit` or `scan`, within a trace, has a traced size,
+        and needs `num_rows`.
         """
         weights = self._require_weights()
         if getattr(self.atoms, "shape", None) != weights.shape:
             raise TypeError("This solution's atoms are not indices, so it has no rows to weigh.")
-        if num_rows is None and is_concrete(self.num_rows):
-            num_rows = int(np.max(np.asarray(self.num_rows), initial=0)) or None
+        if num_rows is None and is_concrete(known := before_broadcast(self.num_rows)):
+            num_rows = int(np.max(np.asarray(known), initial=0)) or None
         if num_rows is None:
             raise TypeError("`num_rows` is needed, since this solution does not know it here.")
         blank = jnp.zeros(as_size("num_rows", num_rows), weights.dtype)

@@ -4,12 +4,13 @@ from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
-from jax.typing import ArrayLike
 
 from jaxcara.capabilities import Faces, Frame, Record, Scaling
 from jaxcara.core.active_set import ActiveSet
 from jaxcara.core.blocks import map_blocks, take_row
 from jaxcara.core.checks import as_floats
+from jaxcara.core.layouts import Layout, stacked_layout
+from jaxcara.core.module import static
 from jaxcara.core.numerics import matmul, power_of_two
 from jaxcara.domains.base import CompactDomain
 from jaxcara.primitives.reductions import argmin, largest, total
@@ -20,6 +21,9 @@ from jaxcara.primitives.screening import Sketch, screened_best_row
 class ConvexHull(CompactDomain):
     """The convex hull of the rows of `points`. An atom is the index of a row.
 
+    `points` may also be a pytree whose arrays each have a row for each point, such as an ensemble
+    of models. Solvers and learners then take and return pytrees.
+
     Example:
         >>> hull = jc.domains.ConvexHull([[0, 0], [2, 0], [0, 2]])
         >>> hull.oracle(jnp.array([-1.0, 0.0]))
@@ -27,10 +31,14 @@ class ConvexHull(CompactDomain):
     """
 
     points: Array
+    layout: Layout | None = static(default=None, kw_only=True)
 
     has_trusted_oracle = True
 
-    def __init__(self, points: ArrayLike) -> None:
+    def __init__(self, points: Any) -> None:
+        self.layout = stacked_layout("points", points)
+        if self.layout is not None:
+            points = self.layout.flatten("points", points, leading=1)
         self.points = as_floats("points", points, ndim=2)
         if len(self.points) == 0:
             raise ValueError("`points` has no rows, so its hull is empty.")
@@ -42,6 +50,11 @@ class ConvexHull(CompactDomain):
     @property
     def num_vertices(self) -> int:
         return self.points.shape[-2]
+
+    def oracle(self, direction: Any) -> Any:
+        if self.layout is None or isinstance(direction, Array):
+            return super().oracle(direction)
+        return self.layout.unflatten(super().oracle(self.layout.flatten("direction", direction)))
 
     def best_atom(self, direction: Array) -> Array:
         return best_row(self.points, direction)

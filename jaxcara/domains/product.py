@@ -1,8 +1,6 @@
 """Cartesian products."""
 
-import itertools
 import math
-from collections.abc import Sequence
 from typing import Any
 
 import jax.numpy as jnp
@@ -12,6 +10,7 @@ from jax.scipy.linalg import block_diag
 from jaxcara.capabilities import Faces, Projection, Record, Scaling, Structure
 from jaxcara.capabilities.record import R
 from jaxcara.core.checks import as_shaped
+from jaxcara.core.layouts import split_vector
 from jaxcara.divergences import Divergence
 from jaxcara.domains.base import Domain
 from jaxcara.domains.oracle import as_domain
@@ -88,13 +87,6 @@ class Product(Domain):
         return zip(self.factors, self.split(point), strict=True)
 
 
-def split_vector(vector: Array, shapes: Sequence[tuple[int, ...]]) -> tuple[Array, ...]:
-    """Cuts the last axis into consecutive arrays of the given shapes."""
-    ends = list(itertools.accumulate(map(math.prod, shapes)))
-    pieces = zip(jnp.split(vector, ends[:-1], axis=-1), shapes, strict=True)
-    return tuple(x.reshape(x.shape[:-1] + shape) for x, shape in pieces)
-
-
 def _each(product: Product, functions: list[Any], points: list[Array], *shared: Any) -> list[Any]:
     """Calls one function for each factor, on that factor's part of the points."""
     parts = zip(functions, *map(product.split, points), strict=True)
@@ -112,6 +104,9 @@ def _projection(product: Product) -> Projection:
         points, gaps = zip(*pairs, strict=True)
         return product.join(*points), jnp.sum(jnp.stack(gaps))
 
+    def multipliers(least: Array) -> Array:
+        return product.join(*_each(product, [p.multipliers for p in parts], [least]))
+
     return Projection(
         project,
         supports=lambda divergence: all(p.supports(divergence) for p in parts),
@@ -119,6 +114,7 @@ def _projection(product: Product) -> Projection:
         centre=lambda like: product.join(*_each(product, [p.centre for p in parts], [like])),
         is_formula=all(p.is_formula for p in parts),
         takes_entropy=all(p.takes_entropy for p in parts),
+        multipliers=multipliers,
     )
 
 
@@ -145,12 +141,20 @@ def _structure(product: Product) -> Structure:
         centres = [p.box_centre or (lambda x: jnp.full_like(x, jnp.nan)) for p in parts]
         return product.join(*_each(product, centres, [like]))
 
+    def relaxed_oracle(direction: Array) -> Array:
+        exact = lambda factor: lambda direction: factor.vertex(factor.best_atom(direction))
+        oracles = [
+            p.relaxed_oracle or exact(f) for p, f in zip(parts, product.factors, strict=True)
+        ]
+        return product.join(*_each(product, oracles, [direction]))
+
     return Structure(
         takes_masks=all(p.takes_masks for p in parts),
         can_avoid=can_avoid,
         polyhedron=lambda like: _as_polyhedron(product, parts, like),
         needs_newton=any(p.needs_newton for p in parts),
         box_centre=box_centre if any(p.box_centre for p in parts) else None,
+        relaxed_oracle=relaxed_oracle if any(p.relaxed_oracle for p in parts) else None,
     )
 
 

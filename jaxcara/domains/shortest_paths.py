@@ -7,10 +7,11 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxcara.capabilities import Record, Structure
+from jaxcara.core.batching import when
 from jaxcara.core.checks import as_indices, as_shaped, as_size, in_range
 from jaxcara.core.module import static
 from jaxcara.domains.base import Domain
-from jaxcara.primitives.graphs import as_edges, distances_from, shortest_path
+from jaxcara.primitives.graphs import as_edges, distances, distances_from, shortest_path
 
 
 class ShortestPaths(Domain):
@@ -71,15 +72,33 @@ class ShortestPaths(Domain):
 
     def oracle(self, direction: Array) -> Array:
         costs = self.admissible(as_shaped("direction", direction, self.point_shape))
-        reach, (tails, heads) = self._distances(costs), self.edges.T
+        return self._path(costs, self._distances(costs))
+
+    def capabilities(self) -> tuple[Record, ...]:
+        masks: dict[str, Any] = {"takes_masks": True, "can_avoid": self._has_path_without}
+        return (Structure(**masks, relaxed_oracle=self._at_most_cheapest),)
+
+    def _path(self, costs: Array, reach: Array) -> Array:
+        """A cheapest path, given the distances from the source."""
+        tails, heads = self.edges.T
         # A cycle of zero cost could join a cheapest path, so take the one with the fewest edges.
         is_tight = (reach[tails] + costs <= reach[heads]) & (costs < jnp.inf)
         hops = jnp.where(is_tight, jnp.ones_like(costs), jnp.inf)
         path = shortest_path(self.edges, self.num_nodes, hops, self.source, self.sink)
         return path.astype(costs.dtype)
 
-    def capabilities(self) -> tuple[Record, ...]:
-        return (Structure(takes_masks=True, can_avoid=self._has_path_without),)
+    def _at_most_cheapest(self, costs: Array) -> Array:
+        """A cheapest path, if the source reaches no cycle of negative cost.
+
+        Otherwise it is the cheapest set of edges that holds a path, which has every negative edge.
+        """
+        tails, heads = self.edges.T
+        is_on_no_path = (heads == self.source) | (tails == self.sink) | (tails == heads)
+        costs = jnp.where(is_on_no_path, jnp.inf, costs)
+        start = jnp.full(self.num_nodes, jnp.inf, costs.dtype).at[self.source].set(0)
+        reach, has_settled = distances(self.edges, costs, start)
+        covering = lambda: jnp.where(costs < 0, 1, self.oracle(costs))
+        return when(~has_settled, covering, self._path(costs, reach))
 
     def _has_path_without(self, masked: Array, like: Array) -> Array:
         return self._distances(jnp.where(masked, jnp.inf, jnp.zeros_like(like)))[self.sink] == 0

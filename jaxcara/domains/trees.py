@@ -4,52 +4,22 @@ A pytree of domains is the product of its leaves. Each domain applies to every a
 place in the point, one array at a time. A pytree of stacked arrays is the hull of its rows.
 """
 
-import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from jaxcara.core.checks import as_floats
+from jaxcara.core.layouts import Layout, is_container, is_numbers, stacked_layout
 from jaxcara.core.module import static
 from jaxcara.domains.base import Domain
 from jaxcara.domains.hull import ConvexHull
 from jaxcara.domains.oracle import as_domain
-from jaxcara.domains.product import Product, split_vector
+from jaxcara.domains.product import Product
 from jaxcara.submodular import SetFunction
 
-
-class Layout(NamedTuple):
-    """How a pytree of arrays lies in one vector."""
-
-    structure: Any
-    shapes: tuple[tuple[int, ...], ...]
-
-    def leaves(self, name: str, tree: Any, leading: int = 0) -> list[Array]:
-        """The arrays of a matching pytree, each of which may have some leading axes."""
-        try:
-            leaves = [as_floats(name, leaf) for leaf in self.structure.flatten_up_to(tree)]
-        except ValueError as error:
-            raise ValueError(
-                f"`{name}` must have the structure {self.structure}: {error}"
-            ) from None
-        if (shapes := tuple(leaf.shape[leading:] for leaf in leaves)) != self.shapes:
-            raise ValueError(f"`{name}` must hold shapes {self.shapes}, but holds {shapes}.")
-        return leaves
-
-    def flatten(self, name: str, tree: Any, leading: int = 0) -> Array:
-        leaves = self.leaves(name, tree, leading)
-        if len({leaf.shape[:leading] for leaf in leaves}) > 1:
-            raise ValueError(f"The arrays in `{name}` must all have the same number of rows.")
-        sizes = map(math.prod, self.shapes)
-        flat = [x.reshape(*x.shape[:leading], size) for x, size in zip(leaves, sizes, strict=True)]
-        return jnp.concatenate(flat, axis=-1)
-
-    def unflatten(self, vector: Array) -> Any:
-        """The inverse of `flatten`. Leading axes are kept."""
-        return self.structure.unflatten(split_vector(vector, self.shapes))
+# Pickles of release 0.2.0 look for `Layout` here.
+__all__ = ["Layout", "Tree", "as_stack", "as_tree", "flattened"]
 
 
 class Tree(Product):
@@ -66,6 +36,8 @@ class Tree(Product):
 
 def as_tree(domain: Any, name: str, point: Any) -> Tree | None:
     """Reads a pytree of domains for a point, which may be `None`. It is `None` for plain input."""
+    if isinstance(domain, ConvexHull) and domain.layout:  # Its points are whole pytrees.
+        return None
     is_single = _is_domain(domain) or hasattr(domain, "oracle")
     if (is_single or callable(domain)) and not is_container(point):
         return None
@@ -83,7 +55,7 @@ def as_tree(domain: Any, name: str, point: Any) -> Tree | None:
         raise ValueError(f"`{name}` does not match the pytree of domains: {error}") from None
 
     # Where a domain stands, a list of numbers is one array.
-    point = outline.unflatten([np.asarray(x) if _is_numbers(x) else x for x in below])
+    point = outline.unflatten([np.asarray(x) if is_numbers(x) else x for x in below])
     counts = [len(jax.tree.leaves(part)) for part in outline.flatten_up_to(point)]
     factors = [part for part, count in zip(domains, counts, strict=True) for _ in range(count)]
     paths, structure = jax.tree.flatten_with_path(point)
@@ -101,17 +73,13 @@ def as_tree(domain: Any, name: str, point: Any) -> Tree | None:
 
 
 def as_stack(name: str, points: Any) -> tuple[ConvexHull, Layout] | None:
-    """Reads a pytree whose arrays each have a row for each point. It is `None` for a matrix."""
-    if type(points) in (tuple, list):
-        if all(_is_numbers(row) or _depth(row) <= 1 for row in points):
-            return None
-    elif _is_domain(points) or hasattr(points, "oracle") or not is_container(points):
+    """Reads a pytree of stacked points, or its hull, as a hull of vectors. A matrix is `None`."""
+    if isinstance(points, ConvexHull):
+        return points.layout and (points.replace(layout=None), points.layout)
+    if _is_domain(points) or hasattr(points, "oracle"):
         return None
-    leaves, structure = jax.tree.flatten(points)
-    if not leaves or any(np.ndim(leaf) == 0 for leaf in leaves):
-        raise ValueError(f"`{name}` must hold arrays, each with a row for each point.")
-    layout = Layout(structure, tuple(np.shape(leaf)[1:] for leaf in leaves))
-    return ConvexHull(layout.flatten(name, points, leading=1)), layout
+    layout = stacked_layout(name, points)
+    return layout and (ConvexHull(layout.flatten(name, points, leading=1)), layout)
 
 
 def flattened(domain: Any, name: str, point: Any) -> tuple[Domain, Layout] | None:
@@ -123,22 +91,3 @@ def flattened(domain: Any, name: str, point: Any) -> tuple[Domain, Layout] | Non
 
 def _is_domain(value: Any) -> bool:
     return isinstance(value, Domain | SetFunction)
-
-
-def is_container(value: Any) -> bool:
-    """Whether it is a pytree that cannot be read as one array."""
-    if value is None or type(value) in (tuple, list) or hasattr(value, "todense"):
-        return False
-    return not jax.tree_util.all_leaves([value])
-
-
-def _is_numbers(value: Any) -> bool:
-    leaves = jax.tree.leaves(value)
-    return type(value) in (tuple, list) and all(isinstance(x, int | float) for x in leaves)
-
-
-def _depth(value: Any) -> int:
-    """The number of axes of an array, or of nested lists of them. Other pytrees count as two."""
-    if type(value) in (tuple, list):
-        return 1 + max(map(_depth, value), default=0)
-    return 2 if is_container(value) else np.ndim(value)

@@ -1,18 +1,24 @@
 """Between optax's pytrees of parameters and the points of domains, one for each array."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
 import chex
 import jax
 import jax.numpy as jnp
-from jax import Array
+import optax
+from jax import Array, lax
 from optax import GradientTransformation as Learner
 
 from jaxcara.core.checks import as_array, as_shaped
-from jaxcara.core.numerics import is_float
+from jaxcara.core.layouts import Layout
+from jaxcara.core.numerics import detach, is_float
 from jaxcara.core.status import worst_status
+from jaxcara.domains.hull import ConvexHull
 from jaxcara.domains.trees import Tree, as_tree
+
+_NOT_PARAMS = ("rounds", "status", "solution")  # The other fields of a state are like `params`.
 
 
 def read_params(params: Any) -> Array:
@@ -28,10 +34,28 @@ def read_gradients(gradients: Any, params: Array) -> Array:
     return as_shaped("gradients", _only_leaf("gradients", gradients), params.shape)
 
 
-def update_to(point: Array, params: Any) -> Any:
-    """The update that `optax.apply_updates` turns into `point`."""
+def update_to(point: Array, params: Any, inwards: Array | None = None) -> Any:
+    """The update that `optax.apply_updates` turns into `point`, or else into a float just inside.
+
+    Both the update and its sum with the parameters are rounded, which can cross a bound: no update
+    takes 0.5 to 10⁻⁸ in float32. So each coordinate is rounded in the direction `inwards`, which by
+    default is back towards the parameters.
+    """
     array = read_params(params)
-    return jax.tree.map(lambda _: (point - array).astype(array.dtype), params)
+    widened = lambda x: lax.optimization_barrier(x).astype(point.dtype)  # XLA may skip a rounding.
+    inwards = detach(widened(array) - point if inwards is None else inwards)
+    limit = jnp.where(inwards > 0, jnp.inf, -jnp.inf).astype(array.dtype)
+
+    def nudged(x: Array, result: Array, goal: Array) -> Array:
+        """x, or the next float inwards if its result is outside the goal."""
+        is_outside = jnp.sign(widened(result) - goal) * jnp.sign(inwards) < 0
+        return x + jnp.where(is_outside, jnp.nextafter(detach(x), limit) - detach(x), 0)
+
+    nearest = point.astype(array.dtype)
+    goal = widened(nudged(nearest, nearest, point))
+    update = (goal - widened(array)).astype(array.dtype)
+    update = nudged(update, array + lax.optimization_barrier(update), goal)
+    return jax.tree.map(lambda _: update, params)
 
 
 def _only_leaf(name: str, tree: Any) -> Any:
@@ -43,13 +67,17 @@ def _only_leaf(name: str, tree: Any) -> Any:
     return leaves[0]
 
 
-def over_leaves(learner_of: Callable[[Any, int | None], Learner], domain: Any) -> Learner:
+def over_leaves(
+    learner_of: Callable[[Any, int | None], Learner], domain: Any, kind: Any
+) -> Learner:
     """A learner that runs `learner_of(its domain, its index)` on each array of the parameters.
 
-    Their states merge into one of the same kind. It has one count of `rounds` and the worst
+    Their states merge into one of the same `kind`. It has one count of `rounds` and the worst
     `status`, and its arrays become pytrees like the parameters. With one domain and one array,
     this is `learner_of(domain, None)`.
     """
+    if isinstance(domain, ConvexHull) and (layout := domain.layout):
+        return _on_one_vector(learner_of(domain.replace(layout=None), None), layout, kind)
 
     def tree_for(params: Any) -> Tree | None:
         if len(jax.tree.leaves(params)) <= 1 and as_tree(domain, "params", None) is None:
@@ -57,6 +85,8 @@ def over_leaves(learner_of: Callable[[Any, int | None], Learner], domain: Any) -
         return as_tree(domain, "params", params) or as_tree([domain], "params", [params])
 
     def init(params: Any) -> Any:
+        if not jax.tree.leaves(params):
+            return _blank(kind, params)
         if (tree := tree_for(params)) is None:
             return learner_of(domain, None).init(params)
         pairs = enumerate(zip(tree.factors, jax.tree.leaves(params), strict=True))
@@ -65,6 +95,8 @@ def over_leaves(learner_of: Callable[[Any, int | None], Learner], domain: Any) -
     def update(gradients: Any, state: Any, params: Any = None) -> tuple[Any, Any]:
         if params is None:
             raise ValueError("`params` must be passed to `update`, since the update depends on it.")
+        if not jax.tree.leaves(params):
+            return gradients, state._replace(rounds=optax.safe_increment(state.rounds))
         if (tree := tree_for(params)) is None:
             return learner_of(domain, None).update(gradients, state, params)
         try:
@@ -80,6 +112,35 @@ def over_leaves(learner_of: Callable[[Any, int | None], Learner], domain: Any) -
         ]
         updates, states = zip(*results, strict=True)
         return jax.tree.unflatten(jax.tree.structure(params), updates), _merged(states, params)
+
+    return Learner(init, update)
+
+
+def _blank(kind: Any, params: Any) -> Any:
+    """The state for parameters with no arrays, such as `optax.masked` may leave.
+
+    `optax.tree_map_params` asks for it too, to learn which fields are shaped like the parameters.
+    """
+    return kind(*(jnp.int32(0) if name in _NOT_PARAMS else params for name in kind._fields))
+
+
+def _on_one_vector(learner: Learner, layout: Layout, kind: Any) -> Learner:
+    """A learner on a domain whose points are whole pytrees. It sees them flattened."""
+
+    def converted(state: Any, convert: Callable[[Any], Any]) -> Any:
+        names = set(kind._fields).difference(_NOT_PARAMS)
+        return state._replace(**{name: convert(getattr(state, name)) for name in names})
+
+    def init(params: Any) -> Any:
+        if not jax.tree.leaves(params):
+            return _blank(kind, params)
+        return converted(learner.init(layout.flatten("params", params)), layout.unflatten)
+
+    def update(gradients: Any, state: Any, params: Any = None) -> tuple[Any, Any]:
+        state = converted(state, functools.partial(layout.flatten, "state"))
+        flat = layout.flatten("gradients", gradients), state, layout.flatten("params", params)
+        updates, state = learner.update(*flat)
+        return layout.unflatten(updates), converted(state, layout.unflatten)
 
     return Learner(init, update)
 

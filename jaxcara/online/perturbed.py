@@ -1,15 +1,16 @@
 """Online Frank-Wolfe, which needs one oracle call a round and no projection."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import optax
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxcara.core.batching import when
-from jaxcara.core.checks import as_key, as_scalar, as_size
+from jaxcara.core.checks import as_array, as_key, as_scalar, as_size, is_concrete
 from jaxcara.core.meshes import on_any_mesh
 from jaxcara.domains.oracle import with_point
 from jaxcara.online.params import over_leaves, read_gradients, read_params, update_to
@@ -41,14 +42,18 @@ def frank_wolfe(
     Reference:
         Hazan and Minasyan, "Faster Projection-free Online Learning".
     """
-    perturbation, block = as_scalar("perturbation", perturbation), as_size("block", block)
+    perturbation = as_scalar("perturbation", perturbation)
+    # `optax.inject_hyperparams` makes an array of any integer, and `jit` then traces it.
+    count = as_size("block", block) if is_concrete(block) else as_array("block", block, ndim=0)
     key = as_key("key", key)
     key_of = lambda index: key if index is None else jax.random.fold_in(key, index)
-    return over_leaves(lambda part, i: _of_one(part, perturbation, key_of(i), block), domain)
+    return over_leaves(
+        lambda part, i: _of_one(part, perturbation, key_of(i), count), domain, PerturbedState
+    )
 
 
 def _of_one(
-    domain: Any, perturbation: Array, key: Array, block: int
+    domain: Any, perturbation: Array, key: Array, block: Any
 ) -> optax.GradientTransformation:
     """The learner for one array."""
 
@@ -63,12 +68,22 @@ def _of_one(
         total = state.total + read_gradients(gradients, x).astype(state.total.dtype)
 
         def leader(key: Array) -> Array:
-            noise = perturbation * jax.random.ball(key, x.size, dtype=x.dtype).reshape(x.shape)
-            return space.vertex(space.best_atom(total + noise.astype(x.dtype))).astype(x.dtype)
+            noise = jax.random.ball(key, x.size, dtype=x.dtype).reshape(x.shape)
+            noise *= perturbation.astype(x.dtype)
+            return space.vertex(space.best_atom(total + noise)).astype(x.dtype)
 
-        keys = jax.random.split(jax.random.fold_in(key, rounds), block)
-        point = when(rounds % block == 0, lambda: jnp.mean(jax.vmap(leader)(keys), axis=0), x)
-        valid = space.is_valid() & ~space.is_empty() & all_finite((total, perturbation, point))
+        mean = lambda: _mean(leader, jax.random.fold_in(key, rounds), block, x)
+        point = when(rounds % jnp.int32(block) == 0, mean, x)
+        valid = space.is_valid() & ~space.is_empty() & (block > 0)
+        valid &= all_finite((total, perturbation, point))
         return update_to(jnp.where(valid, point, jnp.nan), params), PerturbedState(rounds, total)
 
     return optax.GradientTransformation(on_any_mesh(init), on_any_mesh(update))
+
+
+def _mean(draw: Callable[[Array], Array], key: Array, count: Any, like: Array) -> Array:
+    """The mean of some draws. They are made side by side, unless their number is traced."""
+    if isinstance(count, int):
+        return jnp.mean(jax.vmap(draw)(jax.random.split(key, count)), axis=0)
+    add = lambda index, total: total + draw(jax.random.fold_in(key, index))
+    return lax.fori_loop(0, count, add, jnp.zeros_like(like)) / count.astype(like.dtype)

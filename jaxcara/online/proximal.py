@@ -7,14 +7,18 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from jaxcara.capabilities import Projection
+from jaxcara.capabilities import Projection, Structure
 from jaxcara.core.checks import as_scalar
 from jaxcara.core.meshes import on_any_mesh
 from jaxcara.core.solution import Solution
 from jaxcara.core.status import Status, first_status
 from jaxcara.divergences import Divergence, as_divergence
+from jaxcara.domains.base import Domain
 from jaxcara.domains.oracle import with_point
+from jaxcara.formulations.flows import FlowSolution
+from jaxcara.online.mirror_images import image_in, mirror_image, with_image
 from jaxcara.online.params import over_leaves, read_gradients, read_params, update_to
+from jaxcara.pipeline.certify import certify
 from jaxcara.primitives.reductions import all_finite
 from jaxcara.solvers.project import project
 
@@ -27,14 +31,16 @@ class ProximalState(NamedTuple):
         point: The last projection.
         params: What the last update made of the parameters, rounding included.
         status: The `Status` of the last projection.
-        solution: That projection with its warm state, unless it is exact.
+        solution: That projection with its warm state, unless it is exact. Under a divergence, a
+            weight can be too small for a float, but its mirror image is kept. That is the `dual` of
+            the solution, or takes the place of an exact one.
     """
 
     rounds: Array
     point: Array
     params: Array
     status: Array
-    solution: Solution | None
+    solution: Any
 
 
 def constrain(domain: Any, *, divergence: Divergence | None = None) -> optax.GradientTransformation:
@@ -95,10 +101,11 @@ def fista(
 def _proximal(
     domain: Any, learning_rate: Any, divergence: Any, options: dict[str, Any], momentum: bool
 ) -> optax.GradientTransformation:
+    options = dict(options.get("options", options))  # `optax.inject_hyperparams` nests them.
     if not callable(learning_rate):
         learning_rate = optax.constant_schedule(as_scalar("learning_rate", learning_rate))
     learner_of = lambda domain, _: _of_one(domain, learning_rate, divergence, options, momentum)
-    return over_leaves(learner_of, domain)
+    return over_leaves(learner_of, domain, ProximalState)
 
 
 def _of_one(
@@ -106,52 +113,87 @@ def _of_one(
 ) -> optax.GradientTransformation:
     """The learner for one array."""
 
-    def move(x: Array, step: Array, warm: Solution | None) -> tuple[Array, Array, Solution | None]:
-        space, x = with_point(domain, "params", x)
-        phi, step = as_divergence(divergence, x), step.astype(x.dtype)
-        projection = None if options.get("method") is not None else Projection.of(space, phi)
-        if projection and not projection.is_formula:
-            # Such a projection can stall outside the domain. The point then stays where it was.
-            found = project(space, phi.mirror(x) - step, divergence=phi, mirrored=True)
-            status = first_status((~all_finite(step), Status.INVALID_INPUT), otherwise=found.status)
-            point = jnp.where(found.gap == jnp.inf, x, found.point)
-            return jnp.where(status == Status.INVALID_INPUT, jnp.nan, point), status, None
-        if projection:
-            point = projection.project(phi.mirror(x) - step, phi)
-            valid = space.is_valid() & all_finite(step) & (all_finite(point) | space.is_empty())
-            status = first_status(
-                (~valid, Status.INVALID_INPUT),
-                (space.is_empty(), Status.INFEASIBLE),
-                otherwise=Status.SUCCESS,
-            )
-            return jnp.where(status == Status.SUCCESS, point, jnp.nan), status, None
-        if phi.is_euclidean:
-            solution = project(space, x - step, init=warm, **options)
-        else:
-            theta = phi.mirror(phi.interior(x)) - step
-            solution = project(space, theta, divergence=phi, mirrored=True, init=warm, **options)
-        return solution.point, solution.status, solution
-
     def init(params: Any) -> ProximalState:
-        x = read_params(params)
-        point, status, solution = move(x, jnp.zeros_like(x), None)
-        return _unshared(ProximalState(jnp.int32(0), x.astype(point.dtype), x, status, solution))
+        given = read_params(params)
+        space, x = with_point(domain, "params", given)
+        phi = as_divergence(divergence, x)
+        point, status, solution = _move(space, phi, options, x, jnp.zeros_like(x))
+        if image_in(solution) is not None:  # The first update starts from x, not its projection.
+            inside = phi.interior(x) if isinstance(solution, Solution) else x
+            solution = with_image(solution, phi.mirror(inside))
+        return _unshared(
+            ProximalState(jnp.int32(0), x.astype(point.dtype), given, status, solution)
+        )
 
     def update(gradients: Any, state: ProximalState, params: Any) -> tuple[Any, ProximalState]:
-        x = given = read_params(params)
-        if not momentum:
-            # Adding an update rounds a tiny coordinate to zero, from which KL never recovers.
-            x = jnp.where(given == state.params, state.point, given)
-        step = learning_rate(state.rounds) * read_gradients(gradients, x)
-        point, status, solution = move(x, step, state.solution)
-        ahead = point
+        given = read_params(params)
+        # Adding an update rounds the parameters. Unless they were changed since, undo that.
+        is_ours = (given == state.params) & (not momentum)
+        x = jnp.where(is_ours, state.point, given.astype(state.point.dtype))
+        space, x = with_point(domain, "params", x)
+        phi, rate = as_divergence(divergence, x), jnp.asarray(learning_rate(state.rounds), x.dtype)
+        step = rate * read_gradients(gradients, x).astype(x.dtype)
+        image = image_in(state.solution)
+        inside = phi.interior(x) if isinstance(state.solution, Solution) else x
+        image = None if image is None else jnp.where(is_ours, image, phi.mirror(inside))
+        point, status, solution = _move(space, phi, options, x, step, image, state.solution)
+        if image is None:  # A state of release 0.2.0 has none, and must keep its structure.
+            solution = with_image(solution, None)
+
+        ahead, rounds = point, state.rounds.astype(point.dtype)
         if momentum:
-            ahead += state.rounds / (state.rounds + 3.0) * (point - state.point)
-        updates, rounds = update_to(ahead, params), optax.safe_increment(state.rounds)
-        state = ProximalState(rounds, point, given + read_params(updates), status, solution)
+            ahead += rounds / (rounds + 3) * (point - state.point)
+        # If the projection has moved a coordinate on past where it was, it was out of bounds.
+        enters = jnp.sign(point - x) == jnp.sign(phi.mirror(point) - (phi.mirror(x) - step))
+        updates = update_to(ahead, params, jnp.where(enters, point - x, x - point))
+        after = given + read_params(updates)
+        state = ProximalState(optax.safe_increment(state.rounds), point, after, status, solution)
         return updates, _unshared(state)
 
     return optax.GradientTransformation(on_any_mesh(init), on_any_mesh(update))
+
+
+def _move(
+    domain: Domain,
+    phi: Divergence,
+    options: dict[str, Any],
+    x: Array,
+    step: Array,
+    image: Array | None = None,
+    warm: Any = None,
+) -> tuple[Array, Array, Any]:
+    """One step of mirror descent from x, whose mirror `image` may be known better than x itself.
+
+    Returns the new point, its status, and the state's next `solution`.
+    """
+    theta = (phi.mirror(x) if image is None else image) - step
+    projection = None if options.get("method") is not None else Projection.of(domain, phi)
+    if projection and projection.is_formula:
+        point, is_empty = projection.project(theta, phi), domain.is_empty()
+        valid = domain.is_valid() & all_finite(step) & (all_finite(point) | is_empty)
+        status = certify(valid=valid, solved=True, infeasible=is_empty)
+        point = jnp.where(status == Status.SUCCESS, point, jnp.nan)
+        if phi.is_euclidean:
+            return point, status, None
+        return point, status, mirror_image(phi, point, theta, projection.multipliers)
+    if projection:
+        # Such a projection can stall outside the domain. The point then stays where it was.
+        found = project(domain, theta, divergence=phi, mirrored=True)
+        status = first_status((~all_finite(step), Status.INVALID_INPUT), otherwise=found.status)
+        point = jnp.where(found.gap == jnp.inf, x, found.point)
+        return jnp.where(status == Status.INVALID_INPUT, jnp.nan, point), status, None
+    if phi.is_euclidean:
+        found = project(domain, theta, init=warm, **options)
+        return found.point, found.status, found
+
+    if image is None:  # An iterative method cannot tell a zero from a small weight.
+        theta = phi.mirror(phi.interior(x)) - step
+    found = project(domain, theta, divergence=phi, mirrored=True, init=warm, **options)
+    if isinstance(found, FlowSolution):
+        network: Any = Structure.of(domain).network(theta, phi)
+        image = mirror_image(phi, found.point, theta, lambda _: network.spread(found.memory))
+        found = with_image(found, image)
+    return found.point, found.status, found
 
 
 def _unshared(state: ProximalState) -> ProximalState:

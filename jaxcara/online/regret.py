@@ -8,9 +8,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcara.core.checks import as_array, as_floats, as_shaped
+from jaxcara.core.layouts import is_container
 from jaxcara.core.meshes import on_any_mesh
+from jaxcara.domains.hull import ConvexHull
 from jaxcara.domains.oracle import with_point
-from jaxcara.domains.trees import as_tree, is_container
+from jaxcara.domains.trees import as_tree, flattened
 from jaxcara.primitives.reductions import all_finite, dot
 from jaxcara.solvers.minimize import minimize
 
@@ -34,12 +36,13 @@ def regret(
         >>> float(jc.online.regret(jc.domains.Simplex(2), played, costs))
         2.0
     """
-    is_tree = as_tree(domain, "points", None) is not None or is_container(points)
-    if is_tree and (tree := as_tree(domain, "points", jax.tree.map(lambda x: x[0], points))):
-        flat = tree.layout.flatten("points", points, leading=1)
+    first = jax.tree.map(lambda x: x[0], points) if _is_pytree(domain, points) else None
+    if first is not None and (found := flattened(domain, "points", first)):
+        domain, layout = found
+        flat = layout.flatten("points", points, leading=1)
         if loss is None:
-            return regret(tree, flat, tree.layout.flatten("data", data, leading=1))
-        return regret(tree, flat, data, lambda x, datum: loss(tree.layout.unflatten(x), datum))
+            return regret(domain, flat, layout.flatten("data", data, leading=1))
+        return regret(domain, flat, data, lambda x, datum: loss(layout.unflatten(x), datum))
     points = as_floats("points", points)
     if points.ndim == 0 or len(points) == 0:
         raise ValueError("`points` must stack at least one round.")
@@ -58,3 +61,9 @@ def regret(
     total = lambda x, data: jnp.sum(jax.vmap(loss, (None, 0))(x, data))
     hindsight = minimize(total, domain, (data,), init=jnp.mean(points, axis=0))
     return jnp.sum(jax.vmap(loss)(points, data)) - (hindsight.value - hindsight.gap)
+
+
+def _is_pytree(domain: Any, points: Any) -> bool:
+    if is_container(points) or as_tree(domain, "points", None) is not None:
+        return True
+    return isinstance(domain, ConvexHull) and domain.layout is not None

@@ -7,10 +7,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcara.core.checks import as_scalar, cast, working_dtype
+from jaxcara.core.layouts import Layout
 from jaxcara.core.solution import Solution
 from jaxcara.core.status import Status, worst_status
 from jaxcara.domains.base import CompactDomain, Domain
-from jaxcara.domains.trees import Layout, Tree
+from jaxcara.domains.trees import Tree
 
 
 class _Leaves(NamedTuple):
