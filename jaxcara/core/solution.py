@@ -103,8 +103,8 @@ class Solution(Module):
     def dense_weights(self, num_rows: int | None = None) -> Array:
         """A weight for every row of a hull, or for every vertex that an atom can be the index of.
 
-        A solution that has passed into or out of `jit` or `scan`, within a trace, has a traced size,
-        and needs `num_rows`.
+        A solution that is traced across a call of `jit` or `scan` no longer knows its size, and
+        needs `num_rows`.
         """
         weights = self._require_weights()
         if getattr(self.atoms, "shape", None) != weights.shape:

@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxcara.capabilities import Projection, Structure
 from jaxcara.core.accuracy import half_digits, most_digits, nearly_all_digits, noise
-from jaxcara.core.batching import may_be_true
+from jaxcara.core.batching import any_in_batch, may_be_true, run_stage
 from jaxcara.core.implicit import solve_differentiably
 from jaxcara.core.loop import Outcome
 from jaxcara.core.numerics import select
@@ -23,6 +23,7 @@ from jaxcara.formulations.smooth.open_boxes import (
     may_be_unbounded,
 )
 from jaxcara.formulations.smooth.run import SmoothRun
+from jaxcara.formulations.smooth.zeros import with_exact_zeros
 from jaxcara.iteration.corral import size_in_use
 from jaxcara.iteration.estimate import Estimate
 from jaxcara.iteration.iterate import iterate
@@ -74,16 +75,20 @@ def solve(
 
 
 def _stages(options: Options, objective: Objective, domain: Domain, *fixed: Any) -> Any:
-    run, selection, (solution, is_nan) = _iterate(objective, domain, *fixed, options=options)
+    run, selection, any_entropic, certified = _iterate(objective, domain, *fixed, options=options)
     if run.may_be_polished and may_be_true(selection.is_needed):
         run = run.polished(objective, domain, selection)
-        solution, is_nan = _certify(objective, domain, run)
+        certified = _certify(objective, domain, run)
+    solution, is_nan = certified
+    if any_entropic is not None:
+        sparser = functools.partial(with_exact_zeros, objective, domain, run, solution.point)
+        solution = solution.replace(point=run_stage(any_entropic, sparser, solution.point))
     return solution, (run.for_derivative(), is_nan)
 
 
 @stage
 def _iterate(objective: Objective, domain: Domain, *fixed: Any, options: Options) -> Any:
-    """The method's run, the members that need the polish, and the solution if none does."""
+    """The run, the members to polish, whether any used KL, and the solution if none is polished."""
     run = for_batch(_run_method, options, domain, *fixed, objective)
     estimate, stop = run.answer.estimate, run.outcome.status
     if run.goal is None:
@@ -97,7 +102,8 @@ def _iterate(objective: Objective, domain: Domain, *fixed: Any, options: Options
     # A method that ran out of steps or atoms far from the answer was meant to stop there.
     is_close = estimate.gap <= half_digits(estimate.gap) * run.typical_gap
     wanted &= has_ended(stop) | is_close & (stop != Status.INVALID_INPUT)
-    return run, Selection.of(wanted), _certify(objective, domain, run)
+    any_entropic = None if run.entropic is None else any_in_batch(run.entropic)
+    return run, Selection.of(wanted), any_entropic, _certify(objective, domain, run)
 
 
 def _run_method(
