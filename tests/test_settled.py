@@ -14,7 +14,7 @@ import jaxcara as jc
 from jaxcara import domains
 from jaxcara.core.numerics import careful_sum
 from jaxcara.primitives.conjugate_gradients import conjugate_gradients
-from tests.audit import nearest
+from tests.audit.references import nearest
 from tests.support import solve_cvxpy, statuses
 
 RNG = np.random.default_rng(0)
