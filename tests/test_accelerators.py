@@ -42,7 +42,7 @@ WAITS = {
     "caratheodory": (lambda x: jc.caratheodory(POINTS, x, max_atoms=50), 1, 0),
     "birkhoff": (lambda x: jc.project(domains.Birkhoff(300), jnp.outer(x, x)), 3, 1),
     "recombine": (lambda x: jc.recombine(POINTS * x[None]), 0, 0),
-    "coreset": (lambda x: jc.caratheodory(domains.KernelHull(POINTS[:300]), x, max_atoms=9), 1, 0),
+    "coreset": (lambda x: jc.caratheodory(domains.KernelHull(POINTS[:300]), x, max_atoms=9), 1, 2),
     "assignment": (lambda x: domains.Birkhoff(300).oracle(jnp.outer(x, x)), 2, 0),
     "path": (lambda x: domains.Paths(CHAIN, 300, 0, 299).oracle(x[1:]), 1, 0),
     "tree": (lambda x: domains.SpanningTrees(CHAIN, 300).oracle(x[1:]), 1, 0),
@@ -53,7 +53,7 @@ WAITS = {
     ),
     "minimize_nonsmooth": (lambda x: problems.matrix_game(jnp.diag(x)), 7, 2),
     "minimize_submodular": (lambda x: jc.minimize_submodular(jc.submodular.Cut(CHAIN, 1, x)), 3, 0),
-    "nu_svm": (lambda x: svm.nu_svm(POINTS[:900] * x[None], POINTS[:900, 0] > 0), 2, 5),
+    "nu_svm": (lambda x: svm.nu_svm(POINTS[:900] * x[None], POINTS[:900, 0] > 0), 2, 6),
     "l1_svm": (lambda x: svm.l1_svm(POINTS[:900] * x[None], POINTS[:900, 0] > 0), 14, 4),
     "geometric_median": (lambda x: problems.geometric_median(POINTS * x[None]), 3, 1),
 }

@@ -20,6 +20,12 @@ KEY = jax.random.key(0)
 PATH = [(0, 1), (1, 2), (2, 3), (0, 2)]
 
 
+@pytest.fixture(autouse=True)
+def _strict_promotion():
+    with jax.numpy_dtype_promotion("strict"):
+        yield
+
+
 def data(x):
     return POINTS.astype(x.dtype) + LABELS[:, None].astype(x.dtype) * 3 * x[None]
 
@@ -60,7 +66,9 @@ SOLVERS = {
         jc.project(domains.Simplex(4), x, divergence=jc.divergences.KL()).point
     ),
     "minimize_submodular": lambda x: (
-        jc.minimize_submodular(jc.submodular.Cut(PATH, x, x * np.int8([-9, 0, 1, 9]))).value
+        jc.minimize_submodular(
+            jc.submodular.Cut(PATH, x, x * np.array([-9, 0, 1, 9], x.dtype))
+        ).value
     ),
     "isotonic_regression": jc.isotonic_regression,
     "soft": lambda x: jc.soft_sort(x) * jc.soft_rank(x) * jc.soft_top_k(x, 2),

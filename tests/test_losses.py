@@ -133,3 +133,34 @@ def test_shortest_paths_are_dijkstras_despite_free_cycles():
 def test_bad_arguments_are_named(call, name):
     with pytest.raises((TypeError, ValueError), match=name):
         call(domains.Simplex(2))
+
+
+GRID = nx.convert_node_labels_to_integers(nx.grid_2d_graph(3, 3)).to_directed()
+ROUTES = np.array(
+    [[e in path for e in GRID.edges] for path in nx.all_simple_edge_paths(GRID, 0, 8)]
+)
+
+
+@seeded
+@given(seeds)
+def test_spo_plus_bounds_the_regret_on_a_graph_with_cycles(seed):
+    rng, domain = np.random.default_rng(seed), domains.ShortestPaths(np.array(GRID.edges), 9, 0, 8)
+    true = np.float32(rng.uniform(0.1, 4, 24))
+    predicted = np.float32(rng.choice([0.1, 1, 3]) * rng.uniform(-0.2, 2, 24))
+    value, gradient = jax.value_and_grad(losses.spo_plus, 1)(domain, predicted, true)
+    best, acted_on = ROUTES[np.argmin(ROUTES @ true)], predicted.clip(0)
+    exact = np.max((1.0 * best - ROUTES) @ (2 * acted_on - true))
+    regret = true @ (np.asarray(domain.oracle(predicted)) - best)
+    assert value >= exact - 1e-4 >= regret - 2e-4
+    assert regret < 1e-4 or np.any(gradient != 0)
+    assert losses.spo_plus(domain, true, true) == 0
+
+
+def test_a_target_that_is_proved_outside_gives_nan_and_a_rounded_one_does_not():
+    scores, simplex = np.float32([1, 2, 3, 4]), domains.Simplex(4)
+    for loss in (losses.fenchel_young, lambda *a: losses.perturbed_fenchel_young(*a, KEY)):
+        value, gradient = jax.value_and_grad(loss, 1)(simplex, scores, np.float32([0, 1, 0, 1]))
+        assert np.isnan(value)
+        np.testing.assert_array_equal(gradient, 0)
+    rounded = jnp.asarray(jax.nn.softmax(scores), jnp.bfloat16)
+    assert 0 <= losses.fenchel_young(simplex, scores + 100, rounded, divergence=KL) < 0.5

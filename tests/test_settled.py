@@ -145,3 +145,49 @@ def test_an_entropy_is_found_behind_a_steep_quadratic():
         objective = cp.sum_squares(np.float64(matrix) @ x - side) / 2 - cp.sum(cp.entr(x))
         solution = jc.minimize(loss, jc.domains.Simplex(12), (matrix, side)).check()
         assert solution.value == pytest.approx(solve_cvxpy(objective, [cp.sum(x) == 1]), rel=1e-5)
+
+
+def test_the_least_combination_of_unequal_gradients_raises_no_loss():
+    rng = np.random.default_rng(0)
+    lengths = np.array([rng.permutation(np.logspace(0, 6, 8)) for _ in range(10)])
+    gradients = np.float32(lengths[..., None] * rng.normal(size=(10, 8, 50)))
+    grams = np.float32(np.float64(gradients) @ gradients.swapaxes(1, 2))
+    solutions = jax.vmap(lambda k: jc.minimize(lambda w: w @ k @ w, domains.Simplex(8)))(grams)
+    slopes = np.einsum("bij,bj->bi", np.float64(grams), np.float64(solutions.check().point))
+    np.testing.assert_allclose(slopes.min(axis=1), solutions.value, rtol=0.1)
+    assert np.all(solutions.gap < 0.1 * solutions.value)
+
+
+def test_a_design_has_exact_zeros_and_a_softmax_keeps_its_tiny_entries():
+    rows = np.float32(np.random.default_rng(1).normal(size=(300, 5)))
+    information = lambda w: rows.T @ (w[:, None] * rows)
+    design = jc.minimize(lambda w: -jnp.linalg.slogdet(information(w))[1], domains.Simplex(300))
+    # By Kiefer and Wolfowitz's theorem, the support is where the variance reaches the dimension.
+    inverse = np.linalg.inv(information(np.float64(design.check().point)))
+    variances = np.einsum("ij,jk,ik->i", rows, inverse, rows)
+    np.testing.assert_array_equal(design.coreset, np.flatnonzero(variances > 5 - 1e-3))
+    logits = np.float32([0, -10, -20, -30])
+    entropy = lambda x: jnp.sum(jax.scipy.special.xlogy(x, x)) - logits @ x
+    np.testing.assert_allclose(
+        np.log(jc.minimize(entropy, domains.Simplex(4)).point), logits, atol=0.1
+    )
+
+
+def test_the_centre_of_a_face_moves_over_all_of_it_given_only_an_oracle():
+    cube = domains.Oracle(lambda direction: jnp.where(direction < 0, 1.0, -1.0), 30)
+    y, inside = np.float32([3] * 10 + [0] * 20), np.diag(np.arange(30) >= 10)
+    assert jc.project(cube, y).support < 5
+    solvers = [
+        lambda y: jc.project(cube, y),
+        lambda y: jc.caratheodory(cube, y, max_atoms=5),
+        lambda y: jc.minimize(lambda x: jnp.sum(jnp.cosh(x - y)), cube),
+    ]
+    for solve in solvers:
+        jacobian = jax.jacfwd(lambda y, solve=solve: solve(y).point)(y)
+        np.testing.assert_allclose(jacobian, inside, atol=1e-3)
+
+
+def test_a_batch_made_inside_jit_knows_its_number_of_rows():
+    rows = np.eye(3, dtype=np.float32)
+    project = jax.vmap(jax.vmap(lambda y: jc.project(rows, y)))
+    np.testing.assert_allclose(jax.jit(lambda y: project(y).dense_weights())(rows[None]), [rows])

@@ -14,6 +14,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler, scale
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
+import jaxcara as jc
 from jaxcara.sklearn import L1SVC, NuSVC
 
 
@@ -78,3 +79,27 @@ def test_feature_selection_keeps_every_nonzero_weight():
     fitted = L1SVC()
     fitted.coef_, fitted.n_features_in_ = np.array([[3, 0, 0.01]]), 3
     assert SelectFromModel(fitted, prefit=True).get_support().tolist() == [True, False, True]
+
+
+def test_it_reads_the_parameters_of_scikit_learns_own_estimator():
+    x, y = np.arange(12.0)[:, None], np.arange(12) // 4
+    assert not hasattr(NuSVC(**sklearn.svm.NuSVC().get_params()), "predict_proba")
+    for estimator in (NuSVC, sklearn.svm.NuSVC):
+        fitted = estimator(break_ties=True, decision_function_shape="ovo").fit(x, y)
+        with pytest.raises(ValueError, match="break_ties must be False"):
+            fitted.predict(x)
+
+
+def test_far_clusters_get_the_scores_of_near_ones():
+    rng = np.random.default_rng(0)
+    x, shifted = np.round(64 * rng.normal(size=(40, 2))) / 64, (np.arange(40) % 2)[:, None]
+    y = x[:, 0] * x[:, 1] > 0
+    expected = sklearn.svm.NuSVC(gamma=1.0, tol=1e-9).fit(x + 100 * shifted, y)
+    expected = expected.decision_function(x + 100 * shifted)
+    far = x + 2.0**30 * shifted
+    np.testing.assert_allclose(
+        NuSVC(gamma=1.0).fit(far, y).decision_function(far), expected, atol=1e-2
+    )
+    far = np.float32(x + 2.0**14 * shifted)
+    model = jc.svm.nu_svm(far, y, kernel=jc.svm.RBF(1.0), rtol=1e-5).check()
+    np.testing.assert_allclose(model.decision_function(far), expected, atol=1e-2)

@@ -248,3 +248,11 @@ def test_partial_matchings_are_transport_under_unit_bounds():
 def test_bad_arguments_are_named(arguments, options, name):
     with pytest.raises(ValueError, match=name):
         domains.Transport(*arguments, **options)
+
+
+@pytest.mark.parametrize("dtype", [jnp.bfloat16, jnp.float16])
+def test_sums_in_half_precision_may_differ_by_their_rounding(dtype):
+    rows, columns = jnp.array([0.1, 0.2, 0.3, 0.4], dtype), jnp.array([0.5, 0.5], dtype)
+    plan = jc.project(domains.Transport(rows, columns), np.zeros((4, 2))).check().point
+    np.testing.assert_allclose(plan.sum(axis=1), np.float32(rows), rtol=1e-5)
+    assert domains.Transport(rows, 1.05 * columns).is_empty()

@@ -43,6 +43,15 @@ class Faces(Record):
     strictly_convex_parts: tuple[Any, ...] = ()
     """If the domain is the hull of some domains, those whose oracles are smooth."""
 
+    needs_distinct_multipliers: bool = False
+    """Whether `project_locally` can miss a constraint whose multiplier ties with another's. If the
+    answer has atoms, it then gets a gradient in which such ties are broken."""
+
+    @property
+    def needs_atoms(self) -> bool:
+        """Whether a derivative should first find atoms that span the face."""
+        return self.project_locally is None or self.needs_distinct_multipliers
+
     @classmethod
     def of(cls, domain: Any) -> "Faces":
         """The domain's record. Its `project_locally` is `None` if the domain has none."""

@@ -134,11 +134,20 @@ class ActiveSet(Module):
 
 
 class Span(NamedTuple):
-    """A point as a combination of atoms, a mask of those on its face, and perhaps their factor."""
+    """A point as a combination of atoms, with enough others to span its face.
+
+    Attributes:
+        active: The atoms and their weights.
+        free: A mask of the atoms that are on the face.
+        corral: Their factor, if it is known.
+        gradient: The gradient plus a small random normal of the face, if that is known. No two of
+            its multipliers tie.
+    """
 
     active: ActiveSet
     free: Array
     corral: Any = None
+    gradient: Array | None = None
 
 
 class Directory(NamedTuple):

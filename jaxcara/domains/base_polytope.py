@@ -54,7 +54,7 @@ class BasePolytope(Symmetric):
     def capabilities(self) -> tuple[Record, ...]:
         return (
             Projection(self._exact_projection, self._is_cardinality_based),
-            Faces(self._face_projection, flat=True),
+            Faces(self._face_projection, flat=True, needs_distinct_multipliers=True),
             Scaling(without_normal=self._remove_normal, fixed_sum=True),
             *super().capabilities(),
         )

@@ -123,7 +123,10 @@ def _faces(product: Product) -> Faces:
     local = [p.project_locally for p in parts]
     joined = lambda y, point, gradient: product.join(*_each(product, local, [y, point, gradient]))
     flat, turning = all(p.flat for p in parts), any(p.turning for p in parts)
-    return Faces(joined if all(local) else None, uses_projection=False, flat=flat, turning=turning)
+    faces = Faces(joined if all(local) else None, uses_projection=False, flat=flat, turning=turning)
+    return faces.replace(
+        needs_distinct_multipliers=any(p.needs_distinct_multipliers for p in parts)
+    )
 
 
 def _scaling(product: Product) -> Scaling:

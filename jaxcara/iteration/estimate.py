@@ -18,7 +18,7 @@ from jax import Array
 
 from jaxcara.core.accuracy import half_digits, noise, rounding
 from jaxcara.iteration.problem import Problem
-from jaxcara.primitives.reductions import dot
+from jaxcara.primitives.reductions import dot, total
 
 _MAX_GAP_ERROR = 2.0**-8  # Trust a gap if its error is below this share of a typical gap.
 
@@ -72,8 +72,8 @@ class Estimate(NamedTuple):
         vertex = problem.domain.vertex(atom).astype(point.dtype)
         gap, sizes = dot(predicted, point - vertex), jnp.abs(point) + jnp.abs(vertex)
         slopes = jnp.where(sizes == 0, 0, jnp.maximum(jnp.abs(gradient), jnp.abs(predicted)))
-        error = jnp.zeros_like(gap) if errors is None else dot(errors, sizes)
-        figures = jnp.maximum(gap, 0), predicted, gap, dot(slopes, sizes), error
+        error = jnp.zeros_like(gap) if errors is None else total(errors * sizes)
+        figures = jnp.maximum(gap, 0), predicted, gap, total(slopes * sizes), error
         return cls(point, value, gradient, atom, *figures, point, jnp.zeros_like(point))
 
     @classmethod

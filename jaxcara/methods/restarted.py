@@ -37,6 +37,7 @@ class _Mass(NamedTuple):
         return _Mass(self.weights + factor * other.weights, self.offsets + factor * other.offsets)
 
     def times(self, factor: Array) -> "_Mass":
+        factor = jnp.asarray(factor, self.weights.dtype)
         return _Mass(factor * self.weights, factor * self.offsets)
 
 

@@ -10,10 +10,14 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcara.capabilities import Structure
 from jaxcara.core.accuracy import jitter
-from jaxcara.core.numerics import detach
+from jaxcara.core.implicit import with_derivative
+from jaxcara.core.numerics import clamp, detach
 from jaxcara.core.solution import Solution
 from jaxcara.divergences import Divergence
+from jaxcara.domains.base import Domain
+from jaxcara.primitives.networks import Network
 
 
 def mirror_image(
@@ -22,18 +26,28 @@ def mirror_image(
     """θ plus the `Projection.multipliers`, within the range of the images that round to `point`."""
 
     def image_of(x: Array) -> Array:
-        image = phi.mirror(x)  # If x has crossed a bound of φ's domain, such as 0 or 1, take that.
-        image = jnp.where(jnp.isnan(image), phi.mirror(jnp.round(x)), image)
-        return jnp.where(jnp.isnan(image), phi.mirror(detach(point)), image)
+        # If x has crossed a bound of φ's domain, such as 0 or 1, take that bound.
+        for instead in (jnp.round(detach(x)), point):
+            x = jnp.where(jnp.isnan(detach(phi).mirror(detach(x))), instead, x)
+        return phi.mirror(x)
 
-    error = jitter(point) * jnp.abs(point) + 2 * jnp.finfo(point.dtype).tiny
-    low, high = (detach(image_of(x)) for x in detach((point - error, point + error)))
-    estimate = theta + multipliers(jnp.where(jnp.isfinite(theta), low - theta, -jnp.inf))
-    image = detach(jnp.clip(estimate, low, high))
-    # Where the point has not rounded to a bound, derivatives follow it.
-    is_inside = jnp.isfinite(low) & jnp.isfinite(high)
-    plain = phi.mirror(jnp.where(is_inside, point, 0.5))
-    return image + (plain - detach(plain))
+    error = detach(jitter(point) * jnp.abs(point) + 2 * jnp.finfo(point.dtype).tiny)
+    low, high = image_of(point - error), image_of(point + error)
+    is_known = jnp.isfinite(theta) & jnp.isfinite(low)
+    return clamp(theta + multipliers(jnp.where(is_known, low - theta, -jnp.inf)), low, high)
+
+
+def network_multipliers(domain: Domain, phi: Divergence, theta: Array, found: Solution) -> Array:
+    """The multipliers of a KL projection onto a network's flows, from its potentials."""
+    network: Any = Structure.of(domain).network(theta, phi)
+    answer = detach((found.point, found.memory))
+    return network.spread(with_derivative(found.memory, _potentials, network, theta, *answer))
+
+
+def _potentials(network: Network, theta: Array, flow: Array, potentials: Array) -> Array:
+    """A linear function of θ and the demands, which has the derivative of the potentials."""
+    held = network.unbinding(potentials == 0)
+    return network.respond(flow, held, jnp.where(flow > 0, theta, 0), network.demands)[1]
 
 
 def image_in(solution: Any) -> Array | None:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from jaxcara.capabilities import Projection, Structure
+from jaxcara.capabilities import Projection
 from jaxcara.core.checks import as_scalar
 from jaxcara.core.meshes import on_any_mesh
 from jaxcara.core.solution import Solution
@@ -16,7 +16,7 @@ from jaxcara.divergences import Divergence, as_divergence
 from jaxcara.domains.base import Domain
 from jaxcara.domains.oracle import with_point
 from jaxcara.formulations.flows import FlowSolution
-from jaxcara.online.mirror_images import image_in, mirror_image, with_image
+from jaxcara.online.mirror_images import image_in, mirror_image, network_multipliers, with_image
 from jaxcara.online.params import over_leaves, read_gradients, read_params, update_to
 from jaxcara.pipeline.certify import certify
 from jaxcara.primitives.reductions import all_finite
@@ -190,9 +190,8 @@ def _move(
         theta = phi.mirror(phi.interior(x)) - step
     found = project(domain, theta, divergence=phi, mirrored=True, init=warm, **options)
     if isinstance(found, FlowSolution):
-        network: Any = Structure.of(domain).network(theta, phi)
-        image = mirror_image(phi, found.point, theta, lambda _: network.spread(found.memory))
-        found = with_image(found, image)
+        multipliers = network_multipliers(domain, phi, theta, found)
+        found = with_image(found, mirror_image(phi, found.point, theta, lambda _: multipliers))
     return found.point, found.status, found
 
 

@@ -70,7 +70,7 @@ def norm(x: Array, p: float = 2.0) -> Array:
 
 def dual_direction(x: Array, p: float) -> Array:
     """sign(x)·|x|^(p − 1), scaled so that its largest entry is one. It is zero at zero."""
-    x = x * divide(1, largest(lax.stop_gradient(x)))
+    x = x / jnp.maximum(largest(lax.stop_gradient(x)), jnp.finfo(x.dtype).tiny)
     return x * power(jnp.abs(x), p - 2) if p >= 2 else jnp.sign(x) * power(jnp.abs(x), p - 1)
 
 

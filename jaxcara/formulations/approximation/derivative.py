@@ -62,7 +62,7 @@ def refine(domain: Domain, target: Array, found: Found) -> Found:
         found = found.replace(at_vertex=None)
     if not may_be_true(any_nearest):
         return found.replace(is_nearest=None)
-    if Faces.of(domain).project_locally:
+    if not Faces.of(domain).needs_atoms:
         return found
     return found.replace(span=spanning_atoms(_posed, domain, target, found, corral=found.corral))
 

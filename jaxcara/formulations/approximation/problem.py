@@ -69,7 +69,7 @@ class Approximation(Distance):
 
         def distance(atom: Any) -> Array:
             vertex = self.domain.vertex(atom)
-            terms = dot(jnp.abs(direction), jnp.abs(vertex) + jnp.abs(self.target))
+            terms = norm(direction * (jnp.abs(vertex) + jnp.abs(self.target)), 1)
             height = dot(direction, vertex - self.target) - noise(terms) / 2 * terms
             return divide(jnp.maximum(height, 0), norm(direction, dual_exponent(self.user_p)))
 

@@ -168,11 +168,10 @@ def _run_method(
     (active, probe, _, memory), stop, target = outcome.state, outcome.status, problem.target
     residual = plain.domain.combine(active.atoms, active.weights) - target
     if isinstance(probe, Estimate):
-        direction = probe.predicted_gradient
-    elif problem.is_euclidean and not traits.averages:  # The method has tracked the residual.
-        direction = probe.gradient
+        direction = dual_direction(probe.predicted_gradient, 2)
     else:
-        direction = dual_direction(residual, problem.p)
+        is_tracked = problem.is_euclidean and not traits.averages
+        direction = dual_direction(probe.gradient if is_tracked else residual, problem.p)
     answer = _Answer.measured(plain, active, direction, probe.atom)
 
     # The answer of a method that converged with slots to spare may be improved on.

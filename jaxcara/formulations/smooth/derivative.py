@@ -24,7 +24,7 @@ def refine(objective: Objective, domain: Domain, found: tuple[SmoothRun, Array])
     if run.tolerance is not None:  # an answer that met a tolerance need not show the optimal face
         selection = _selection(run.answer, is_nan)
         run = run.replace(tolerance=None, goal=None).polished(objective, domain, selection)
-    if Faces.of(domain).project_locally:
+    if run.answer.active is None or not Faces.of(domain).needs_atoms:
         return run, is_nan, None
     return run, is_nan, spanning_atoms(_posed, objective, domain, run, corral=run.corral)
 

@@ -11,7 +11,7 @@ from jaxcara.core.accuracy import half_digits, most_digits, nearly_all_digits, n
 from jaxcara.core.batching import any_in_batch, may_be_true, run_stage
 from jaxcara.core.implicit import solve_differentiably
 from jaxcara.core.loop import Outcome
-from jaxcara.core.numerics import select
+from jaxcara.core.numerics import epsilon, select
 from jaxcara.core.solution import Solution
 from jaxcara.core.status import Status, first_status, has_ended
 from jaxcara.domains.base import Domain, Frame
@@ -221,7 +221,10 @@ def _remeasured(problem: Problem, state: State) -> Estimate:
     gap = jnp.minimum(found.predicted_gap + square(residual - direction) / 2, value)
     size = size_in_use(state.memory, state.active.weights) + norm(point)
     error = noise(point) * size * (norm(residual) + half_digits(point) * size)
-    return found._replace(gap=jnp.maximum(gap, 0), predicted_gap=gap, gap_error=error)
+    found = found._replace(gap=jnp.maximum(gap, 0), predicted_gap=gap, gap_error=error)
+    # If the residual is all rounding, the target is inside, and the direction shows no face.
+    is_inside = norm(residual) <= epsilon(point) * size
+    return found._replace(predicted_gradient=jnp.where(is_inside, 0, direction))
 
 
 @stage

@@ -35,12 +35,13 @@ def differentiate(
         frame: The coordinates of everything else.
         objective: A callable pytree.
         answer: The minimiser.
-        span: Atoms that span its face, if the domain cannot project onto that.
+        span: Atoms that span its face, if the domain needs them.
         entropic: Whether to measure moves in the geometry of KL, if the domain allows that.
         corral: The factor of the answer's atoms, if it is known.
     """
     point, gradient = answer.estimate.point, answer.estimate.predicted_gradient
-    if span is None:
+    if span is None or Faces.of(domain).project_locally:
+        gradient = gradient if span is None or span.gradient is None else span.gradient
         face = face_of(domain, frame, point, entropic)
         face = face.replace(gradient=gradient, gap=answer.estimate.predicted_gap)
         return minimiser(point, objective, face)

@@ -20,6 +20,7 @@ from jaxcara.iteration.newton_system import curvature_of
 from jaxcara.pipeline.differentiate.tied_rows import Candidates, add_tied_rows
 from jaxcara.pipeline.differentiate.tied_vertices import add_tied_vertices
 from jaxcara.pipeline.driver import stage
+from jaxcara.pipeline.prepare import view_for
 from jaxcara.primitives.reductions import norm, total
 
 
@@ -40,7 +41,7 @@ def spanning_atoms(build: Any, *inputs: Any, corral: Any) -> Span:
 def _find_ties(corral: Any, *inputs: Any, build: Any) -> tuple[Span, Candidates | None, Any]:
     """The span. For a table, also the rows that may tie, and whether any member has such rows."""
     domain, frame, objective, active, gradient = build(*inputs)
-    view = view_of(domain, frame)
+    view = view_for(domain, frame, has_atoms=True)
     point = view.combine(active.atoms, active.weights)
     hessian = jax.linearize(jax.grad(objective), point)[1]
     size, curvature = 1 + norm(point), jnp.nan_to_num(curvature_of(hessian, point), posinf=0)

@@ -29,6 +29,7 @@ _MAX_ATOMS, _MAX_NUMBERS = 512, 2**20  # Slots are added up to so many atoms, an
 class _Search(NamedTuple):
     active: ActiveSet
     corral: Corral  # Its members span the face so far. Those that were added have no weight.
+    tilted: Array  # the last g + u
     rounds: Array
     failures: Array
 
@@ -36,7 +37,7 @@ class _Search(NamedTuple):
 def add_tied_vertices(
     view: Domain, active: ActiveSet, corral: object, gradient: Array, hessian: Operator
 ) -> Span:
-    """Atoms that span the face of a minimiser, with their factor.
+    """Atoms that span the face of a minimiser, with their factor and the last g + u.
 
     Args:
         view: The domain, in its frame.
@@ -50,6 +51,7 @@ def add_tied_vertices(
     most = min(point.size + 1, view.num_vertices or affordable, affordable)
     active = active.padded(max(active.capacity, most))
     corral, active = Corral.of(view, active, corral if isinstance(corral, Corral) else ())
+    errors = _gradient_errors(view, active, gradient, hessian)
 
     def add_one(now: _Search, running: Array) -> _Search:
         atoms, members = now.active.atoms, now.corral.members
@@ -58,11 +60,8 @@ def add_tied_vertices(
             along = lambda x: view.combine(atoms, now.corral.project(view.inner(atoms, members, x)))
             return apply_times(lambda x: x - along(x), x, 2)
 
-        # Draw u like the error of g, which comes from its own rounding and from that of the point.
-        key = jax.random.fold_in(jax.random.key(0), now.rounds)
-        own, of_point = jax.random.normal(key, (2, *point.shape), point.dtype)
-        error = own * gradient + jnp.nan_to_num(hessian(of_point), posinf=0, neginf=0)
-        g, u = jax.vmap(normal_part)(jnp.stack([gradient, _TILT * rounding(point) * error]))
+        u = _TILT * errors * jax.random.normal(_key(now.rounds), point.shape, point.dtype)
+        g, u = jax.vmap(normal_part)(jnp.stack([gradient, u]))
 
         def furthest(u: Array) -> tuple[object, Array]:
             atom = view.best_atom(g + u)
@@ -74,10 +73,30 @@ def add_tied_vertices(
         enters = running & jnp.all(leave_span) & ~members[slot]
         grown = now.active.store(slot, jax.tree.map(lambda pair: pair[0], found), enters)
         corral, _ = now.corral.add(view, grown, slot, enters)
-        failures = jnp.where(enters & corral.members[slot], 0, now.failures + 1)
-        return _Search(grown, corral, now.rounds + 1, failures)
+        failures = jnp.where(enters & corral.members[slot], 0, now.failures + jnp.int32(running))
+        return _Search(
+            grown, corral, jnp.where(running, g + u, now.tilted), now.rounds + 1, failures
+        )
 
     unfinished = lambda now: (now.failures < _MAX_FAILURES) & ~jnp.all(now.corral.members)
-    start = _Search(active, corral, rounds=jnp.int32(0), failures=jnp.int32(0))
+    start = _Search(active, corral, gradient, rounds=jnp.int32(0), failures=jnp.int32(0))
     last = repeat(unfinished, add_one, start, _MAX_FAILURES * active.capacity)
-    return Span(last.active, last.corral.members | last.active.occupied, last.corral)
+    # If the slots ran out, u has a part along the face, and would only mislead.
+    tilted = jnp.where(last.failures == _MAX_FAILURES, last.tilted, gradient)
+    return Span(last.active, last.corral.members | last.active.occupied, last.corral, tilted)
+
+
+def _gradient_errors(view: Domain, active: ActiveSet, gradient: Array, hessian: Operator) -> Array:
+    """The most that each entry of the gradient is off, by its own rounding and by the point's."""
+    weights = active.weights * jax.random.normal(_key(-1), (active.capacity,), gradient.dtype)
+    sizes = sum(jnp.abs(view.combine(active.atoms, w)) for w in (active.weights, weights))
+    noises = jax.random.normal(_key(-2), (2, *gradient.shape), gradient.dtype)
+    changes = jax.vmap(hessian)(jnp.concatenate([noises, noises * sizes[None]]))
+    anywhere, in_proportion = jnp.split(jnp.abs(jnp.nan_to_num(changes, posinf=0, neginf=0)), 2)
+    # An entropy's curvature is huge at a tiny entry, but such an entry has a tiny error too.
+    of_point = jnp.minimum(jnp.max(anywhere, axis=0), jnp.max(in_proportion, initial=0))
+    return rounding(gradient) * (jnp.abs(gradient) + of_point)
+
+
+def _key(index: Array | int) -> Array:
+    return jax.random.fold_in(jax.random.key(0), jnp.int32(index))
