@@ -41,25 +41,25 @@ def onto_hull(b):
 
 # Each takes 40 numbers. Then comes the number of operations in its program.
 SOLVERS = {
-    "caratheodory": (lambda b: jc.caratheodory(POINTS, b[:20] / 9, max_atoms=10).point, 1030),
-    "hull": (onto_hull, 1053),
-    "hull gradient": (gradient(onto_hull), 3020),
-    "birkhoff": (lambda b: jc.project(domains.Birkhoff(6), b[:36].reshape(6, 6)).point, 1220),
-    "simplex": (on_simplex, 1939),
-    "simplex gradient": (gradient(on_simplex), 3109),
-    "ball": (lambda b: jc.minimize(squares, domains.LpBall(20, 1), (b,)).point, 3777),
-    "oracle only": (lambda b: jc.minimize(squares, POINTS[:10], (b,)).point, 2036),
-    "polyhedron": (on_polyhedron, 1309),
-    "polyhedron gradient": (gradient(on_polyhedron), 1916),
+    "caratheodory": (lambda b: jc.caratheodory(POINTS, b[:20] / 9, max_atoms=10).point, 1047),
+    "hull": (onto_hull, 1102),
+    "hull gradient": (gradient(onto_hull), 3062),
+    "birkhoff": (lambda b: jc.project(domains.Birkhoff(6), b[:36].reshape(6, 6)).point, 1219),
+    "simplex": (on_simplex, 1983),
+    "simplex gradient": (gradient(on_simplex), 3153),
+    "ball": (lambda b: jc.minimize(squares, domains.LpBall(20, 1), (b,)).point, 3867),
+    "oracle only": (lambda b: jc.minimize(squares, POINTS[:10], (b,)).point, 2228),
+    "polyhedron": (on_polyhedron, 1311),
+    "polyhedron gradient": (gradient(on_polyhedron), 1918),
     "nonsmooth": (
         lambda b: jc.minimize_nonsmooth(jc.objectives.L1(A, b), domains.Simplex(20)).point,
-        3349,
+        3391,
     ),
-    "submodular": (lambda b: jc.minimize_submodular(jc.submodular.Cut(RING, 1, b)).value, 1498),
-    "nu_svm": (lambda b: svm.nu_svm(POINTS[:40] + b[:, None], LABELS).solution.value, 2966),
-    "l1_svm": (lambda b: svm.l1_svm(POINTS[:40] + b[:, None], LABELS).solution.value, 7315),
-    "matrix_game": (lambda b: problems.matrix_game(b.reshape(5, 8)).value, 3532),
-    "geometric_median": (lambda b: problems.geometric_median(A + b[:, None]).point, 1362),
+    "submodular": (lambda b: jc.minimize_submodular(jc.submodular.Cut(RING, 1, b)).value, 1518),
+    "nu_svm": (lambda b: svm.nu_svm(POINTS[:40] + b[:, None], LABELS).solution.value, 3129),
+    "l1_svm": (lambda b: svm.l1_svm(POINTS[:40] + b[:, None], LABELS).solution.value, 7432),
+    "matrix_game": (lambda b: problems.matrix_game(b.reshape(5, 8)).value, 3575),
+    "geometric_median": (lambda b: problems.geometric_median(A + b[:, None]).point, 1383),
 }
 
 

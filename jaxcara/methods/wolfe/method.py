@@ -45,7 +45,7 @@ class _Memory(NamedTuple):
     corral: Corral
     cycle: Cycle  # how far the minor cycles have moved from w
     prices: Prices
-    kkt_error: Array  # the most by which a product is in error, beyond twice its margin
+    kkt_error: Array  # the largest of `prices.products` in size
     size: Array  # Σ wᵢ·‖vᵢ‖, which sets the size of rounding errors in x
     distance: Array  # ‖r‖
     progress: Progress  # counts the major cycles in a row that gained no atom
@@ -69,7 +69,8 @@ class Wolfe(Method):
         prices, enters = memory.prices, running & memory.cycle.is_over & improves(state)
         entry = prices.entry._replace(at=atoms.at(prices.slot) & ~atoms.occupied & enters)
         atoms = atoms.store_at(entry.at, probe.atom, prices.slot)
-        products = jnp.where(entry.at, prices.products - probe.gap, prices.products)
+        margin = margins(entry.length, memory.size, memory.distance)
+        products = jnp.where(entry.at, -probe.gap - margin, prices.products)
 
         # Find a and move towards it. The change is a − w once that arrives, and zero until then.
         pivot = memory.corral.pivot(memory.cycle, atoms.weights, products, entry, running)
@@ -81,11 +82,10 @@ class Wolfe(Method):
         atoms, probe, progress = undone_if_worse(problem, state, atoms, probe, prices, pivot)
         size, distance = dot(atoms.weights, pivot.factor.lengths), jnp.sqrt(2 * probe.value)
 
-        # Aim each product at its margin. A free slot's is that of the oracle's atom.
-        lengths = jnp.where(atoms.occupied, pivot.factor.lengths, prices.entry.length)
-        margin = margins(lengths, size, distance)
-        kkt_error = largest(jnp.maximum(jnp.abs(prices.products) - 2 * margin, 0))
-        prices = prices._replace(products=prices.products - margin)
+        # Aim each product at its margin. One that is within a margin of that is on target.
+        margin = margins(pivot.factor.lengths, size, distance)
+        products = jnp.where(abs(prices.products - margin) < margin, 0, prices.products - margin)
+        prices, kkt_error = prices._replace(products=products), largest(products)
         memory = _Memory(pivot.factor, pivot.cycle, prices, kkt_error, size, distance, progress)
         state = State(atoms, probe, memory=memory)
         return state._replace(status=status_of(problem, state))

@@ -63,7 +63,7 @@ def on_atoms(
     """
     atoms, face = track(view, active.atoms), face_of_weights(free)
     if isinstance(corral, Corral) and len(corral.members) <= len(free):
-        fits = total(jnp.pad(corral.members, (0, len(free) - len(corral.members))) != free) == 0
+        fits = jnp.all(jnp.pad(corral.members, (0, len(free) - len(corral.members))) == free)
         face = face.replace(precondition=Partial(_precondition, corral, fits))
     weights, value = minimiser(active.weights, Partial(_of_weights, objective, view, atoms), face)
     return weights, view.combine(atoms, weights), value
