@@ -121,7 +121,7 @@ def _key_with_arrays(call: JaxprEqn) -> Hashable | None:
 def _alone(call: JaxprEqn) -> Jaxpr:
     """The jaxpr of one equation."""
     operands, results = ([Var(v.aval) for v in side] for side in (call.invars, call.outvars))
-    equation = call.replace(invars=operands, outvars=results)
+    equation = call.replace(invars=[*operands], outvars=results)
     return call.params["call_jaxpr"].jaxpr.replace(
         invars=operands, outvars=results, eqns=[equation]
     )

@@ -41,7 +41,7 @@ def signature(jaxpr: Jaxpr, rule_key: RuleKey, inner_rule_key: RuleKey) -> Hasha
         inner_rule_key: Those for the rules inside its loops, branches and calls.
     """
     inputs = [*jaxpr.constvars, *jaxpr.invars]
-    numbers = {variable: number for number, variable in enumerate(inputs)}
+    numbers: dict[Any, Any] = {variable: number for number, variable in enumerate(inputs)}
     operand = lambda v: (v.aval, constant_key(v.val)) if isinstance(v, Literal) else numbers[v]
     equations = []
     for equation in jaxpr.eqns:
@@ -76,7 +76,7 @@ def _parameters(equation: JaxprEqn, rule: Hashable | None, rule_key: RuleKey) ->
     return rule, tuple((name, key(name, value)) for name, value in named if name not in skipped)
 
 
-def _parameter(value: Any, rule_key: RuleKey) -> Hashable:
+def _parameter(value: Any, rule_key: RuleKey) -> Any:
     if isinstance(value, ClosedJaxpr):
         return _parameter(value.jaxpr, rule_key), tuple(map(constant_key, value.consts))
     if isinstance(value, Jaxpr):

@@ -23,6 +23,7 @@ from jaxcara.primitives.reductions import dot, largest, total
 @stage
 def with_exact_zeros(objective: Objective, domain: Domain, run: SmoothRun, point: Array) -> Array:
     """The point without its tiny entries that a projected gradient step would remove."""
+    assert run.entropic is not None
     project, gradient = Projection.unchecked(domain).project, run.answer.estimate.gradient
     reduced = gradient - divide(dot(gradient, point), total(point))
     size, steepest = largest(point), largest(reduced)

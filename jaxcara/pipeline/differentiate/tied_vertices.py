@@ -89,7 +89,7 @@ def add_tied_vertices(
 def _gradient_errors(view: Domain, active: ActiveSet, gradient: Array, hessian: Operator) -> Array:
     """The most that each entry of the gradient is off, by its own rounding and by the point's."""
     weights = active.weights * jax.random.normal(_key(-1), (active.capacity,), gradient.dtype)
-    sizes = sum(jnp.abs(view.combine(active.atoms, w)) for w in (active.weights, weights))
+    sizes = jnp.add(*(jnp.abs(view.combine(active.atoms, w)) for w in (active.weights, weights)))
     noises = jax.random.normal(_key(-2), (2, *gradient.shape), gradient.dtype)
     changes = jax.vmap(hessian)(jnp.concatenate([noises, noises * sizes[None]]))
     anywhere, in_proportion = jnp.split(jnp.abs(jnp.nan_to_num(changes, posinf=0, neginf=0)), 2)
