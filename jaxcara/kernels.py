@@ -103,19 +103,22 @@ class RBF(_Scaled):
         self.gamma = _as_gamma(gamma)
 
     def __call__(self, x: Array, y: Array) -> Array:
-        """Expanding the square makes it one matrix product, but that cancels for far examples."""
+        """Expanding the square gives one matrix product, but that cancels far from the origin."""
         weights = jnp.broadcast_to(self._weights(), (1, x.shape[1]))
         if min(len(x), len(y)) <= 1:  # There is no product to gain from.
             return jnp.exp(-jnp.sum(weights[None] * (x[:, None] - y[None]) ** 2, axis=2))
-        own_x, own_y = (jnp.sum(weights * rows * rows, axis=1) for rows in (x, y))
-        expanded = lambda: jnp.exp(matmul(2 * weights * x, y.T) - own_x[:, None] - own_y[None])
+        x_squares, y_squares = (jnp.sum(weights * rows * rows, axis=1) for rows in (x, y))
+        expanded = lambda: jnp.exp(
+            matmul(2 * weights * x, y.T) - x_squares[:, None] - y_squares[None]
+        )
         by_differences = lambda: jnp.exp(-_squared_distances(x, y, weights[0]))
-        # If only one of two examples is far, they are far apart, and their similarity is zero.
-        cancels = any_in_batch(_is_far(own_x) & _is_far(own_y))
-        return lax.cond(cancels, by_differences, expanded)
+        # An example that is very far has a similarity of zero with all that are near. So the slow
+        # sum is needed only if both sides have a far one, and then it serves the whole matrix.
+        has_cancellation = any_in_batch(_is_far(x_squares) & _is_far(y_squares))
+        return lax.cond(has_cancellation, by_differences, expanded)
 
     def centre(self, x: Array) -> Array:
-        """The mean of far clusters is near none of them, and subtracting it would round them."""
+        """The mean, or zero if any example is far from it, since subtracting it would round."""
         mean = super().centre(x)
         own = jnp.sum(detach(self._weights() * (x - mean[None]) ** 2), axis=1)
         return jnp.where(_is_far(own), 0, mean)
@@ -216,7 +219,7 @@ class Embedding(Module):
         return jnp.sqrt(jnp.abs(own))
 
     def times(self, z: Array) -> Array:
-        """Kz. Each block above the diagonal is computed once, and serves for its mirror image."""
+        """Kz. Each block above the diagonal is computed once, and serves for its transpose."""
         count = -(-len(z) // (_CPU_BLOCK if expects_kernels() else _BLOCK))
         size = -(-len(z) // count)
         points = jnp.pad(self.points, ((0, count * size - len(z)), (0, 0)), "edge")

@@ -43,9 +43,10 @@ def fenchel_young(
 ) -> Array:
     """By how much the prediction x beats the target in ⟨scores, x⟩ − strength·Σφ(x).
 
-    The prediction is `jc.project(domain, scores / strength, mirrored=True)`. On a simplex this is
-    the sparsemax loss, or with `KL` the cross-entropy less the target's entropy. On other polytopes
-    it is SparseMAP's. It is never negative, and is zero exactly when the prediction is the target.
+    The prediction is the projection of the point whose mirror image is `scores / strength`. On a
+    simplex this is the sparsemax loss, or with `KL` the cross-entropy less the target's entropy. On
+    other polytopes it is SparseMAP's. It is never negative, and is zero exactly when the prediction
+    is the target.
 
     Args:
         domain: Any domain.
@@ -136,10 +137,11 @@ def spo_plus(domain: Any, predicted_costs: ArrayLike, true_costs: ArrayLike) -> 
     """A convex bound on the regret of acting on the predicted costs ĉ, when the true ones are c.
 
     If v(c) is the cheapest vertex, it is ⟨2ĉ − c, v(c) − v(2ĉ − c)⟩. Its gradient in ĉ is twice
-    the difference of those vertices. A cost of +inf in both is a mask.
+    the difference of those vertices. A cost of +inf is a mask.
 
-    On `ShortestPaths`, 2ĉ − c may be negative. The loss is exact unless that makes a cycle of
-    negative cost. Then it takes every negative edge as well as a path, and is a looser bound.
+    On `ShortestPaths`, ĉ and c are clipped at zero, as its oracle does, but 2ĉ − c may be negative.
+    The loss is exact unless that makes a cycle of negative cost. Then v(2ĉ − c) also has the
+    negative edges that lie off its path, and the loss is a looser bound.
 
     Example:
         >>> jc.losses.spo_plus(jc.domains.Simplex(2), jnp.array([2.0, 1.0]), jnp.array([1.0, 4.0]))
@@ -167,38 +169,41 @@ class _Example(Module):
 
     def solution(self, domain: Domain) -> Solution:
         masked = self.scores == -jnp.inf
-        theta = jnp.where(masked, 0, self.scores - self.level(domain)) / self.strength
+        theta = jnp.where(masked, 0, self.scores - self.shift(domain)) / self.strength
         theta = jnp.where(masked, -jnp.inf, jnp.where(self.strength > 0, theta, jnp.nan))
         return project(domain, theta, divergence=self.divergence, mirrored=True)
 
-    def level(self, domain: Domain) -> Array:
+    def shift(self, domain: Domain) -> Array:
         """A score to subtract from all, if that changes nothing but their rounding."""
         top = detach(jnp.max(self.scores, initial=-jnp.inf))
         # Division by a power of two is exact, so then there is no rounding to reduce.
-        rounds = detach(self.strength != power_of_two(self.strength))
-        return jnp.where(Scaling.of(domain).fixed_sum & jnp.isfinite(top) & rounds, top, 0)
+        division_is_inexact = detach(self.strength != power_of_two(self.strength))
+        return jnp.where(
+            Scaling.of(domain).fixed_sum & jnp.isfinite(top) & division_is_inexact, top, 0
+        )
 
     def loss(self, domain: Domain, point: Array) -> Array:
         """The loss for a known prediction. Where it equals the target, a term is exactly zero."""
         scores, target, point = finite((self.scores, self.target, point))
-        residual, phi, level = point - target, self.divergence, jnp.zeros((), point.dtype)
-        surplus = jnp.sum(residual)
+        residual, phi, shift = point - target, self.divergence, jnp.zeros((), point.dtype)
+        sum_difference = jnp.sum(residual)
         if Scaling.of(domain).fixed_sum and residual.size:
             # Any constant may be subtracted, so make the score with the largest weight zero.
-            is_balanced = jnp.abs(surplus) <= rounding(residual) * jnp.sum(jnp.abs(target))
-            level = detach(jnp.where(is_balanced, scores.ravel()[jnp.argmax(residual)], 0))
+            is_balanced = jnp.abs(sum_difference) <= rounding(residual) * jnp.sum(jnp.abs(target))
+            shift = detach(jnp.where(is_balanced, scores.ravel()[jnp.argmax(residual)], 0))
         inside = lambda x: x + detach(phi.interior(x) - x)
-        rises = phi.potential(inside(point)) - phi.potential(inside(target))
-        rises = residual * (point + target) / 2 if phi.is_euclidean else rises
-        terms = (scores - level) * residual - self.strength * rises
-        return jnp.sum(terms) + level * (surplus - detach(surplus))
+        differences = phi.potential(inside(point)) - phi.potential(inside(target))
+        differences = residual * (point + target) / 2 if phi.is_euclidean else differences
+        terms = (scores - shift) * residual - self.strength * differences
+        # The last term is zero, but restores the derivative that the shift removed.
+        return jnp.sum(terms) + shift * (sum_difference - detach(sum_difference))
 
     def value(self, domain: Domain, point: Array) -> Array:
         """The loss, or NaN if the target beats the prediction and so lies outside the domain."""
         loss, phi = self.loss(domain, point), self.divergence
         scores, target, x = finite((self.scores, self.target, point))
-        slopes = abs(scores) + self.strength * abs(phi.mirror(phi.interior(target)))
-        is_outside = loss < -self.target_error * dot(slopes, abs(target) + abs(x))
+        gradient_sizes = abs(scores) + self.strength * abs(phi.mirror(phi.interior(target)))
+        is_outside = loss < -self.target_error * dot(gradient_sizes, abs(target) + abs(x))
         loss = jnp.where(is_outside, jnp.nan, _at_least_zero(loss))
         loss = jnp.where(jnp.any((self.scores == -jnp.inf) & (self.target != 0)), jnp.inf, loss)
         return jnp.where(all_finite((point, self.target)), loss, jnp.nan)
@@ -219,7 +224,7 @@ def _fenchel_young_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
         total = lambda domain: jnp.sum(domain.vertex(domain.best_atom(point))).astype(point.dtype)
         change -= example.strength * directional(least, domain, tangents[0])
         if Scaling.of(domain).fixed_sum:
-            change += example.level(domain) * directional(total, domain, tangents[0])
+            change += example.shift(domain) * directional(total, domain, tangents[0])
     value = example.value(domain, point)
     return value, jnp.where(jnp.isnan(value), 0, change)
 
@@ -249,16 +254,16 @@ def _cheapest(domain: Domain, costs: Array) -> tuple[Array, Array]:
 def _regret(domain: Domain, costs: Array, chosen: Array, error: Any = _TARGET_ERROR) -> Array:
     """How much more a point, which has this relative `error`, costs than the cheapest vertex."""
     vertex, valid = _cheapest(domain, costs)
-    plain, is_barred = _as_admissible(domain, costs), jnp.any((costs == jnp.inf) & (chosen != 0))
+    plain, uses_mask = _as_admissible(domain, costs), jnp.any((costs == jnp.inf) & (chosen != 0))
     regret = dot(plain, finite(chosen) - vertex)
     # No point of the domain is cheaper than that vertex.
     is_outside = regret < -error * dot(abs(plain), abs(finite(chosen)) + abs(vertex))
-    regret = _at_least_zero(regret) + jnp.where(is_barred, jnp.inf, 0)
-    return jnp.where(valid & all_finite(chosen) & (is_barred | ~is_outside), regret, jnp.nan)
+    regret = _at_least_zero(regret) + jnp.where(uses_mask, jnp.inf, 0)
+    return jnp.where(valid & all_finite(chosen) & (uses_mask | ~is_outside), regret, jnp.nan)
 
 
 def _as_admissible(domain: Domain, costs: Array) -> Array:
-    """The finite costs that the oracle answers. Derivatives pass straight through to the given."""
+    """The finite costs as the oracle clips them, with a straight-through derivative."""
     plain = finite(costs)
     return plain + detach(domain.admissible(plain) - plain)
 
@@ -307,8 +312,10 @@ def _spo_plus(domain: Domain, predicted: Array, true: Array) -> Array:
         return jnp.where(valid, _regret(domain, costs, best), jnp.nan)
     # The regret is that of the costs which the oracle acts on. Their difference can be any costs.
     costs = 2 * _as_admissible(domain, predicted) - _as_admissible(domain, true)
-    is_barred = is_masked | (predicted == jnp.inf)
-    rival = relaxed_oracle(jnp.where(is_barred, jnp.inf, detach(costs))).astype(costs.dtype)
-    loss = _at_least_zero(dot(costs, best - rival))
-    loss += jnp.where(jnp.any(is_barred & (best != 0)), jnp.inf, 0)
+    is_excluded = is_masked | (predicted == jnp.inf)
+    relaxed_vertex = relaxed_oracle(jnp.where(is_excluded, jnp.inf, detach(costs))).astype(
+        costs.dtype
+    )
+    loss = _at_least_zero(dot(costs, best - relaxed_vertex))
+    loss += jnp.where(jnp.any(is_excluded & (best != 0)), jnp.inf, 0)
     return jnp.where(valid & jnp.all(predicted > -jnp.inf), loss, jnp.nan)

@@ -135,3 +135,8 @@ def test_a_list_of_layers_is_a_pytree_and_a_list_of_rows_is_an_array():
         assert jax.tree.structure(point) == jax.tree.structure(layers)
         np.testing.assert_array_equal(point[0][1], [1, 1])
     assert jc.project(box, [np.ones(2), np.ones(2)]).point.shape == (2, 2)
+
+
+def test_an_option_that_would_be_ignored_is_refused():
+    with pytest.raises(TypeError, match="divergence"):
+        online.projected_gradient(SIMPLEX, 0.1, divergence=KL)

@@ -177,3 +177,13 @@ def test_no_product_of_a_user_is_rounded_to_tf32(name):
     products = [line for line in text.splitlines() if "dot_general" in line]
     assert products
     assert all("HIGHEST" in line for line in products)
+
+
+def test_a_rule_may_call_its_own_function_inside_a_branch():
+    def recursive(target):
+        f = jax.custom_jvp(lambda x: jnp.sum((x - target) ** 2) / 2)
+        f.defjvp(lambda x, dx: (in_a_branch(f)(*x), jnp.sum((x[0] - target) * dx[0])))
+        return f
+
+    for target in TARGETS:
+        np.testing.assert_allclose(jc.minimize(recursive(target), SIMPLEX).point, target, atol=1e-5)

@@ -138,14 +138,14 @@ class Span(NamedTuple):
 
     Attributes:
         active: The atoms and their weights.
-        free: A mask of the atoms that are on the face.
+        on_face: A mask of the atoms that are on the face.
         corral: Their factor, if it is known.
         gradient: The gradient plus a small random normal of the face, if that is known. No two of
             its multipliers tie.
     """
 
     active: ActiveSet
-    free: Array
+    on_face: Array
     corral: Any = None
     gradient: Array | None = None
 

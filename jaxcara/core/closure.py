@@ -12,7 +12,7 @@ from jax.extend.core import Jaxpr, Literal, Var
 
 from jaxcara.core.module import Module, static
 from jaxcara.core.numerics import at_full_precision
-from jaxcara.core.rules import outline_of, with_explicit_rules
+from jaxcara.core.rules import key_without_rules, with_explicit_rules
 from jaxcara.core.varying import axes_of, axes_of_type, hide, retype, vary
 
 _EXPLICIT_MESH = (
@@ -51,11 +51,11 @@ class Closure(Module):
         is_kept: bool = False,
     ) -> None:
         traced, result = _trace(function, examples)
-        if axes := axes_of(traced.consts):  # then only the constants are ever cast to vary
+        if axes := axes_of(traced.consts):  # In `shard_map`, trace again with varying inputs.
             traced, result = _trace(function, examples, axes)
         jaxpr, constants, rules = with_explicit_rules(traced)
         jaxpr, numbers = _lifted(jaxpr) if lifts_numbers else (jaxpr, [])
-        operations = (outline_of(jaxpr), rules)
+        operations = (key_without_rules(jaxpr), rules)
         # The entry points make the axes of their arguments automatic, but cannot reach these.
         explicit = [x for x in constants if jax.typeof(x).sharding.mesh.explicit_axes]
         if explicit and jax.sharding.get_abstract_mesh().auto_axes:
@@ -70,7 +70,7 @@ class Closure(Module):
     def __call__(self, *arguments: Any) -> Any:
         program, inputs = self.program, jax.tree.leaves(arguments)
         if program.axes or axes_of((self.arrays, inputs)):
-            results = _call_on_device(program, self.arrays, inputs)
+            results = _call_in_shard_map(program, self.arrays, inputs)
         else:
             results = jax.core.eval_jaxpr(program.jaxpr, self.arrays, *inputs)
         return jax.tree.unflatten(jax.tree.structure(self.result), results)
@@ -106,7 +106,7 @@ def _trace(function: Callable[..., Any], examples: Any, axes: Any = None) -> tup
 
 
 def _lifted(jaxpr: Jaxpr) -> tuple[Jaxpr, list[Any]]:
-    """The jaxpr with a new constant for each finite number that is written in it, and those."""
+    """The jaxpr with a new constant for each finite scalar in its own equations, and those."""
     lifted: dict[Var, Any] = {}
 
     def lift(atom: Any) -> Any:
@@ -124,8 +124,8 @@ def _lifted(jaxpr: Jaxpr) -> tuple[Jaxpr, list[Any]]:
     return jaxpr.replace(constvars=[*jaxpr.constvars, *lifted], eqns=equations), [*lifted.values()]
 
 
-def _call_on_device(program: "_Program", arrays: list[Any], inputs: list[Any]) -> list[Any]:
-    """Gives the constants the varying axes that they were traced with, for the call alone."""
+def _call_in_shard_map(program: "_Program", arrays: list[Any], inputs: list[Any]) -> list[Any]:
+    """Gives the constants the varying mesh axes that they were traced with, for the call alone."""
     axes = axes_of((arrays, inputs))
     constants = [*program.jaxpr.constvars, *program.jaxpr.invars][: len(arrays)]
     traced = [axes_of_type(variable.aval) for variable in constants]

@@ -54,7 +54,10 @@ def split_vector(vector: Array, shapes: Sequence[tuple[int, ...]]) -> tuple[Arra
 
 
 def stacked_layout(name: str, points: Any) -> Layout | None:
-    """That of one point, if each array of a pytree has a row for each point. A matrix has none."""
+    """The layout of one point of a pytree of stacked arrays, or `None` for a plain matrix.
+
+    A list of matrices is such a pytree even if they agree in shape, since it cannot be one matrix.
+    """
     if type(points) in (tuple, list):
         if all(is_numbers(row) or _depth(row) <= 1 for row in points):
             return None
@@ -70,7 +73,7 @@ def is_container(value: Any) -> bool:
     """Whether it is a pytree that cannot be read as one array. Lists can, if their parts agree."""
     if type(value) in (tuple, list):
         return not is_numbers(value) and _shape(value) is None
-    if value is None or hasattr(value, "todense"):
+    if value is None or hasattr(value, "todense"):  # A sparse matrix is a pytree, but one array.
         return False
     return not jax.tree_util.all_leaves([value])
 

@@ -4,8 +4,8 @@ A trace holds such a rule as Python code, which JAX runs only when it differenti
 arrays are not among the trace's constants, and a program that was compiled for one trace would use
 them for every other. Here each rule is traced too, and its arrays become operands of its call.
 
-A rule usually calls its own function, whose rule calls it again. That ends at the first call whose
-function, rule and arrays repeat those of a call above it.
+A rule usually calls its own function, whose rule calls it again. A call counts as such a recursion
+if one of its callers has the same function, and a rule with the same source, trace and arrays.
 """
 
 import dataclasses
@@ -20,7 +20,7 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Var
 from jaxcara.core.implicit import directional
 from jaxcara.core.signatures import constant_key, signature
 
-_MAX_DEPTH = 4  # A rule this far below a call is not traced, but compared by its identity.
+_MAX_DEPTH = 4  # A rule with this many callers is not traced, but compared by its identity.
 
 
 @dataclasses.dataclass(eq=False)
@@ -31,69 +31,76 @@ class _Rule:
         call: Its equation. The first operands are the arrays that its function closes over.
         derivative: A map from the operands and some tangents (or for `custom_vjp`, cotangents) to
             the results and theirs.
-        places: The place of each constant of `derivative`, among the arrays of all the rules.
-        outline: A key for all that, which leaves out the rules that `derivative` calls.
-        inner: Those rules, by the identity of their equations. Some may be this one, or above it.
+        indices: The index of each constant of `derivative`, among the arrays of all the rules.
+        own_key: A key for all that, which leaves out the rules that `derivative` calls.
+        inner: Those rules, by the identity of their equations. One may be this or a caller.
     """
 
     call: JaxprEqn
     derivative: Jaxpr
-    places: tuple[int, ...]
-    outline: Hashable
+    indices: tuple[int, ...]
+    own_key: Hashable
     inner: dict[int, "_Rule"] = dataclasses.field(default_factory=dict)
 
-    def key(self, above: tuple["_Rule", ...] = ()) -> Hashable:
-        if self in above:
-            return above.index(self)
-        return self.outline, tuple(_keys(self.derivative, self.inner, (*above, self)))
+    def key(self, callers: tuple["_Rule", ...] = ()) -> Hashable:
+        if self in callers:
+            return callers.index(self)
+        return self.own_key, tuple(_keys(self.derivative, self.inner, (*callers, self)))
 
 
 def with_explicit_rules(traced: ClosedJaxpr) -> tuple[Jaxpr, list[Any], Hashable]:
     """The same jaxpr with its rules' arrays as further constants, all its constants, and its rules.
 
-    The last is a key for the rules of the jaxpr's own equations, whatever values their arrays have.
+    The last is a key for the rules of the jaxpr's own equations, which leaves out their arrays.
     """
-    arrays = _Arrays()
-    rules = arrays.rules_of(traced.jaxpr, above=())
-    keys = tuple(_keys(traced.jaxpr, rules, above=()))
+    arrays = _Arrays(depth=0)
+    rules = arrays.rules_of(traced.jaxpr, callers=())
+    keys = tuple(_keys(traced.jaxpr, rules, callers=()))
     return _explicit(traced.jaxpr, rules, arrays.types), [*traced.consts, *arrays.values], keys
 
 
-def outline_of(jaxpr: Jaxpr) -> Hashable:
+def key_without_rules(jaxpr: Jaxpr, depth: int = 0) -> Hashable:
     """A key for a jaxpr, which leaves out the rules of its own equations."""
-    return signature(jaxpr, lambda call: () if _has_rule(call) else None, _key_with_arrays)
+    leave_out = lambda call: "any rule" if _has_rule(call) else None
+    return signature(jaxpr, leave_out, functools.partial(_key_with_arrays, depth=depth))
 
 
 class _Arrays:
-    """The distinct arrays that some rules close over."""
+    """The distinct arrays that some rules close over. `depth` other rules enclose those."""
 
-    def __init__(self) -> None:
-        self.places: dict[Hashable, int] = {}
+    def __init__(self, depth: int) -> None:
+        self.depth = depth
+        self.indices: dict[Hashable, int] = {}
         self.values: list[Any] = []
         self.types: list[Any] = []
 
-    def place(self, value: Any, variable: Var) -> int:
-        place = self.places.setdefault((variable.aval, constant_key(value)), len(self.values))
-        if place == len(self.values):
+    def index(self, value: Any, variable: Var) -> int:
+        index = self.indices.setdefault((variable.aval, constant_key(value)), len(self.values))
+        if index == len(self.values):
             self.values.append(value)
             self.types.append(variable.aval)
-        return place
+        return index
 
-    def rules_of(self, jaxpr: Jaxpr, above: tuple[_Rule, ...]) -> dict[int, _Rule]:
+    def rules_of(self, jaxpr: Jaxpr, callers: tuple[_Rule, ...]) -> dict[int, _Rule]:
         """The rules of those of a jaxpr's own equations that have one which can be traced."""
-        found = {id(call): self.rule_of(call, above) for call in jaxpr.eqns if _has_rule(call)}
+        found = {id(call): self.rule_of(call, callers) for call in jaxpr.eqns if _has_rule(call)}
         return {identity: rule for identity, rule in found.items() if rule is not None}
 
-    def rule_of(self, call: JaxprEqn, above: tuple[_Rule, ...]) -> _Rule | None:
-        if len(above) == _MAX_DEPTH or (traced := _derivative_of(call)) is None:
+    def rule_of(self, call: JaxprEqn, callers: tuple[_Rule, ...]) -> _Rule | None:
+        depth = self.depth + len(callers) + 1
+        if depth > _MAX_DEPTH or (traced := _derivative_of(call)) is None:
             return None
-        places = tuple(map(self.place, traced.consts, traced.jaxpr.constvars))
-        outline = (outline_of(_alone(call)), outline_of(traced.jaxpr), places)
-        for earlier in above:
-            if earlier.outline == outline:
+        indices = tuple(map(self.index, traced.consts, traced.jaxpr.constvars))
+        source = call.params["jvp_jaxpr_fun" if _is_custom_jvp(call) else "bwd"].debug_info
+        function, derivative = (
+            key_without_rules(jaxpr, depth) for jaxpr in (_alone(call), traced.jaxpr)
+        )
+        own_key = (function, source.func_src_info, derivative, indices)
+        for earlier in callers:
+            if earlier.own_key == own_key:
                 return earlier
-        rule = _Rule(call, traced.jaxpr, places, outline)
-        rule.inner = self.rules_of(traced.jaxpr, (*above, rule))
+        rule = _Rule(call, traced.jaxpr, indices, own_key)
+        rule.inner = self.rules_of(traced.jaxpr, (*callers, rule))
         return rule
 
 
@@ -101,21 +108,21 @@ def _has_rule(equation: JaxprEqn) -> bool:
     return equation.primitive.name in ("custom_jvp_call", "custom_vjp_call")
 
 
-def _is_forward(call: JaxprEqn) -> bool:
+def _is_custom_jvp(call: JaxprEqn) -> bool:
     return call.primitive.name == "custom_jvp_call"
 
 
-def _keys(jaxpr: Jaxpr, rules: dict[int, _Rule], above: tuple[_Rule, ...]) -> Any:
+def _keys(jaxpr: Jaxpr, rules: dict[int, _Rule], callers: tuple[_Rule, ...]) -> Any:
     by_identity = lambda call: signature(_alone(call), lambda _: None, lambda _: None)
     for call in filter(_has_rule, jaxpr.eqns):
-        yield rules[id(call)].key(above) if id(call) in rules else by_identity(call)
+        yield rules[id(call)].key(callers) if id(call) in rules else by_identity(call)
 
 
-def _key_with_arrays(call: JaxprEqn) -> Hashable | None:
+def _key_with_arrays(call: JaxprEqn, depth: int) -> Hashable | None:
     """The key of a rule inside a loop or a branch, whose arrays stay where they are."""
-    arrays = _Arrays()
-    rule = arrays.rule_of(call, above=()) if _has_rule(call) else None
-    return rule and (rule.key(), tuple(arrays.places))
+    arrays = _Arrays(depth)
+    rule = arrays.rule_of(call, callers=()) if _has_rule(call) else None
+    return rule and (rule.key(), tuple(arrays.indices))
 
 
 def _alone(call: JaxprEqn) -> Jaxpr:
@@ -128,17 +135,17 @@ def _alone(call: JaxprEqn) -> Jaxpr:
 
 
 def _derivative_of(call: JaxprEqn) -> ClosedJaxpr | None:
-    """The rule, traced with all the arguments moving, or `None` if that would not describe it."""
+    """The rule, traced with a tangent for every argument, or `None` if that cannot describe it."""
     if call.params["symbolic_zeros"]:  # It may compute something else for each set of arguments.
         return None
     try:
-        return _forward_rule(call) if _is_forward(call) else _backward_rule(call)
+        return _forward_rule(call) if _is_custom_jvp(call) else _backward_rule(call)
     except Exception:  # The rule may never be needed. If it is, JAX raises its error again.
         return None
 
 
 def _forward_rule(call: JaxprEqn) -> ClosedJaxpr | None:
-    # `jax.jvp` would give the same, but its calls would forget which operands they close over.
+    # `jax.jvp` would give the same, but would reset `num_consts` in the calls inside the rule.
     closed, arguments = _split(call, call.invars)
     jaxpr, constants, zeros = call.params["jvp_jaxpr_fun"].call_wrapped(*[False] * len(arguments))
     jaxpr = jaxpr.replace(invars=[*(Var(v.aval) for v in closed), *jaxpr.invars])
@@ -168,7 +175,7 @@ def _explicit(jaxpr: Jaxpr, rules: dict[int, _Rule], types: list[Any]) -> Jaxpr:
     def rebuilt(call: JaxprEqn) -> JaxprEqn:
         if id(call) not in rules or not (arrays or call.params["num_consts"]):
             return call
-        wrap = _with_jvp if _is_forward(call) else _with_vjp
+        wrap = _with_jvp if _is_custom_jvp(call) else _with_vjp
         operands = _split(call, [v.aval for v in call.invars])
         (new,) = jax.make_jaxpr(wrap(rules[id(call)], types))(types, *operands).eqns
         return new.replace(invars=[*arrays, *call.invars], outvars=call.outvars)
@@ -184,7 +191,7 @@ def _function(rule: _Rule, closed: Any, arguments: Any) -> list[Any]:
 
 def _differentiate(rule: _Rule, types: list[Any], arrays: Any, *operands: Any) -> tuple[Any, Any]:
     """Evaluates the rule's `derivative`."""
-    constants = [*(arrays[place] for place in rule.places), *arrays]
+    constants = [*(arrays[index] for index in rule.indices), *arrays]
     jaxpr = _explicit(rule.derivative, rule.inner, types)
     found = jax.core.eval_jaxpr(jaxpr, constants, *jax.tree.leaves(operands))
     return found[: len(rule.call.outvars)], found[len(rule.call.outvars) :]
@@ -194,6 +201,7 @@ def _with_jvp(rule: _Rule, types: list[Any]) -> Any:
     call = jax.custom_jvp(lambda arrays, closed, arguments: _function(rule, closed, arguments))
 
     def jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
+        # The function's value does not depend on the rule's arrays, so their tangents go unused.
         (_, closed, arguments), (_, d_closed, d_arguments) = primals, tangents
         results, changes = _differentiate(rule, types, *primals, list(map(_dense, d_arguments)))
         if not all(isinstance(tangent, SymbolicZero) for tangent in d_closed):

@@ -1,9 +1,11 @@
 """Keys that are equal only if two traces compute the same function of their inputs and constants.
 
 A printed jaxpr is no such key. It rounds numbers, and shows only the name of a derivative rule or a
-callback. So these compare the structure itself, and anything opaque by its identity.
+callback. So these compare the structure itself. A function, and any other parameter whose class
+defines no equality, is compared by its identity.
 """
 
+import inspect
 import weakref
 from collections.abc import Callable, Hashable
 from typing import Any
@@ -16,6 +18,7 @@ RuleKey = Callable[[JaxprEqn], Hashable | None]
 """Maps an equation to a key for its derivative rule, or to `None` to compare that by identity."""
 
 _RULE_PARAMETERS = {"jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees"}
+_CONTEXT = ("compute_type", "threefry_partitionable", "xla_metadata")  # These alter the lowering.
 _JITTED: weakref.WeakKeyDictionary[Any, Hashable] = weakref.WeakKeyDictionary()
 
 
@@ -46,7 +49,9 @@ def signature(jaxpr: Jaxpr, rule_key: RuleKey, inner_rule_key: RuleKey) -> Hasha
     equations = []
     for equation in jaxpr.eqns:
         parameters = _parameters(equation, rule_key(equation), inner_rule_key)
-        equations.append((equation.primitive, tuple(map(operand, equation.invars)), parameters))
+        context = tuple(str(getattr(equation.ctx, name, None)) for name in _CONTEXT)
+        operands = tuple(map(operand, equation.invars))
+        equations.append((equation.primitive, operands, parameters, context))
         numbers.update(
             {variable: (len(equations), i) for i, variable in enumerate(equation.outvars)}
         )
@@ -62,14 +67,14 @@ def constant_key(value: Any) -> Hashable:
     return Same(value) if array.dtype == object else (array.dtype, array.shape, array.tobytes())
 
 
-def _parameters(equation: JaxprEqn, rule: Hashable | None, rule_key: RuleKey) -> Hashable:
+def _parameters(equation: JaxprEqn, rule: Hashable | None, inner_rule_key: RuleKey) -> Hashable:
     def key(name: str, value: Any) -> Hashable:
         if name == "jaxpr" and equation.primitive.name == "jit":
             # JAX reuses the trace of a jitted function, with its rules, so their identity will do.
             if value not in _JITTED:
                 _JITTED[value] = _parameter(value, lambda _: None)
             return _JITTED[value]
-        return _parameter(value, rule_key)
+        return _parameter(value, inner_rule_key)
 
     skipped = () if rule is None else _RULE_PARAMETERS
     named = sorted(equation.params.items())
@@ -86,7 +91,8 @@ def _parameter(value: Any, rule_key: RuleKey) -> Any:
     if isinstance(value, float | complex | np.generic | np.ndarray):  # 0.0 equals −0.0
         return type(value), constant_key(value)
     if hasattr(value, "callback_func"):  # JAX wraps a callback anew in each trace.
-        return _parameter(value.callback_func, rule_key), value.in_tree
+        callback = value.callback_func  # Python binds a method anew too, and compares it soundly.
+        return callback if inspect.ismethod(callback) else Same(callback), value.in_tree
     try:
         hash(value)
     except TypeError:

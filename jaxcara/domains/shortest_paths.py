@@ -19,7 +19,7 @@ class ShortestPaths(Domain):
 
     With cycles, the cheapest path is tractable only if no cost is negative, so its oracle counts a
     negative cost as zero. That suits `jc.losses.spo_plus` and the perturbed losses, whose gradients
-    pass straight through that floor. Other solvers need every direction, and refuse this domain.
+    pass straight through that clip. Other solvers need every direction, and refuse this domain.
 
     Args:
         edges: A pair (tail, head) for each directed edge.
@@ -76,7 +76,7 @@ class ShortestPaths(Domain):
 
     def capabilities(self) -> tuple[Record, ...]:
         masks: dict[str, Any] = {"takes_masks": True, "can_avoid": self._has_path_without}
-        return (Structure(**masks, relaxed_oracle=self._at_most_cheapest),)
+        return (Structure(**masks, relaxed_oracle=self._relaxed_oracle),)
 
     def _path(self, costs: Array, reach: Array) -> Array:
         """A cheapest path, given the distances from the source."""
@@ -87,18 +87,18 @@ class ShortestPaths(Domain):
         path = shortest_path(self.edges, self.num_nodes, hops, self.source, self.sink)
         return path.astype(costs.dtype)
 
-    def _at_most_cheapest(self, costs: Array) -> Array:
+    def _relaxed_oracle(self, costs: Array) -> Array:
         """A cheapest path, if the source reaches no cycle of negative cost.
 
-        Otherwise it is the cheapest set of edges that holds a path, which has every negative edge.
+        Otherwise it is the cheapest set of edges that holds a path, so it takes the negative ones.
         """
         tails, heads = self.edges.T
         is_on_no_path = (heads == self.source) | (tails == self.sink) | (tails == heads)
         costs = jnp.where(is_on_no_path, jnp.inf, costs)
         start = jnp.full(self.num_nodes, jnp.inf, costs.dtype).at[self.source].set(0)
         reach, has_settled = distances(self.edges, costs, start)
-        covering = lambda: jnp.where(costs < 0, 1, self.oracle(costs))
-        return when(~has_settled, covering, self._path(costs, reach))
+        with_negative_edges = lambda: jnp.where(costs < 0, 1, self.oracle(costs))
+        return when(~has_settled, with_negative_edges, self._path(costs, reach))
 
     def _has_path_without(self, masked: Array, like: Array) -> Array:
         return self._distances(jnp.where(masked, jnp.inf, jnp.zeros_like(like)))[self.sink] == 0

@@ -12,7 +12,7 @@ from jaxcara.core.module import static
 from jaxcara.core.numerics import detach, divide, has_floats, power_of_two, widest_float
 from jaxcara.domains.base import CompactDomain, Domain
 from jaxcara.primitives.assignment import assignment
-from jaxcara.primitives.networks import Bipartite, first_to_fill
+from jaxcara.primitives.networks import Bipartite, euclidean_limit
 from jaxcara.primitives.transport import transport
 
 _BOUNDED = {None: (0, 0), "rows": (1, 0), "columns": (0, 1), "both": (1, 1)}
@@ -43,13 +43,13 @@ class Marginals(Domain):
         # Along a face, mass circulates between rows and columns through the positive entries.
         network, support = self.bipartite(y), (point > 0).astype(y.dtype)
         held = network.unbinding(network.slack(point) > rounding(y) * network.sizes)
-        if has_floats(self):  # The mass of an empty row would enter at its least reduced cost.
+        if has_floats(self):  # The sums may have zeros. New mass enters at the least reduced cost.
             empty = network.nearly_empty()
             support = jnp.where(jnp.logical_or(*network.ends(empty)), 0, support)
             _, potentials = network.respond(support, held, -gradient, jnp.zeros_like(network.sizes))
-            opened = detach(network.opened(-gradient, potentials, first_to_fill))
-            support = jnp.where(opened.edges, opened.weights, support)
-            held = jnp.where(empty, network.unbinding(opened.potentials == 0), held)
+            limits = detach(network.at_zero_demands(-gradient, potentials, euclidean_limit))
+            support = jnp.where(limits.edges, limits.weights, support)
+            held = jnp.where(empty, network.unbinding(limits.potentials == 0), held)
         return point + network.respond(support, held, y - point, network.slack(point))[0]
 
 

@@ -38,7 +38,7 @@ from jaxcara.pipeline.certify import certify
 from jaxcara.pipeline.differentiate import finite
 from jaxcara.pipeline.driver import Options
 from jaxcara.pipeline.start import as_start
-from jaxcara.primitives.networks import Network, Opened
+from jaxcara.primitives.networks import Network, ZeroDemands
 from jaxcara.primitives.reductions import all_finite, dot, largest
 
 _DECOMPOSED: weakref.WeakKeyDictionary[Solution, ActiveSet] = weakref.WeakKeyDictionary()
@@ -279,7 +279,7 @@ def _model(
     domain, found, target = finite(domain), finite(found), target.made_valid()
     network = _network(domain, found[0], target.divergence)
     theta = jnp.where(target.masked, 0, target.theta)
-    masked = target.masked if has_floats(domain) else None
+    masked = target.masked if has_floats(domain) else None  # Only an array of demands has zeros.
     point, potentials = _flow(found, network, response_of(target.divergence), theta, masked)
     return point, _value(target, point, potentials, network.demands)
 
@@ -290,11 +290,11 @@ def _flow(
 ) -> tuple[Array, Array]:
     """Returns the known flow x and potentials p, which solve x = ψ(θ + Bᵀp) and Bx = b.
 
-    The edges that are `masked` need only be given if a demand can be zero.
+    The potential of a node with no demand becomes its limit. If `masked` is `None`, there is none.
     """
     flow, potentials = found
-    opened = _opened(network, response, theta, masked, potentials)
-    return flow, potentials if opened is None else opened.potentials
+    limits = _limits(network, response, theta, masked, potentials)
+    return flow, potentials if limits is None else limits.potentials
 
 
 @_flow.defjvp
@@ -302,17 +302,17 @@ def _flow_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
     (_, network, response, theta, masked), (_, d_network, _, d_theta, _) = primals, tangents
     flow, potentials = _flow(*primals)  # recursing makes this rule differentiable in turn
     held, weights = network.unbinding(potentials == 0), response.slope(flow)
-    if opened := _opened(network, response, theta, masked, potentials):
-        weights = jnp.where(opened.edges, opened.weights, weights)
+    if limits := _limits(network, response, theta, masked, potentials):
+        weights = jnp.where(limits.edges, limits.weights, weights)
     return (flow, potentials), network.respond(weights, held, d_theta, d_network.demands)
 
 
-def _opened(
+def _limits(
     network: Network, response: Response, theta: Array, masked: Array | None, potentials: Array
-) -> Opened | None:
+) -> ZeroDemands | None:
     if masked is None:
         return None
-    return network.opened(jnp.where(masked, -jnp.inf, theta), potentials, response.fill)
+    return network.at_zero_demands(jnp.where(masked, -jnp.inf, theta), potentials, response.limit)
 
 
 @jax.custom_jvp

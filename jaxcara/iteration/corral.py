@@ -10,10 +10,12 @@ from jaxcara.core import accuracy
 from jaxcara.core.active_set import ActiveSet
 from jaxcara.core.batching import repeat, when
 from jaxcara.core.checks import cast
-from jaxcara.core.numerics import FAR, divide, epsilon, select
+from jaxcara.core.numerics import divide, epsilon, select
 from jaxcara.domains.base import Domain
 from jaxcara.primitives.factor import Entry, Factor
 from jaxcara.primitives.reductions import argmin, dot, largest, square
+
+LONG = 8  # An atom is long if its norm is this many times the mean of those that carry weight.
 
 
 class _Attempt(NamedTuple):
@@ -104,16 +106,17 @@ class Corral(Factor):
 
 
 def size_in_use(memory: Any, weights: Array) -> Array | float:
-    """The size of the atoms that carry weight, which sets the rounding of their combination.
+    """A bound on the size of the atoms that carry weight, which sets their combination's rounding.
 
-    Any atom has about unit size in its frame. A method's `memory` may show that these are smaller.
+    Any atom has about unit size in its frame. A method's `memory` may show that these are smaller,
+    and then this is a few times their mean norm.
     """
     if not isinstance(memory, Corral):
         return 1.0
-    return jnp.minimum(FAR * dot(weights, memory.lengths), 1)
+    return jnp.minimum(LONG * dot(weights, memory.lengths), 1)
 
 
-def margins(lengths: Array, size: Array, slope: Array) -> Array:
+def margins(lengths: Array, size: Array, gradient_norm: Array) -> Array:
     """How far above the others an atom's product with the gradient is to be kept.
 
     At the optimum those products are equal. But an atom that is far longer than the others has a
@@ -124,9 +127,12 @@ def margins(lengths: Array, size: Array, slope: Array) -> Array:
     Args:
         lengths: The norms of some atoms.
         size: Their mean norm, by weight.
-        slope: The norm of the gradient.
+        gradient_norm: The norm of the gradient.
+
+    Returns:
+        Zero, except for an atom whose norm is over `LONG` times `size`.
     """
-    return accuracy.jitter(size) * slope * jnp.maximum(lengths - FAR * size, 0)
+    return accuracy.jitter(size) * gradient_norm * jnp.maximum(lengths - LONG * size, 0)
 
 
 def length_of(vertex: Array) -> Array:

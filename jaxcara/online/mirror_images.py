@@ -26,7 +26,7 @@ def mirror_image(
     """θ plus the `Projection.multipliers`, within the range of the images that round to `point`."""
 
     def image_of(x: Array) -> Array:
-        # If x has crossed a bound of φ's domain, such as 0 or 1, take that bound.
+        # If x has crossed a bound of φ's domain, take the bound, assuming that it is an integer.
         for instead in (jnp.round(detach(x)), point):
             x = jnp.where(jnp.isnan(detach(phi).mirror(detach(x))), instead, x)
         return phi.mirror(x)

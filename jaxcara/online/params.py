@@ -35,7 +35,7 @@ def read_gradients(gradients: Any, params: Array) -> Array:
 
 
 def update_to(point: Array, params: Any, inwards: Array | None = None) -> Any:
-    """The update that `optax.apply_updates` turns into `point`, or else into a float just inside.
+    """The update that `optax.apply_updates` turns into `point`, or a float on its feasible side.
 
     Both the update and its sum with the parameters are rounded, which can cross a bound: no update
     takes 0.5 to 10⁻⁸ in float32. So each coordinate is rounded in the direction `inwards`, which by
@@ -68,16 +68,16 @@ def _only_leaf(name: str, tree: Any) -> Any:
 
 
 def over_leaves(
-    learner_of: Callable[[Any, int | None], Learner], domain: Any, kind: Any
+    learner_of: Callable[[Any, int | None], Learner], domain: Any, state_type: Any
 ) -> Learner:
     """A learner that runs `learner_of(its domain, its index)` on each array of the parameters.
 
-    Their states merge into one of the same `kind`. It has one count of `rounds` and the worst
+    Their states merge into one of the same `state_type`. It has one count of `rounds` and the worst
     `status`, and its arrays become pytrees like the parameters. With one domain and one array,
     this is `learner_of(domain, None)`.
     """
     if isinstance(domain, ConvexHull) and (layout := domain.layout):
-        return _on_one_vector(learner_of(domain.replace(layout=None), None), layout, kind)
+        return _on_one_vector(learner_of(domain.replace(layout=None), None), layout, state_type)
 
     def tree_for(params: Any) -> Tree | None:
         if len(jax.tree.leaves(params)) <= 1 and as_tree(domain, "params", None) is None:
@@ -86,7 +86,7 @@ def over_leaves(
 
     def init(params: Any) -> Any:
         if not jax.tree.leaves(params):
-            return _blank(kind, params)
+            return _empty_state(state_type, params)
         if (tree := tree_for(params)) is None:
             return learner_of(domain, None).init(params)
         pairs = enumerate(zip(tree.factors, jax.tree.leaves(params), strict=True))
@@ -116,24 +116,26 @@ def over_leaves(
     return Learner(init, update)
 
 
-def _blank(kind: Any, params: Any) -> Any:
+def _empty_state(state_type: Any, params: Any) -> Any:
     """The state for parameters with no arrays, such as `optax.masked` may leave.
 
     `optax.tree_map_params` asks for it too, to learn which fields are shaped like the parameters.
     """
-    return kind(*(jnp.int32(0) if name in _NOT_PARAMS else params for name in kind._fields))
+    return state_type(
+        *(jnp.int32(0) if name in _NOT_PARAMS else params for name in state_type._fields)
+    )
 
 
-def _on_one_vector(learner: Learner, layout: Layout, kind: Any) -> Learner:
+def _on_one_vector(learner: Learner, layout: Layout, state_type: Any) -> Learner:
     """A learner on a domain whose points are whole pytrees. It sees them flattened."""
 
     def converted(state: Any, convert: Callable[[Any], Any]) -> Any:
-        names = set(kind._fields).difference(_NOT_PARAMS)
+        names = set(state_type._fields).difference(_NOT_PARAMS)
         return state._replace(**{name: convert(getattr(state, name)) for name in names})
 
     def init(params: Any) -> Any:
         if not jax.tree.leaves(params):
-            return _blank(kind, params)
+            return _empty_state(state_type, params)
         return converted(learner.init(layout.flatten("params", params)), layout.unflatten)
 
     def update(gradients: Any, state: Any, params: Any = None) -> tuple[Any, Any]:

@@ -22,18 +22,20 @@ from jaxcara.pipeline.certify import certify
 from jaxcara.primitives.reductions import all_finite
 from jaxcara.solvers.project import project
 
+_OPTIONS = ("method", "tol", "rtol", "max_steps", "max_atoms", "history", "progress")
+
 
 class ProximalState(NamedTuple):
     """The state of `constrain`, `mirror_descent`, `projected_gradient` and `fista`.
 
     Attributes:
         rounds: The number of updates so far.
-        point: The last projection.
+        point: The last projection, or before any update the parameters.
         params: What the last update made of the parameters, rounding included.
         status: The `Status` of the last projection.
         solution: That projection with its warm state, unless it is exact. Under a divergence, a
-            weight can be too small for a float, but its mirror image is kept. That is the `dual` of
-            the solution, or takes the place of an exact one.
+            weight can be too small for a float, so its mirror image is kept. That takes the place
+            of an exact solution, and is the `dual` of one that was found through its dual.
     """
 
     rounds: Array
@@ -46,7 +48,7 @@ class ProximalState(NamedTuple):
 def constrain(domain: Any, *, divergence: Divergence | None = None) -> optax.GradientTransformation:
     """Keeps any optax optimiser in a domain. It goes last in a chain, and takes updates.
 
-    It shortens each update so that `params` land on the projection of where they were heading.
+    It changes each update so that `params` land on the projection of where they were heading.
     Under another divergence the update is added to their mirror image, so under `KL` to their
     logarithm. After `optax.sgd`, that makes it `mirror_descent`.
 
@@ -92,6 +94,7 @@ def fista(
 ) -> optax.GradientTransformation:
     """Beck and Teboulle's accelerated projected gradient, for a rate of at most 1/smoothness.
 
+    Its momentum in round k is k/(k + 3), which has the same rate as theirs.
     `params` is the extrapolated point, where gradients are due, and may lie outside the domain.
     The feasible iterate is `state.point`.
     """
@@ -102,6 +105,8 @@ def _proximal(
     domain: Any, learning_rate: Any, divergence: Any, options: dict[str, Any], momentum: bool
 ) -> optax.GradientTransformation:
     options = dict(options.get("options", options))  # `optax.inject_hyperparams` nests them.
+    if unknown := sorted(options.keys() - set(_OPTIONS)):
+        raise TypeError(f"`{unknown[0]}` is no option of this learner. It takes {_OPTIONS}.")
     if not callable(learning_rate):
         learning_rate = optax.constant_schedule(as_scalar("learning_rate", learning_rate))
     learner_of = lambda domain, _: _of_one(domain, learning_rate, divergence, options, momentum)
@@ -117,43 +122,42 @@ def _of_one(
         given = read_params(params)
         space, x = with_point(domain, "params", given)
         phi = as_divergence(divergence, x)
-        point, status, solution = _move(space, phi, options, x, jnp.zeros_like(x))
+        point, status, solution = _mirror_step(space, phi, options, x, jnp.zeros_like(x))
         if image_in(solution) is not None:  # The first update starts from x, not its projection.
             inside = phi.interior(x) if isinstance(solution, Solution) else x
             solution = with_image(solution, phi.mirror(inside))
-        return _unshared(
-            ProximalState(jnp.int32(0), x.astype(point.dtype), given, status, solution)
-        )
+        return _copied(ProximalState(jnp.int32(0), x.astype(point.dtype), given, status, solution))
 
     def update(gradients: Any, state: ProximalState, params: Any) -> tuple[Any, ProximalState]:
         given = read_params(params)
         # Adding an update rounds the parameters. Unless they were changed since, undo that.
-        is_ours = (given == state.params) & (not momentum)
-        x = jnp.where(is_ours, state.point, given.astype(state.point.dtype))
+        is_unchanged = (given == state.params) & (not momentum)
+        x = jnp.where(is_unchanged, state.point, given.astype(state.point.dtype))
         space, x = with_point(domain, "params", x)
         phi, rate = as_divergence(divergence, x), jnp.asarray(learning_rate(state.rounds), x.dtype)
         step = rate * read_gradients(gradients, x).astype(x.dtype)
         image = image_in(state.solution)
         inside = phi.interior(x) if isinstance(state.solution, Solution) else x
-        image = None if image is None else jnp.where(is_ours, image, phi.mirror(inside))
-        point, status, solution = _move(space, phi, options, x, step, image, state.solution)
-        if image is None:  # A state of release 0.2.0 has none, and must keep its structure.
+        image = None if image is None else jnp.where(is_unchanged, image, phi.mirror(inside))
+        point, status, solution = _mirror_step(space, phi, options, x, step, image, state.solution)
+        if image is None:  # A state must keep its structure, and that of release 0.2.0 has none.
             solution = with_image(solution, None)
 
         ahead, rounds = point, state.rounds.astype(point.dtype)
         if momentum:
             ahead += rounds / (rounds + 3) * (point - state.point)
-        # If the projection has moved a coordinate on past where it was, it was out of bounds.
-        enters = jnp.sign(point - x) == jnp.sign(phi.mirror(point) - (phi.mirror(x) - step))
-        updates = update_to(ahead, params, jnp.where(enters, point - x, x - point))
+        # Round each coordinate back towards x, which is inside. But if the projection carried it
+        # further the same way, x may have been outside, so follow the projection.
+        is_carried = jnp.sign(point - x) == jnp.sign(phi.mirror(point) - (phi.mirror(x) - step))
+        updates = update_to(ahead, params, jnp.where(is_carried, point - x, x - point))
         after = given + read_params(updates)
         state = ProximalState(optax.safe_increment(state.rounds), point, after, status, solution)
-        return updates, _unshared(state)
+        return updates, _copied(state)
 
     return optax.GradientTransformation(on_any_mesh(init), on_any_mesh(update))
 
 
-def _move(
+def _mirror_step(
     domain: Domain,
     phi: Divergence,
     options: dict[str, Any],
@@ -195,6 +199,6 @@ def _move(
     return found.point, found.status, found
 
 
-def _unshared(state: ProximalState) -> ProximalState:
+def _copied(state: ProximalState) -> ProximalState:
     """The state in buffers of its own, each of which can then be donated."""
     return jax.tree.map(jnp.array, state)

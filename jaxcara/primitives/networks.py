@@ -1,7 +1,8 @@
 """Networks: the polytopes {x ≥ 0 : Bx = demands}, where each column of B joins two nodes.
 
 Their projections have one dual variable for each node, its potential. Newton's matrix for the
-potentials, B·diag(weights)·Bᵀ, is the Laplacian of a weighted graph.
+potentials, B·diag(weights)·Bᵀ, is the Laplacian of a weighted graph. An edge's level is its score
+plus its entry of Bᵀ·potentials, which is minus its reduced cost.
 """
 
 import functools
@@ -28,18 +29,21 @@ Meet = Callable[[Array, Array], Array]
 """Maps the levels of a node's edges, and its demand, to the rise with which they meet it."""
 
 
-Fill = Callable[[Array, Array], tuple[Array, Array]]
-"""Maps the levels of a node's edges, and a tiny demand, to the node's potential, and to the weights
-with which `Network.respond` then shares out a change of that demand."""
+Limit = Callable[[Array, Array, Array], tuple[Array, Array]]
+"""Maps the levels of a node's edges, their rounding error and a tiny demand to the node's
+potential, and to the weights with which `Network.respond` shares out a change of the demand."""
 
 
-class Opened(NamedTuple):
-    """How flow would enter the nodes that pass none, or too little for a solver to resolve.
+class ZeroDemands(NamedTuple):
+    """The limits of the potentials and the edges' weights, as some demands fall to zero.
+
+    A node with no demand has no flow, so its potential is not unique and its row of the Laplacian
+    is zero. The same holds within rounding for a demand that is too small for a solver to resolve.
 
     Attributes:
-        edges: A mask of the edges at which their flow is to be weighted anew.
+        edges: A mask of the edges of those nodes.
         weights: The weights of those edges.
-        potentials: Those of all nodes, with the ones that these should have.
+        potentials: Those of all nodes, with the limits in place of those nodes' own.
     """
 
     edges: Array
@@ -47,11 +51,11 @@ class Opened(NamedTuple):
     potentials: Array
 
 
-def first_to_fill(levels: Array, demand: Array) -> tuple[Array, Array]:
-    """The `Fill` of a flow that is zero on an edge until its level has risen to zero."""
+def euclidean_limit(levels: Array, error: Array, demand: Array) -> tuple[Array, Array]:
+    """The Euclidean `Limit`. Any tiny demand goes wholly to the edge of the highest level."""
     best = jnp.max(levels)
-    is_best = (levels > -jnp.inf) & (levels >= best - noise(best) * jnp.abs(best))
-    # Tied edges share the demand. They are empty, so no other flow may pass from one to another.
+    is_best = (levels > -jnp.inf) & (levels >= best - error)
+    # Equal tiny weights split the demand among tied edges, but let no flow pass through the node.
     weight = jnp.where(jnp.sum(is_best) == 1, 1, epsilon(best) ** 2)
     return -best, jnp.where(is_best, weight, 0).astype(best.dtype)
 
@@ -113,7 +117,7 @@ class Network(Module):
         """A nearby flow that meets the demands, if there is a cheap one. It may ignore masks."""
         return flow
 
-    def opened(self, scores: Array, potentials: Array, fill: Fill) -> Opened | None:
+    def at_zero_demands(self, scores: Array, potentials: Array, limit: Limit) -> ZeroDemands | None:
         """The weights and potentials that give one-sided derivatives, if a demand can be zero."""
         return None
 
@@ -212,22 +216,24 @@ class Bipartite(Network):
         """A mask of the nodes whose flow is within the rounding of a typical node's."""
         return self.sizes <= rounding(self.sizes) * jnp.mean(self.sizes)
 
-    def opened(self, scores: Array, potentials: Array, fill: Fill) -> Opened:
-        """A node that is `nearly_empty` is filled from those of the other side that are not."""
+    def at_zero_demands(self, scores: Array, potentials: Array, limit: Limit) -> ZeroDemands:
+        """A node that is `nearly_empty` takes its flow from the nodes that are not."""
         nodes, least = self.nearly_empty(), epsilon(scores) ** 2 * jnp.mean(self.sizes)
+        # Raise a zero demand so that its logarithm is finite, and keep its derivative.
         demands = self.demands + detach(jnp.maximum(least - self.demands, 0))
+        error = noise(scores) * jnp.max(jnp.where(nodes, 0, jnp.abs(potentials)))
         partners = self.ends(jnp.where(nodes, -jnp.inf, potentials))
         (rows, of_rows), (columns, of_columns) = (
-            jax.vmap(fill, (axis, 0), (0, axis))(scores + partners[1 - axis], own)
+            jax.vmap(limit, (axis, None, 0), (0, axis))(scores + partners[1 - axis], error, own)
             for axis, own in enumerate(self.sides(demands))
         )
         found = jnp.concatenate([rows, columns])
-        # A bound that the flow would not reach, or a node with no edge to fill, changes nothing.
+        # A bound that the flow would not reach, or a node with no usable edge, changes nothing.
         binds = nodes & jnp.isfinite(found) & ~self.unbinding(found >= 0)
         is_row, is_column = self.ends(binds)
         weights = jnp.where(is_row, of_rows, of_columns)
         potentials = jnp.where(binds, found, jnp.where(nodes, 0, potentials))
-        return Opened(is_row | is_column, weights, potentials)
+        return ZeroDemands(is_row | is_column, weights, potentials)
 
     def rounded(self, flow: Array) -> Array:
         """Scales down what is too large, and spreads what is then missing (Altschuler et al.)."""

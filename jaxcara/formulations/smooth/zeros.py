@@ -26,11 +26,14 @@ def with_exact_zeros(objective: Objective, domain: Domain, run: SmoothRun, point
     assert run.entropic is not None
     project, gradient = Projection.unchecked(domain).project, run.answer.estimate.gradient
     reduced = gradient - divide(dot(gradient, point), total(point))
-    size, steepest = largest(point), largest(reduced)
-    stepped = project(point - divide(size, steepest) * reduced, Euclidean())
-    leaves = run.entropic & (stepped == 0) & (point <= half_digits(point) * size)
+    size, largest_reduced = largest(point), largest(reduced)
+    stepped = project(point - divide(size, largest_reduced) * reduced, Euclidean())
+    is_removed = run.entropic & (stepped == 0) & (point <= half_digits(point) * size)
 
-    without = jax.grad(objective.framed, argnums=1)(run.frame, jnp.where(leaves, 0, point))
-    leaves &= gradient - without <= half_digits(point) * steepest
-    rest = project(jnp.where(leaves, -jnp.inf, jnp.log(point)), KL())
-    return jnp.where(jnp.any(leaves), rest, point)
+    # An entropy's gradient falls to −∞ at zero, so its entries stay.
+    gradient_at_zero = jax.grad(objective.framed, argnums=1)(
+        run.frame, jnp.where(is_removed, 0, point)
+    )
+    is_removed &= gradient - gradient_at_zero <= half_digits(point) * largest_reduced
+    rest = project(jnp.where(is_removed, -jnp.inf, jnp.log(point)), KL())
+    return jnp.where(jnp.any(is_removed), rest, point)

@@ -16,8 +16,8 @@ from jax import Array
 
 from jaxcara.core.accuracy import beyond_all_digits
 from jaxcara.core.active_set import ActiveSet
-from jaxcara.core.numerics import FAR, divide, epsilon
-from jaxcara.iteration.corral import Corral, margins, positive
+from jaxcara.core.numerics import divide, epsilon
+from jaxcara.iteration.corral import LONG, Corral, margins, positive
 from jaxcara.iteration.problem import Problem
 from jaxcara.iteration.projecting import interior
 from jaxcara.methods.active_set_newton.working_face import (
@@ -200,7 +200,7 @@ class FactoredFace(AtomFace):
         return super()._slopes(problem, gradient) - margin
 
     def _metric(self, problem: Problem) -> Array:
-        shortness = jnp.minimum(divide(FAR * self._mean_length, self.corral.lengths, 1), 1)
+        shortness = jnp.minimum(divide(LONG * self._mean_length, self.corral.lengths, 1), 1)
         return super()._metric(problem) * shortness**2
 
     def _precondition(

@@ -12,7 +12,7 @@ from jaxcara.core.accuracy import noise
 from jaxcara.core.module import Module
 from jaxcara.core.numerics import epsilon
 from jaxcara.divergences import KL, Divergence
-from jaxcara.primitives.networks import Network, first_to_fill
+from jaxcara.primitives.networks import Network, euclidean_limit
 from jaxcara.primitives.reductions import largest
 from jaxcara.primitives.simplex import onto_simplex
 
@@ -47,8 +47,8 @@ class Response(Module):
         """The rise t with Σ ψ(levels + t) = demand."""
         raise NotImplementedError
 
-    def fill(self, levels: Array, demand: Array) -> tuple[Array, Array]:
-        """That rise for a tiny demand, and ψ' at the levels then. See `Network.opened`."""
+    def limit(self, levels: Array, error: Array, demand: Array) -> tuple[Array, Array]:
+        """That rise for a tiny demand, and ψ' at the levels then. It is a `networks.Limit`."""
         raise NotImplementedError
 
     def balanced(self, network: Network, levels: Array) -> Array | None:
@@ -85,8 +85,8 @@ class Clipped(Response):
     def meet(self, levels: Array, demand: Array) -> Array:
         return jnp.max(onto_simplex(levels, demand)) - jnp.max(levels)
 
-    def fill(self, levels: Array, demand: Array) -> tuple[Array, Array]:
-        return first_to_fill(levels, demand)
+    def limit(self, levels: Array, error: Array, demand: Array) -> tuple[Array, Array]:
+        return euclidean_limit(levels, error, demand)
 
     def pruned(self, flow: Array) -> Array:
         return jnp.where(flow < noise(flow) * jnp.minimum(largest(flow), 1), 0, flow)
@@ -115,7 +115,7 @@ class Exponential(Response):
     def meet(self, levels: Array, demand: Array) -> Array:
         return jnp.log(demand) - logsumexp(levels)
 
-    def fill(self, levels: Array, demand: Array) -> tuple[Array, Array]:
+    def limit(self, levels: Array, error: Array, demand: Array) -> tuple[Array, Array]:
         is_possible = jnp.any(levels > -jnp.inf) & (demand > 0)
         levels = jnp.where(is_possible, levels, 0)
         rise = self.meet(levels, jnp.where(is_possible, demand, 1))

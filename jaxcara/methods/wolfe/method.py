@@ -82,7 +82,7 @@ class Wolfe(Method):
         atoms, probe, progress = undone_if_worse(problem, state, atoms, probe, prices, pivot)
         size, distance = dot(atoms.weights, pivot.factor.lengths), jnp.sqrt(2 * probe.value)
 
-        # Aim each product at its margin. One that is within a margin of that is on target.
+        # Subtract each atom's margin from its product, and count a remainder below it as zero.
         margin = margins(pivot.factor.lengths, size, distance)
         products = jnp.where(abs(prices.products - margin) < margin, 0, prices.products - margin)
         prices, kkt_error = prices._replace(products=products), largest(products)
@@ -107,7 +107,7 @@ class Wolfe(Method):
         point, unknown = problem.target + residual, jnp.full((), jnp.inf, residual.dtype)
         probe = Probe(point, value=unknown, gradient=residual, atom=atoms.atom(0), gap=unknown)
         prices, size = Prices.none(problem, atoms.weights), dot(atoms.weights, corral.lengths)
-        memory = _Memory(corral, cycle, prices, unknown, size, unknown, Progress.start())
+        memory = _Memory(corral, cycle, prices, unknown, size, norm(residual), Progress.start())
         return State(atoms, probe, memory=memory)
 
     def finish(self, problem: Distance, state: State) -> State:

@@ -50,7 +50,7 @@ def differentiate_saddle(
     fixed, (point, _, dual, _) = detach(problem), answer.bracket
     anchor = point
     if span is not None:
-        unknown, face = span.active.weights, face_of_weights(span.free)
+        unknown, face = span.active.weights, face_of_weights(span.on_face)
         to_point = Partial(_combined, problem.domain, track(problem.domain, span.active.atoms))
     else:
         slope = fixed.slope(point, dual)

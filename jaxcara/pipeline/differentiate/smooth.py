@@ -14,7 +14,7 @@ from jaxcara.domains.views import track, view_of
 from jaxcara.iteration.corral import Corral
 from jaxcara.iteration.newton_system import Face, face_of
 from jaxcara.pipeline.differentiate.minimiser import minimiser
-from jaxcara.pipeline.differentiate.tangents import may_be_curved, on_tangents
+from jaxcara.pipeline.differentiate.tangents import may_be_curved, on_curved_face
 from jaxcara.pipeline.polish import Answer
 from jaxcara.primitives.reductions import total
 
@@ -46,11 +46,13 @@ def differentiate(
         face = face.replace(gradient=gradient, gap=answer.estimate.predicted_gap)
         return minimiser(point, objective, face)
     view = view_of(domain, frame)
-    spanned = on_atoms(view, objective, span.active, span.free, span.corral or corral)[1:]
+    spanned = on_atoms(view, objective, span.active, span.on_face, span.corral or corral)[1:]
     if not (Faces.of(domain).strictly_convex_parts or may_be_curved(domain, point)):
         return spanned
     assert answer.active is not None
-    *curved, is_on_boundary = on_tangents(domain, view, frame, objective, answer.active, gradient)
+    *curved, is_on_boundary = on_curved_face(
+        domain, view, frame, objective, answer.active, gradient
+    )
     return select(is_on_boundary, tuple(curved), spanned)
 
 

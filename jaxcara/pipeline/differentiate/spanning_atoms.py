@@ -1,8 +1,8 @@
 """Atoms that span the whole face of a minimiser, for a domain that cannot project onto that face.
 
 A method's own atoms can span less: the centre of a square lies on a diagonal. The other vertices of
-the face tie with them, in their product with the gradient. `tied_rows.py` finds those of a table,
-and `tied_vertices.py` those of any other domain.
+the face tie with them, in their product with the gradient. `tied_rows.py` finds them among the rows
+of a `ConvexHull`'s table of points, and `tied_vertices.py` on any other domain.
 """
 
 from typing import Any
@@ -46,21 +46,23 @@ def _find_ties(corral: Any, *inputs: Any, build: Any) -> tuple[Span, Candidates 
     hessian = jax.linearize(jax.grad(objective), point)[1]
     size, curvature = 1 + norm(point), jnp.nan_to_num(curvature_of(hessian, point), posinf=0)
     slack = rounding(point) * size * (curvature * size + norm(gradient))
-    everything, close = Faces.of(view).face_atoms(active, gradient, slack)
-    if everything is active:  # The domain knows no other atoms.
+    all_atoms, nearly_ties = Faces.of(view).face_atoms(active, gradient, slack)
+    if all_atoms is active:  # The domain knows no other atoms.
         return add_tied_vertices(view, active, corral, gradient, hessian), None, None
     if view.vertex_table() is None:
-        return Span(everything, close), None, None
+        return Span(all_atoms, nearly_ties), None, None
 
-    # One more vertex would leave the point on the boundary of the larger face, so it takes two.
-    close &= ~everything.occupied
-    wanted = (total(close) >= 2) & (active.size <= point.size)
+    # The point is in the relative interior of its face, so a larger face has two more vertices.
+    nearly_ties &= ~all_atoms.occupied
+    wanted = total(nearly_ties) >= 2
+    if isinstance(corral, Corral):  # Then d + 1 atoms span the whole space.
+        wanted &= active.size <= point.size
     # Independent atoms and ties are at most d + 1 together. Dependent atoms may fill their slots.
-    needed = min(len(close), point.size + 1) + (
+    needed = min(len(nearly_ties), point.size + 1) + (
         0 if isinstance(corral, Corral) else active.capacity
     )
     wider = active.padded(max(needed, active.capacity))
-    candidates = Candidates(everything.weights, close, point, gradient, wanted)
+    candidates = Candidates(all_atoms.weights, nearly_ties, point, gradient, wanted)
     return Span(wider, wider.occupied), candidates, any_in_batch(wanted)
 
 

@@ -26,7 +26,7 @@ class Candidates(NamedTuple):
 
 class _Reduction(NamedTuple):
     edges: Array  # from the point to each row, less their parts in the span so far
-    is_held: Array  # a mask of the rows that the point combines, and that are yet to be taken
+    is_pending: Array  # a mask of the rows that the point combines, and that are yet to be taken
     span: Span
     has_grown: Array  # whether a tied row has entered
     goes_on: Array
@@ -51,18 +51,19 @@ def add_tied_rows(span: Span, table: Any, candidates: Candidates, hessian: Opera
         squares, products = jnp.sum(now.edges**2, axis=1), matmul(now.edges, units[0] * gradient)
         error = epsilon(point) * (own_error + matmul(abs(now.edges), gradient_error))
         is_new = squares > negligible
-        held, tied = now.is_held & is_new, is_close & is_new & (products <= error)
+        pending, tied = now.is_pending & is_new, is_close & is_new & (products <= error)
 
-        # Take the longest edge, to an atom while there is one and then to a tied row.
-        best = argmin(jnp.where(held, -squares, jnp.where(tied, 1 / squares, jnp.inf)))
+        # Atoms get negative keys and tied rows positive ones, so atoms come first, longest first.
+        # A single tied row cannot enlarge the face, since the point would be on its boundary.
+        best = argmin(jnp.where(pending, -squares, jnp.where(tied, 1 / squares, jnp.inf)))
         enters = running & tied[best] & (now.has_grown | (total(tied) >= 2))
-        goes_on = running & held[best] | enters
+        goes_on = running & pending[best] | enters
         unit = jnp.where(goes_on, divide(now.edges[best], norm(now.edges[best])), 0)
-        entering = now.span.active.at(argmin(now.span.free)) & ~now.span.free & enters
+        entering = now.span.active.at(argmin(now.span.on_face)) & ~now.span.on_face & enters
         return _Reduction(
             edges=now.edges - jnp.outer(matmul(now.edges, unit), unit),
-            is_held=held & ~mask_at(best, len(table)),
-            span=Span(now.span.active.store_at(entering, best), now.span.free | entering),
+            is_pending=pending & ~mask_at(best, len(table)),
+            span=Span(now.span.active.store_at(entering, best), now.span.on_face | entering),
             has_grown=now.has_grown | enters,
             goes_on=goes_on,
         )

@@ -21,7 +21,7 @@ from jaxcara.iteration.corral import Corral
 from jaxcara.primitives.conjugate_gradients import Operator
 from jaxcara.primitives.reductions import argmin, dot, norm
 
-_TILT = 4  # u is this many times the most that rounding could have changed g.
+_PERTURBATION = 4  # u is this many times the estimate of g's error.
 _MAX_FAILURES = 3  # A random u may be almost normal to what is missing, so try this many in a row.
 _MAX_ATOMS, _MAX_NUMBERS = 512, 2**20  # Slots are added up to so many atoms, and numbers in them.
 
@@ -29,7 +29,7 @@ _MAX_ATOMS, _MAX_NUMBERS = 512, 2**20  # Slots are added up to so many atoms, an
 class _Search(NamedTuple):
     active: ActiveSet
     corral: Corral  # Its members span the face so far. Those that were added have no weight.
-    tilted: Array  # the last g + u
+    perturbed: Array  # the last g + u
     rounds: Array
     failures: Array
 
@@ -50,7 +50,8 @@ def add_tied_vertices(
     affordable = min(_MAX_ATOMS, _MAX_NUMBERS // max(point.size, 1))
     most = min(point.size + 1, view.num_vertices or affordable, affordable)
     active = active.padded(max(active.capacity, most))
-    corral, active = Corral.of(view, active, corral if isinstance(corral, Corral) else ())
+    warm = corral if isinstance(corral, Corral) else ()  # `()` has the atoms factorised afresh.
+    corral, active = Corral.of(view, active, warm)
     errors = _gradient_errors(view, active, gradient, hessian)
 
     def add_one(now: _Search, running: Array) -> _Search:
@@ -60,7 +61,7 @@ def add_tied_vertices(
             along = lambda x: view.combine(atoms, now.corral.project(view.inner(atoms, members, x)))
             return apply_times(lambda x: x - along(x), x, 2)
 
-        u = _TILT * errors * jax.random.normal(_key(now.rounds), point.shape, point.dtype)
+        u = _PERTURBATION * errors * jax.random.normal(_key(now.rounds), point.shape, point.dtype)
         g, u = jax.vmap(normal_part)(jnp.stack([gradient, u]))
 
         def furthest(u: Array) -> tuple[object, Array]:
@@ -75,26 +76,26 @@ def add_tied_vertices(
         corral, _ = now.corral.add(view, grown, slot, enters)
         failures = jnp.where(enters & corral.members[slot], 0, now.failures + jnp.int32(running))
         return _Search(
-            grown, corral, jnp.where(running, g + u, now.tilted), now.rounds + 1, failures
+            grown, corral, jnp.where(running, g + u, now.perturbed), now.rounds + 1, failures
         )
 
     unfinished = lambda now: (now.failures < _MAX_FAILURES) & ~jnp.all(now.corral.members)
     start = _Search(active, corral, gradient, rounds=jnp.int32(0), failures=jnp.int32(0))
     last = repeat(unfinished, add_one, start, _MAX_FAILURES * active.capacity)
-    # If the slots ran out, u has a part along the face, and would only mislead.
-    tilted = jnp.where(last.failures == _MAX_FAILURES, last.tilted, gradient)
-    return Span(last.active, last.corral.members | last.active.occupied, last.corral, tilted)
+    # If the slots ran out, u has a part along the face, and cannot break the multipliers' ties.
+    perturbed = jnp.where(last.failures == _MAX_FAILURES, last.perturbed, gradient)
+    return Span(last.active, last.corral.members | last.active.occupied, last.corral, perturbed)
 
 
 def _gradient_errors(view: Domain, active: ActiveSet, gradient: Array, hessian: Operator) -> Array:
-    """The most that each entry of the gradient is off, by its own rounding and by the point's."""
+    """A generous estimate of each entry's error, from its own rounding and from the point's."""
     weights = active.weights * jax.random.normal(_key(-1), (active.capacity,), gradient.dtype)
     sizes = jnp.add(*(jnp.abs(view.combine(active.atoms, w)) for w in (active.weights, weights)))
     noises = jax.random.normal(_key(-2), (2, *gradient.shape), gradient.dtype)
     changes = jax.vmap(hessian)(jnp.concatenate([noises, noises * sizes[None]]))
-    anywhere, in_proportion = jnp.split(jnp.abs(jnp.nan_to_num(changes, posinf=0, neginf=0)), 2)
+    absolute, relative = jnp.split(jnp.abs(jnp.nan_to_num(changes, posinf=0, neginf=0)), 2)
     # An entropy's curvature is huge at a tiny entry, but such an entry has a tiny error too.
-    of_point = jnp.minimum(jnp.max(anywhere, axis=0), jnp.max(in_proportion, initial=0))
+    of_point = jnp.minimum(jnp.max(absolute, axis=0), jnp.max(relative, initial=0))
     return rounding(gradient) * (jnp.abs(gradient) + of_point)
 
 
