@@ -138,6 +138,16 @@ def test_it_lowers_for_accelerators_with_no_host_work_and_no_tf32(name):
     assert all("HIGHEST" in product for product in products)
 
 
+def test_set_functions_of_different_types_add_up(x64):
+    x, functions = np.float32([-3, 0.5, 2]), jc.submodular
+    f = (
+        2 * functions.Cut([(0, 1)], 1, x)
+        + functions.Modular(x)
+        + functions.Cardinality([0, 2, 3, 3])
+    )
+    assert jc.minimize_submodular(f).check().value == pytest.approx(-5)
+
+
 def test_the_progress_bar_shows_only_when_asked_for(capsys):
     solve = lambda progress: jax.jit(
         jax.vmap(

@@ -23,8 +23,15 @@ def step(learner, params, gradients):
 
 
 @jax.jit
-def after_a_step(lower, upper, params, updates):
-    return step(online.constrain(domains.Box(lower, upper)), params, updates)[0]
+def trajectory(domain, params, updates):
+    learner = online.constrain(domain)
+
+    def one_round(carry, update):
+        update, state = learner.update(update, carry[1], carry[0])
+        params = optax.apply_updates(carry[0], update)
+        return (params, state), params
+
+    return jax.lax.scan(one_round, (params, learner.init(params)), updates)[1]
 
 
 @pytest.mark.parametrize("dtype", [jnp.float32, jnp.bfloat16, jnp.float16])
@@ -34,12 +41,16 @@ def test_rounding_never_takes_a_parameter_out_of_its_box(dtype, seed):
     rng = np.random.default_rng(seed)
     lower, upper = np.float32([10 ** rng.uniform(-9, -2), rng.uniform(0.5, 2)])
     lower, upper = (lower, upper) if rng.random() < 0.5 else (-upper, -lower)
-    params, updates = jnp.asarray(2 * rng.normal(size=(2, 200)), dtype)  # Some start outside.
-    new = np.float32(after_a_step(lower, upper, params, updates))
+    params, *updates = jnp.asarray(2 * rng.normal(size=(5, 200)), dtype)  # Some start outside.
+    updates = jnp.stack(updates)
+    new = np.float32(trajectory(domains.Box(lower, upper), params, updates))
     assert np.all((lower <= new) & (new <= upper))
-    expected = np.clip(np.float32(params) + np.float32(updates), lower, upper)
+    expected = np.clip(np.float32(params) + np.float32(updates[0]), lower, upper)
     sizes = np.abs(np.float32(params)) + np.abs(expected)
-    assert np.all(np.abs(new - expected) <= 2 * float(jnp.finfo(dtype).eps) * sizes + 1e-7)
+    assert np.all(np.abs(new[0] - expected) <= 2 * float(jnp.finfo(dtype).eps) * sizes + 1e-7)
+    cap = np.float32(rng.uniform(0.01, 0.5))
+    capped = np.float32(trajectory(domains.CappedSimplex(200, cap), params, updates))
+    assert np.all((capped >= 0) & (capped <= cap))
 
 
 @pytest.mark.parametrize("rounds", [1500, 2000, 2500])

@@ -164,3 +164,9 @@ def test_a_target_that_is_proved_outside_gives_nan_and_a_rounded_one_does_not():
         np.testing.assert_array_equal(gradient, 0)
     rounded = jnp.asarray(jax.nn.softmax(scores), jnp.bfloat16)
     assert 0 <= losses.fenchel_young(simplex, scores + 100, rounded, divergence=KL) < 0.5
+
+
+def test_rounding_does_not_make_a_free_cycle_negative():
+    domain = domains.ShortestPaths([(0, 1), (1, 2), (2, 1), (2, 3), (1, 3), (0, 2)], 4, 0, 3)
+    predicted, true = np.float32([[2.9, 0.5, 1.5, 1.1, 1.8, 1.9], [2.9, 1.3, 2.7, 1.1, 1.8, 1.9]])
+    assert losses.spo_plus(domain, predicted, true) == 0

@@ -28,6 +28,12 @@ def with_vjp(target):
     return f
 
 
+def with_recursive_vjp(target):
+    f = jax.custom_vjp(lambda x: jnp.sum((x - target) ** 2) / 2)
+    f.defvjp(lambda x: (f(x), x), lambda x, weight: (weight * (x - target),))
+    return f
+
+
 def with_rule_in_a_rule(target):
     """The slope has a rule too, and that alone knows about the Hessian."""
     slope = jax.custom_jvp(lambda x: x - target)
@@ -55,7 +61,7 @@ def in_a_branch(f):
     return lambda x: jax.lax.cond(x[0] > -1, f, jnp.sum, x)
 
 
-LIFTED = [with_jvp, with_vjp, with_rule_in_a_rule]
+LIFTED = [with_jvp, with_vjp, with_recursive_vjp, with_rule_in_a_rule]
 OBJECTIVES = {make.__name__: make for make in [*LIFTED, with_numbers, with_symbolic_zeros]} | {
     "jit": lambda target: jax.jit(with_jvp(target)),
     "scan": lambda target: in_a_scan(with_jvp(target)),

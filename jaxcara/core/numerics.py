@@ -53,6 +53,13 @@ def widest_float(*arrays: Any) -> Any:
         return jnp.promote_types(jnp.result_type(*arrays), jnp.float32)
 
 
+def promoted(*arrays: Any) -> list[Array]:
+    """Some arrays in their common type. A user's may differ, even under strict promotion."""
+    with jax.numpy_dtype_promotion("standard"):
+        dtype = jnp.result_type(*arrays)
+    return [x if jnp.result_type(x) == dtype else jnp.asarray(x, dtype) for x in arrays]
+
+
 def clamp(x: Array, low: Any, high: Any) -> Array:
     """`jnp.clip`, but at a bound the derivative follows x and is not split in half."""
     return jnp.where(x < low, low, jnp.where(x > high, high, x))

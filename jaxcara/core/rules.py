@@ -159,7 +159,15 @@ def _backward_rule(call: JaxprEqn) -> ClosedJaxpr:
         return results, pull_back(cotangents)
 
     cotangents = [v.aval.to_tangent_aval() for v in call.outvars]
-    return jax.make_jaxpr(backward)(*_split(call, [v.aval for v in call.invars]), cotangents)
+    closed, arguments = _split(call, [v.aval for v in call.invars])
+    traced = jax.make_jaxpr(backward)(closed, arguments, cotangents)
+
+    # That has reset `num_consts` in the calls of the rule's forward pass, which come first.
+    forward, _ = call.params["fwd_jaxpr_thunk"].call_wrapped(*[True] * len(arguments))
+    originals = filter(_has_rule, forward.eqns)
+    restored = lambda inner: inner.replace(params=next(originals, inner).params)
+    equations = [restored(e) if _has_rule(e) else e for e in traced.jaxpr.eqns]
+    return ClosedJaxpr(traced.jaxpr.replace(eqns=equations), traced.consts)
 
 
 def _split(call: JaxprEqn, operands: Any) -> tuple[list[Any], list[Any]]:

@@ -7,6 +7,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxcara.capabilities import Record, Structure
+from jaxcara.core.accuracy import noise
 from jaxcara.core.batching import when
 from jaxcara.core.checks import as_indices, as_shaped, as_size, in_range
 from jaxcara.core.module import static
@@ -96,7 +97,7 @@ class ShortestPaths(Domain):
         is_on_no_path = (heads == self.source) | (tails == self.sink) | (tails == heads)
         costs = jnp.where(is_on_no_path, jnp.inf, costs)
         start = jnp.full(self.num_nodes, jnp.inf, costs.dtype).at[self.source].set(0)
-        reach, has_settled = distances(self.edges, costs, start)
+        reach, has_settled = distances(self.edges, costs, start, noise(costs))
         with_negative_edges = lambda: jnp.where(costs < 0, 1, self.oracle(costs))
         return when(~has_settled, with_negative_edges, self._path(costs, reach))
 

@@ -34,16 +34,16 @@ def read_gradients(gradients: Any, params: Array) -> Array:
     return as_shaped("gradients", _only_leaf("gradients", gradients), params.shape)
 
 
-def update_to(point: Array, params: Any, inwards: Array | None = None) -> Any:
+def update_to(point: Array, params: Any, centre: Array | None = None) -> Any:
     """The update that `optax.apply_updates` turns into `point`, or a float on its feasible side.
 
     Both the update and its sum with the parameters are rounded, which can cross a bound: no update
-    takes 0.5 to 10⁻⁸ in float32. So each coordinate is rounded in the direction `inwards`, which by
-    default is back towards the parameters.
+    takes 0.5 to 10⁻⁸ in float32. So each coordinate is rounded towards a `centre` of the domain,
+    or if there is none, back towards the parameters.
     """
     array = read_params(params)
     widened = lambda x: lax.optimization_barrier(x).astype(point.dtype)  # XLA may skip a rounding.
-    inwards = detach(widened(array) - point if inwards is None else inwards)
+    inwards = detach((widened(array) if centre is None else centre) - point)
     limit = jnp.where(inwards > 0, jnp.inf, -jnp.inf).astype(array.dtype)
 
     def nudged(x: Array, result: Array, goal: Array) -> Array:

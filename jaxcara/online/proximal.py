@@ -12,7 +12,7 @@ from jaxcara.core.checks import as_scalar
 from jaxcara.core.meshes import on_any_mesh
 from jaxcara.core.solution import Solution
 from jaxcara.core.status import Status, first_status
-from jaxcara.divergences import Divergence, as_divergence
+from jaxcara.divergences import Divergence, Euclidean, as_divergence
 from jaxcara.domains.base import Domain
 from jaxcara.domains.oracle import with_point
 from jaxcara.formulations.flows import FlowSolution
@@ -146,10 +146,10 @@ def _of_one(
         ahead, rounds = point, state.rounds.astype(point.dtype)
         if momentum:
             ahead += rounds / (rounds + 3) * (point - state.point)
-        # Round each coordinate back towards x, which is inside. But if the projection carried it
-        # further the same way, x may have been outside, so follow the projection.
-        is_carried = jnp.sign(point - x) == jnp.sign(phi.mirror(point) - (phi.mirror(x) - step))
-        updates = update_to(ahead, params, jnp.where(is_carried, point - x, x - point))
+        # A coordinate that is rounded towards a point of the domain crosses none of its bounds.
+        projection = Projection.of(space, Euclidean())
+        centre = projection.centre(point) if projection and projection.is_formula else None
+        updates = update_to(ahead, params, centre)
         after = given + read_params(updates)
         state = ProximalState(optax.safe_increment(state.rounds), point, after, status, solution)
         return updates, _copied(state)

@@ -98,17 +98,27 @@ class _Reach(NamedTuple):
     improves: Array
 
 
-def distances(edges: Array, costs: Array, start: Array) -> tuple[Array, Array]:
+def distances(edges: Array, costs: Array, start: Array, slack: float = 0) -> tuple[Array, Array]:
     """The least of `start[u]` plus the cost of a walk from u, for each node, and if that settled.
 
     This is Bellman and Ford's algorithm, with one round for each edge of the deepest best path.
-    It fails to settle only on a cycle of negative cost.
+    It fails to settle only on a cycle of negative cost. A gain counts only if it is more than the
+    share `slack` of its terms, so that rounding cannot make a cycle of zero cost negative.
     """
-    relax = lambda found: found.at[edges[:, 1]].min(found[edges[:, 0]] + costs)
+    tails, heads = edges[:, 0], edges[:, 1]
+
+    def offers(found: Array) -> Array:
+        arrivals = found[tails] + costs
+        if not slack:
+            return arrivals
+        is_clear = arrivals + slack * (jnp.abs(found[tails]) + jnp.abs(costs)) < found[heads]
+        return jnp.where(is_clear, arrivals, jnp.inf)
+
+    relax = lambda found: found.at[heads].min(offers(found))
 
     def rounds(now: _Reach, _: Array) -> _Reach:
         found = apply_times(relax, now.found, LONG_CHUNK)
-        return _Reach(found, improves=jnp.any(found[edges[:, 0]] + costs < found[edges[:, 1]]))
+        return _Reach(found, improves=jnp.any(offers(found) < found[heads]))
 
     first = _Reach(start, improves=jnp.array(True))
     last = repeat(lambda now: now.improves, rounds, first, 1 + len(start) // LONG_CHUNK)

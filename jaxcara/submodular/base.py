@@ -12,7 +12,7 @@ from jaxcara.core.blocks import map_blocks
 from jaxcara.core.checks import as_array, as_scalar, as_shaped, as_size, working_dtype
 from jaxcara.core.closure import Closure
 from jaxcara.core.module import Module, static
-from jaxcara.core.numerics import is_float
+from jaxcara.core.numerics import is_float, promoted
 from jaxcara.core.varying import per_device
 from jaxcara.primitives.reductions import all_finite, dot, total
 from jaxcara.primitives.sort import ranks
@@ -139,7 +139,7 @@ class _Sum(SetFunction):
         return self.first.size
 
     def evaluate(self, mask: Array) -> Array:
-        return self.first.evaluate(mask) + self.second.evaluate(mask)
+        return _add(self.first.evaluate(mask), self.second.evaluate(mask))
 
     def greedy(self, costs: Array) -> Array:
         costs = as_shaped("costs", costs, (self.size,))
@@ -147,7 +147,7 @@ class _Sum(SetFunction):
 
     def increments(self) -> Array | None:
         first, second = self.first.increments(), self.second.increments()
-        return None if first is None or second is None else first + second
+        return None if first is None or second is None else _add(first, second)
 
     def is_valid(self) -> Array:
         return self.first.is_valid() & self.second.is_valid()
@@ -156,13 +156,17 @@ class _Sum(SetFunction):
         return self.first.is_integer() & self.second.is_integer()
 
     def excess(self, mask: Array) -> Array:
-        return self.first.excess(mask) + self.second.excess(mask)
+        return _add(self.first.excess(mask), self.second.excess(mask))
 
     def capped(self, limit: Array) -> SetFunction:
         return _Sum(self.first.capped(limit), self.second.capped(limit))
 
     def magnitude(self, mask: Array) -> Array:
-        return self.first.magnitude(mask) + self.second.magnitude(mask)
+        return _add(self.first.magnitude(mask), self.second.magnitude(mask))
+
+
+def _add(first: Array, second: Array) -> Array:
+    return jnp.add(*promoted(first, second))
 
 
 class _Scaled(SetFunction):
@@ -174,15 +178,15 @@ class _Scaled(SetFunction):
         return self.function.size
 
     def evaluate(self, mask: Array) -> Array:
-        return self.factor * self.function.evaluate(mask)
+        return self._times(self.function.evaluate(mask))
 
     def greedy(self, costs: Array) -> Array:
         costs = as_shaped("costs", costs, (self.size,))
-        return (self.factor * self.function.greedy(costs)).astype(costs.dtype)
+        return self._times(self.function.greedy(costs)).astype(costs.dtype)
 
     def increments(self) -> Array | None:
         increments = self.function.increments()
-        return None if increments is None else self.factor * increments
+        return None if increments is None else self._times(increments)
 
     def parts(self) -> Array:
         return self.function.parts()
@@ -194,14 +198,18 @@ class _Scaled(SetFunction):
         return self.function.is_integer() & is_whole(self.factor)
 
     def excess(self, mask: Array) -> Array:
-        return self.factor * self.function.excess(mask)
+        return self._times(self.function.excess(mask))
 
     def capped(self, limit: Array) -> SetFunction:
-        own = jnp.minimum(limit / self.factor, jnp.maximum(limit, greatest_penalty(limit)))
+        own = limit / self.factor.astype(limit.dtype)
+        own = jnp.minimum(own, jnp.maximum(limit, greatest_penalty(limit)))
         return self.replace(function=self.function.capped(own))
 
     def magnitude(self, mask: Array) -> Array:
-        return self.factor * self.function.magnitude(mask)
+        return self._times(self.function.magnitude(mask))
+
+    def _times(self, values: Array) -> Array:
+        return jnp.multiply(*promoted(self.factor, values))
 
 
 class Function(SetFunction):
@@ -262,7 +270,8 @@ def greatest_penalty(like: Array) -> float:
 
 def clipped(weights: Array, limit: Array) -> Array:
     """The weights, with none further from zero than the limit."""
-    limit = limit.astype(weights.dtype)
+    most = min(float(jnp.finfo(x.dtype).max) for x in (weights, limit))  # Their types may differ.
+    limit = jnp.minimum(limit, most).astype(weights.dtype)
     return jnp.clip(weights, -limit, limit)
 
 

@@ -9,6 +9,7 @@ from jax.typing import ArrayLike
 
 from jaxcara.core.checks import as_floats, as_per_item, as_shaped, in_range
 from jaxcara.core.module import static
+from jaxcara.core.numerics import promoted
 from jaxcara.primitives.graphs import as_edges, components, edge_balance
 from jaxcara.primitives.reductions import all_finite, total
 from jaxcara.submodular.base import SetFunction, clipped, is_whole, modular_excess
@@ -84,4 +85,4 @@ class Cut(SetFunction):
         """The weight of the edges that a set cuts, plus some terms, as one sum."""
         ends = mask[self.edges]
         is_cut = ends[:, 0] & ~ends[:, 1] if self.directed else ends[:, 0] != ends[:, 1]
-        return total(jnp.concatenate([jnp.where(is_cut, self.weights, 0), node_terms]))
+        return total(jnp.concatenate(promoted(jnp.where(is_cut, self.weights, 0), node_terms)))

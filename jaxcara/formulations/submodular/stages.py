@@ -172,7 +172,7 @@ def _prepare(
     # f and its capped form differ by a constant on the sets that pay no capped penalty, such as
     # the last answer. That constant is taken as zero if it is infinite, or not yet known.
     at_inside, at_last = jax.vmap(capped.evaluate)(jnp.stack([last.inside, last.solution.point]))
-    offset = last.solution.value - at_last
+    offset = last.solution.value - at_last.astype(like.dtype)
     offset = jnp.where(jnp.abs(offset) < greatest_penalty(like) / 2, offset, 0)
     problem = LevelSets(
         view,
