@@ -180,7 +180,7 @@ def _prepare(
         options.max_steps,
         target=frame.enter(like),
         restriction=restriction,
-        base=(offset + at_inside).astype(like.dtype),
+        base=offset + at_inside.astype(like.dtype),
         integer=f.is_integer(),
         tolerance=request.tolerance,
         minimizer=request.minimizer,
