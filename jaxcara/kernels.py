@@ -11,6 +11,7 @@ from jax.typing import ArrayLike
 
 from jaxcara.core.accuracy import most_digits
 from jaxcara.core.batching import any_in_batch
+from jaxcara.core.blocks import map_blocks, possible_shards, take_row
 from jaxcara.core.checks import as_floats, as_scalar, as_size, cast
 from jaxcara.core.closure import Closure
 from jaxcara.core.module import Module, static
@@ -211,7 +212,7 @@ class Embedding(Module):
         return self.kernel(self.points[indices], self.points)
 
     def row(self, index: Array) -> Array:
-        return self.rows(index[None])[0]
+        return self.kernel(take_row(self.points, index)[None], self.points)[0]
 
     def lengths(self) -> Array:
         """The roots of K's diagonal."""
@@ -220,6 +221,8 @@ class Embedding(Module):
 
     def times(self, z: Array) -> Array:
         """Kz. Each block above the diagonal is computed once, and serves for its transpose."""
+        if possible_shards(len(z)) > 1:
+            return self._times_by_columns(z)
         count = -(-len(z) // (_CPU_BLOCK if expects_kernels() else _BLOCK))
         size = -(-len(z) // count)
         points = jnp.pad(self.points, ((0, count * size - len(z)), (0, 0)), "edge")
@@ -240,3 +243,22 @@ class Embedding(Module):
         pairs = jnp.asarray(np.transpose(np.triu_indices(count)), jnp.int32)
         sums, _ = lax.scan(add, (jnp.zeros_like(parts), jnp.zeros_like(parts)), pairs)
         return jnp.add(*sums).ravel()[: len(z)]
+
+    def _times_by_columns(self, z: Array) -> Array:
+        """Kz for rows that may be sharded. It is twice the work, but one block moves at a time."""
+        n, block = len(z), _CPU_BLOCK if expects_kernels() else _BLOCK
+        count = -(-n // block)
+        width = -(-n // max(count, 2))
+
+        @jax.checkpoint
+        def products(columns: Array) -> Array:
+            points, part = (x.at[columns].get(mode="fill", fill_value=0) for x in (self.points, z))
+            points = jnp.where((columns < n)[:, None], points, points[:1])
+            of_rows = lambda rows: matmul(self.kernel(rows, points), part)
+            return map_blocks(of_rows, self.points, block)
+
+        def add(sums: tuple[Array, Array], start: Array) -> tuple[tuple[Array, Array], None]:
+            new = products(start + jnp.arange(width, dtype=start.dtype))
+            return (sums[0] + new, sums[1] + detach(two_sum(sums[0], new)[1])), None
+
+        return jnp.add(*lax.scan(add, (jnp.zeros_like(z),) * 2, jnp.arange(0, n, width))[0])

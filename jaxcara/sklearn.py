@@ -1,12 +1,15 @@
 """scikit-learn estimators. Importing this module needs scikit-learn.
 
-They fit in float64, inside a context that leaves JAX's configuration as it was, and keep only
-NumPy arrays, so a pickled estimator predicts without compiling anything.
+They fit in float64 on the CPU, since a TPU has no float64 and most GPUs run it slowly. To use an
+accelerator, call `jc.svm` in float32. They leave JAX's configuration as it was, and keep only NumPy
+arrays, so a pickled estimator predicts without compiling anything.
 """
 
+import contextlib
 import itertools
 import numbers
 import warnings
+from collections.abc import Iterator
 from typing import Any, Self
 
 import jax
@@ -34,6 +37,16 @@ _float64: Any = vars(jax if hasattr(jax, "enable_x64") else jax.experimental)["e
 
 _FOLDS = 5
 _OVERLAP = "Two classes' reduced hulls overlap, so the best weights are all zero. Raise `nu`."
+
+
+@contextlib.contextmanager
+def _float64_on_cpu() -> Iterator[None]:
+    try:
+        device = jax.local_devices(backend="cpu")[0]
+    except RuntimeError:  # `JAX_PLATFORMS` leaves the CPU out.
+        device = None
+    with _float64(True), jax.default_device(device):
+        yield
 
 
 class _OneVsOne(ClassifierMixin, BaseEstimator):
@@ -228,7 +241,7 @@ class NuSVC(_OneVsOne):
         options |= {"max_steps": self.max_iter} if self.max_iter > 0 else {}
         coefficients, fits = np.zeros((len(self._pairs()), len(indices))), []
         sigmoids, random = [], check_random_state(self.random_state)
-        with _float64(True):
+        with _float64_on_cpu():
             options["kernel"] = self._jax_kernel()
             for pair, (rows, labels, shares) in enumerate(self._subproblems(indices, weights)):
                 data = _rows_of(X, rows) if gram is None else gram[np.ix_(rows, rows)]
@@ -380,7 +393,7 @@ class L1SVC(_OneVsOne):
             raise ValueError(f"`nu` must lie in [0, 1], but is {self.nu}.")
         fitted, support = [], []
         options: Any = {"rtol": self.tol, "max_steps": self.max_iter}
-        with _float64(True):
+        with _float64_on_cpu():
             for rows, labels, shares in self._subproblems(indices, weights):
                 violators = self.nu * np.bincount(labels, shares).min()
                 options["reduction"] = float(max(violators, shares[shares > 0].min()))

@@ -9,6 +9,7 @@ import sys
 import chex
 import jax
 import numpy as np
+import pytest
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
 import jaxcara as jc
@@ -16,6 +17,7 @@ import jaxcara as jc
 RNG = np.random.default_rng(0)
 POINTS, BATCH = np.float32(RNG.normal(size=(600, 9))), np.float32(RNG.normal(size=(12, 9)))
 LABELS = POINTS[:, 0] > POINTS[:, 1] ** 2 - 1
+UNIFORM = np.full(600, 1 / 600, np.float32)
 
 BATCHED = {
     "soft_rank": jax.grad(lambda x: (jc.soft_rank(x) ** 2).sum()),
@@ -23,6 +25,8 @@ BATCHED = {
 }
 BY_ROWS = {
     "caratheodory": lambda x: jc.caratheodory(x, np.full(9, 2.0), max_atoms=10).point,
+    "recombine": lambda x: jc.recombine(x).point,
+    "coreset": lambda x: jc.caratheodory(jc.domains.KernelHull(x), UNIFORM, max_atoms=5).value,
     "median": lambda x: jc.problems.geometric_median(x).point,
     "svm": lambda x: jc.svm.nu_svm(x, LABELS, method=jc.svm.WorkingSet(64), rtol=1e-5).margin,
 }
@@ -62,6 +66,18 @@ def compare_by_hand(mesh):
     chex.assert_trees_all_close(*jax.device_get((found, expected)), rtol=1e-4, atol=1e-4)
 
 
+def read_a_batch(mesh):
+    """Every process can print its members, and learns of a failure in any."""
+    whole, sharding = BATCH.copy(), NamedSharding(mesh, PartitionSpec("devices"))
+    whole[-1, 0] = np.nan
+    split = jax.make_array_from_callback(whole.shape, sharding, whole.__getitem__)
+    solutions = jax.jit(jax.vmap(lambda y: jc.project(jc.domains.Simplex(9), y)))(split)
+    if jax.process_index() == 0:  # Printing must not wait for the others.
+        assert ("6 SUCCESS" if jax.process_count() > 1 else "11 SUCCESS") in repr(solutions)
+    with pytest.raises(jc.SolverError, match=r"1 of 12 batch members \(11\)"):
+        solutions.check()
+
+
 def main(address=None, index=0):
     jax.config.update("jax_disable_most_optimizations", True)
     jax.config.update("jax_num_cpu_devices", 4 if address is None else 2)
@@ -69,8 +85,11 @@ def main(address=None, index=0):
         jax.distributed.initialize(address, 2, int(index), coordinator_bind_address=address)
     automatic = Mesh(np.array(jax.devices()), ("devices",))
     explicit = jax.make_mesh((4,), ("devices",), axis_types=(AxisType.Explicit,))
-    for name in BATCHED | BY_ROWS if address is None else ("soft_rank", "caratheodory"):
+    for name in (
+        BATCHED | BY_ROWS if address is None else ("soft_rank", "caratheodory", "recombine")
+    ):
         compare(name, automatic)
+    read_a_batch(automatic)
     if address is None:
         compare("soft_rank", explicit)
         compare("caratheodory", explicit)

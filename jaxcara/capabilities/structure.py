@@ -63,6 +63,10 @@ class Structure(Record):
     """If the oracle cannot take every direction, maps any to a point that costs no more than the
     cheapest vertex. It may lie outside the domain. It keeps `jc.losses.spo_plus` a bound."""
 
+    has_slow_oracle: bool = False
+    """Whether the oracle takes far more time or memory than a projection by the `network`'s dual.
+    That projection then never calls it, and may end at a point that is not feasible."""
+
     @classmethod
     def of(cls, domain: Any) -> "Structure":
         """The domain's record, with its defaults filled in."""

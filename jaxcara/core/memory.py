@@ -1,16 +1,32 @@
 """Refuses work that cannot fit, before XLA fails on it without naming the cause."""
 
 import contextlib
+import contextvars
 import math
 import os
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import jax
+
+from jaxcara.core.batching import with_batch_sizes
+from jaxcara.core.numerics import detach
 
 _SMALL = 2**26  # A request for fewer bytes is not worth checking against the limits.
 _PROCESS = Path("/proc/self")
 _GROUPS = Path("/sys/fs/cgroup")
+_DEVICES = contextvars.ContextVar("devices", default=1)
+
+
+@contextlib.contextmanager
+def spread_over(count: int) -> Iterator[None]:
+    """Declares that the buffers of a call may be split over so many devices."""
+    token = _DEVICES.set(max(count, _DEVICES.get()))
+    try:
+        yield
+    finally:
+        _DEVICES.reset(token)
 
 
 def require_memory(size: int, what: str, remedy: str) -> None:
@@ -22,15 +38,31 @@ def require_memory(size: int, what: str, remedy: str) -> None:
         )
 
 
+def require_memory_each(size: int, what: str, remedy: str, like: Any) -> None:
+    """The same for `size` bytes in each member of a batch, over which the pytree `like` varies."""
+
+    def check(_: None, like: Any, copies: int, members: int) -> tuple[()]:
+        require_memory(members * size, what + f", {members:,} times," * (members > 1), remedy)
+        return ()
+
+    with_batch_sizes(check, None, detach(like))
+
+
 def available_memory() -> float:
-    """The bytes that the default device and its peers may still take, by the tightest limit."""
+    """The bytes that the call's devices may still take, by the tightest limit.
+
+    That is one device, unless the call's arrays are on a mesh. Inside `shard_map` a size is already
+    that of one device's part.
+    """
+    mesh = jax.sharding.get_abstract_mesh()
+    count = 1 if mesh.manual_axes else max(_DEVICES.get(), mesh.size)
     default = jax.default_device.value
     devices = jax.devices(getattr(default, "platform", default))
     device = next(device for device in devices if device.process_index == jax.process_index())
     statistics = (default if hasattr(default, "platform") else device).memory_stats() or {}
     if "bytes_limit" in statistics:
-        return (statistics["bytes_limit"] - statistics.get("bytes_in_use", 0)) * len(devices)
-    return max(min(_host_limits(), default=math.inf), 0) * jax.process_count()
+        return (statistics["bytes_limit"] - statistics.get("bytes_in_use", 0)) * count
+    return max(min(_host_limits(), default=math.inf), 0) * min(count, jax.process_count())
 
 
 def _host_limits() -> Iterator[float]:

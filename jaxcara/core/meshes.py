@@ -9,9 +9,12 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import numpy as np
 from jax import Array
+from jax.experimental import multihost_utils
 from jax.sharding import NamedSharding, PartitionSpec
 
+from jaxcara.core.memory import spread_over
 from jaxcara.core.numerics import at_full_precision
 from jaxcara.core.varying import P, T, per_device
 
@@ -32,7 +35,8 @@ def on_any_mesh(function: Callable[P, T]) -> Callable[P, T]:
         meshes = [jax.sharding.get_abstract_mesh(), *(sharding.mesh for _, sharding in shardings)]
         mesh = next((mesh for mesh in meshes if mesh.explicit_axes), None)
         if mesh is None:
-            return function(*positional, **named)
+            with spread_over(max(mesh.size for mesh in meshes)):
+                return function(*positional, **named)
 
         def call(arrays: dict[int, Array]) -> T:
             filled = (dict(enumerate(leaves)) | arrays).values()
@@ -48,3 +52,22 @@ def on_any_mesh(function: Callable[P, T]) -> Callable[P, T]:
         return run(jax.tree.map(lambda result: split.get(result.shape, replicated), results))
 
     return wrapped
+
+
+def on_every_host(array: Any) -> np.ndarray:
+    """The whole of an array in NumPy. If other processes hold parts, each must call this too."""
+    if _is_readable(array):
+        return np.asarray(array)
+    return np.asarray(multihost_utils.process_allgather(array, tiled=True))
+
+
+def on_this_host(array: Any) -> np.ndarray:
+    """The whole of an array in NumPy, or else the parts that this process holds, stacked."""
+    if _is_readable(array):
+        return np.asarray(array)
+    parts = {str(shard.index): np.asarray(shard.data) for shard in array.addressable_shards}
+    return np.concatenate(list(parts.values()))
+
+
+def _is_readable(array: Any) -> bool:
+    return not isinstance(array, Array) or array.is_fully_addressable or array.is_fully_replicated

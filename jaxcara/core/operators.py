@@ -58,18 +58,20 @@ def times(matrix: Matrix, vector: Array) -> Array:
     return jax.ops.segment_sum(terms, matrix.rows, matrix.shape[0])
 
 
-def take_rows(matrix: Matrix, indices: Array) -> Array:
-    """Some distinct rows, as a dense matrix."""
+def take_rows(matrix: Matrix, indices: Array, remedy: str = "Use fewer features.") -> Array:
+    """Some distinct rows, as a dense matrix. The `remedy` is advice for when that cannot fit."""
     if not isinstance(matrix, Sparse):
         return matrix[indices]
     count, (height, width) = len(indices), matrix.shape
     size = count * width * matrix.dtype.itemsize
-    require_memory(size, "Dense rows of a sparse matrix", "Use `Linear()`, or fewer features.")
+    require_memory(size, f"A dense copy of {count:,} x {width:,} sparse entries", remedy)
     place = jnp.full(height, count).at[indices].set(jnp.arange(count))[matrix.rows]
     blank = jnp.zeros((count, width), matrix.dtype)
     return blank.at[place, matrix.columns].add(matrix.entries, mode="drop")
 
 
-def dense(matrix: Matrix) -> Array:
+def dense(matrix: Matrix, remedy: str = "Use `Linear()`, or fewer features.") -> Array:
     """The matrix as an array."""
-    return take_rows(matrix, jnp.arange(matrix.shape[0])) if isinstance(matrix, Sparse) else matrix
+    if not isinstance(matrix, Sparse):
+        return matrix
+    return take_rows(matrix, jnp.arange(matrix.shape[0]), remedy)

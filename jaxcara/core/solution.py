@@ -11,7 +11,7 @@ from jax import Array
 from jaxcara.core.active_set import draw
 from jaxcara.core.batching import before_broadcast
 from jaxcara.core.checks import as_size, is_concrete
-from jaxcara.core.meshes import on_any_mesh
+from jaxcara.core.meshes import on_any_mesh, on_every_host, on_this_host
 from jaxcara.core.module import Module
 from jaxcara.core.numerics import map_floats
 from jaxcara.core.status import SolverError, Status
@@ -110,7 +110,7 @@ class Solution(Module):
         if getattr(self.atoms, "shape", None) != weights.shape:
             raise TypeError("This solution's atoms are not indices, so it has no rows to weigh.")
         if num_rows is None and is_concrete(known := before_broadcast(self.num_rows)):
-            num_rows = int(np.max(np.asarray(known), initial=0)) or None
+            num_rows = int(np.max(on_this_host(known), initial=0)) or None
         if num_rows is None:
             raise TypeError("`num_rows` is needed, since this solution does not know it here.")
         blank = jnp.zeros(as_size("num_rows", num_rows), weights.dtype)
@@ -122,13 +122,16 @@ class Solution(Module):
         return self.replace(num_rows=np.full(np.shape(self.status), num_rows or 0, np.int32))
 
     def check(self) -> Self:
-        """Returns the solution if every member succeeded, else raises a `SolverError`."""
+        """Returns the solution if every member succeeded, else raises a `SolverError`.
+
+        If a batch is sharded over several processes, they must all call this, and all then raise.
+        """
         if isinstance(self.status, jax.core.Tracer):
             raise TypeError(
                 "`check` reads concrete values. Call it outside `jit` and `vmap`, "
                 "or branch on `solution.success`."
             )
-        status = np.asarray(self.status)
+        status = on_every_host(self.status)
         failures = [Status(code) for code in np.unique(status) if code != Status.SUCCESS]
         if failures:
             lines = [f"{f.name}{self._where(status == f)}. {f.advice}" for f in failures]
@@ -158,14 +161,15 @@ class Solution(Module):
         are_arrays = all(isinstance(field, Array | np.ndarray | np.generic) for field in fields)
         if not (are_arrays and is_concrete(fields)):
             return super().__repr__()
-        status = np.asarray(self.status)
+        status = on_this_host(self.status)
         counts = zip(*np.unique(status, return_counts=True), strict=True)
         parts = [f"{f'{n} ' if status.ndim else ''}{Status(code).name}" for code, n in counts]
         parts += [f"{name}={_span(getattr(self, name))}" for name in ("value", "gap", "steps")]
         if self.holds_atoms:
-            parts.append(f"support={_span(np.sum(np.asarray(self.weights) > 0, axis=-1))}")
+            parts.append(f"support={_span(np.sum(on_this_host(self.weights) > 0, axis=-1))}")
         shapes = ", ".join(f"{x.dtype}{list(x.shape)}" for x in jax.tree.leaves(self.point))
-        return f"Solution({', '.join(parts)}, point={shapes})"
+        scope = " in this process" * (status.size < np.size(self.status))
+        return f"Solution({', '.join(parts)}{scope}, point={shapes})"
 
     def _require_weights(self) -> Array:
         if self.weights is None:
@@ -194,7 +198,7 @@ def _sample(atoms: Any, weights: Array, key: Array, shape: tuple[int, ...]) -> A
 
 def _span(values: Any) -> str:
     """One number, or the range of a batch without its NaN members."""
-    values = np.asarray(values)
+    values = on_this_host(values)
     values = values[~np.isnan(values)]
     if values.size == 0:
         return "nan"

@@ -18,6 +18,7 @@ from jaxcara.primitives.quadratic.constraints import Constraints
 from jaxcara.primitives.quadratic.polyhedra import Nearest, best_vertex, is_empty, nearest_point
 from jaxcara.primitives.reductions import all_finite
 
+_STORED_DENSE = "A `Polyhedron` is stored dense. For a large sparse program, use a sparse solver."
 MAX_CONVERTED = 1024  # The most variables for which another domain is written as a polyhedron.
 
 
@@ -84,7 +85,7 @@ class Polyhedron(Domain):
         lower: ArrayLike | None = None,
         upper: ArrayLike | None = None,
     ) -> None:
-        self.A = dense(as_matrix("A", A))
+        self.A = dense(as_matrix("A", A), _STORED_DENSE)
         self.b, n = as_per_item("b", b, len(self.A), "row of `A`"), self.A.shape[1]
         if n == 0:
             raise ValueError("`A` must have a column for each variable, but has none.")
@@ -92,7 +93,7 @@ class Polyhedron(Domain):
             equalities = (self.A[:0], 0.0)
         if not isinstance(equalities, tuple | list) or len(equalities) != 2:
             raise TypeError("`equalities` must be a pair (C, d), which stands for Cx = d.")
-        self.C = dense(as_matrix("equalities[0]", equalities[0]))
+        self.C = dense(as_matrix("equalities[0]", equalities[0]), _STORED_DENSE)
         self.d = as_per_item("equalities[1]", equalities[1], len(self.C), "row of `equalities[0]`")
         if self.C.shape[1] != n:
             raise ValueError(f"`equalities[0]` has {self.C.shape[1]} columns, but `A` has {n}.")

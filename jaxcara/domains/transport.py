@@ -16,6 +16,9 @@ from jaxcara.primitives.networks import Bipartite, euclidean_limit
 from jaxcara.primitives.transport import transport
 
 _BOUNDED = {None: (0, 0), "rows": (1, 0), "columns": (0, 1), "both": (1, 1)}
+# The oracle keeps (n + m)² numbers. Projections avoid it if that is over 16 for each entry of a
+# plan, plus so many.
+_ORACLE_MEMORY, _SMALL_ORACLE = 16, 2**16
 
 
 class Marginals(Domain):
@@ -125,9 +128,13 @@ class Transport(Marginals):
 
     def capabilities(self) -> tuple[Record, ...]:
         inherited, frame = super().capabilities(), self._largest_entry_frame
+        n, m = self.point_shape
+        is_slow = (n + m) ** 2 > _ORACLE_MEMORY * n * m + _SMALL_ORACLE
         return (
             Scaling(frame, without_normal=self._remove_normal, fixed_sum=self.at_most != "both"),
-            Structure.among(inherited).replace(standard_form=self.at_most is None),
+            Structure.among(inherited).replace(
+                standard_form=self.at_most is None, has_slow_oracle=is_slow
+            ),
             *inherited,
         )
 
@@ -166,9 +173,12 @@ class PartialMatchings(CompactDomain, Marginals):
 
     def best_atom(self, direction: Array) -> Array:
         # In an assignment, a pair that would not lower the cost stands for no pair.
-        size = max(self.n, self.m)
-        costs = jnp.pad(jnp.fmin(direction, 0), ((0, size - self.n), (0, size - self.m)))
-        columns = assignment(costs)[: self.n]
+        costs = jnp.fmin(direction, 0)
+        if self.n <= self.m:
+            columns = assignment(costs)
+        else:
+            of_rows = jnp.full(self.n, -1, jnp.int32)
+            columns = of_rows.at[assignment(costs.T)].set(jnp.arange(self.m, dtype=jnp.int32))
         return jnp.where(costs[jnp.arange(self.n), columns] < 0, columns, -1)
 
     def vertex(self, atom: Array) -> Array:

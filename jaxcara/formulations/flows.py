@@ -1,7 +1,7 @@
 """Projections onto a network's flows, through the dual: the default on `Birkhoff` and its kin.
 
     iterate     run Newton's method on the dual, whose flow is feasible once it has converged
-    repair      otherwise find a feasible point and its gap, with one call of the oracle
+    repair      otherwise find a feasible point and its gap, with at most one call of the oracle
     certify     give the answer its value and status
 
 Each stage is jitted by itself, so outside `jit` the repair is compiled only if it is needed.
@@ -198,13 +198,12 @@ def _iterate(
         **options.reporting,
     )
     last = outcome.state
-    answer = _Answer(
-        dual.answer(last), units.value * dual.residual_gap(last, last.residual), is_empty
-    )
+    gap = units.value * dual.residual_gap(last, last.residual)
+    answer = _Answer(dual.answer(last), gap, is_infeasible=is_empty | is_cut_off)
     is_final = (outcome.status == Status.SUCCESS) & (dual.coldest == 1)
     if tolerance is not None:
         is_final &= answer.gap <= tolerance.allowance(target(units.flow * answer.flow))
-    needs_repair = valid & ~is_empty & ~is_final
+    needs_repair = valid & ~answer.is_infeasible & ~is_final
     potentials = units.level * last.potentials.high + shift
 
     # Each array that a jitted stage returns slows an eager call, so those not needed are left out.
@@ -226,6 +225,9 @@ def _repair(domain: Domain, target: BregmanTarget, run: _Run, answer: _Answer) -
     masked, divergence = target.masked, target.divergence
     converged = run.outcome.status == Status.SUCCESS
     flow = jnp.where(converged, answer.flow, dual.network.rounded(answer.flow))
+
+    if Structure.of(domain).has_slow_oracle:
+        return select(run.needs_repair, _without_oracle(run, masked, flow, answer), answer)
 
     # The potentials of equalities add the same cost to every vertex. With them in the scores, the
     # gradient is free of the large terms that would cause most of its rounding error.
@@ -254,6 +256,16 @@ def _repair(domain: Domain, target: BregmanTarget, run: _Run, answer: _Answer) -
     return select(run.needs_repair, _Answer(flow, gap, ~is_feasible[1]), answer)
 
 
+def _without_oracle(run: _Run, masked: Array, rounded: Array, answer: _Answer) -> _Answer:
+    """The rounded flow with the dual's gap. If that breaks a mask, no feasible flow is known."""
+    dual, last = run.dual, run.outcome.state
+    residual = dual.network.slack(rounded)
+    is_feasible = dual.is_feasible(residual) & ~jnp.any(masked & (rounded != 0))
+    gap = run.units.value * (dual.fenchel_gap(last, rounded) + dual.residual_gap(last, residual))
+    is_blocked = dual.network.is_blocked(~masked, last.multipliers)
+    return _Answer(*select(is_feasible, (rounded, gap), (answer.flow, jnp.inf)), is_blocked)
+
+
 @jax.jit
 def _certify(
     domain: Domain, target: BregmanTarget, tolerance: Tolerance | None, run: _Run, answer: _Answer
@@ -263,7 +275,8 @@ def _certify(
     (domain, target), point = opaque((domain, target)), run.units.flow * flow
     value, tolerance = detach(target)(point), detach(tolerance)
     solved = stop == Status.SUCCESS if tolerance is None else gap <= tolerance.allowance(value)
-    figures = select(is_infeasible, (0.0, 0.0), (value, gap))
+    solved &= gap < jnp.inf  # An infinite gap is that of a flow that is not feasible.
+    figures = select(is_infeasible | (gap == jnp.inf), (0.0, 0.0), (value, gap))
     status = certify(*figures, valid=run.valid, solved=solved, stop=stop, infeasible=is_infeasible)
     point, value = with_derivative((point, value), _model, domain, target, (point, run.potentials))
     solution = FlowSolution(

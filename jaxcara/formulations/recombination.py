@@ -13,12 +13,15 @@ Reference:
     Least-Mean-Squares Solvers".
 """
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcara.core.accuracy import noise, rounding
 from jaxcara.core.active_set import ActiveSet
+from jaxcara.core.blocks import possible_shards
 from jaxcara.core.implicit import with_derivative
 from jaxcara.core.numerics import detach, divide, far_offset, matmul, opaque, power_of_two
 from jaxcara.core.solution import Solution
@@ -38,42 +41,82 @@ def solve(points: Array, weights: Array) -> Solution:
     solution = _run(*detach((points, weights)))
     answer = (solution.point, solution.weights)
     point, kept = with_derivative(answer, _model, points, weights, solution.atoms, *detach(answer))
-    return solution.replace(point=point, weights=kept).voided()
+    active = ActiveSet(solution.atoms, kept).padded(points.shape[1] + 1)
+    return solution.replace(point=point, atoms=active.atoms, weights=active.weights).voided()
+
+
+class _Reduced(NamedTuple):
+    """At most d + 1 of some weighted rows, with weights that keep the sum of their `_terms`."""
+
+    indices: Array
+    rows: Array
+    weights: Array
+    moments: Array  # that sum, over all the rows
+    sizes: Array  # the sum of the sizes of what was added up
 
 
 def _run(points: Array, weights: Array) -> Solution:
     (n, d), valid = points.shape, jnp.all(weights >= 0)
     sample = jnp.append(jnp.arange(0, n, 1 + n // _SAMPLE), jnp.argmax(weights))
     origin, weights = far_offset(points[sample], axis=0), _normalised(weights)
+    shards = possible_shards(n)
+    reduce = _reduced_by_shard if shards > 1 and n > 2 * shards * (d + 1) else _reduced
+    found = reduce(points, weights, origin)
 
-    def terms(rows: Array, weights: Array) -> Array:  # The last column keeps the total weight.
-        return jnp.column_stack([weights[:, None] * (rows - origin[None]), weights])
-
-    if n <= 2 * _BLOCK * (d + 1):
-        sums, rows, factors = terms(points, weights), jnp.arange(n), jnp.ones_like(weights)
-    else:
-        sums = _block_sums(points, weights, origin)
-        blocks, factors = _thin(sums)
-        rows = (_BLOCK * blocks[:, None] + jnp.arange(_BLOCK, dtype=blocks.dtype)[None]).ravel()
-        rows, factors = (
-            jnp.minimum(rows, n - 1),
-            jnp.where(rows < n, jnp.repeat(factors, _BLOCK), 0),
-        )
-    shares = factors * weights[rows]
-    survivors = terms(points[rows], shares)
-    kept, factors = _thin(survivors)
-    atoms, kept_weights = rows[kept].astype(jnp.int32), factors * shares[kept]
-
-    active = ActiveSet(atoms, kept_weights).normalised().packed()
-    chosen = terms(points[active.atoms], active.weights)
-    mean, moments = jnp.sum(chosen, axis=0)[:-1], jnp.sum(sums, axis=0)
-    sizes = sum(jnp.sum(jnp.abs(stage), axis=0)[:-1] for stage in (sums, survivors, chosen))
-    errors = mean - moments[:-1] / moments[-1]
+    active = ActiveSet((found.indices, found.rows), found.weights).normalised().packed()
+    (atoms, rows), moments = active.atoms, found.moments
+    chosen = _terms(rows, active.weights, origin)[:, :-1]
+    mean = jnp.sum(chosen, axis=0)
+    errors, sizes = mean - moments[:-1] / moments[-1], found.sizes[:-1] + _sizes(chosen)
     value = norm(errors)
     solved = jnp.all(jnp.abs(errors) <= rounding(value) * sizes)
     status = certify(value, jnp.sum(0 * moments), valid=valid, solved=solved)
     steps = jnp.int32((-(-n // (d + 1)) - 1).bit_length())
-    return Solution(origin + mean, value, value, active.atoms, active.weights, status, steps)
+    return Solution(origin + mean, value, value, atoms, active.weights, status, steps)
+
+
+def _reduced_by_shard(points: Array, weights: Array, origin: Array) -> _Reduced:
+    """Reduces each possible shard on its own device, so that only its d + 1 rows travel."""
+    n, shards = len(points), possible_shards(len(points))
+    split = lambda x: x.reshape(shards, n // shards, *x.shape[1:])
+    parts = jax.vmap(_reduced, (0, 0, None))(split(points), split(weights), origin)
+    indices = parts.indices + n // shards * jnp.arange(shards, dtype=jnp.int32)[:, None]
+    found = _reduced(parts.rows.reshape(-1, points.shape[1]), parts.weights.ravel(), origin)
+    moments, sizes = jnp.sum(parts.moments, axis=0), found.sizes + jnp.sum(parts.sizes, axis=0)
+    return found._replace(indices=indices.ravel()[found.indices], moments=moments, sizes=sizes)
+
+
+def _reduced(points: Array, weights: Array, origin: Array) -> _Reduced:
+    n, d = points.shape
+    if n <= 2 * _BLOCK * (d + 1):
+        sums, rows, shares = (
+            _terms(points, weights, origin),
+            jnp.arange(n, dtype=jnp.int32),
+            weights,
+        )
+    else:
+        sums = _block_sums(points, weights, origin)
+        blocks, factors = _thin(sums)
+        rows = (_BLOCK * blocks[:, None] + jnp.arange(_BLOCK, dtype=blocks.dtype)[None]).ravel()
+        factors = jnp.where(rows < n, jnp.repeat(factors, _BLOCK), 0)
+        rows = jnp.minimum(rows, n - 1)
+        shares = factors * weights[rows]
+    survivors = _terms(points[rows], shares, origin)
+    if n > d + 1:
+        kept, factors = _thin(survivors)
+        rows, shares = rows[kept], factors * shares[kept]
+    return _Reduced(
+        rows, points[rows], shares, jnp.sum(sums, axis=0), _sizes(sums) + _sizes(survivors)
+    )
+
+
+def _terms(rows: Array, weights: Array, origin: Array) -> Array:
+    """The weighted rows. The last column keeps the total weight."""
+    return jnp.column_stack([weights[:, None] * (rows - origin[None]), weights])
+
+
+def _sizes(terms: Array) -> Array:
+    return jnp.sum(jnp.abs(terms), axis=0)
 
 
 def _normalised(weights: Array) -> Array:

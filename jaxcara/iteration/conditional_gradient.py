@@ -148,7 +148,9 @@ class ConditionalGradient(Method):
         # At the end of the segment the weights are exactly the move's, so a drop step drops.
         fraction = divide(trial.length, move.longest)
         weights = atoms.weights + fraction * (move.weights - atoms.weights)
-        moved = atoms.replace(weights=jnp.where(fraction == 1, move.weights, weights))
+        moved = atoms.replace(
+            weights=jnp.where(trial.length == move.longest, move.weights, weights)
+        )
         gains = self._gains(problem, moved, trial.gradient)
         call_oracle = lambda: problem.probe(trial.point, (trial.value, trial.gradient))
         if self.lazy:

@@ -21,10 +21,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcara.core.blocks import map_blocks
+from jaxcara.core.blocks import in_blocks_of_members, map_blocks
 from jaxcara.primitives import search
 
 _PIECE, _TILE = 8, 256  # The entries in a piece of a tile, and in a tile.
+_AT_ONCE = 2**17  # So many entries are fitted in their tiles at once. Each takes 90 numbers.
 _LONG = 2**18  # From this length on, a round of a search costs more than its launches.
 
 Pair = Sequence[Array]  # of the numerators and the denominators of some means
@@ -126,7 +127,9 @@ def _fit(entries: _Entries) -> Array:
     stretches = None if stretches is None else jnp.pad(stretches, extra, constant_values=-1)
     entries = type(entries)(jnp.pad(levels, extra, "edge"), jnp.pad(weights, extra), stretches)
     entries = entries.map(lambda x: x.reshape(tiles, size))
-    levels = map_blocks(jax.vmap(_fit_tile), entries, _LONG // _TILE, splits_rows=False)
+    block = _AT_ONCE // size
+    fit_tiles = lambda tiled: map_blocks(jax.vmap(_fit_tile), tiled, block, splits_rows=False)
+    levels = in_blocks_of_members(fit_tiles, entries, max(block // tiles, 1))
     if tiles > 1:
         spans = 2 ** jnp.arange((tiles - 1).bit_length(), dtype=jnp.int32)
         merge = lambda levels, span: (_merge(entries._replace(levels=levels), span), None)

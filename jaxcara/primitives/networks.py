@@ -21,6 +21,7 @@ from jaxcara.primitives.graphs import distances
 from jaxcara.primitives.laplacians import solve_bipartite, solve_laplacian
 from jaxcara.primitives.native import expects_kernels
 from jaxcara.primitives.sinkhorn import sinkhorn
+from jaxcara.primitives.sort import ranks
 
 _DENSE_NODES = 1024  # The most nodes of a sparse graph whose Laplacian is factorised.
 _REFINEMENTS = 3  # Rounds of iterative refinement, each a rough solve on the last residual.
@@ -121,6 +122,10 @@ class Network(Module):
         """The weights and potentials that give one-sided derivatives, if a demand can be zero."""
         return None
 
+    def is_blocked(self, usable: Array, potentials: Array) -> Array:
+        """Whether the order of some potentials proves that no flow keeps to the `usable` edges."""
+        return jnp.array(False)
+
     def spread(self, potentials: Array) -> Array:
         """Bᵀ·potentials."""
         return jnp.add(*self.ends(potentials))
@@ -211,6 +216,27 @@ class Bipartite(Network):
         halving = 16 + min(self.shape) / 16 if expects_kernels() else 2 + min(self.shape) / 64
         potentials = jnp.log(sinkhorn(flow, self.demands, halving))
         return jnp.where(jnp.isfinite(potentials), potentials, 0)
+
+    def is_blocked(self, usable: Array, potentials: Array) -> Array:
+        """By Hall's theorem, some nodes of one side then need more than their neighbours can take.
+
+        The potentials of such nodes rise without bound, so this tries the sets of highest ones.
+        """
+        limits = self.sides(self.demands)
+        needs = self.sides(jnp.where(self.unbinding(True), 0, self.demands))
+
+        def falls_short(side: int) -> Array:
+            rank = ranks(-self.sides(potentials)[side])
+            first = jnp.min(
+                jnp.where(usable, jnp.expand_dims(rank, 1 - side), len(rank)), axis=side
+            )
+            zeros = jnp.zeros_like(needs[side])
+            taken = jnp.cumsum(zeros.at[first].add(limits[1 - side], mode="drop"))
+            return jnp.any(
+                jnp.cumsum(zeros.at[rank].set(needs[side])) > (1 + half_digits(taken)) * taken
+            )
+
+        return falls_short(0) | falls_short(1)
 
     def nearly_empty(self) -> Array:
         """A mask of the nodes whose flow is within the rounding of a typical node's."""

@@ -42,12 +42,20 @@ def _shortfalls(scores: Array) -> Array:
 def _by_comparing(scores: Array, total: Array) -> Array:
     # Suppose that entry j is the least of the support. That fixes its value, `shares[j]`, and so
     # all the others. A wrong j whose share is nonnegative overestimates every entry.
-    rows, columns = scores[:, None], scores[None]
-    leads = jnp.where(rows == columns, 0, rows - columns)  # of each entry over each other
+    leads = _leads(scores)
     above, sizes = search.fused_sums(jnp.maximum(-leads, 0), (leads <= 0).astype(scores.dtype))
     shares = (total - above) / sizes
+    # Behind the barrier they are computed again. If two passes shared them, XLA would store them.
+    leads = _leads(lax.optimization_barrier(scores))
     point = jnp.min(leads + shares[None], axis=1, where=~(shares < 0)[None], initial=jnp.inf)
     return jnp.where(jnp.isnan(shares), jnp.nan, jnp.maximum(point, 0))
+
+
+def _leads(scores: Array) -> Array:
+    """The lead of each entry over each other. Infinite scores of one sign tie."""
+    most = jnp.finfo(scores.dtype).max
+    scores = jnp.clip(scores, -most, most)
+    return scores[:, None] - scores[None]
 
 
 def _by_sorting(scores: Array, total: Array) -> Array:

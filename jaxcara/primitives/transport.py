@@ -19,6 +19,7 @@ from jax import Array
 
 from jaxcara.core.accuracy import jitter
 from jaxcara.core.batching import UNLIMITED, repeat
+from jaxcara.core.memory import require_memory_each
 from jaxcara.core.numerics import apply_times, detach, matmul, power_of_two
 from jaxcara.primitives.native import SHORT_CHUNK
 from jaxcara.primitives.reductions import largest
@@ -43,6 +44,11 @@ def transport(costs: Array, sums: Array, bounded: Array) -> Array:
         bounded: A mask of the sums that are only upper bounds.
     """
     (n, m), costs, finite = costs.shape, detach(costs), jnp.isfinite(costs)
+    what, size = (
+        f"The simplex method on {n:,} x {m:,} costs",
+        2 * sums.dtype.itemsize * (n + m) ** 2,
+    )
+    require_memory_each(size, what, "Use `jc.project`, and do not read its atoms.", (costs, sums))
     scaled = jnp.where(finite, costs, 0)
     scaled /= power_of_two(largest(scaled))
     of_slacks = jnp.where(bounded, 0, 2).astype(costs.dtype)

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxcara.core.checks import cast, is_concrete
-from jaxcara.core.meshes import on_any_mesh
+from jaxcara.core.meshes import on_any_mesh, on_every_host
 from jaxcara.core.module import Module
 from jaxcara.core.operators import Matrix, Sparse, as_matrix, dense, take_rows, times
 from jaxcara.core.solution import Solution
@@ -71,7 +71,7 @@ class Classifier(Module):
         try:
             self.solution.check()
         except SolverError as error:
-            if not np.any(self.solution.status == Status.INFEASIBLE):
+            if not np.any(on_every_host(self.solution.status) == Status.INFEASIBLE):
                 raise
             raise SolverError(f"{error}\n{self._infeasibility()}") from None
         return self

@@ -223,7 +223,7 @@ def _meets_default_tolerance(problem: LevelSets, found: LevelSet, gap: Array) ->
     """
     f, restriction = problem.restriction.function, problem.restriction
     sets = jnp.stack([found.mask, restriction.inside, ~restriction.outside])
-    values, sizes = jax.vmap(f.evaluate)(sets), jax.vmap(f.magnitude)(sets)
+    values, sizes = (jax.vmap(of)(sets).astype(gap.dtype) for of in (f.evaluate, f.magnitude))
     gain = jnp.maximum(jnp.maximum(values[1], values[2]) - values[0], 0)
     is_small = gap <= half_digits(gap) * found.size
     is_small &= (gap <= _MAX_RELATIVE_GAP * gain) | (gain <= rounding(gap) * largest(sizes))
