@@ -20,7 +20,7 @@ OTHER ?= build/other
 OTHER_PYTHON ?= python3.13
 NEEDS ?= .[test]
 TESTS ?= -m "not slow"
-SOURCES = LICENSE MANIFEST.in README.md conftest.py pyproject.toml setup.py docs examples jaxcara kernels notebooks tests
+SOURCES = LICENSE MANIFEST.in README.md conftest.py pyproject.toml setup.py benchmarks docs examples jaxcara kernels notebooks tests
 
 test-oldest: JAX = jax==0.7.2 jaxlib==0.7.2
 test-newest: JAX = --upgrade jax jaxlib

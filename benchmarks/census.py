@@ -35,7 +35,7 @@ _WAIT = Bill(waits=1, seconds=roofline.WAIT)
 
 
 def bill_of(function, *arguments):
-    """The modelled cost of a call, and its result on the CPU."""
+    """The modelled cost of a call, its bytes of scratch memory, and its result on the CPU."""
     visits, origins = collections.Counter(), {}
     with _numbered(lambda key: jax.debug.callback(lambda: visits.update([key])), {}):
         result = jax.block_until_ready(jax.jit(function)(*arguments))
@@ -45,10 +45,10 @@ def bill_of(function, *arguments):
     place = jax.sharding.SingleDeviceSharding(gpus.devices[0])
     shapes = [jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=place) for x in arguments]
     with _numbered(lambda key: None, origins):
-        text = jax.jit(function).lower(*shapes).compile().as_text()
+        program = jax.jit(function).lower(*shapes).compile()
 
     bodies = collections.defaultdict(list)
-    bill = _one_pass(hlo.parse(text), bodies)
+    bill = _one_pass(hlo.parse(program.as_text()), bodies)
     # XLA merges the code of equal loops, and then gives all of them the name of one.
     merged = {(origins[key[0]], key[1]): key for key, copies in bodies.items() if len(copies) > 1}
     for name, index in set(visits) - set(bodies):
@@ -56,7 +56,7 @@ def bill_of(function, *arguments):
             visits[key] += visits[name, index]
     for key, copies in bodies.items():
         bill += sum(copies, Bill()).times(visits[key] / len(copies))
-    return bill, result
+    return bill, program.memory_analysis().temp_size_in_bytes, result
 
 
 @contextlib.contextmanager

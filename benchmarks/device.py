@@ -1,10 +1,14 @@
-"""Every solver on the default device. It needs no peer and no data, and takes about two minutes."""
+"""Every solver on the default device. It needs no other package and no data."""
+
+import re
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 import jaxcara as jc
+from benchmarks.gpu_model import CALLS
 from benchmarks.harness import compiled, duration, header, race, row
 from jaxcara import domains, methods
 
@@ -67,4 +71,25 @@ def solvers():
         row(name, len(batch), *times, f"{solved:.0%}")
 
 
-CASES = [solvers]
+def modelled_times():
+    """The manual's modelled time of each call on a T4, in seconds."""
+    manual = (Path(__file__).parents[1] / "docs" / "architecture.md").read_text()
+    rows = re.findall(r"^\| ([^|]+) \|.* ([\d.]+) ms \|$", manual, re.MULTILINE)
+    return {name: float(milliseconds) / 1e3 for name, milliseconds in rows}
+
+
+def beside_the_model(names=CALLS):
+    """the calls of `gpu_model` on this device, beside their modelled times on a T4"""
+    header("call", f"measured on {jax.devices()[0].device_kind}", "modelled", "ratio", "compile")
+    modelled, found = modelled_times(), {}
+    for name in names:
+        _, function, *arguments = CALLS[name]
+        program, compiling = compiled(function, *jax.device_put(arguments))
+        ((measured, _),) = race(program, rounds=2)
+        times = duration(measured), duration(modelled[name]), measured / modelled[name]
+        row(name, *times, duration(compiling))
+        found[name] = {"measured": measured, "modelled": modelled[name], "compile": compiling}
+    return found
+
+
+CASES = [solvers, beside_the_model]

@@ -1,6 +1,7 @@
 """Default calls on a modelled Tesla T4. It needs `jax[cuda12]`, but no GPU, and times nothing."""
 
 import importlib
+import math
 
 import jax
 import jax.numpy as jnp
@@ -104,12 +105,19 @@ CALLS = {
 def calls():
     """launches and waits as compiled for a T4, and the time that a roofline puts on them"""
     importlib.import_module("jax_cuda12_plugin")
-    header("call", "batch", "kernels", "launches", "waits", "modelled time", "solved")
+    header("call", "batch", "kernels", "launches", "waits", "scratch", "modelled time", "solved")
     for name, (batch, function, *arguments) in CALLS.items():
-        bill, result = bill_of(function, *arguments)
+        bill, scratch, result = bill_of(function, *arguments)
         counts = (f"{round(count):,}" for count in (bill.kernels, bill.launches, bill.waits))
         solved = np.mean(getattr(result, "success", True))
-        row(name, batch, *counts, duration(bill.seconds), f"{solved:.0%}")
+        row(
+            name,
+            batch,
+            *counts,
+            f"{math.ceil(scratch / 1e6)} MB",
+            duration(bill.seconds),
+            f"{solved:.0%}",
+        )
 
 
 CASES = [calls]

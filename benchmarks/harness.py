@@ -9,7 +9,6 @@ import time
 from pathlib import Path
 
 import jax
-import threadpoolctl
 
 import jaxcara as jc
 
@@ -53,6 +52,8 @@ def race(*functions, rounds=5):
 
 def one_thread(function):
     """The function with BLAS on one thread, which is faster for a peer made of small calls."""
+    import threadpoolctl  # Only the suites that have peers need it.
+
     controller = threadpoolctl.ThreadpoolController()
 
     def serial():

@@ -109,14 +109,17 @@ class RBF(_Scaled):
         if min(len(x), len(y)) <= 1:  # There is no product to gain from.
             return jnp.exp(-jnp.sum(weights[None] * (x[:, None] - y[None]) ** 2, axis=2))
         x_squares, y_squares = (jnp.sum(weights * rows * rows, axis=1) for rows in (x, y))
-        expanded = lambda: jnp.exp(
-            matmul(2 * weights * x, y.T) - x_squares[:, None] - y_squares[None]
-        )
-        by_differences = lambda: jnp.exp(-_squared_distances(x, y, weights[0]))
         # An example that is very far has a similarity of zero with all that are near. So the slow
         # sum is needed only if both sides have a far one, and then it serves the whole matrix.
         has_cancellation = any_in_batch(_is_far(x_squares) & _is_far(y_squares))
-        return lax.cond(has_cancellation, by_differences, expanded)
+        # The rest stays outside the branch, where XLA can fuse it with what reads the result.
+        exponents = lax.cond(
+            has_cancellation,
+            lambda: -_squared_distances(x, y, weights[0]),
+            lambda: matmul(2 * weights * x, y.T),
+        )
+        of_x, of_y = (jnp.where(has_cancellation, 0, own) for own in (x_squares, y_squares))
+        return jnp.exp(exponents - of_x[:, None] - of_y[None])
 
     def centre(self, x: Array) -> Array:
         """The mean, or zero if any example is far from it, since subtracting it would round."""

@@ -41,10 +41,10 @@ def onto_hull(b):
 
 # Each takes 40 numbers. Then comes the number of operations in its program.
 SOLVERS = {
-    "caratheodory": (lambda b: jc.caratheodory(POINTS, b[:20] / 9, max_atoms=10).point, 1047),
-    "hull": (onto_hull, 1102),
-    "hull gradient": (gradient(onto_hull), 3062),
-    "birkhoff": (lambda b: jc.project(domains.Birkhoff(6), b[:36].reshape(6, 6)).point, 1219),
+    "caratheodory": (lambda b: jc.caratheodory(POINTS, b[:20] / 9, max_atoms=10).point, 1055),
+    "hull": (onto_hull, 1110),
+    "hull gradient": (gradient(onto_hull), 3070),
+    "birkhoff": (lambda b: jc.project(domains.Birkhoff(6), b[:36].reshape(6, 6)).point, 1228),
     "simplex": (on_simplex, 1983),
     "simplex gradient": (gradient(on_simplex), 3153),
     "ball": (lambda b: jc.minimize(squares, domains.LpBall(20, 1), (b,)).point, 3867),
@@ -55,11 +55,11 @@ SOLVERS = {
         lambda b: jc.minimize_nonsmooth(jc.objectives.L1(A, b), domains.Simplex(20)).point,
         3391,
     ),
-    "submodular": (lambda b: jc.minimize_submodular(jc.submodular.Cut(RING, 1, b)).value, 1518),
-    "nu_svm": (lambda b: svm.nu_svm(POINTS[:40] + b[:, None], LABELS).solution.value, 3129),
+    "submodular": (lambda b: jc.minimize_submodular(jc.submodular.Cut(RING, 1, b)).value, 1532),
+    "nu_svm": (lambda b: svm.nu_svm(POINTS[:40] + b[:, None], LABELS).solution.value, 3143),
     "l1_svm": (lambda b: svm.l1_svm(POINTS[:40] + b[:, None], LABELS).solution.value, 7432),
     "matrix_game": (lambda b: problems.matrix_game(b.reshape(5, 8)).value, 3575),
-    "geometric_median": (lambda b: problems.geometric_median(A + b[:, None]).point, 1383),
+    "geometric_median": (lambda b: problems.geometric_median(A + b[:, None]).point, 1391),
 }
 
 

@@ -256,3 +256,6 @@ def test_sums_in_half_precision_may_differ_by_their_rounding(dtype):
     plan = jc.project(domains.Transport(rows, columns), np.zeros((4, 2))).check().point
     np.testing.assert_allclose(plan.sum(axis=1), np.float32(rows), rtol=1e-5)
     assert domains.Transport(rows, 1.05 * columns).is_empty()
+    np.testing.assert_allclose(
+        jc.project(domains.CappedSimplex(10, rows[0]), np.ones(10)).check().point, 0.1
+    )

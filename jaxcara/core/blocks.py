@@ -75,7 +75,7 @@ def in_blocks_of_members(function: Callable[[Any], Any], operand: Any, block: in
 
         def mapped(operand: Any) -> Any:
             leaves = dict(enumerate(jax.tree.leaves(operand)))
-            member = lambda own: function(structure.unflatten((leaves | own).values()))
+            member = lambda own: function(jax.tree.unflatten(structure, (leaves | own).values()))
             return map_blocks(jax.vmap(member), {i: leaves[i] for i in leaves if flags[i]}, block)
 
         found = in_blocks_of_members(mapped, operand, max(block // max(size, 1), 1))

@@ -11,7 +11,7 @@ from jax.typing import ArrayLike, DTypeLike
 
 from jaxcara.capabilities import Faces, Projection, Record, Scaling, Structure
 from jaxcara.core.accuracy import jitter
-from jaxcara.core.checks import as_floats, as_scalar, as_shaped, as_size, is_concrete
+from jaxcara.core.checks import as_floats, as_scalar, as_shaped, as_size, coarseness_of, is_concrete
 from jaxcara.core.meshes import on_any_mesh
 from jaxcara.core.module import static
 from jaxcara.divergences import Divergence
@@ -147,7 +147,11 @@ class CappedSimplex(_OfSize):
 
     def __init__(self, n: int, cap: ArrayLike) -> None:
         self.n = as_size("n", n)
-        self.cap = as_scalar("cap", cap, (1 - 1e-6) / self.n)
+        error = coarseness_of(cap)
+        cap = as_scalar("cap", cap, (1 - 1e-6 - error) / self.n)
+        if error:  # A half-precision 1/n may have rounded down.
+            cap = jnp.where(self.n * cap < 1 - error, cap, jnp.maximum(cap, 1 / self.n))
+        self.cap = cap
 
     def is_empty(self) -> Array:
         return self.n * self.cap < 1 - jitter(self.cap)

@@ -263,7 +263,8 @@ def _without_oracle(run: _Run, masked: Array, rounded: Array, answer: _Answer) -
     is_feasible = dual.is_feasible(residual) & ~jnp.any(masked & (rounded != 0))
     gap = run.units.value * (dual.fenchel_gap(last, rounded) + dual.residual_gap(last, residual))
     is_blocked = dual.network.is_blocked(~masked, last.multipliers)
-    return _Answer(*select(is_feasible, (rounded, gap), (answer.flow, jnp.inf)), is_blocked)
+    flow, gap = select(is_feasible, (rounded, gap), (answer.flow, jnp.inf))
+    return _Answer(flow, gap, is_blocked)
 
 
 @jax.jit

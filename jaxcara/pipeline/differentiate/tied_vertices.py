@@ -22,6 +22,7 @@ from jaxcara.primitives.conjugate_gradients import Operator
 from jaxcara.primitives.reductions import argmin, dot, norm
 
 _PERTURBATION = 4  # u is this many times the estimate of g's error.
+_TIE_BREAK = 1 / 16  # This share of u breaks the multipliers' ties, and reorders few others.
 _MAX_FAILURES = 3  # A random u may be almost normal to what is missing, so try this many in a row.
 _MAX_ATOMS, _MAX_NUMBERS = 512, 2**20  # Slots are added up to so many atoms, and numbers in them.
 
@@ -29,7 +30,7 @@ _MAX_ATOMS, _MAX_NUMBERS = 512, 2**20  # Slots are added up to so many atoms, an
 class _Search(NamedTuple):
     active: ActiveSet
     corral: Corral  # Its members span the face so far. Those that were added have no weight.
-    perturbed: Array  # the last g + u
+    perturbed: Array  # g plus a share of the last u
     rounds: Array
     failures: Array
 
@@ -37,7 +38,7 @@ class _Search(NamedTuple):
 def add_tied_vertices(
     view: Domain, active: ActiveSet, corral: object, gradient: Array, hessian: Operator
 ) -> Span:
-    """Atoms that span the face of a minimiser, with their factor and the last g + u.
+    """Atoms that span the face of a minimiser, with their factor and a gradient with no ties.
 
     Args:
         view: The domain, in its frame.
@@ -76,7 +77,11 @@ def add_tied_vertices(
         corral, _ = now.corral.add(view, grown, slot, enters)
         failures = jnp.where(enters & corral.members[slot], 0, now.failures + jnp.int32(running))
         return _Search(
-            grown, corral, jnp.where(running, g + u, now.perturbed), now.rounds + 1, failures
+            grown,
+            corral,
+            jnp.where(running, gradient + _TIE_BREAK * u, now.perturbed),
+            now.rounds + 1,
+            failures,
         )
 
     unfinished = lambda now: (now.failures < _MAX_FAILURES) & ~jnp.all(now.corral.members)
