@@ -260,7 +260,7 @@ def test_a_pytree_of_polyhedra_and_boxes_is_one_polyhedron():
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["CVXQP1_S", "DUALC1", "HS51", "QAFIRO", "QPCBLEND"])
 def test_programs_of_maros_and_meszaros_in_float32(name):
-    file = scipy.io.loadmat(data_file(f"programs/{name}.mat"))
+    file = scipy.io.loadmat(data_file(f"programs/{name}.mat"), spmatrix=False)
     q, low, high = (file[key].ravel().astype(float) for key in "qlu")
     low[low < -9e19], high[high > 9e19], n = -np.inf, np.inf, len(q)
     P, rows = file["P"].toarray().astype(float), file["A"].toarray()[:-n]

@@ -185,9 +185,3 @@ def test_the_centre_of_a_face_moves_over_all_of_it_given_only_an_oracle():
     for solve in solvers:
         jacobian = jax.jacfwd(lambda y, solve=solve: solve(y).point)(y)
         np.testing.assert_allclose(jacobian, inside, atol=1e-3)
-
-
-def test_a_batch_made_inside_jit_knows_its_number_of_rows():
-    rows = np.eye(3, dtype=np.float32)
-    project = jax.vmap(jax.vmap(lambda y: jc.project(rows, y)))
-    np.testing.assert_allclose(jax.jit(lambda y: project(y).dense_weights())(rows[None]), [rows])

@@ -1,5 +1,7 @@
 """Each function gets its own answer, whatever it hides from a printed trace, at full precision."""
 
+import copy
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -193,3 +195,20 @@ def test_a_rule_may_call_its_own_function_inside_a_branch():
 
     for target in TARGETS:
         np.testing.assert_allclose(jc.minimize(recursive(target), SIMPLEX).point, target, atol=1e-5)
+
+
+def test_a_pickle_that_lacks_the_arrays_of_a_rule_gets_them_back():
+    """Release 0.2.0 stored only the arrays of the function itself."""
+    closure = Closure(with_jvp(TARGETS[0]), TARGETS[0], is_kept=True)
+    retrace, (function, examples, shapes) = closure.program.__reduce__()
+    loaded = object.__new__(Closure)
+    loaded.__setstate__(
+        {"arrays": closure.arrays[:1], "program": retrace(function, examples, shapes[:1])}
+    )
+    np.testing.assert_allclose(jax.grad(copy.deepcopy(loaded))(TARGETS[1]), TARGETS[1] - TARGETS[0])
+
+
+def test_a_batch_made_inside_jit_knows_its_number_of_rows():
+    rows = np.eye(3, dtype=np.float32)
+    project = jax.vmap(jax.vmap(lambda y: jc.project(rows, y)))
+    np.testing.assert_allclose(jax.jit(lambda y: project(y).dense_weights())(rows[None]), [rows])

@@ -13,6 +13,7 @@ from jax.extend.core import Jaxpr, Literal, Var
 from jaxcara.core.module import Module, static
 from jaxcara.core.numerics import at_full_precision
 from jaxcara.core.rules import key_without_rules, with_explicit_rules
+from jaxcara.core.signatures import with_inputs, without_constvars
 from jaxcara.core.varying import axes_of, axes_of_type, hide, retype, vary
 
 _EXPLICIT_MESH = (
@@ -53,8 +54,10 @@ class Closure(Module):
         traced, result = _trace(function, examples)
         if axes := axes_of(traced.consts):  # In `shard_map`, trace again with varying inputs.
             traced, result = _trace(function, examples, axes)
-        jaxpr, constants, rules = with_explicit_rules(traced)
-        jaxpr, numbers = _lifted(jaxpr) if lifts_numbers else (jaxpr, [])
+        jaxpr, constants, rules = with_explicit_rules(
+            without_constvars(traced.jaxpr), traced.consts
+        )
+        jaxpr, numbers = _lifted(jaxpr, len(constants)) if lifts_numbers else (jaxpr, [])
         operations = (key_without_rules(jaxpr), rules)
         # The entry points make the axes of their arguments automatic, but cannot reach these.
         explicit = [x for x in constants if jax.typeof(x).sharding.mesh.explicit_axes]
@@ -67,12 +70,17 @@ class Closure(Module):
             function, jaxpr, operations, result, axes, examples if is_kept else None
         )
 
+    def __setstate__(self, fields: dict[str, Any]) -> None:
+        """Unpickles. Release 0.2.0 did not store the arrays of derivative rules."""
+        unstored = vars(fields["program"]).pop("unstored", [])
+        vars(self).update(fields, arrays=[*fields["arrays"], *unstored])
+
     def __call__(self, *arguments: Any) -> Any:
         program, inputs = self.program, jax.tree.leaves(arguments)
         if program.axes or axes_of((self.arrays, inputs)):
             results = _call_in_shard_map(program, self.arrays, inputs)
         else:
-            results = jax.core.eval_jaxpr(program.jaxpr, self.arrays, *inputs)
+            results = jax.core.eval_jaxpr(program.jaxpr, [], *self.arrays, *inputs)
         return jax.tree.unflatten(jax.tree.structure(self.result), results)
 
     @property
@@ -105,8 +113,8 @@ def _trace(function: Callable[..., Any], examples: Any, axes: Any = None) -> tup
         raise
 
 
-def _lifted(jaxpr: Jaxpr) -> tuple[Jaxpr, list[Any]]:
-    """The jaxpr with a new constant for each finite scalar in its own equations, and those."""
+def _lifted(jaxpr: Jaxpr, count: int) -> tuple[Jaxpr, list[Any]]:
+    """The jaxpr with the finite scalars of its equations after its `count` constants, and those."""
     lifted: dict[Var, Any] = {}
 
     def lift(atom: Any) -> Any:
@@ -121,22 +129,28 @@ def _lifted(jaxpr: Jaxpr) -> tuple[Jaxpr, list[Any]]:
         return variable
 
     equations = [e.replace(invars=list(map(lift, e.invars))) for e in jaxpr.eqns]
-    return jaxpr.replace(constvars=[*jaxpr.constvars, *lifted], eqns=equations), [*lifted.values()]
+    return with_inputs(jaxpr, count, [*lifted]).replace(eqns=equations), [*lifted.values()]
 
 
 def _call_in_shard_map(program: "_Program", arrays: list[Any], inputs: list[Any]) -> list[Any]:
     """Gives the constants the varying mesh axes that they were traced with, for the call alone."""
     axes = axes_of((arrays, inputs))
-    constants = [*program.jaxpr.constvars, *program.jaxpr.invars][: len(arrays)]
+    constants = program.jaxpr.invars[: len(arrays)]
     traced = [axes_of_type(variable.aval) for variable in constants]
     pairs = zip(arrays, traced, strict=True)
     arrays = [retype(vary(x, axes), own, program.axes - own) for x, own in pairs]
-    results = jax.core.eval_jaxpr(program.jaxpr, arrays, *(hide(vary(x, axes)) for x in inputs))
+    inputs = [hide(vary(x, axes)) for x in inputs]
+    results = jax.core.eval_jaxpr(program.jaxpr, [], *arrays, *inputs)
     return [retype(result, axes) for result in results]
 
 
 class _Program:
-    """A jaxpr that equals any other trace of the same code with the same operations."""
+    """A jaxpr that equals any other trace of the same code with the same operations.
+
+    Its first inputs are the closure's arrays.
+    """
+
+    unstored: list[Any]  # the last of those, if the closure was pickled without them
 
     def __init__(
         self,
@@ -171,7 +185,7 @@ class _Program:
         """A jaxpr cannot be pickled, so the function is, and is traced again when it is loaded."""
         if self._source is None:
             raise TypeError("Pickle your function itself, and not the solver's trace of it.")
-        constants: list[Any] = [variable.aval for variable in self.jaxpr.constvars]
+        constants: list[Any] = [v.aval for v in self.jaxpr.invars[: -len(self._source[1])]]
         return _retraced, (*self._source, [constant.shape for constant in constants])
 
 
@@ -179,6 +193,7 @@ def _retraced(function: Callable[..., Any], examples: Any, shapes: Any) -> _Prog
     canonical = jax.dtypes.canonicalize_dtype
     examples = [jax.ShapeDtypeStruct(shape, canonical(dtype)) for shape, dtype in examples]
     closure = Closure(function, *examples, is_kept=True)
-    if list(map(np.shape, closure.arrays)) != shapes:
+    closure.program.unstored = closure.arrays[len(shapes) :]
+    if list(map(np.shape, closure.arrays[: len(shapes)])) != shapes:
         raise ValueError(f"{function!r} no longer closes over the arrays that it was pickled with.")
     return closure.program

@@ -11,7 +11,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.extend.core import Jaxpr, Literal
+from jax.extend.core import Literal
 
 from jaxcara.core.closure import Closure
 from jaxcara.core.module import Module
@@ -28,16 +28,16 @@ _ANALYTIC = {
 def matrices_of(function: Closure, x: Array, *arguments: Any) -> list[Array]:
     """Each Aᵢ, transposed so that it has a row for each entry of x."""
     jaxpr = function.program.jaxpr
-    products = _products(jaxpr)
+    products = _products(function)
     wanted = jaxpr.replace(outvars=[equation.invars[side] for equation, side in products])
-    found = jax.core.eval_jaxpr(wanted, function.arrays, x, *jax.tree.leaves(arguments))
+    found = jax.core.eval_jaxpr(wanted, [], *function.arrays, x, *jax.tree.leaves(arguments))
     axes = [equation.params["dimension_numbers"][0][side][0] for equation, side in products]
     return [jnp.moveaxis(matrix, axis, 0) for matrix, axis in zip(found, axes, strict=True)]
 
 
 def image_size(function: Closure) -> int:
     """The total length of the vectors Aᵢx."""
-    return sum(equation.outvars[0].aval.size for equation, _ in _products(function.program.jaxpr))
+    return sum(equation.outvars[0].aval.size for equation, _ in _products(function))
 
 
 def is_analytic(function: Closure) -> bool:
@@ -46,7 +46,7 @@ def is_analytic(function: Closure) -> bool:
     Its curvature is then bounded on any bounded domain.
     """
     jaxpr = function.program.jaxpr
-    return _is_analytic(jaxpr, {jaxpr.invars[0]})
+    return _is_analytic(jaxpr, {jaxpr.invars[len(function.arrays)]})
 
 
 def has_derivative(function: Callable[[Array], Array], x: Array) -> bool:
@@ -96,18 +96,19 @@ class Restricted(Module):
 
     def __call__(self, entries: Array, *arguments: Any) -> Array:
         jaxpr = self.function.program.jaxpr
-        products = [equation for equation, _ in _products(jaxpr)]
+        products = [equation for equation, _ in _products(self.function)]
         images = [equation.outvars[0] for equation in products]
         rest = [e for e in jaxpr.eqns if not any(e is product for product in products)]
         outer = jaxpr.replace(invars=[*jaxpr.invars, *images], eqns=rest)
         values = [matmul(entries, block).astype(entries.dtype) for block in self.blocks]
         inputs = self.zeros.at[self.chosen].set(entries), *jax.tree.leaves(arguments), *values
-        return jax.core.eval_jaxpr(outer, self.function.arrays, *inputs)[0]
+        return jax.core.eval_jaxpr(outer, [], *self.function.arrays, *inputs)[0]
 
 
-def _products(jaxpr: Jaxpr) -> list[tuple[Any, int]]:
+def _products(function: Closure) -> list[tuple[Any, int]]:
     """The equations that multiply x by a matrix that does not depend on it, and that one's side."""
-    x: Any = jaxpr.invars[0]
+    jaxpr = function.program.jaxpr
+    x: Any = jaxpr.invars[len(function.arrays)]
     found = []
     for equation, moves in _dependent(jaxpr, {x}):
         if equation.primitive.name != "dot_general" or sum(moves) != 1:

@@ -14,11 +14,12 @@ from collections.abc import Hashable
 from typing import Any
 
 import jax
-from jax.custom_derivatives import SymbolicZero, custom_vjp_primal_tree_values
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Var
+from jax.custom_derivatives import SymbolicZero, custom_vjp_primal_tree_values, zero_from_primal
+from jax.extend.core import Jaxpr, JaxprEqn, Var
+from jax.interpreters.ad import zeros_like_aval
 
 from jaxcara.core.implicit import directional
-from jaxcara.core.signatures import constant_key, signature
+from jaxcara.core.signatures import constant_key, signature, with_inputs, without_constvars
 
 _MAX_DEPTH = 4  # A rule with this many callers is not traced, but compared by its identity.
 
@@ -29,8 +30,8 @@ class _Rule:
 
     Attributes:
         call: Its equation. The first operands are the arrays that its function closes over.
-        derivative: A map from the operands and some tangents (or for `custom_vjp`, cotangents) to
-            the results and theirs.
+        derivative: A map from its constants, the operands and some tangents (or for `custom_vjp`,
+            cotangents) to the results and theirs.
         indices: The index of each constant of `derivative`, among the arrays of all the rules.
         own_key: A key for all that, which leaves out the rules that `derivative` calls.
         inner: Those rules, by the identity of their equations. One may be this or a caller.
@@ -48,15 +49,16 @@ class _Rule:
         return self.own_key, tuple(_keys(self.derivative, self.inner, (*callers, self)))
 
 
-def with_explicit_rules(traced: ClosedJaxpr) -> tuple[Jaxpr, list[Any], Hashable]:
+def with_explicit_rules(jaxpr: Jaxpr, constants: list[Any]) -> tuple[Jaxpr, list[Any], Hashable]:
     """The same jaxpr with its rules' arrays as further constants, all its constants, and its rules.
 
-    The last is a key for the rules of the jaxpr's own equations, which leaves out their arrays.
+    The constants are the first inputs. The last result is a key for the rules of the jaxpr's own
+    equations, which leaves out their arrays.
     """
     arrays = _Arrays(depth=0)
-    rules = arrays.rules_of(traced.jaxpr, callers=())
-    keys = tuple(_keys(traced.jaxpr, rules, callers=()))
-    return _explicit(traced.jaxpr, rules, arrays.types), [*traced.consts, *arrays.values], keys
+    rules = arrays.rules_of(jaxpr, callers=())
+    keys = tuple(_keys(jaxpr, rules, callers=()))
+    return _explicit(jaxpr, len(constants), rules, arrays.types), [*constants, *arrays.values], keys
 
 
 def key_without_rules(jaxpr: Jaxpr, depth: int = 0) -> Hashable:
@@ -90,17 +92,16 @@ class _Arrays:
         depth = self.depth + len(callers) + 1
         if depth > _MAX_DEPTH or (traced := _derivative_of(call)) is None:
             return None
-        indices = tuple(map(self.index, traced.consts, traced.jaxpr.constvars))
+        jaxpr, constants = traced
+        indices = tuple(map(self.index, constants, jaxpr.invars))
         source = call.params["jvp_jaxpr_fun" if _is_custom_jvp(call) else "bwd"].debug_info
-        function, derivative = (
-            key_without_rules(jaxpr, depth) for jaxpr in (_alone(call), traced.jaxpr)
-        )
+        function, derivative = (key_without_rules(part, depth) for part in (_alone(call), jaxpr))
         own_key = (function, source.func_src_info, derivative, indices)
         for earlier in callers:
             if earlier.own_key == own_key:
                 return earlier
-        rule = _Rule(call, traced.jaxpr, indices, own_key)
-        rule.inner = self.rules_of(traced.jaxpr, (*callers, rule))
+        rule = _Rule(call, jaxpr, indices, own_key)
+        rule.inner = self.rules_of(jaxpr, (*callers, rule))
         return rule
 
 
@@ -134,8 +135,11 @@ def _alone(call: JaxprEqn) -> Jaxpr:
     )
 
 
-def _derivative_of(call: JaxprEqn) -> ClosedJaxpr | None:
-    """The rule, traced with a tangent for every argument, or `None` if that cannot describe it."""
+def _derivative_of(call: JaxprEqn) -> tuple[Jaxpr, list[Any]] | None:
+    """The rule, traced with a tangent for every argument, and its constants.
+
+    It is `None` if that cannot describe the rule.
+    """
     if call.params["symbolic_zeros"]:  # It may compute something else for each set of arguments.
         return None
     try:
@@ -144,15 +148,15 @@ def _derivative_of(call: JaxprEqn) -> ClosedJaxpr | None:
         return None
 
 
-def _forward_rule(call: JaxprEqn) -> ClosedJaxpr | None:
+def _forward_rule(call: JaxprEqn) -> tuple[Jaxpr, list[Any]] | None:
     # `jax.jvp` would give the same, but would reset `num_consts` in the calls inside the rule.
     closed, arguments = _split(call, call.invars)
     jaxpr, constants, zeros = call.params["jvp_jaxpr_fun"].call_wrapped(*[False] * len(arguments))
-    jaxpr = jaxpr.replace(invars=[*(Var(v.aval) for v in closed), *jaxpr.invars])
-    return None if any(zeros) else ClosedJaxpr(jaxpr, constants)
+    jaxpr = with_inputs(without_constvars(jaxpr), len(constants), [Var(v.aval) for v in closed])
+    return None if any(zeros) else (jaxpr, constants)
 
 
-def _backward_rule(call: JaxprEqn) -> ClosedJaxpr:
+def _backward_rule(call: JaxprEqn) -> tuple[Jaxpr, list[Any]]:
     def backward(closed: Any, arguments: Any, cotangents: Any) -> Any:
         function = functools.partial(jax.core.eval_jaxpr, _alone(call), [], *closed)
         results, pull_back = jax.vjp(function, *arguments)
@@ -167,7 +171,7 @@ def _backward_rule(call: JaxprEqn) -> ClosedJaxpr:
     originals = filter(_has_rule, forward.eqns)
     restored = lambda inner: inner.replace(params=next(originals, inner).params)
     equations = [restored(e) if _has_rule(e) else e for e in traced.jaxpr.eqns]
-    return ClosedJaxpr(traced.jaxpr.replace(eqns=equations), traced.consts)
+    return without_constvars(traced.jaxpr).replace(eqns=equations), traced.consts
 
 
 def _split(call: JaxprEqn, operands: Any) -> tuple[list[Any], list[Any]]:
@@ -176,8 +180,8 @@ def _split(call: JaxprEqn, operands: Any) -> tuple[list[Any], list[Any]]:
     return list(operands[:count]), list(operands[count:])
 
 
-def _explicit(jaxpr: Jaxpr, rules: dict[int, _Rule], types: list[Any]) -> Jaxpr:
-    """The jaxpr with a new constant for each of the rules' arrays, which every call passes on."""
+def _explicit(jaxpr: Jaxpr, count: int, rules: dict[int, _Rule], types: list[Any]) -> Jaxpr:
+    """The jaxpr with the rules' arrays after its `count` constants. Every call passes them on."""
     arrays = [Var(aval) for aval in types]
 
     def rebuilt(call: JaxprEqn) -> JaxprEqn:
@@ -188,7 +192,7 @@ def _explicit(jaxpr: Jaxpr, rules: dict[int, _Rule], types: list[Any]) -> Jaxpr:
         (new,) = jax.make_jaxpr(wrap(rules[id(call)], types))(types, *operands).eqns
         return new.replace(invars=[*arrays, *call.invars], outvars=call.outvars)
 
-    return jaxpr.replace(constvars=[*jaxpr.constvars, *arrays], eqns=list(map(rebuilt, jaxpr.eqns)))
+    return with_inputs(jaxpr, count, arrays).replace(eqns=list(map(rebuilt, jaxpr.eqns)))
 
 
 def _function(rule: _Rule, closed: Any, arguments: Any) -> list[Any]:
@@ -200,8 +204,8 @@ def _function(rule: _Rule, closed: Any, arguments: Any) -> list[Any]:
 def _differentiate(rule: _Rule, types: list[Any], arrays: Any, *operands: Any) -> tuple[Any, Any]:
     """Evaluates the rule's `derivative`."""
     constants = [*(arrays[index] for index in rule.indices), *arrays]
-    jaxpr = _explicit(rule.derivative, rule.inner, types)
-    found = jax.core.eval_jaxpr(jaxpr, constants, *jax.tree.leaves(operands))
+    jaxpr = _explicit(rule.derivative, len(rule.indices), rule.inner, types)
+    found = jax.core.eval_jaxpr(jaxpr, [], *constants, *jax.tree.leaves(operands))
     return found[: len(rule.call.outvars)], found[len(rule.call.outvars) :]
 
 
@@ -228,14 +232,14 @@ def _with_vjp(rule: _Rule, types: list[Any]) -> Any:
 
     def forward(*marked: Any) -> tuple[Any, Any]:
         operands = custom_vjp_primal_tree_values(marked)
-        zeros = [_dense(SymbolicZero(v.aval.to_tangent_aval())) for v in rule.call.outvars]
+        zeros = [zeros_like_aval(v.aval.to_tangent_aval()) for v in rule.call.outvars]
         # Only the structure of a residual is static, so `None` stands for false.
         closed_moves = () if any(x.perturbed for x in marked[1]) else None
         return _differentiate(rule, types, *operands, zeros)[0], (operands, closed_moves)
 
     def backward(residuals: Any, cotangents: Any) -> Any:
         (arrays, closed, arguments), closed_moves = residuals
-        cotangents, d_closed = list(map(_dense, cotangents)), None
+        cotangents, d_closed = list(map(_dense, cotangents)), list(map(zero_from_primal, closed))
         if closed_moves is not None:
             of_closed = functools.partial(_function, rule, arguments=arguments)
             (d_closed,) = jax.vjp(of_closed, closed)[1](cotangents)
@@ -248,4 +252,4 @@ def _with_vjp(rule: _Rule, types: list[Any]) -> Any:
 def _dense(tangent: Any) -> Any:
     if not isinstance(tangent, SymbolicZero):
         return tangent
-    return jax.interpreters.ad.zeros_like_aval(tangent.aval)
+    return zeros_like_aval(tangent.aval)

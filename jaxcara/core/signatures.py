@@ -12,7 +12,7 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
 
 RuleKey = Callable[[JaxprEqn], Hashable | None]
 """Maps an equation to a key for its derivative rule, or to `None` to compare that by identity."""
@@ -59,6 +59,16 @@ def signature(jaxpr: Jaxpr, rule_key: RuleKey, inner_rule_key: RuleKey) -> Hasha
     return len(jaxpr.constvars), types, tuple(equations), tuple(map(operand, jaxpr.outvars))
 
 
+def without_constvars(jaxpr: Jaxpr) -> Jaxpr:
+    """The jaxpr with its constants as its first inputs. All releases of JAX agree on that form."""
+    return jaxpr.replace(constvars=[], invars=[*jaxpr.constvars, *jaxpr.invars])
+
+
+def with_inputs(jaxpr: Jaxpr, place: int, inputs: list[Var]) -> Jaxpr:
+    """Such a jaxpr with more inputs, from some place on."""
+    return jaxpr.replace(invars=[*jaxpr.invars[:place], *inputs, *jaxpr.invars[place:]])
+
+
 def constant_key(value: Any) -> Hashable:
     """The identity of a JAX array, which cannot change, and the bytes of any other."""
     if isinstance(value, jax.Array | jax.core.Tracer):
@@ -82,10 +92,9 @@ def _parameters(equation: JaxprEqn, rule: Hashable | None, inner_rule_key: RuleK
 
 
 def _parameter(value: Any, rule_key: RuleKey) -> Any:
-    if isinstance(value, ClosedJaxpr):
-        return _parameter(value.jaxpr, rule_key), tuple(map(constant_key, value.consts))
-    if isinstance(value, Jaxpr):
-        return signature(value, rule_key, rule_key)
+    if isinstance(value, ClosedJaxpr | Jaxpr):  # Newer releases of JAX make these one class.
+        constants = tuple(map(constant_key, getattr(value, "consts", ())))
+        return signature(getattr(value, "jaxpr", value), rule_key, rule_key), constants
     if isinstance(value, tuple | list):
         return type(value), tuple(_parameter(entry, rule_key) for entry in value)
     if isinstance(value, float | complex | np.generic | np.ndarray):  # 0.0 equals −0.0
