@@ -94,7 +94,8 @@ def _parameters(equation: JaxprEqn, rule: Hashable | None, inner_rule_key: RuleK
 def _parameter(value: Any, rule_key: RuleKey) -> Any:
     if isinstance(value, ClosedJaxpr | Jaxpr):  # Newer releases of JAX make these one class.
         constants = tuple(map(constant_key, getattr(value, "consts", ())))
-        return signature(getattr(value, "jaxpr", value), rule_key, rule_key), constants
+        jaxpr: Any = getattr(value, "jaxpr", value)
+        return signature(jaxpr, rule_key, rule_key), constants
     if isinstance(value, tuple | list):
         return type(value), tuple(_parameter(entry, rule_key) for entry in value)
     if isinstance(value, float | complex | np.generic | np.ndarray):  # 0.0 equals −0.0
