@@ -13,6 +13,7 @@ import jax.numpy as jnp
 
 import jaxcara as jc
 from jaxcara import domains, problems, svm
+from jaxcara.core import memory
 
 TALL, WIDE, BATCH = (40_000, 20), (10, 40_000), (4_000, 12, 8)
 KEY, KL = jax.random.key(0), jc.divergences.KL()
@@ -76,12 +77,13 @@ def scratch(call, shape):
         lowered = jax.jit(call).lower(jax.ShapeDtypeStruct(shape, jnp.float32))
     except ValueError as error:
         return str(error)
-    memory = lowered.compile().memory_analysis()
-    size = memory.temp_size_in_bytes
-    return size, size / (4 * math.prod(shape) + memory.output_size_in_bytes)
+    analysis = lowered.compile().memory_analysis()
+    size = analysis.temp_size_in_bytes
+    return size, size / (4 * math.prod(shape) + analysis.output_size_in_bytes)
 
 
 if __name__ == "__main__":
+    memory.available_memory = lambda: 15 * 2**30  # A T4's, so that every machine refuses alike.
     for name in sys.argv[1:] or CALLS:
         shapes = {"tall": TALL, "wide": WIDE, "batched": BATCH}
         print(

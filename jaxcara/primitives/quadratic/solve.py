@@ -43,7 +43,7 @@ def _require_room(program: Program, start: Pair) -> None:
     if expects_kernels():
         require_memory(3 * 8 * n**2, what, remedy)
     else:
-        size = 3 * start.point.dtype.itemsize * (n + min(m, n)) ** 2
+        size = 4 * start.point.dtype.itemsize * (n + min(m, n)) ** 2
         require_memory_each(size, what, remedy, (program, start))
 
 
