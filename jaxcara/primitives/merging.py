@@ -152,20 +152,27 @@ def _fit_tile(entries: _Entries) -> Array:
         heads = entries.add(within[:, :, -1, None], between[:, None])
         return entries.add(heads[..., None], within[None, None, :, 0])
 
-    # The axes of `within` are piece, start and end. Those of `across` are the piece and place of
-    # the start, and then of the end. XLA reduces it as it is made, and never stores it.
+    # The axes of `within` are piece, start and end.
     sums = ranges(pieces.terms, 0)
-    between = ranges([x[:, 0, -1] for x in sums], 1)
-    within, across = entries.mean(*sums), entries.mean(*map(spanning, sums, between))
     later = lambda count, gap: ~jnp.tri(count, k=gap - 1, dtype=bool)
     near = pieces.map(lambda x: x[:, :, None]).joins(pieces.map(lambda x: x[:, None]))
     near &= later(_PIECE, 0)[None]
+    within = entries.mean(*sums)
+    least = search.fused_min(within, near, 2)
+    greatest_of = lambda least: -search.fused_min(-least[:, :, None], near, 1)
+    if len(within) == 1:  # The masks below would be all false, and XLA folds such a batch slowly.
+        return anchor + greatest_of(least).ravel()
+
+    # The axes of `across` are the piece and place of the start, and then of the end. XLA reduces
+    # it as it is made, and never stores it.
+    between = ranges([x[:, 0, -1] for x in sums], 1)
+    across = entries.mean(*map(spanning, sums, between))
     far = pieces.map(lambda x: x[:, :, None, None]).joins(pieces.map(lambda x: x[None, None]))
     far &= later(len(within), 1)[:, None, :, None]
-    least = jnp.minimum(search.fused_min(within, near, 2), search.fused_min(across, far, 2, 3))
+    least = jnp.minimum(least, search.fused_min(across, far, 2, 3))
 
     # The same ranges, taken from their ends. A piece passes on the fit of its last entry.
-    greatest = -search.fused_min(-least[:, :, None], near, 1)
+    greatest = greatest_of(least)
     reaches = pieces.map(lambda x: x[:, -1, None, None]).joins(pieces.map(lambda x: x[None]))
     reaches &= later(len(within), 1)[:, :, None]
     passed = -search.fused_min(-greatest[:, -1, None, None], reaches, 0)
