@@ -35,7 +35,6 @@ def decomposition(domain: Domain, point: Array, batch_axes: int) -> ActiveSet:
     # Each vertex empties an entry.
     capacity, valid = default_capacity(Method(), domain, point, point.size, None), all_finite(point)
     active = strip(domain, point, capacity, valid=valid, max_steps=capacity).state
-    weights = jnp.where(
-        (active.size == 0) & active.at(0), 1, active.weights
-    )  # the point may be zero
+    # The point may be zero.
+    weights = jnp.where((active.size == 0) & active.at(0), 1, active.weights)
     return active.replace(weights=jnp.where(valid, weights, jnp.nan))

@@ -89,9 +89,8 @@ def _scan_segments(runs: _Run, depth: Array) -> _Run:
         )
         return select(depth >= reach, joined, right), None
 
-    return lax.scan(double, runs, 2 ** jnp.arange((len(depth) - 1).bit_length(), dtype=jnp.int32))[
-        0
-    ]
+    powers = 2 ** jnp.arange((len(depth) - 1).bit_length(), dtype=jnp.int32)
+    return lax.scan(double, runs, powers)[0]
 
 
 def labels_of(opens: Array) -> Array:

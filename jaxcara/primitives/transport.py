@@ -44,10 +44,8 @@ def transport(costs: Array, sums: Array, bounded: Array) -> Array:
         bounded: A mask of the sums that are only upper bounds.
     """
     (n, m), costs, finite = costs.shape, detach(costs), jnp.isfinite(costs)
-    what, size = (
-        f"The simplex method on {n:,} x {m:,} costs",
-        2 * sums.dtype.itemsize * (n + m) ** 2,
-    )
+    what = f"The simplex method on {n:,} x {m:,} costs"
+    size = 2 * sums.dtype.itemsize * (n + m) ** 2
     require_memory_each(size, what, "Use `jc.project`, and do not read its atoms.", (costs, sums))
     scaled = jnp.where(finite, costs, 0)
     scaled /= power_of_two(largest(scaled))

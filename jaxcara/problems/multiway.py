@@ -132,9 +132,8 @@ def _round(shares: Array, edges: Array, weights: Array) -> tuple[Array, Array]:
 
     def by_threshold(index: Array) -> Array:
         place = jax.random.permutation(jax.random.key(index), count)
-        claims = (shares > (index.astype(shares.dtype) + 0.5) / _THRESHOLDS) | (place == count - 1)[
-            None
-        ]
+        threshold = (index.astype(shares.dtype) + 0.5) / _THRESHOLDS
+        claims = (shares > threshold) | (place == count - 1)[None]
         return jax.vmap(argmin)(jnp.where(claims, place[None], count))
 
     likeliest = jax.vmap(argmin)(-shares)
