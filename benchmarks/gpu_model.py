@@ -98,6 +98,12 @@ CALLS = {
         10 * normal(8, 100, 100),
     ),
     "recombine, 100,000 x 50": (1, jc.recombine, normal(100_000, 50)),
+    "project, a hull of 300 x 50, near targets": (
+        32,
+        sharing(jc.project),
+        normal(300, 50),
+        normal(32, 50) / 3,
+    ),
     "a kernel coreset, 128 of 16,384 x 16": (1, coreset, normal(2**14, 16)),
 }
 

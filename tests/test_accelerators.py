@@ -12,7 +12,7 @@ from sklearn.svm import NuSVC
 
 import jaxcara as jc
 from jaxcara import domains, problems, svm
-from tests.support import hull_distance, operations, statuses
+from tests.support import assert_decomposes, hull_distance, member, operations, statuses
 
 pytestmark = [
     pytest.mark.parametrize("path", ["xla"], indirect=True),
@@ -38,8 +38,8 @@ WAITS = {
     "isotonic_regression": (jc.isotonic_regression, 0, 0),
     "project on a simplex": (lambda x: jc.project(domains.Simplex(300), x), 0, 0),
     "project on a ball": (lambda x: jc.project(domains.LpBall(300, 1), x), 0, 0),
-    "project": (lambda x: jc.project(POINTS, x), 1, 0),
-    "caratheodory": (lambda x: jc.caratheodory(POINTS, x, max_atoms=50), 1, 0),
+    "project": (lambda x: jc.project(POINTS, x), 2, 0),
+    "caratheodory": (lambda x: jc.caratheodory(POINTS, x, max_atoms=50), 2, 0),
     "birkhoff": (lambda x: jc.project(domains.Birkhoff(300), jnp.outer(x, x)), 3, 1),
     "recombine": (lambda x: jc.recombine(POINTS * x[None]), 0, 0),
     "coreset": (lambda x: jc.caratheodory(domains.KernelHull(POINTS[:300]), x, max_atoms=9), 1, 2),
@@ -74,6 +74,49 @@ def test_single_pivots_find_the_nearest_point_and_spare_finished_members():
     assert solutions.steps[0] == solutions.support[0] == 1
     expected = [hull_distance(points, y) for y in targets[2:]]
     np.testing.assert_allclose(np.sqrt(2 * solutions.value[2:]), expected, atol=1e-5)
+
+
+def awkward_tables():
+    rng, rows = np.random.default_rng(1), POINTS[:60, :10]
+    return {
+        "columns of unequal size": rows * np.geomspace(1e-3, 1, 10)[None],
+        "rows of unequal size": rows * np.geomspace(1e-3, 1, 60)[:, None],
+        "near duplicates": np.r_[rows[:30], rows[:30] + 1e-5 * rows[30:]],
+        "low rank": rows[:, :3] @ rng.normal(size=(3, 10)),
+        "a moment curve": np.linspace(0, 1, 60)[:, None] ** np.arange(1, 11)[None],
+    }
+
+
+@pytest.mark.parametrize("name", awkward_tables())
+def test_a_crash_start_leads_to_the_nearest_point_of_an_ill_conditioned_hull(name):
+    points = np.float32(awkward_tables()[name])
+    targets = points.mean(axis=0)[None] + POINTS[80:86, :10] * np.geomspace(1e-3, 3, 6)[:, None]
+    solutions = jax.vmap(jc.project, (None, 0))(points, np.float32(targets)).check()
+    expected = [hull_distance(points, y) for y in targets]
+    np.testing.assert_allclose(np.sqrt(2 * solutions.value), expected, atol=1e-5)
+    assert_decomposes(member(solutions, 3), points.__getitem__)
+
+
+@pytest.mark.parametrize("options", [{"tol": 0.2}, {"max_steps": 5}, {"max_atoms": 7}], ids=str)
+def test_a_crash_start_stops_where_plain_pivots_would(options):
+    points, targets = POINTS[:200, :20], POINTS[200:208, :20] / 9
+    solve = lambda y, **more: jc.caratheodory(points, y, **{"max_atoms": 21} | options | more)
+    crashed = jax.vmap(solve)(targets)
+    plain = jax.vmap(lambda y: solve(y, history=True))(targets)  # A history rules out the crash.
+    assert statuses(crashed) == statuses(plain)
+    np.testing.assert_array_equal(crashed.atoms, plain.atoms)
+    np.testing.assert_allclose(crashed.value, plain.value, rtol=1e-4)
+
+
+def test_means_of_vertices_find_the_minimum_cut_in_few_steps():
+    unaries = np.round(4 * POINTS[:8])
+    solve = lambda unary: jc.minimize_submodular(jc.submodular.Cut(CHAIN, 5, unary))
+    solutions = jax.vmap(solve)(unaries).check()
+    outside = inside = np.zeros(8)  # The least value so far, by the side of the last element.
+    for unary in unaries.T:
+        outside, inside = np.minimum(outside, inside + 5), np.minimum(inside, outside + 5) + unary
+    np.testing.assert_array_equal(solutions.value, np.minimum(outside, inside))
+    assert solutions.steps.max() <= 48
 
 
 @pytest.mark.parametrize(

@@ -33,7 +33,9 @@ def run(*argument_lists):
             process.kill()
 
 
-def test_four_devices_match_one_and_gather_neither_batch_nor_points():
+@pytest.mark.parametrize("native", ["1", pytest.param("0", marks=pytest.mark.slow)])
+def test_four_devices_match_one_and_gather_neither_batch_nor_points(native, monkeypatch):
+    monkeypatch.setenv("JAXCARA_NATIVE", native)
     (output,) = run([])
     assert "All match." in output, output
 

@@ -10,8 +10,9 @@ from jaxcara.core import accuracy
 from jaxcara.core.active_set import ActiveSet
 from jaxcara.core.batching import repeat, when
 from jaxcara.core.checks import cast
-from jaxcara.core.numerics import divide, epsilon, select
+from jaxcara.core.numerics import divide, epsilon, mask_at, matmul, select
 from jaxcara.domains.base import Domain
+from jaxcara.primitives.cholesky import solve_with_factor
 from jaxcara.primitives.factor import Entry, Factor
 from jaxcara.primitives.reductions import argmin, dot, largest, square
 
@@ -56,6 +57,34 @@ class Corral(Factor):
             warm = cast(warm, corral.factor.dtype)
             corral = select(warm.fits(domain, active), warm, corral)
         return _insert_all(domain, corral, active, wanted)
+
+    @classmethod
+    def of_rows(cls, rows: Array, lengths: Array, members: Array) -> tuple["Corral", Array]:
+        """Factorises the `members` among some vertices at once, and tells if that was accurate.
+
+        The edges E from the shortest vertex to the others are the moves of changes of weights D.
+        With Cholesky's EEᵀ = LLᵀ, the changes L⁻¹D have orthonormal moves M, up to an error
+        I − MMᵀ that grows as the square of E's condition number. One step of Newton and Schulz
+        squares that error.
+        """
+        size, dtype = len(rows), rows.dtype
+        lengths = jnp.where(members, lengths, 0)
+        anchor = argmin(jnp.where(members, lengths, jnp.inf))
+        is_anchor = mask_at(anchor, size)
+        has_edge = members & ~is_anchor
+        # Row i of D is for the i-th slot that has an edge, so the rows of zeros come last.
+        is_before = jnp.tri(size, k=-1, dtype=bool) & has_edge[None]
+        ends = has_edge[None] & (jnp.sum(is_before, axis=1)[None] == jnp.arange(size)[:, None])
+        is_used = jnp.any(ends, axis=1)
+        changes = ends.astype(dtype) - (is_used[:, None] & is_anchor[None]).astype(dtype)
+
+        edges, identity = matmul(changes, rows), jnp.eye(size, dtype=dtype)
+        padding = jnp.where(is_used[None], 0, identity)
+        factor = solve_with_factor(matmul(edges, edges.T) + padding, changes)
+        moves = matmul(factor, rows)
+        error = identity - padding - matmul(moves, moves.T)
+        corral = cls(factor + matmul(error, factor) / 2, jnp.full(size, size, jnp.int32), lengths)
+        return corral, jnp.all(jnp.abs(error) < accuracy.few_digits(error))
 
     def fits(self, domain: Domain, active: ActiveSet) -> Array:
         """Whether this still factorises the atoms, by a test on one change of weights."""

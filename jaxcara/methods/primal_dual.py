@@ -24,6 +24,7 @@ from jaxcara.iteration.problem import Problem
 from jaxcara.iteration.projecting import Projecting
 from jaxcara.iteration.protocol import Method, State, Stepping, Traits
 from jaxcara.iteration.saddle import Bracket, Saddle, as_saddle
+from jaxcara.primitives.native import expects_kernels
 from jaxcara.primitives.reductions import dot, norm, square
 
 _RELAXATION = 1.8  # Each step is over-relaxed by this factor. Anything below 2 converges.
@@ -130,8 +131,10 @@ class PrimalDual(Projecting):
     def step(self, problem: Saddle, state: State, running: Array) -> State:
         run, restarts, count = state.memory
         advance = lambda run, i: (_attempt(problem, run, restarts.primal_weight, count + i), None)
-        run, _ = lax.scan(advance, run, jnp.arange(1, self.sweep + 1, dtype=count.dtype))
-        count += self.sweep
+        # On a GPU, two attempts in one round of the loop share some of their launches.
+        counts = jnp.arange(1, self.sweep + 1, dtype=count.dtype)
+        run, _ = lax.scan(advance, run, counts, unroll=1 if expects_kernels() else 2)
+        count += self.sweep * running
 
         candidates = [_Iterate.of(problem, pair) for pair in (run.last, run.mean)]
         probes = [problem.bracket(x, image, y, slope) for (x, y), image, slope in candidates]

@@ -14,6 +14,7 @@ from jaxcara.core.memory import require_memory
 from jaxcara.core.numerics import matmul
 from jaxcara.domains.base import Domain
 from jaxcara.iteration.protocol import Method, Traits
+from jaxcara.methods.wolfe import Wolfe
 from jaxcara.primitives.native import expects_kernels
 
 _SCRATCH_BYTES = 2**28  # The most for a batch's Gram matrices or working sets, which save time.
@@ -25,6 +26,8 @@ _MIN_BLOCK = 128  # Fewer rows or columns than this do not repay a working set o
 _MIN_REDUCTION = 4  # A working set must be this many times smaller, to pay for its rounds.
 _MAX_SHARING = 8  # The most that a batch gains from reading one table together.
 _LONG_SCAN_CPU, _LONG_SCAN_GPU = 2**17, 2**23  # Reading this many numbers dominates a step.
+
+_MIN_CRASH_SLOTS = 6  # With fewer, the faster pivots of a crash do not repay its factorisation.
 
 _CACHE_NUMBERS = 2**19  # A table with fewer numbers fits in the cache.
 _MIN_SCREENED_P, _MIN_SCREENED_STEPS = 6, 64  # From here on, screening repays its copy of the rows.
@@ -118,6 +121,19 @@ def screening_pays(domain: Domain, p: float, steps: int, sharers: int) -> bool:
     return (
         large and p >= _MIN_SCREENED_P and steps >= _MIN_SCREENED_STEPS and sharers < _TILED_BATCH
     )
+
+
+def crash_pays(method: Method, domain: Domain, options: Any) -> bool:
+    """Whether a method that starts cold is Wolfe's on a table, with steps that are mostly launches.
+
+    The crash keeps no history. It gathers each member's atoms, which must be few enough numbers.
+    """
+    table = domain.vertex_table()
+    if table is None or type(method) is not Wolfe or Structure.of(domain).takes_masks:
+        return False
+    gathered = options.members * options.capacity * table.shape[1]
+    pays = options.capacity >= _MIN_CRASH_SLOTS and gathered <= _LONG_SCAN_GPU
+    return pays and not (expects_kernels() or options.history or options.progress)
 
 
 def working_rows(method: Method, domain: Domain, options: Any) -> int:

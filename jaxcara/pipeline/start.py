@@ -14,8 +14,10 @@ from jaxcara.core.numerics import select
 from jaxcara.core.solution import Solution
 from jaxcara.domains.base import CompactDomain, Domain, Frame
 from jaxcara.domains.views import adopt, export
-from jaxcara.iteration.problem import Distance, Problem
+from jaxcara.iteration.problem import Distance, Problem, as_distance
 from jaxcara.iteration.protocol import Method, Traits
+from jaxcara.methods.wolfe import WolfeAfterCrash
+from jaxcara.methods.wolfe.crash import crash
 from jaxcara.methods.wolfe.decompose import decompose
 from jaxcara.primitives.reductions import largest
 
@@ -105,6 +107,14 @@ def warm_start(
         fresh &= largest(jnp.where(problem.masked, point, 0)) == 0
     kept = () if memory is None or memory.method is None else memory.method
     return select(fresh, (active, kept), (cold, jax.tree.map(jnp.zeros_like, kept)))
+
+
+def with_crash(
+    method: Method, problem: Problem, cold: ActiveSet, valid: Array
+) -> tuple[Method, ActiveSet, Any, Any]:
+    """The method, its start, its memory and its `past`, after a crash start that `crash_pays`."""
+    active, corral, pivots = crash(as_distance(problem, method), cold, valid)
+    return WolfeAfterCrash(), active, corral, (pivots, None)
 
 
 def remember(

@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 from jax.custom_batching import sequential_vmap
+from jax.scipy.linalg import solve_triangular
 
 from jaxcara.core.implicit import with_derivative
 from jaxcara.core.numerics import detach
@@ -17,3 +18,13 @@ def cholesky(matrix: Array) -> Array:
     """
     factor = on_cpu(sequential_vmap(jnp.linalg.cholesky), jnp.linalg.cholesky, detach(matrix))
     return with_derivative(factor, jnp.linalg.cholesky, matrix)
+
+
+def solve_with_factor(matrix: Array, rhs: Array) -> Array:
+    """L⁻¹·rhs, for the lower factor L. It is batched in the same way, and has no derivative."""
+
+    def solve(matrix: Array, rhs: Array) -> Array:
+        lower = jnp.linalg.cholesky(matrix, symmetrize_input=False)
+        return solve_triangular(lower, rhs, lower=True)
+
+    return on_cpu(sequential_vmap(solve), solve, matrix, rhs)

@@ -47,8 +47,7 @@ def _by_comparing(scores: Array, total: Array) -> Array:
     shares = (total - above) / sizes
     # Behind the barrier they are computed again. If two passes shared them, XLA would store them.
     leads = _leads(lax.optimization_barrier(scores))
-    point = jnp.min(leads + shares[None], axis=1, where=~(shares < 0)[None], initial=jnp.inf)
-    return jnp.where(jnp.isnan(shares), jnp.nan, jnp.maximum(point, 0))
+    return search.fused_min(jnp.maximum(leads + shares[None], 0), ~(shares < 0)[None], 1)
 
 
 def _leads(scores: Array) -> Array:

@@ -38,13 +38,14 @@ from jaxcara.pipeline.driver import Options, Run, for_batch, stage
 from jaxcara.pipeline.multipliers import PrimalDualAnswer, polish_saddle
 from jaxcara.pipeline.sizing import (
     capacity_for,
+    crash_pays,
     gram_pays,
     gram_terms,
     require_room,
     screening_pays,
     working_rows,
 )
-from jaxcara.pipeline.start import Start, remember
+from jaxcara.pipeline.start import Start, remember, with_crash
 from jaxcara.pipeline.working_sets import iterate_on_rows
 from jaxcara.primitives.reductions import all_finite, dual_direction, norm
 
@@ -161,6 +162,8 @@ def _run_method(
     if rows:
         outcome = iterate_on_rows(method, problem, first, memory, rows, valid=valid)
     else:
+        if memory is None and p == 2 and crash_pays(method, domain, options):
+            method, first, memory, past = with_crash(method, problem, first, valid)
         limits: dict[str, Any] = {"valid": valid, "stops_early": stops_early, "past": past}
         outcome = iterate(method, problem, first, memory, **limits | options.reporting)
 

@@ -34,8 +34,8 @@ from jaxcara.pipeline.compression import specialised
 from jaxcara.pipeline.driver import Options, for_batch, stage
 from jaxcara.pipeline.polish import Answer, Selection
 from jaxcara.pipeline.prepare import is_entropic, view_for
-from jaxcara.pipeline.sizing import default_capacity, working_coordinates, working_rows
-from jaxcara.pipeline.start import as_start, cold_start, remember, warm_start
+from jaxcara.pipeline.sizing import crash_pays, default_capacity, working_coordinates, working_rows
+from jaxcara.pipeline.start import as_start, cold_start, remember, warm_start, with_crash
 from jaxcara.pipeline.working_sets import approach_on_coordinates, iterate_on_rows
 from jaxcara.primitives.reductions import all_finite, norm, square
 
@@ -206,6 +206,8 @@ def _on_working_sets(
         restrict = objective.restricter(problem, size)
         first, steps = approach_on_coordinates(method, problem, first, restrict, size, **limits)
         past = (steps, None)
+    elif memory is None and crash_pays(method, domain, options):
+        method, first, memory, past = with_crash(method, problem, first, valid)
     return iterate(method, problem, first, memory, past=past, **limits, **options.reporting)
 
 

@@ -1,5 +1,5 @@
 """Wolfe's minimum-norm-point algorithm. Read `method.py` first."""
 
-from jaxcara.methods.wolfe.method import Wolfe
+from jaxcara.methods.wolfe.method import Wolfe, WolfeAfterCrash
 
-__all__ = ["Wolfe"]
+__all__ = ["Wolfe", "WolfeAfterCrash"]

@@ -29,7 +29,7 @@ from jaxcara.iteration.protocol import Method, State, Stepping, Traits
 from jaxcara.methods.wolfe.merging import free_slots, merges
 from jaxcara.methods.wolfe.pricing import Prices, price
 from jaxcara.methods.wolfe.safeguards import improves, refined, status_of, undone_if_worse
-from jaxcara.primitives.factor import Cycle, Entry
+from jaxcara.primitives.factor import Cycle
 from jaxcara.primitives.native import LONG_CHUNK, SHORT_CHUNK, expects_kernels
 from jaxcara.primitives.reductions import dot, largest, norm
 
@@ -68,9 +68,10 @@ class Wolfe(Method):
         # In a major cycle the oracle's atom v joins with no weight, and ⟨r, v − x⟩ = −gap.
         prices, enters = memory.prices, running & memory.cycle.is_over & improves(state)
         entry = prices.entry._replace(at=atoms.at(prices.slot) & ~atoms.occupied & enters)
-        atoms = atoms.store_at(entry.at, probe.atom, prices.slot)
+        atom, gap = prices.mean or (probe.atom, probe.gap)
+        atoms = atoms.store_at(entry.at, atom, prices.slot)
         margin = margins(entry.length, memory.size, memory.distance)
-        products = jnp.where(entry.at, -probe.gap - margin, prices.products)
+        products = jnp.where(entry.at, -gap - margin, prices.products)
 
         # Find a and move towards it. The change is a − w once that arrives, and zero until then.
         pivot = memory.corral.pivot(memory.cycle, atoms.weights, products, entry, running)
@@ -91,24 +92,29 @@ class Wolfe(Method):
         return state._replace(status=status_of(problem, state))
 
     def init(self, problem: Distance, start: ActiveSet, memory: Any) -> State:
-        domain, cycle = problem.domain, Cycle.none(start.weights)
-        corral, atoms = Corral.of(domain, start, memory)
+        domain = problem.domain
+        corral, atoms = self._factorised(problem, start, memory)
+        prices = Prices.none(problem, atoms)
         if memory is None:
             residual = domain.vertex(atoms.atom(0)).astype(atoms.weights.dtype) - problem.target
-        else:  # The target has moved, so optimise over the old atoms before asking for a new one.
+        else:  # These weights need not be optimal, so the first step moves them.
             residual = domain.combine(atoms.atoms, atoms.weights) - problem.target
-            products = domain.inner(atoms.atoms, corral.members, residual)
-            pivot = corral.pivot(cycle, atoms.weights, products, Entry.none(products), True)
-            corral, cycle = pivot.factor, pivot.cycle
-            atoms = atoms.replace(weights=atoms.weights + pivot.change)
-            residual += domain.combine(atoms.atoms, pivot.change)
+            products = domain.inner(atoms.atoms, atoms.occupied, residual)
+            prices = prices._replace(products=products)
 
-        # With nothing to add, the first step only prices this residual.
+        # That step has no atom to add, since the gap is not known until it has priced the residual.
         point, unknown = problem.target + residual, jnp.full((), jnp.inf, residual.dtype)
         probe = Probe(point, value=unknown, gradient=residual, atom=atoms.atom(0), gap=unknown)
-        prices, size = Prices.none(problem, atoms.weights), dot(atoms.weights, corral.lengths)
-        memory = _Memory(corral, cycle, prices, unknown, size, norm(residual), Progress.start())
+        # It reads the size only to judge prices from a Gram matrix, and never reads the distance.
+        cycle, unread = Cycle.none(atoms.weights), jnp.zeros_like(unknown)
+        size = unread if problem.gram is None else dot(atoms.weights, corral.lengths)
+        memory = _Memory(corral, cycle, prices, unknown, size, unread, Progress.start())
         return State(atoms, probe, memory=memory)
+
+    def _factorised(
+        self, problem: Distance, start: ActiveSet, memory: Any
+    ) -> tuple[Corral, ActiveSet]:
+        return Corral.of(problem.domain, start, memory)
 
     def finish(self, problem: Distance, state: State) -> State:
         corral = state.memory.corral
@@ -118,6 +124,18 @@ class Wolfe(Method):
         if not problem.needs_atoms:
             return State(atoms, probe, state.status)
         return State(atoms.packed(), probe, state.status, corral.permuted(atoms.packing_order()))
+
+
+class WolfeAfterCrash(Wolfe):
+    """The same from the atoms and factor of `crash`, after which one step is usually enough."""
+
+    def capabilities(self) -> tuple[Record, ...]:
+        return Stepping(chunk=1, examines_start=False), *super().capabilities()
+
+    def _factorised(
+        self, problem: Distance, start: ActiveSet, memory: Any
+    ) -> tuple[Corral, ActiveSet]:
+        return memory, start
 
 
 def _chunk(state: State) -> int:

@@ -4,7 +4,7 @@ They are measured on the residual r = point − target. On a CPU, a table of ver
 its Gram matrix, which gives them sooner but with half the digits.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -16,6 +16,7 @@ from jaxcara.core.numerics import select
 from jaxcara.iteration.corral import length_of
 from jaxcara.iteration.problem import Distance, Probe
 from jaxcara.iteration.protocol import State
+from jaxcara.methods.wolfe.mean_vertex import probe_with_mean, takes_means
 from jaxcara.primitives.factor import Entry, Pivot
 from jaxcara.primitives.reductions import argmin, dot, largest, square
 
@@ -33,19 +34,23 @@ class Prices(NamedTuple):
         entry: That atom, as it would enter. Its mask `at` is `None` until the pivot decides that.
         is_measured: Whether the probe's gradient is r. If not, its value and gap come from the Gram
             matrix. It is `None` if there is no such matrix.
+        mean: If the answer needs no atoms, a mean of vertices that enters in place of the oracle's
+            atom, and its gap.
     """
 
     products: Array
     slot: Array
     entry: Entry
     is_measured: Array | None
+    mean: tuple[Any, Array] | None = None
 
     @classmethod
-    def none(cls, problem: Distance, like: Array) -> "Prices":
+    def none(cls, problem: Distance, atoms: ActiveSet) -> "Prices":
         """The prices before the first step, with no atom to add."""
-        entry = Entry.none(like)._replace(at=None)  # type: ignore[arg-type]
+        entry = Entry.none(atoms.weights)._replace(at=None)  # type: ignore[arg-type]
         is_measured = None if problem.gram is None else jnp.array(True)
-        return cls(entry.products, jnp.int32(0), entry, is_measured)
+        mean = (atoms.atom(0), entry.square) if takes_means(problem) else None
+        return cls(entry.products, jnp.int32(0), entry, is_measured, mean)
 
 
 def price(
@@ -73,13 +78,18 @@ def _measure(
     retries = pivot.retries & was_measured  # Then r stays, and the move is the edge to retry.
     residual = old + jnp.where(retries, 0, move)
 
-    probe = problem.probe_residual(residual)
-    slot, entry, edge, _ = _edge_to(problem, atoms, probe.atom)
+    if takes_means(problem):
+        probe, other = probe_with_mean(problem, residual)
+        mean = other.atom, other.gap
+    else:
+        probe, mean = problem.probe_residual(residual), None
+    slot, entry, edge, _ = _edge_to(problem, atoms, mean[0] if mean else probe.atom)
     change, edge = select(retries, (pivot.change, move), (entry.change, edge))
     products, overlaps = (domain.inner(atoms.atoms, atoms.occupied, x) for x in (residual, edge))
     products = jnp.where(atoms.occupied, products - dot(atoms.weights, products), 0)
     entry = entry._replace(change=change, products=overlaps, square=square(edge), is_retry=retries)
-    return probe, Prices(products, slot, entry, None if problem.gram is None else jnp.array(True))
+    is_measured = None if problem.gram is None else jnp.array(True)
+    return probe, Prices(products, slot, entry, is_measured, mean)
 
 
 def _estimate(problem: Distance, before: State, atoms: ActiveSet) -> tuple[Probe, Prices, Array]:
