@@ -1,8 +1,10 @@
-"""Projections onto the Birkhoff polytope, and decompositions of its points, in float32."""
+"""Projections onto the Birkhoff polytope, and decompositions of its points."""
 
 import functools
+import itertools
 import warnings
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
@@ -29,20 +31,28 @@ def projection(n, y, **options):
     return compiled(lambda y: project(y).point, jnp.asarray(y))
 
 
-def euclidean():
-    """Gaussian scores, against POT's `smooth_ot_dual`, which stops well short of our accuracy"""
+def mild_scores():
+    """n = 200, against POT's `smooth_ot_dual` and `sinkhorn` in float64, at their own tolerances"""
     import ot
 
     warnings.simplefilter("ignore")
-    header("n", "jaxcara", "POT", "speed-up", "compile", "our sums' error", "POT's")
-    for n in (100, 300):
-        solve, compile_time = projection(n, scores(n))
-        costs, ones = -np.float64(scores(n)), np.ones(n)
-        peer = functools.partial(ot.smooth.smooth_ot_dual, ones, ones, costs, 1.0)
-        (mine, point), (theirs, plan), (serial, _) = race(solve, peer, one_thread(peer))
-        theirs = min(theirs, serial)
-        times = duration(mine), duration(theirs), theirs / mine, duration(compile_time)
-        row(n, *times, miss(np.asarray(point)), miss(plan))
+    n, rng = 200, np.random.default_rng(0)
+    ones, gaussian = np.ones(n), rng.standard_normal((n, n))
+    kinds = {"uniform": rng.random((n, n)), "Gaussian": gaussian, "small": gaussian / n}
+    in_kl = {"divergence": jc.divergences.KL(), "mirrored": True}
+    jobs = [("Euclidean", {}, ot.smooth.smooth_ot_dual), ("KL", in_kl, ot.sinkhorn)]
+    header(
+        "divergence", "scores", "float64", "speed-up", "float32", "speed-up", "compile", "errors"
+    )
+    for (name, options, solver), (kind, y) in itertools.product(jobs, kinds.items()):
+        peer = functools.partial(solver, ones, ones, -y, 1.0)
+        single, _ = projection(n, np.float32(y), **options)
+        with jax.enable_x64():
+            double, wait = projection(n, y, **options)
+            times, plans = zip(*race(double, single, peer, one_thread(peer)), strict=True)
+        ours = [cell for mine in times[:2] for cell in (duration(mine), min(times[2:]) / mine)]
+        errors = "{:.0e}, {:.0e}, POT's {:.0e}".format(*(miss(np.asarray(x)) for x in plans))
+        row(name, kind, *ours, duration(wait), errors)
 
 
 def sinkhorns(logits):
@@ -177,4 +187,4 @@ def decomposition():
         row(name, error, int(solution.check().support), count, *times)
 
 
-CASES = [euclidean, entropic, decomposition]
+CASES = [mild_scores, entropic, decomposition]

@@ -12,7 +12,8 @@ from hypothesis import given
 
 import jaxcara as jc
 from jaxcara import domains
-from jaxcara.formulations import flows
+from jaxcara.formulations.flows import newton, stages
+from jaxcara.primitives.sinkhorn import euclidean_sweeps
 from tests.support import (
     assert_decomposes,
     assert_derivatives,
@@ -119,6 +120,53 @@ def test_a_euclidean_projection_onto_birkhoff_is_wolfes(path):
     assert_decomposes(solution, lambda columns: np.eye(12)[columns])
 
 
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_euclidean_sweeps_meet_the_sums(path, x64, dtype):
+    rng = np.random.default_rng(1)
+    rows, columns = 1 + rng.random(19), 1 + rng.random(37)
+    columns *= rows.sum() / columns.sum()
+    scores = np.where(rng.random((3, 19, 37)) < 0.1, -np.inf, rng.random((3, 19, 37)))
+    sweeps = lambda scores: euclidean_sweeps(scores, dtype(np.r_[rows, columns]), 100)
+    shifts = np.float64(jax.jit(jax.vmap(sweeps))(dtype(scores)))
+    flows = np.maximum(dtype(scores) + shifts[:, :19, None] + shifts[:, None, 19:], 0)
+    assert_feasible(flows, rows, columns, atol=64 * np.finfo(dtype).eps)
+
+
+@pytest.mark.parametrize("path", ["native"], indirect=True)
+@pytest.mark.parametrize("divergence", [None, KL], ids=["euclidean", "kl"])
+def test_mild_scores_need_no_newton_step_and_keep_their_answer_in_any_batch(
+    path, divergence, monkeypatch
+):
+    calls, solve = [], stages.solve_by_newton
+    monkeypatch.setattr(stages, "solve_by_newton", lambda *parts: calls.append(1) or solve(*parts))
+    rng = np.random.default_rng(2)
+    rows, columns = np.float32([1, 2] * 8), np.float32([1] * 18 + [2] * 3)
+    mild = np.float32(np.where(rng.random((16, 21)) < 0.1, -np.inf, rng.random((16, 21))))
+    options = {"divergence": divergence, "mirrored": True}
+    project = lambda y, **more: jc.project(domains.Transport(rows, columns), y, **options, **more)
+    alone = jax.vmap(project)(np.stack([mild] * 4)).check()
+    assert not calls
+
+    offset = np.round(mild * 256) / 256 + np.float32(1000 * np.arange(21))[None]
+    mixed = jax.vmap(project)(np.stack([mild, 100 * mild, offset, mild * np.nan]))
+    assert statuses(mixed) == ["SUCCESS"] * 3 + ["INVALID_INPUT"]
+    np.testing.assert_array_equal(mixed.point[0], alone.point[0])
+    x, constraints = plans(rows, columns)
+    for point, scores in [(mixed.point[0], mild), (mixed.point[2], np.round(mild * 256) / 256)]:
+        distance = cp.sum_squares(x - np.nan_to_num(scores, neginf=0))
+        solve_cvxpy(
+            distance, [*constraints, x[mild == -np.inf] == 0], tol_gap_abs=1e-12, tol_gap_rel=1e-12
+        )
+        expected = x.value if divergence is None else sinkhorns_limit(scores, rows, columns)
+        np.testing.assert_allclose(point, expected, atol=2e-5)
+
+    # The potentials serve as a start for Newton's method, and give the same derivative as its own.
+    assert project(mild, init=member(alone, 0)).steps <= 2
+    loss = lambda y, **more: jnp.sum(project(y, **more).point ** 3)
+    by_newton = jax.grad(loss)(mild, history=True)
+    np.testing.assert_allclose(jax.jit(jax.grad(loss))(mild), by_newton, atol=1e-5)
+
+
 def test_sharp_scores_on_paths():
     scores = SCALES[:4, None] * np.float32(RNG.normal(size=len(EDGES)))
     domain = domains.Paths(EDGES, 26, 0, 24)  # with a dead end
@@ -198,8 +246,8 @@ def test_a_run_that_is_cut_short_is_feasible_with_a_true_gap():
 
 
 def test_the_repair_runs_only_if_needed_and_agrees_with_jit(monkeypatch):
-    calls, repair = [], flows._repair
-    monkeypatch.setattr(flows, "_repair", lambda *parts: calls.append(1) or repair(*parts))
+    calls, repair = [], newton._repair
+    monkeypatch.setattr(newton, "_repair", lambda *parts: calls.append(1) or repair(*parts))
     scores = np.float32([1, 30])[:, None, None] * SCORES[None, :, :4]
 
     def loss(scores, max_steps):

@@ -20,7 +20,7 @@ from jaxcara.primitives.partition import over_batches
 
 # Branch-free steps between two checks for the end of a loop. Each check makes a GPU wait for the
 # host. The short chunk suits loops that end soon, where a long one would waste many steps.
-# kernels/sinkhorn.cc repeats the short one.
+# kernels/sinkhorn.cc repeats both.
 SHORT_CHUNK, LONG_CHUNK = 4, 8
 
 # Each kernel with the axes of its operands. It trusts them, so `kernel` checks them first.
@@ -37,6 +37,7 @@ _KERNELS = {
     "combine_rows": "nd,i,k",
     "dot": "n,n",
     "edge_balance": "mt,m,m,n",
+    "euclidean_sweeps": "nm,k,,",
     "exchange": "nn,n,n,n,n,",
     "factor_append": f"{_FACTOR},{_ENTRY}",
     "factor_drop": f"{_FACTOR},",

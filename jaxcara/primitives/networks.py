@@ -212,10 +212,13 @@ class Bipartite(Network):
         """Sinkhorn's sweeps, for as long as they cost less than Newton's steps would."""
         if self.bounded is not None:
             return None
-        # Twenty halvings are to cost no more than a few steps. A GPU's sweep is mostly launches.
-        halving = 16 + min(self.shape) / 16 if expects_kernels() else 2 + min(self.shape) / 64
-        potentials = jnp.log(sinkhorn(flow, self.demands, halving))
+        potentials = jnp.log(sinkhorn(flow, self.demands, self.sinkhorn_halving()))
         return jnp.where(jnp.isfinite(potentials), potentials, 0)
+
+    def sinkhorn_halving(self) -> float:
+        """The most sweeps in which the error must halve, for twenty halvings to cost no more than
+        a few of Newton's steps. A GPU's sweep is mostly launches."""
+        return 16 + min(self.shape) / 16 if expects_kernels() else 2 + min(self.shape) / 64
 
     def is_blocked(self, usable: Array, potentials: Array) -> Array:
         """By Hall's theorem, some nodes of one side then need more than their neighbours can take.

@@ -1,49 +1,99 @@
-"""Sinkhorn's method: scale the rows of a matrix to given sums, then its columns, and repeat."""
+"""Sweeps that give the rows of a matrix their sums, and then its columns.
 
+Sinkhorn's method scales the rows and columns. Its Euclidean counterpart shifts them, and sets the
+negative entries to zero. Both stop at rounding, or once the error takes more than `halving` sweeps
+to halve. The sums and the results hold a number for each row, then one for each column.
+"""
+
+import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxcara.core.accuracy import noise
 from jaxcara.core.batching import repeat
 from jaxcara.core.numerics import divide, matmul, select
-from jaxcara.primitives.native import SHORT_CHUNK, dispatch, kernel
+from jaxcara.primitives.native import LONG_CHUNK, SHORT_CHUNK, dispatch, kernel
 
-_MOST_CHECKS = 1000  # Each follows `SHORT_CHUNK` sweeps. kernels/sinkhorn.cc repeats both numbers.
-
-
-class _Scaling(NamedTuple):
-    factors: Array
-    change: Array  # The greatest relative change of a column's factor in the last sweep.
-    before: Array  # The same at the previous check.
+# kernels/sinkhorn.cc repeats these numbers.
+_MOST_CHECKS = 1000  # Each follows a chunk of sweeps.
+# Steps this much longer are the best ones where a plain sweep leaves 0.77 of the error, as it does
+# on Gaussian scores. The first chunk has plain steps, which solve the easiest problems outright.
+_OVER_RELAXATION = 1.35
 
 
 def sinkhorn(matrix: Array, sums: Array, halving: float) -> Array:
-    """The factors of the rows, then those of the columns, for sums that are in the same order.
-
-    It stops at rounding, or once the error takes more than `halving` sweeps to halve.
-    """
-    goal, rate = jnp.array([noise(matrix) / 2, 0.5 ** (SHORT_CHUNK / halving)], matrix.dtype)
-    return dispatch(kernel("sinkhorn", sums), _xla, matrix, sums, goal, rate)
+    """Factors u and v, with which the matrix uᵢ·matrixᵢⱼ·vⱼ has the given sums."""
+    limits = _limits(matrix, SHORT_CHUNK / halving)
+    return dispatch(kernel("sinkhorn", sums), _scale, matrix, sums, *limits)
 
 
-def _sweep(matrix: Array, sums: Array, factors: Array) -> Array:
-    """The factors after one more sweep."""
+def euclidean_sweeps(matrix: Array, sums: Array, halving: float) -> Array:
+    """Shifts u and v, with which the matrix max(matrixᵢⱼ + uᵢ + vⱼ, 0) has the given sums."""
+    limits = _limits(matrix, LONG_CHUNK / halving)
+    return dispatch(kernel("euclidean_sweeps", sums), _shift, matrix, sums, *limits)
+
+
+def _limits(like: Array, halvings: float) -> Array:
+    """The error at which to stop, and the greatest ratio of the errors at two checks."""
+    return jnp.array([noise(like) / 2, 0.5**halvings], like.dtype)
+
+
+def _scale(matrix: Array, sums: Array, goal: Array, rate: Array) -> Array:
     n = len(matrix)
-    rows = divide(sums[:n], matmul(matrix, factors[n:]), 1)
-    return jnp.concatenate([rows, divide(sums[n:], matmul(rows, matrix), 1)])
+
+    def sweep(factors: Array, is_first_chunk: Array) -> tuple[Array, Array]:
+        """The error is the greatest relative change of a column's factor."""
+        rows = divide(sums[:n], matmul(matrix, factors[n:]), 1)
+        columns = divide(sums[n:], matmul(rows, matrix), 1)
+        error = jnp.max(jnp.abs(divide(columns, factors[n:], 1) - 1))
+        return jnp.concatenate([rows, columns]), error
+
+    return _until_slow(sweep, jnp.ones_like(sums), SHORT_CHUNK, goal, rate)
 
 
-def _xla(matrix: Array, sums: Array, goal: Array, rate: Array) -> Array:
-    def sweeps(now: _Scaling, running: Array) -> _Scaling:
-        factors = now.factors
-        for _ in range(SHORT_CHUNK):
-            last, factors = factors, _sweep(matrix, sums, factors)
-        change = jnp.max(jnp.abs(divide(factors, last, 1) - 1)[len(matrix) :])
-        return select(running, _Scaling(factors, change, now.change), now)
+def _shift(matrix: Array, sums: Array, goal: Array, rate: Array) -> Array:
+    n = len(matrix)
 
-    going = lambda now: (now.change > goal) & (now.change <= rate * now.before)
+    def newton(rows: Array, columns: Array, axis: int, wanted: Array) -> tuple[Array, Array]:
+        """Each sum is convex in its own shift, with a slope that counts its positive entries."""
+        entries = matrix + rows[:, None] + columns[None]
+        residual = wanted - jnp.sum(jnp.maximum(entries, 0), axis)
+        return residual / jnp.maximum(jnp.sum(entries > 0, axis, matrix.dtype), 1), residual
+
+    def sweep(shifts: Array, is_first_chunk: Array) -> tuple[Array, Array]:
+        """The error is the root mean square of the columns' residuals."""
+        length, columns = jnp.where(is_first_chunk, 1, _OVER_RELAXATION), shifts[n:]
+        rows = shifts[:n] + length * newton(shifts[:n], columns, 1, sums[:n])[0]
+        step, residual = newton(rows, columns, 0, sums[n:])
+        return jnp.concatenate([rows, columns + length * step]), jnp.sqrt(jnp.mean(residual**2))
+
+    # The rows start with the shifts that would be right if no entry were set to zero.
+    add_up = functools.partial(jnp.sum, axis=1, where=matrix > -jnp.inf)
+    rows = (sums[:n] - add_up(matrix)) / add_up(jnp.ones_like(matrix))
+    return _until_slow(sweep, jnp.zeros_like(sums).at[:n].set(rows), LONG_CHUNK, goal, rate)
+
+
+class _Progress(NamedTuple):
+    result: Array
+    error: Array
+    before: Array  # The error at the previous check.
+
+
+def _until_slow(
+    sweep: Callable[[Array, Array], tuple[Array, Array]],
+    start: Array,
+    chunk: int,
+    goal: Array,
+    rate: Array,
+) -> Array:
+    def sweeps(now: _Progress, running: Array) -> _Progress:
+        step = lambda last, _: (sweep(last[0], now.error == jnp.inf), None)
+        (result, error), _ = lax.scan(step, (now.result, now.error), length=chunk, unroll=True)
+        return select(running, _Progress(result, error, now.error), now)
+
+    going = lambda now: (now.error > goal) & (now.error <= rate * now.before)
     infinity = jnp.full_like(goal, jnp.inf)
-    start = _Scaling(jnp.ones_like(sums), infinity, infinity)
-    return repeat(going, sweeps, start, _MOST_CHECKS).factors
+    return repeat(going, sweeps, _Progress(start, infinity, infinity), _MOST_CHECKS).result

@@ -18,7 +18,7 @@ from jaxcara.divergences import Divergence, as_divergence
 from jaxcara.domains.base import Domain
 from jaxcara.domains.oracle import with_point
 from jaxcara.domains.trees import Tree, flattened
-from jaxcara.formulations.flows import flow_start, has_dual, project_flow
+from jaxcara.formulations.flows.stages import has_dual, project_flow
 from jaxcara.formulations.polyhedral.stages import project_onto_polyhedron
 from jaxcara.formulations.projection_target import BregmanTarget
 from jaxcara.formulations.smooth.objectives import (
@@ -117,7 +117,7 @@ def project(
     if method is None and not wants_atoms and has_dual(domain, y, divergence):
         options = Options.read(max_steps, history, progress)
         tolerance = Tolerance.read(tol, rtol, y)
-        return project_flow(domain, target, tolerance, flow_start(init, domain, target), options)
+        return project_flow(domain, target, tolerance, init, options)
     is_default = method is None
     if not divergence.is_euclidean:
         method = smooth_method(method, domain, y)

@@ -56,7 +56,7 @@ def minimize_submodular(
         rtol: See `tol`.
         minimizer: The minimisers are closed under union and intersection. "minimal" and "maximal"
             go on until the set is proved to be the least or the greatest of them.
-        max_steps: The most steps. Each runs the greedy algorithm once.
+        max_steps: The most steps. Each runs the greedy algorithm once, or on a GPU four times.
         max_atoms: The most vertices to hold. Beyond that, the default method merges them.
         history: Whether to record the value, gap and support of every step.
         progress: Whether to show a progress bar. It needs tqdm.

@@ -1,134 +1,43 @@
-"""Projections onto a network's flows, through the dual: the default on `Birkhoff` and its kin.
+"""The projection onto a network's flows by Newton's method on the dual, with its repair.
 
-    iterate     run Newton's method on the dual, whose flow is feasible once it has converged
-    repair      otherwise find a feasible point and its gap, with at most one call of the oracle
-    certify     give the answer its value and status
-
-Each stage is jitted by itself, so outside `jit` the repair is compiled only if it is needed.
+The dual's flow is feasible once the method has converged. Otherwise the repair finds a feasible
+point and its gap, with at most one call of the oracle.
 """
 
 import functools
-import weakref
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.tree_util import Partial
 
 from jaxcara.capabilities import Structure
 from jaxcara.core import loop
 from jaxcara.core.accuracy import rounding
-from jaxcara.core.active_set import ActiveSet
 from jaxcara.core.batching import any_in_batch, run_stage
-from jaxcara.core.checks import cast, is_concrete
-from jaxcara.core.implicit import directional, with_derivative
-from jaxcara.core.numerics import detach, has_floats, opaque, power_of_two, select
+from jaxcara.core.numerics import opaque, select
 from jaxcara.core.solution import Solution
 from jaxcara.core.status import Status
-from jaxcara.divergences import Divergence
 from jaxcara.domains.base import Domain
-from jaxcara.formulations.decomposition import decomposition
+from jaxcara.formulations.flows.network import Units, network_of
+from jaxcara.formulations.flows.solution import FlowSolution
 from jaxcara.formulations.projection_target import BregmanTarget
 from jaxcara.iteration.problem import Tolerance
-from jaxcara.iteration.protocol import Method
-from jaxcara.methods.dual_newton.conjugates import Response, response_of
+from jaxcara.methods.dual_newton.conjugates import response_of
 from jaxcara.methods.dual_newton.method import Dual, Iterate
 from jaxcara.pipeline.certify import certify
-from jaxcara.pipeline.differentiate import finite
 from jaxcara.pipeline.driver import Options
-from jaxcara.pipeline.start import as_start
-from jaxcara.primitives.networks import Network, ZeroDemands
 from jaxcara.primitives.reductions import all_finite, dot, largest
 
-_DECOMPOSED: weakref.WeakKeyDictionary[Solution, ActiveSet] = weakref.WeakKeyDictionary()
 
-
-class FlowSolution(Solution):
-    """A solution that finds its `atoms` and `weights` when they are first read.
-
-    Its `memory` holds the potentials of the network's nodes.
-    """
-
-    domain: Any = None
-
-    @property
-    def atoms(self) -> Any:
-        return self._decomposed().atoms
-
-    @property
-    def weights(self) -> Array:  # type: ignore[override]
-        return self._decomposed().weights
-
-    def _decomposed(self) -> ActiveSet:
-        if self.holds_atoms:  # they were put in by `replace`
-            return ActiveSet(vars(self)["atoms"], vars(self)["weights"])
-        if self in _DECOMPOSED:
-            return _DECOMPOSED[self]
-        found = decomposition(self.domain, self.point, jnp.ndim(self.status))
-        if is_concrete(found):
-            _DECOMPOSED[self] = found
-        return found
-
-
-def has_dual(domain: Domain, like: Array, divergence: Divergence) -> bool:
-    """Whether `project_flow` applies."""
-    return response_of(divergence) is not None and _nodes(domain, like, divergence) is not None
-
-
-def flow_start(
-    init: Any, domain: Domain, target: BregmanTarget
-) -> tuple[Array | None, Array | None]:
-    """The point of `init`, and its potentials if they fit. Only they can shorten a solve."""
-    if init is None:
-        return None, None
-    start = as_start(init, domain, target.given, Method())
-    nodes = _nodes(domain, target.given, target.divergence)
-    fits = isinstance(init, FlowSolution) and jnp.shape(init.memory) == nodes.shape
-    return start and start.point, cast(init.memory, target.given.dtype) if fits else None
-
-
-def _nodes(domain: Domain, like: Array, divergence: Divergence) -> Any:
-    network = _network.eval_shape(domain, like, divergence)
-    return network and network.demands
-
-
-@jax.jit
-def _network(domain: Domain, like: Array, divergence: Divergence) -> Any:
-    return Structure.of(domain).network(like, divergence)
-
-
-def project_flow(
-    domain: Domain, target: BregmanTarget, tolerance: Tolerance | None, start: Any, options: Options
+def solve_by_newton(
+    options: Options, domain: Domain, target: BregmanTarget, tolerance: Tolerance | None, start: Any
 ) -> Solution:
-    """The projection, with derivatives from its optimality conditions."""
+    """The certified projection. The `start` is a point and potentials, or `None` for either."""
     solution, run, answer, needs_repair = _solve_dual(options, domain, target, tolerance, start)
     repaired = run_stage(needs_repair, lambda: _repair(domain, target, run, answer), answer)
     # Outside `jit`, the usual solve is one compiled call. Inside, XLA drops the unused `solution`.
     return solution if repaired is answer else _certify(domain, target, tolerance, run, repaired)
-
-
-class _Units(NamedTuple):
-    """Units in which a node passes about one, so that flow = `flow`·(the scaled flow).
-
-    A level is then `level`·(the scaled level) + `offset`.
-    """
-
-    flow: Array
-    level: Array
-    offset: Array
-
-    @classmethod
-    def of(cls, network: Network, divergence: Divergence) -> "_Units":
-        unit = power_of_two(jnp.mean(network.sizes))
-        if divergence.is_euclidean:
-            return cls(unit, unit, jnp.zeros_like(unit))
-        return cls(unit, jnp.ones_like(unit), jnp.log(unit))
-
-    @property
-    def value(self) -> Array:
-        """The unit of the objective and of its gap."""
-        return self.flow * self.level
 
 
 class _Answer(NamedTuple):
@@ -143,7 +52,7 @@ class _Run(NamedTuple):
     """What the iteration leaves for the later stages."""
 
     dual: Dual
-    units: _Units
+    units: Units
     outcome: loop.Outcome[Iterate]
     potentials: Array  # In the user's units.
     valid: Array
@@ -155,7 +64,7 @@ def _solve_dual(
     options: Options, domain: Domain, target: BregmanTarget, tolerance: Tolerance | None, start: Any
 ) -> tuple[Solution, _Run, _Answer, Array]:
     """The solution without a repair, what a repair starts from, and whether one is needed."""
-    run, answer = _iterate(options, *detach(opaque((domain, target, tolerance, start))))
+    run, answer = _iterate(options, *opaque((domain, target, tolerance, start)))
     solution = _certify(domain, target, tolerance, run, answer)
     return solution, run, answer, any_in_batch(run.needs_repair)
 
@@ -165,17 +74,17 @@ def _iterate(
 ) -> tuple[_Run, _Answer]:
     """Runs Newton's method, in scaled units."""
     theta, response = target.theta, response_of(target.divergence)
-    network = _network(domain, theta, target.divergence)
+    network = network_of(domain, theta, target.divergence)
     assert response is not None
     valid = domain.is_valid() & jnp.all(theta < jnp.inf) & all_finite(start[0])
     valid &= tolerance is None or tolerance.is_valid()
     is_empty = valid & domain.is_empty()
 
     # The offset goes into the potentials where it can, since it would round the scores.
-    units = _Units.of(network, target.divergence)
+    units = Units.of(network, target.divergence)
     shift = network.absorbing(units.offset)
     scores = (theta - (units.offset - network.spread(shift))) / units.level
-    scaled = network.replace(demands=network.demands / units.flow, sizes=network.sizes / units.flow)
+    scaled = units.scaled(network)
     warm = None if start[1] is None else (start[1] - shift) / units.level
     dual, first = Dual.start(scaled, response, scores, warm)
     degrees = scaled.degrees((dual.scores > -jnp.inf).astype(theta.dtype))
@@ -220,7 +129,7 @@ def _repair(domain: Domain, target: BregmanTarget, run: _Run, answer: _Answer) -
     That is after a run that was cut short, on masks that bar every point, and on scores so large
     that their rounding is most of the dual's gap.
     """
-    domain, target = detach(opaque((domain, target)))
+    domain, target = opaque((domain, target))
     dual, units, last = run.dual, run.units, run.outcome.state
     masked, divergence = target.masked, target.divergence
     converged = run.outcome.status == Status.SUCCESS
@@ -274,71 +183,10 @@ def _certify(
     """SUCCESS means that the gap meets the tolerance, or with none, that the dual converged."""
     (_, stop, steps, log), (flow, gap, is_infeasible) = run.outcome, answer
     (domain, target), point = opaque((domain, target)), run.units.flow * flow
-    value, tolerance = detach(target)(point), detach(tolerance)
+    value = target(point)
     solved = stop == Status.SUCCESS if tolerance is None else gap <= tolerance.allowance(value)
     solved &= gap < jnp.inf  # An infinite gap is that of a flow that is not feasible.
     figures = select(is_infeasible | (gap == jnp.inf), (0.0, 0.0), (value, gap))
     status = certify(*figures, valid=run.valid, solved=solved, stop=stop, infeasible=is_infeasible)
-    point, value = with_derivative((point, value), _model, domain, target, (point, run.potentials))
-    solution = FlowSolution(
-        point, value, gap, None, None, status, steps, log, run.potentials, domain=domain
-    )
+    solution = FlowSolution(point, value, gap, None, None, status, steps, log, run.potentials)
     return solution.voided(status == Status.INFEASIBLE)
-
-
-def _model(
-    domain: Domain, target: BregmanTarget, found: tuple[Array, Array]
-) -> tuple[Array, Array]:
-    """The point and value, as smooth functions of the input near an answer."""
-    domain, found, target = finite(domain), finite(found), target.made_valid()
-    network = _network(domain, found[0], target.divergence)
-    theta = jnp.where(target.masked, 0, target.theta)
-    masked = target.masked if has_floats(domain) else None  # Only an array of demands has zeros.
-    point, potentials = _flow(found, network, response_of(target.divergence), theta, masked)
-    return point, _value(target, point, potentials, network.demands)
-
-
-@jax.custom_jvp
-def _flow(
-    found: Any, network: Network, response: Response, theta: Array, masked: Array | None
-) -> tuple[Array, Array]:
-    """Returns the known flow x and potentials p, which solve x = ψ(θ + Bᵀp) and Bx = b.
-
-    The potential of a node with no demand becomes its limit. If `masked` is `None`, there is none.
-    """
-    flow, potentials = found
-    limits = _limits(network, response, theta, masked, potentials)
-    return flow, potentials if limits is None else limits.potentials
-
-
-@_flow.defjvp
-def _flow_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
-    (_, network, response, theta, masked), (_, d_network, _, d_theta, _) = primals, tangents
-    flow, potentials = _flow(*primals)  # recursing makes this rule differentiable in turn
-    held, weights = network.unbinding(potentials == 0), response.slope(flow)
-    if limits := _limits(network, response, theta, masked, potentials):
-        weights = jnp.where(limits.edges, limits.weights, weights)
-    return (flow, potentials), network.respond(weights, held, d_theta, d_network.demands)
-
-
-def _limits(
-    network: Network, response: Response, theta: Array, masked: Array | None, potentials: Array
-) -> ZeroDemands | None:
-    if masked is None:
-        return None
-    return network.at_zero_demands(jnp.where(masked, -jnp.inf, theta), potentials, response.limit)
-
-
-@jax.custom_jvp
-def _value(target: BregmanTarget, point: Array, potentials: Array, demands: Array) -> Array:
-    """The least value. The point's own move adds ⟨potentials, the demands' change⟩ and no more."""
-    return target(point)
-
-
-def _value_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    target, point, potentials, demands = primals
-    change = directional(lambda target: target(point), target, tangents[0])
-    return _value(*primals), change + directional(Partial(dot, potentials), demands, tangents[3])
-
-
-_value.defjvp(_value_jvp, symbolic_zeros=True)
