@@ -93,6 +93,8 @@ def main(address=None, index=0):
     if address is None:
         compare("soft_rank", explicit)
         compare("caratheodory", explicit)
+        rows = jax.device_put(POINTS, NamedSharding(explicit, PartitionSpec("devices")))
+        np.testing.assert_allclose(jc.recombine(rows).point, POINTS.mean(axis=0), atol=1e-5)
         compare_by_hand(automatic)
     print("All match.")
 

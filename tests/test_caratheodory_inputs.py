@@ -142,3 +142,10 @@ def test_new_values_do_not_recompile_and_are_never_stale():
         solve(POINTS + 1, TARGET * 2)
         solution = solve(cube(second), TARGET)
     np.testing.assert_allclose(solution.point, [0.5, 0, 0, 0.5], atol=1e-6)
+
+
+def test_one_atom_takes_one_step_and_too_few_steps_are_no_success(path):
+    points = np.float32(np.random.default_rng(0).normal(size=(40, 10)))
+    assert jc.caratheodory(points, points.mean(axis=0), max_atoms=1).check().steps == 1
+    cut_short = jc.caratheodory(points, points.mean(axis=0), max_atoms=11, max_steps=3)
+    assert cut_short.status == jc.Status.MAX_STEPS

@@ -18,9 +18,10 @@ def may_be_sharded() -> bool:
 
 
 def take_row(rows: Array, index: Array) -> Array:
-    """`rows[index]`. If the rows are sharded, only that one travels."""
+    """`rows[index]`. If the rows, which must be floats, are sharded, only that one is copied."""
     if may_be_sharded() and jnp.ndim(index) == 0:
-        # XLA would turn a gather of one row back into a slice.
+        # XLA would turn a gather of one row into a slice, which copies all rows to each device. So
+        # the row is gathered twice, and its halves are added.
         return jnp.sum(rows[jnp.stack([index, index])] / 2, axis=0)
     return rows[index]
 
@@ -37,7 +38,8 @@ def map_blocks(
 
     `lax.map` would copy the whole input to split off a remainder. Here the last block overlaps the
     one before it. If the rows may be split over devices, a block takes some rows from each possible
-    shard. So no row travels, and the block is of the same size whether or not they are split.
+    shard. So no row is copied between devices, and the block is of the same size whether or not they
+    are split. Reverse mode computes each block again, and so stores the temporaries of only one.
     """
     n = len(jax.tree.leaves(rows)[0])
     if n <= block:
@@ -65,7 +67,7 @@ def map_blocks(
 def in_blocks_of_members(function: Callable[[Any], Any], operand: Any, block: int) -> Any:
     """`function(operand)`. Under `vmap`, it runs on at most `block` members of the batch at once.
 
-    The operand must carry no derivative.
+    With more devices than that, it takes one member from each. The operand must carry no derivative.
     """
     call = custom_vmap(function)
 

@@ -122,6 +122,7 @@ def no_past(history: bool, max_steps: int, like: Array) -> tuple[Array, History 
     """The steps and history before any run."""
     if not history:
         return jnp.int32(0), None
-    require_memory(12 * max_steps, "The history", "Lower `max_steps`.")
+    size = 2 * (2 * like.dtype.itemsize + 4) * max_steps  # in the loop, and in the result
+    require_memory(size, "The history", "Lower `max_steps`.")
     blank = jnp.full(max_steps, jnp.nan, like.dtype)
     return jnp.int32(0), History(blank, blank, jnp.zeros(max_steps, jnp.int32))

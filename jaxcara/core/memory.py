@@ -39,7 +39,7 @@ def require_memory(size: int, what: str, remedy: str) -> None:
 
 
 def require_memory_each(size: int, what: str, remedy: str, like: Any) -> None:
-    """The same for `size` bytes in each member of a batch, over which the pytree `like` varies."""
+    """Like `require_memory`, for `size` times the length of every `vmap` that maps over `like`."""
 
     def check(_: None, like: Any, copies: int, members: int) -> tuple[()]:
         require_memory(members * size, what + f", {members:,} times," * (members > 1), remedy)
@@ -62,11 +62,12 @@ def available_memory() -> float:
     statistics = (default if hasattr(default, "platform") else device).memory_stats() or {}
     if "bytes_limit" in statistics:
         return (statistics["bytes_limit"] - statistics.get("bytes_in_use", 0)) * count
+    # The CPU devices of one process share its memory, so it is the processes that count.
     return max(min(_host_limits(), default=math.inf), 0) * min(count, jax.process_count())
 
 
 def _host_limits() -> Iterator[float]:
-    """What is left under the machine's, the container's and the process's limits."""
+    """The machine's, the container's and the process's limits, less this process's own use."""
     if not hasattr(os, "sysconf"):  # Windows
         return
     import resource
@@ -74,6 +75,7 @@ def _host_limits() -> Iterator[float]:
     page, mapped, resident, data = os.sysconf("SC_PAGE_SIZE"), 0, 0, 0
     with contextlib.suppress(OSError):
         pages = (_PROCESS / "statm").read_text().split()
+        # These fields count the virtual pages, the resident ones, and those of data and stack.
         mapped, resident, data = (page * int(pages[i]) for i in (0, 1, 5))
     yield page * os.sysconf("SC_PHYS_PAGES") - resident
     yield from (limit - resident for limit in _group_limits())
@@ -83,7 +85,7 @@ def _host_limits() -> Iterator[float]:
 
 
 def _group_limits() -> Iterator[int]:
-    """Those of Linux's control groups, in either version, from this process's up to the root."""
+    """The memory limits of this process's control groups and their ancestors, in version 1 or 2."""
     lines = []
     with contextlib.suppress(OSError):
         lines = (_PROCESS / "cgroup").read_text().splitlines()

@@ -4,6 +4,7 @@ On such a mesh, every gather and scatter must be told how to shard its result. T
 that to XLA, so they run with the axes made automatic.
 """
 
+import contextlib
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -14,6 +15,7 @@ from jax import Array
 from jax.experimental import multihost_utils
 from jax.sharding import NamedSharding, PartitionSpec
 
+from jaxcara.core.checks import is_concrete
 from jaxcara.core.memory import spread_over
 from jaxcara.core.numerics import at_full_precision
 from jaxcara.core.varying import P, T, per_device
@@ -49,9 +51,19 @@ def on_any_mesh(function: Callable[P, T]) -> Callable[P, T]:
         replicated = NamedSharding(mesh, PartitionSpec())
         split = {shape: sharding for shape, sharding in shardings if any(sharding.spec)}
         results = jax.eval_shape(lambda: run(replicated))
-        return run(jax.tree.map(lambda result: split.get(result.shape, replicated), results))
+        with _on_devices_of(list(arrays.values())):
+            return run(jax.tree.map(lambda result: split.get(result.shape, replicated), results))
 
     return wrapped
+
+
+def _on_devices_of(arrays: list[Any]) -> contextlib.AbstractContextManager[Any]:
+    """In a plain call, new arrays need the mesh's devices, which only the arguments may know."""
+    if is_concrete(arrays) and jax.sharding.get_abstract_mesh().empty:
+        mesh = next(x.sharding.mesh for x in arrays if jax.typeof(x).sharding.mesh.explicit_axes)
+        with contextlib.suppress(ValueError):  # Inside `jit`, a mesh cannot be set.
+            return jax.set_mesh(mesh)
+    return contextlib.nullcontext()
 
 
 def on_every_host(array: Any) -> np.ndarray:

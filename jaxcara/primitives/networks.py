@@ -212,10 +212,10 @@ class Bipartite(Network):
         """Sinkhorn's sweeps, for as long as they cost less than Newton's steps would."""
         if self.bounded is not None:
             return None
-        potentials = jnp.log(sinkhorn(flow, self.demands, self.sinkhorn_halving()))
+        potentials = jnp.log(sinkhorn(flow, self.demands, self.max_sweeps_per_halving()))
         return jnp.where(jnp.isfinite(potentials), potentials, 0)
 
-    def sinkhorn_halving(self) -> float:
+    def max_sweeps_per_halving(self) -> float:
         """The most sweeps in which the error must halve, for twenty halvings to cost no more than
         a few of Newton's steps. A GPU's sweep is mostly launches."""
         return 16 + min(self.shape) / 16 if expects_kernels() else 2 + min(self.shape) / 64

@@ -39,6 +39,11 @@ def least(values: Array, tags: Array, otherwise: tuple[float, int]) -> tuple[Arr
         return lax.select(wins, a[0], b[0]), lax.select(wins, a[1], b[1])
 
     start = values.dtype.type(otherwise[0]), tags.dtype.type(otherwise[1])
+    if len(values) == 1:  # XLA would return that pair without comparing it.
+        return lesser(
+            (values[0], tags[0]),
+            (jnp.full_like(values[0], start[0]), jnp.full_like(tags[0], start[1])),
+        )
     return lax.reduce((values, tags), start, lesser, [0])
 
 

@@ -1,8 +1,11 @@
-"""Sweeps that give the rows of a matrix their sums, and then its columns.
+"""Sweeps over the rows and then the columns of a matrix, towards given sums.
 
-Sinkhorn's method scales the rows and columns. Its Euclidean counterpart shifts them, and sets the
-negative entries to zero. Both stop at rounding, or once the error takes more than `halving` sweeps
-to halve. The sums and the results hold a number for each row, then one for each column.
+A sweep of Sinkhorn's method scales each row, and then each column, to its exact sum. A Euclidean
+sweep shifts them instead, and counts negative entries as zero. It takes one Newton step on each
+shift. Its error is absolute, so the sums should be about one.
+
+Both stop at an error of 4ε, or early if the error is slow to halve. So the caller must check the
+sums. The sums and the results hold a number for each row, and then one for each column.
 """
 
 import functools
@@ -19,29 +22,29 @@ from jaxcara.primitives.native import LONG_CHUNK, SHORT_CHUNK, dispatch, kernel
 
 # kernels/sinkhorn.cc repeats these numbers.
 _MOST_CHECKS = 1000  # Each follows a chunk of sweeps.
-# Steps this much longer are the best ones where a plain sweep leaves 0.77 of the error, as it does
-# on Gaussian scores. The first chunk has plain steps, which solve the easiest problems outright.
+# This is the best factor 2/(1 + √(1 − ρ)) of over-relaxation for ρ = 0.77, which is the rate of
+# plain Euclidean sweeps on Gaussian scores. The first chunk is plain, and solves the easiest cases.
 _OVER_RELAXATION = 1.35
 
 
-def sinkhorn(matrix: Array, sums: Array, halving: float) -> Array:
+def sinkhorn(matrix: Array, sums: Array, max_sweeps_per_halving: float) -> Array:
     """Factors u and v, with which the matrix uᵢ·matrixᵢⱼ·vⱼ has the given sums."""
-    limits = _limits(matrix, SHORT_CHUNK / halving)
+    limits = _stopping_thresholds(matrix, SHORT_CHUNK / max_sweeps_per_halving)
     return dispatch(kernel("sinkhorn", sums), _scale, matrix, sums, *limits)
 
 
-def euclidean_sweeps(matrix: Array, sums: Array, halving: float) -> Array:
+def euclidean_sweeps(matrix: Array, sums: Array, max_sweeps_per_halving: float) -> Array:
     """Shifts u and v, with which the matrix max(matrixᵢⱼ + uᵢ + vⱼ, 0) has the given sums."""
-    limits = _limits(matrix, LONG_CHUNK / halving)
+    limits = _stopping_thresholds(matrix, LONG_CHUNK / max_sweeps_per_halving)
     return dispatch(kernel("euclidean_sweeps", sums), _shift, matrix, sums, *limits)
 
 
-def _limits(like: Array, halvings: float) -> Array:
+def _stopping_thresholds(like: Array, halvings_per_check: float) -> Array:
     """The error at which to stop, and the greatest ratio of the errors at two checks."""
-    return jnp.array([noise(like) / 2, 0.5**halvings], like.dtype)
+    return jnp.array([noise(like) / 2, 0.5**halvings_per_check], like.dtype)
 
 
-def _scale(matrix: Array, sums: Array, goal: Array, rate: Array) -> Array:
+def _scale(matrix: Array, sums: Array, goal: Array, max_ratio: Array) -> Array:
     n = len(matrix)
 
     def sweep(factors: Array, is_first_chunk: Array) -> tuple[Array, Array]:
@@ -51,10 +54,10 @@ def _scale(matrix: Array, sums: Array, goal: Array, rate: Array) -> Array:
         error = jnp.max(jnp.abs(divide(columns, factors[n:], 1) - 1))
         return jnp.concatenate([rows, columns]), error
 
-    return _until_slow(sweep, jnp.ones_like(sums), SHORT_CHUNK, goal, rate)
+    return _until_slow(sweep, jnp.ones_like(sums), SHORT_CHUNK, goal, max_ratio)
 
 
-def _shift(matrix: Array, sums: Array, goal: Array, rate: Array) -> Array:
+def _shift(matrix: Array, sums: Array, goal: Array, max_ratio: Array) -> Array:
     n = len(matrix)
 
     def newton(rows: Array, columns: Array, axis: int, wanted: Array) -> tuple[Array, Array]:
@@ -73,7 +76,7 @@ def _shift(matrix: Array, sums: Array, goal: Array, rate: Array) -> Array:
     # The rows start with the shifts that would be right if no entry were set to zero.
     add_up = functools.partial(jnp.sum, axis=1, where=matrix > -jnp.inf)
     rows = (sums[:n] - add_up(matrix)) / add_up(jnp.ones_like(matrix))
-    return _until_slow(sweep, jnp.zeros_like(sums).at[:n].set(rows), LONG_CHUNK, goal, rate)
+    return _until_slow(sweep, jnp.zeros_like(sums).at[:n].set(rows), LONG_CHUNK, goal, max_ratio)
 
 
 class _Progress(NamedTuple):
@@ -87,13 +90,13 @@ def _until_slow(
     start: Array,
     chunk: int,
     goal: Array,
-    rate: Array,
+    max_ratio: Array,
 ) -> Array:
     def sweeps(now: _Progress, running: Array) -> _Progress:
         step = lambda last, _: (sweep(last[0], now.error == jnp.inf), None)
         (result, error), _ = lax.scan(step, (now.result, now.error), length=chunk, unroll=True)
         return select(running, _Progress(result, error, now.error), now)
 
-    going = lambda now: (now.error > goal) & (now.error <= rate * now.before)
+    going = lambda now: (now.error > goal) & (now.error <= max_ratio * now.before)
     infinity = jnp.full_like(goal, jnp.inf)
     return repeat(going, sweeps, _Progress(start, infinity, infinity), _MOST_CHECKS).result

@@ -18,7 +18,7 @@ from jaxcara.divergences import Divergence, as_divergence
 from jaxcara.domains.base import Domain
 from jaxcara.domains.oracle import with_point
 from jaxcara.domains.trees import Tree, flattened
-from jaxcara.formulations.flows.stages import has_dual, project_flow
+from jaxcara.formulations.flows.stages import is_flow_projection, project_flow
 from jaxcara.formulations.polyhedral.stages import project_onto_polyhedron
 from jaxcara.formulations.projection_target import BregmanTarget
 from jaxcara.formulations.smooth.objectives import (
@@ -114,7 +114,7 @@ def project(
             return project_onto_polyhedron(polyhedron, target, init)
         return _project_exactly(domain, target)
     wants_atoms = max_atoms is not None or (isinstance(init, Solution) and init.holds_atoms)
-    if method is None and not wants_atoms and has_dual(domain, y, divergence):
+    if method is None and not wants_atoms and is_flow_projection(domain, y, divergence):
         options = Options.read(max_steps, history, progress)
         tolerance = Tolerance.read(tol, rtol, y)
         return project_flow(domain, target, tolerance, init, options)

@@ -15,7 +15,7 @@ from jaxcara.core.checks import as_constant, as_size
 from jaxcara.core.implicit import solve_differentiably
 from jaxcara.core.numerics import divide, dual_exponent, select
 from jaxcara.core.solution import Solution
-from jaxcara.core.status import Status
+from jaxcara.core.status import Status, first_status
 from jaxcara.domains.base import CompactDomain, Domain, Frame
 from jaxcara.domains.hull import ScreenedHull
 from jaxcara.domains.views import view_of
@@ -255,9 +255,13 @@ def _certify(
     domain: Domain, target: Array, tol: Any, method: Method, run: _Run, *, request: Request
 ) -> Any:
     """The solution, and what the derivative needs to know about it."""
-    (max_atoms, p, _), frame = request, run.frame
+    (max_atoms, p, options), frame = request, run.frame
     (active, point, value, direction, lower, is_polished), unit = run.answer, frame.unit
     (corral, stop, steps, log), target = run.outcome, frame.enter(target)
+
+    # A step adds at most one atom, so with few steps there are fewer slots than were asked for.
+    if options.capacity == options.max_steps < max_atoms:
+        stop = first_status((stop == Status.MAX_ATOMS, Status.MAX_STEPS), otherwise=stop)
 
     # Given no tolerance, SUCCESS means that the atoms are spent, or that no point is nearer.
     size = jnp.where(is_polished, 1, size_in_use(corral, active.weights)) + norm(target)

@@ -1,8 +1,8 @@
 """The stages of a projection onto a network's flows.
 
-    sweep       on a CPU, meet the sums of the rows and of the columns in turn (`sweeps.py`)
+    sweep       on a CPU, improve the potentials of the rows and columns in turn (`sweeps.py`)
     iterate     if that is too slow, run Newton's method on the dual (`newton.py`)
-    repair      if that does not converge, find a feasible point and its gap (the same file)
+    repair      if that does not converge, find a feasible point and its gap (`newton.py`)
 
 Each stage is jitted by itself, so outside `jit` it is compiled only if it is needed.
 """
@@ -36,7 +36,7 @@ from jaxcara.pipeline.start import as_start
 Start = tuple[Array | None, Array | None]
 
 
-def has_dual(domain: Domain, like: Array, divergence: Divergence) -> bool:
+def is_flow_projection(domain: Domain, like: Array, divergence: Divergence) -> bool:
     """Whether `project_flow` applies."""
     if response_of(divergence) is None:
         return False
@@ -57,12 +57,13 @@ def project_flow(
 
 
 def _start(init: Any, domain: Domain, target: BregmanTarget, nodes: tuple[int, ...]) -> Start:
-    """The point of `init`, and its potentials if they fit. Only they can shorten a solve."""
+    """The point of `init`, and its potentials if it has one for each node. Only they save steps."""
     if init is None:
         return None, None
     start = as_start(init, domain, target.given, Method())
     fits = isinstance(init, FlowSolution) and jnp.shape(init.memory) == nodes
-    return start and start.point, cast(init.memory, target.given.dtype) if fits else None
+    potentials = cast(init.memory, target.given.dtype) if fits else None
+    return None if start is None else start.point, potentials
 
 
 def _solve(

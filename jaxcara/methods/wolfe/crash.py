@@ -1,8 +1,8 @@
-"""A crash start for Wolfe's method on a table of vertices: the same pivots, in fewer kernels.
+"""A crash start for Wolfe's method on a table of vertices: the same pivots, in fewer launches.
 
 A GPU spends most of Wolfe's step on launching the small kernels that keep it accurate. Most pivots
 do not need them. So this pivots on an explicit inverse, as the revised simplex method does, and
-stops as soon as rounding could mislead it. Wolfe's method then confirms the answer, or goes on.
+adds no vertex that is nearly dependent. Wolfe's method then confirms the answer, or goes on.
 
 Let x = Σ aᵢ·vᵢ be the point of the corral's affine hull that is nearest to the target y. With a
 multiplier μ for Σ aᵢ = 1, the vector z = (a, μ) solves the KKT system
@@ -16,7 +16,8 @@ The gap of a vertex v is then −⟨v, x − y⟩ − μ. Both kinds of pivot mo
 
     K⁻¹ ← K⁻¹ + uuᵀ/⟨u, b⟩        z ← z + t·u/⟨u, b⟩        ‖x − y‖² ← ‖x − y‖² − t²/⟨u, b⟩
 
-The weights w follow a for as long as they are nonnegative. The slot where one runs out is dropped.
+The convex weights w move towards the affine weights a. If one of them reaches zero on the way, its
+vertex is dropped, as in Wolfe's minor cycle.
 """
 
 import functools
@@ -37,8 +38,10 @@ from jaxcara.primitives.native import LONG_CHUNK
 from jaxcara.primitives.reductions import dot, square
 from jaxcara.primitives.search import least
 
-_PIVOTS_PER_SLOT = 4  # The errors in K⁻¹ add up, so the crash takes no more pivots than this.
-_FREE, _STAYS = 2, 3  # The ratio test ranks these slots after all shares of a move, which are ≤ 1.
+_PIVOTS_PER_SLOT = 4  # Rounding errors add up in K⁻¹, so there are at most so many for each slot.
+# A step length is at most one. A free slot and a slot that cannot leave get these in its place, so
+# that one minimum finds the leaving vertex, or else a free slot.
+_FREE, _STAYS = 2, 3
 
 
 class _Setting(NamedTuple):
@@ -52,7 +55,10 @@ class _Setting(NamedTuple):
 
 
 class _Basis(NamedTuple):
-    """The corral. Each vector has an entry for each slot, and a last one for the border of K."""
+    """The corral. Each vector has an entry for each slot, and a last one for Σ aᵢ = 1.
+
+    That last entry holds μ in `z`, and is unused in `rows` and `weights`.
+    """
 
     rows: Array  # of the table
     weights: Array  # w
@@ -64,7 +70,10 @@ class _Basis(NamedTuple):
 
 
 def crash(problem: Distance, start: ActiveSet, valid: Array) -> tuple[ActiveSet, Corral, Array]:
-    """Pivots from a start of one atom. Returns the atoms, their factor and the number of pivots."""
+    """Pivots from a start of one atom. Returns the atoms, their corral and the number of pivots.
+
+    If the last atoms cannot be factorised accurately, it returns `start`. The pivots still count.
+    """
     table, target = problem.domain.vertex_table(), problem.target
     assert table is not None
     vertex = problem.domain.vertex(start.atom(0))
@@ -101,8 +110,8 @@ def _pivot(setting: _Setting, basis: _Basis) -> _Basis:
     problem, table, squares, error, max_pivots = setting
     rows, weights, z, inverse, value, pivots, _ = basis
     is_border, vertices = mask_at(len(rows) - 1, len(rows)), table[rows]
-    share, slot = _ratio_test(weights, z)
-    drops, at = share <= 1, mask_at(slot, len(rows))
+    step_length, slot = _ratio_test(weights, z)
+    drops, at = step_length <= 1, mask_at(slot, len(rows))
 
     # The oracle's vertex v for x − y.
     residual = jnp.sum(jnp.where(is_border, 0, z)[:, None] * vertices, axis=0) - problem.target
@@ -117,16 +126,18 @@ def _pivot(setting: _Setting, basis: _Basis) -> _Basis:
     t = -jnp.sum(jnp.where(jnp.where(drops, at, is_border), z, 0)) - jnp.where(drops, 0, cost)
     denominator = jnp.sum(u * b)
 
-    # For an entering v, ⟨u, b⟩ is ‖Σ uᵢ·vᵢ‖². If its terms nearly cancel, K would be near singular.
+    # For an entering v, ⟨u, b⟩ is its squared distance from the corral's affine hull. That must
+    # exceed √ε·Σ uᵢ²‖vᵢ‖², or K would be nearly singular.
     terms = jnp.sum(u**2 * jnp.where(is_border, 0, jnp.where(at, b, squares[rows])))
-    adds = (share == _FREE) & (denominator > half_digits(t) * terms) & (t > error)
-    # It must not pass the goal, so it stops wherever rounding leaves it in doubt.
+    adds = (step_length == _FREE) & (denominator > half_digits(t) * terms) & (t > error)
+    # No vertex is added if the tolerance may be met already, since the answer would not need it.
+    # That test reads neither the point nor the gradient.
     unread: Any = None
     adds &= ~problem.judge(Probe(unread, jnp.maximum(value - error, 0), unread, best, t)).solved
     moves = (drops | adds) & (pivots < max_pivots)
 
     scale, gone = jnp.where(moves, 1 / denominator, 0), at & drops & moves
-    weights = jnp.where(drops, weights + jnp.where(moves, share, 0) * (z - weights), z)
+    weights = jnp.where(drops, weights + jnp.where(moves, step_length, 0) * (z - weights), z)
     return _Basis(
         rows=jnp.where(at & moves, best, rows),
         weights=jnp.where(gone, 0, weights),
@@ -139,10 +150,12 @@ def _pivot(setting: _Setting, basis: _Basis) -> _Basis:
 
 
 def _ratio_test(weights: Array, z: Array) -> tuple[Array, Array]:
-    """The share of the way from w to a at which a weight first runs out, and its slot.
+    """The step length from w towards a at which a weight first reaches zero, and its slot.
 
     If none does, it gives `_FREE` and the first free slot, or else `_STAYS` and −1.
     """
     slots = jnp.arange(len(z), dtype=jnp.int32)
-    shares = jnp.where(weights > 0, weights / (weights - z), jnp.where(z < 0, 0, _FREE))
-    return least(jnp.where((z > 0) | (slots == len(z) - 1), _STAYS, shares), slots, (_STAYS, -1))
+    step_lengths = jnp.where(weights > 0, weights / (weights - z), jnp.where(z < 0, 0, _FREE))
+    return least(
+        jnp.where((z > 0) | (slots == len(z) - 1), _STAYS, step_lengths), slots, (_STAYS, -1)
+    )

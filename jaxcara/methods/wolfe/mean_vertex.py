@@ -1,8 +1,8 @@
-"""A better atom than the oracle's vertex, when only the point is wanted.
+"""A better point than the oracle's vertex to add to a corral, if the answer needs no atoms.
 
-A vertex lies far from the point x, mostly in directions that do not help. A few Frank-Wolfe steps
-from x zigzag among vertices whose mean v cancels much of that. They end on the segment from x to v,
-so a major cycle that adds v gains at least as much as all of them, and costs one pivot.
+A few Frank-Wolfe steps from x end at (1 − s)·x + s·v, where v is a weighted mean of the vertices
+that they chose. So a major cycle that adds v lowers the objective at least as much as all those
+steps do. It costs the steps and one pivot.
 """
 
 from typing import NamedTuple
@@ -20,7 +20,7 @@ _STEPS = 4  # Each costs about a third of a pivot. More of them save few further
 
 
 def takes_means(problem: Distance) -> bool:
-    """Whether means may enter, and pay. With the CPU's kernels a pivot is cheaper than they are."""
+    """Whether to add means. With the C++ kernels, the steps cost more than the pivots they save."""
     return not problem.needs_atoms and not expects_kernels()
 
 
@@ -34,7 +34,10 @@ class _Walk(NamedTuple):
 
 
 def probe_with_mean(problem: Distance, residual: Array) -> tuple[Probe, Probe]:
-    """The probe of a residual, and the same with the mean vertex for its atom."""
+    """Two probes at x. The first has the oracle's vertex and the Frank-Wolfe gap.
+
+    The second has the mean v and ⟨residual, x − v⟩, which is no bound on the error.
+    """
 
     def step(walk: _Walk) -> _Walk:
         vertex = problem.domain.vertex(problem.best_atom(walk.residual))
