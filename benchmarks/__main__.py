@@ -14,6 +14,7 @@ SUITES = [
     "frank_wolfe",
     "sparse_models",
     "transport",
+    "traffic",
     "coresets",
     "layers",
     "quadratic",

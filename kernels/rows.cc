@@ -130,6 +130,39 @@ ffi::Error RowProducts(ffi::ThreadPool pool, Floats matrix, Ints indices, Flags 
   });
 }
 
+// out[i][j] = sum over c of matrix[i][c] metric[c] matrix[j][c] where both are used, or else zero
+ffi::Error WeightedGram(ffi::ThreadPool pool, Floats matrix, Flags used, Floats metric,
+                        ffi::Result<Floats> out) {
+  const Batch batch(*out, 2);
+  const int64_t n = Axis(matrix, 2), width = Axis(matrix, 1);
+  return WithFloatType(matrix, [&](auto zero) {
+    using T = decltype(zero);
+    return ForRanges(pool, batch.size(), n * n * width / 8, [&](int64_t begin, int64_t end) {
+      std::vector<T> scaled(width);
+      for (int64_t m = begin; m < end; ++m) {
+        const T *all = batch.Of<T>(matrix, m), *scale = batch.Of<T>(metric, m);
+        const bool* wanted = batch.Of<bool>(used, m);
+        T* gram = batch.Of<T>(*out, m);
+        std::fill(gram, gram + n * n, T{0});
+        for (int64_t i = 0; i < n; ++i) {
+          if (!wanted[i]) continue;
+          for (int64_t c = 0; c < width; ++c) scaled[c] = all[i * width + c] * scale[c];
+          const auto visit = [&](const int64_t* group, int size) {
+            const T* rows[4];
+            T products[4];
+            for (int k = 0; k < 4; ++k) rows[k] = all + group[k] * width;
+            FourDots(rows, scaled.data(), width, products);
+            for (int k = 0; k < size; ++k) {
+              gram[i * n + group[k]] = gram[group[k] * n + i] = products[k];
+            }
+          };
+          InFours(0, i + 1, [&](int64_t j) { return wanted[j]; }, visit);
+        }
+      }
+    });
+  });
+}
+
 // out = the occupied slot whose row equals `atom`, else the first free one, else their number
 ffi::Error FindSlot(ffi::ThreadPool pool, ffi::AnyBuffer rows, Flags occupied, ffi::AnyBuffer atom,
                     ffi::Result<Ints> out) {
@@ -157,5 +190,7 @@ JAXCARA_KERNEL(find_slot, FindSlot,
                .Arg<ffi::AnyBuffer>().Arg<Flags>().Arg<ffi::AnyBuffer>().Ret<Ints>());
 JAXCARA_KERNEL(row_products, RowProducts,
                .Arg<Floats>().Arg<Ints>().Arg<Flags>().Arg<Floats>().Ret<Floats>());
+JAXCARA_KERNEL(weighted_gram, WeightedGram,
+               .Arg<Floats>().Arg<Flags>().Arg<Floats>().Ret<Floats>());
 
 }  // namespace jaxcara

@@ -52,6 +52,15 @@ SOLVERS = {
     ),
     "polyhedron": lambda x: jc.project(domains.Polyhedron(data(x), 1), 3 * x).point,
     "union": lambda x: jc.project(domains.Union(domains.Simplex(4), -x[None]), x * x - 1).point,
+    "sum of blocks": lambda x: (
+        jc.project(domains.MinkowskiSum(domains.Stack(domains.Simplex(4), 2)), x * x).point
+    ),
+    "flows": lambda x: (
+        jc.minimize(
+            lambda flow: jnp.sum(flow**2),
+            domains.Flows([(0, 1), (1, 0), (0, 2), (2, 1)], 3, x.reshape(2, 2)),
+        ).point
+    ),
     "pytree": lambda x: (
         jc.project({"w": domains.Simplex(3), "b": domains.Box(0, np.inf)}, {"w": x[:3], "b": x[3]})
     ).point["w"],

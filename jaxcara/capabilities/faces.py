@@ -47,6 +47,11 @@ class Faces(Record):
     """Whether `project_locally` can miss a constraint whose multiplier ties with another's. If the
     answer has atoms, it then gets a gradient in which such ties are broken."""
 
+    directions: Callable[[Array, Array], Any] | None = None
+    """Maps `(point, gradient)` at a minimiser to a linear function, which is a callable pytree.
+    That maps arrays of a point's shape onto the directions of the face. The block method uses it
+    for a block that cannot be projected onto. The domain's arrays must not tilt the face."""
+
     @property
     def needs_atoms(self) -> bool:
         """Whether a derivative should first find atoms that span the face."""

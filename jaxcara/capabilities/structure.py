@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax.numpy as jnp
 from jax import Array
@@ -13,6 +13,9 @@ from jaxcara.divergences import Divergence
 from jaxcara.kernels import Embedding
 from jaxcara.primitives.networks import Network
 from jaxcara.primitives.reductions import largest
+
+if TYPE_CHECKING:
+    from jaxcara.capabilities.blocks import Blocks
 
 _MAX_RATIO = 2.0**26  # The largest ratio of entries whose fourth power float32 can still add up.
 
@@ -66,6 +69,13 @@ class Structure(Record):
     has_slow_oracle: bool = False
     """Whether the oracle takes far more time or memory than a projection by the `network`'s dual.
     That projection then never calls it, and may end at a point that is not feasible."""
+
+    blocks: "Blocks | None" = None
+    """Its blocks, if it is a product or a Minkowski sum of many like domains."""
+
+    needs_nonnegative_costs: bool = False
+    """Whether the oracle is right just for the directions that have no negative entry. Although
+    `require_oracle` raises, `jc.minimize` then takes it, and checks the gradient at its answer."""
 
     @classmethod
     def of(cls, domain: Any) -> "Structure":

@@ -38,8 +38,9 @@ def map_blocks(
 
     `lax.map` would copy the whole input to split off a remainder. Here the last block overlaps the
     one before it. If the rows may be split over devices, a block takes some rows from each possible
-    shard. So no row is copied between devices, and the block is of the same size whether or not they
-    are split. Reverse mode computes each block again, and so stores the temporaries of only one.
+    shard. So no row is copied between devices, and the block is of the same size whether or not
+    they are split. Reverse mode computes each block again, and so stores the temporaries of only
+    one.
     """
     n = len(jax.tree.leaves(rows)[0])
     if n <= block:
@@ -67,7 +68,8 @@ def map_blocks(
 def in_blocks_of_members(function: Callable[[Any], Any], operand: Any, block: int) -> Any:
     """`function(operand)`. Under `vmap`, it runs on at most `block` members of the batch at once.
 
-    With more devices than that, it takes one member from each. The operand must carry no derivative.
+    With more devices than that, it takes one member from each. The operand must carry no
+    derivative.
     """
     call = custom_vmap(function)
 

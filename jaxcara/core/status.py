@@ -19,6 +19,7 @@ class Status(enum.IntEnum):
     INVALID_INPUT = 5
     INCONSISTENT = 6
     UNBOUNDED = 7
+    NEGATIVE_COST = 8
 
     @property
     def advice(self) -> str:
@@ -53,6 +54,11 @@ _ADVICE = {
         "constraint that is missing. A method that keeps to vertices also says this if the domain "
         "has none in some direction. Then use the default method, or add bounds."
     ),
+    Status.NEGATIVE_COST: (
+        "The objective's gradient has a negative entry at the last point. This domain's oracle "
+        "finds shortest paths in a graph that may have cycles, so it needs nonnegative costs, and "
+        "there is no certificate. Check for negative tolls, or use `Paths` if there is no cycle."
+    ),
 }
 
 RUNNING = -1
@@ -67,9 +73,9 @@ def first_status(*cases: tuple[Any, Any], otherwise: Any = RUNNING) -> Array:
     return status
 
 
-def worst_status(statuses: Sequence[Array]) -> Array:
+def worst_status(statuses: Sequence[Array] | Array) -> Array:
     """The status of a problem whose parts have these."""
-    stacked = jnp.stack(statuses)
+    stacked = jnp.asarray(statuses)
     void = ((jnp.any(stacked == bad), bad) for bad in (Status.INVALID_INPUT, Status.INFEASIBLE))
     return first_status(*void, otherwise=jnp.max(stacked))
 

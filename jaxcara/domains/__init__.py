@@ -1,11 +1,12 @@
 """Convex sets. Each is known to the solvers through its linear oracle."""
 
-from jaxcara.capabilities import Faces, Frame, Projection, Scaling, Structure
+from jaxcara.capabilities import Blocks, Faces, Frame, Projection, Scaling, Structure
 from jaxcara.domains.balls import KSparse, LpBall
 from jaxcara.domains.base import CompactDomain, Domain
 from jaxcara.domains.base_polytope import BasePolytope, Matroid, PartitionMatroid, SpanningTrees
 from jaxcara.domains.birkhoff import Birkhoff
 from jaxcara.domains.box import Box
+from jaxcara.domains.flows import Flows
 from jaxcara.domains.hull import ConvexHull
 from jaxcara.domains.kernel_hull import KernelHull
 from jaxcara.domains.oracle import Oracle
@@ -14,6 +15,7 @@ from jaxcara.domains.polyhedron import Multipliers, Polyhedron
 from jaxcara.domains.product import Product
 from jaxcara.domains.shortest_paths import ShortestPaths
 from jaxcara.domains.spectral import NuclearBall, Spectraplex
+from jaxcara.domains.stack import MinkowskiSum, Stack
 from jaxcara.domains.symmetric import (
     CappedSimplex,
     Permutahedron,
@@ -30,6 +32,7 @@ __all__ = [
     "BasePolytope",
     "Bipartite",
     "Birkhoff",
+    "Blocks",
     "Box",
     "CappedSimplex",
     "CompactDomain",
@@ -37,11 +40,13 @@ __all__ = [
     "Domain",
     "Embedding",
     "Faces",
+    "Flows",
     "Frame",
     "KSparse",
     "KernelHull",
     "LpBall",
     "Matroid",
+    "MinkowskiSum",
     "Multipliers",
     "Network",
     "NuclearBall",
@@ -59,6 +64,7 @@ __all__ = [
     "Simplex",
     "SpanningTrees",
     "Spectraplex",
+    "Stack",
     "Structure",
     "Subsets",
     "Transport",

@@ -40,6 +40,9 @@ class Domain(Capable):
     takes_infinities: ClassVar[bool] = False
     """Whether its arrays may hold infinite limits, which derivatives must then leave in place."""
 
+    has_compact_atoms: ClassVar[bool] = False
+    """Whether an atom is a shorter description of a vertex, as in a `CompactDomain`."""
+
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
         if "oracle" in vars(cls):  # users call it directly, perhaps inside `shard_map`
@@ -123,6 +126,8 @@ class CompactDomain(Domain):
     A subclass implements `best_atom` and `vertex`. It should also implement `combine` and
     `inner` if it can do so without building the vertices.
     """
+
+    has_compact_atoms = True
 
     def oracle(self, direction: Array) -> Array:
         return self.vertex(self.best_atom(as_shaped("direction", direction, self.point_shape)))

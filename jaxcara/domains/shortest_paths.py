@@ -6,13 +6,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxcara.capabilities import Record, Structure
+from jaxcara.capabilities import Faces, Record, Structure
 from jaxcara.core.accuracy import noise
 from jaxcara.core.batching import when
 from jaxcara.core.checks import as_indices, as_shaped, as_size, in_range
 from jaxcara.core.module import static
 from jaxcara.domains.base import Domain
 from jaxcara.primitives.graphs import as_edges, distances, distances_from, shortest_path
+from jaxcara.primitives.trees import cycles_of
 
 
 class ShortestPaths(Domain):
@@ -20,7 +21,8 @@ class ShortestPaths(Domain):
 
     With cycles, the cheapest path is tractable only if no cost is negative, so its oracle counts a
     negative cost as zero. That suits `jc.losses.spo_plus` and the perturbed losses, whose gradients
-    pass straight through that clip. Other solvers need every direction, and refuse this domain.
+    pass straight through that clip. `jc.minimize` takes it too, and reports `NEGATIVE_COST` if the
+    gradient at its answer has a negative entry. Other solvers need every direction, and refuse it.
 
     Args:
         edges: A pair (tail, head) for each directed edge.
@@ -62,7 +64,8 @@ class ShortestPaths(Domain):
     def require_oracle(self) -> None:
         raise TypeError(
             "`domain` is `ShortestPaths`, whose oracle cannot take the negative costs that this "
-            "solver needs. Use it with the oracle-only `jc.losses`, or use `Paths` without cycles."
+            "solver needs. Use it with `jc.minimize` or the oracle-only `jc.losses`, or use "
+            "`Paths` without cycles."
         )
 
     def admissible(self, direction: Array) -> Array:
@@ -77,7 +80,13 @@ class ShortestPaths(Domain):
 
     def capabilities(self) -> tuple[Record, ...]:
         masks: dict[str, Any] = {"takes_masks": True, "can_avoid": self._has_path_without}
-        return (Structure(**masks, relaxed_oracle=self._relaxed_oracle),)
+        structure = Structure(
+            **masks, relaxed_oracle=self._relaxed_oracle, needs_nonnegative_costs=True
+        )
+        return structure, Faces(directions=self._cycles)
+
+    def _cycles(self, flow: Array, costs: Array) -> Any:
+        return cycles_of(self.edges, jnp.ones(self.num_nodes, bool), self.source, flow, costs)
 
     def _path(self, costs: Array, reach: Array) -> Array:
         """A cheapest path, given the distances from the source."""

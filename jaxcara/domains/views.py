@@ -80,7 +80,7 @@ class DenseView(View):
 
 def view_of(domain: Domain, frame: Frame, notes: bool = True) -> Domain:
     """The domain in the coordinates of `frame`. Without `notes`, `track` will do nothing."""
-    if isinstance(domain, CompactDomain):
+    if domain.has_compact_atoms:
         return Scaling.of(domain).in_frame(frame) or View(domain, frame)
     return DenseView(domain, frame, notes and has_floats(domain))
 

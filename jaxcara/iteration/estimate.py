@@ -20,7 +20,7 @@ from jaxcara.core.accuracy import half_digits, noise, rounding
 from jaxcara.iteration.problem import Problem
 from jaxcara.primitives.reductions import dot, total
 
-_MAX_GAP_ERROR = 2.0**-8  # Trust a gap if its error is below this share of a typical gap.
+MAX_GAP_ERROR = 2.0**-8  # Trust a gap if its error is below this share of a typical gap.
 
 
 class Estimate(NamedTuple):
@@ -104,7 +104,7 @@ class Estimate(NamedTuple):
 
     def has_reliable_gap(self, typical_gap: Array) -> Array:
         """Whether the rounding error in the gap is negligible beside a typical gap."""
-        return self.gap_error <= _MAX_GAP_ERROR * jnp.maximum(abs(typical_gap), self.gap_terms)
+        return self.gap_error <= MAX_GAP_ERROR * jnp.maximum(abs(typical_gap), self.gap_terms)
 
     @property
     def is_optimal(self) -> Array:

@@ -57,7 +57,7 @@ def iterate(
         value, gap = state.probe.value, state.probe.gap
         any_gain = run.any_gain.after((value, value - noise(value) * jnp.abs(value)), (gap, gap))
         fast_gain = run.fast_gain.after((gap, gap / 4))
-        return _Run(state, run.steps + running, any_gain, fast_gain, run.is_blocked)
+        return _Run(state, run.steps + jnp.int32(running), any_gain, fast_gain, run.is_blocked)
 
     def report(run: _Run) -> loop.Report:
         state, patience = run.state, stepping.patience

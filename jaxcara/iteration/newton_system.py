@@ -43,6 +43,8 @@ class Face(Module):
         precondition: A callable pytree that roughly inverts H on a flat face, if one is known.
         is_curved: Whether `project` is the exact projection onto a set with a curved boundary.
         turns: Whether the domain's arrays can tilt a flat face, and not just shift it.
+        solver: A callable pytree that maps H and b to the solution u on a flat face, for
+            derivatives. With it, `project` need only show how the domain's arrays shift the face.
     """
 
     project: Any
@@ -53,6 +55,7 @@ class Face(Module):
     precondition: Any = None
     is_curved: bool = static(default=False)
     turns: bool = static(default=False)
+    solver: Any = None
 
     def at(self, point: Array, gradient: Array, hessian: Operator) -> "NewtonSystem":
         """The equation at a point, where the objective has this gradient and Hessian."""
@@ -121,7 +124,9 @@ class NewtonSystem:
         """The solution u as a linear function of b, which JAX can transpose."""
         if self.face.flat:
             solve = lambda matvec, rhs: self._solve_flat(matvec, rhs).solution
-            return lax.custom_linear_solve(self.hessian, rhs, solve, symmetric=True)
+            return lax.custom_linear_solve(
+                self.hessian, rhs, detach(self.face.solver) or solve, symmetric=True
+            )
         solve = lambda matvec, rhs: conjugate_gradients(matvec, rhs, rtol=noise(rhs)).solution
         rhs = self.jacobian(rhs)
         return self.jacobian(lax.custom_linear_solve(self._curved, rhs, solve, symmetric=True))

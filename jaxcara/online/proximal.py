@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from jaxcara.capabilities import Projection
+from jaxcara.capabilities import Projection, Structure
 from jaxcara.core.checks import as_scalar
 from jaxcara.core.meshes import on_any_mesh
 from jaxcara.core.solution import Solution
-from jaxcara.core.status import Status, first_status
+from jaxcara.core.status import Status, first_status, worst_status
 from jaxcara.divergences import Divergence, Euclidean, as_divergence
 from jaxcara.domains.base import Domain
 from jaxcara.domains.oracle import with_point
@@ -180,6 +180,10 @@ def _mirror_step(
         if phi.is_euclidean:
             return point, status, None
         return point, status, mirror_image(phi, point, theta, projection.multipliers)
+    if (blocks := Structure.of(domain).blocks) and not blocks.is_sum and not options.get("method"):
+        of_block = lambda block, *rows: _mirror_step(block, phi, options, *rows)
+        point, statuses, solutions = blocks.map(of_block, x, step, image, warm)
+        return point, worst_status(statuses), solutions
     if projection:
         # Such a projection can stall outside the domain. The point then stays where it was.
         found = project(domain, theta, divergence=phi, mirrored=True)

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcara.capabilities import Frame, Projection, Scaling, Structure
-from jaxcara.core.accuracy import half_digits, rounding
+from jaxcara.core.accuracy import half_digits, jitter, rounding
 from jaxcara.core.solution import Solution
 from jaxcara.core.status import Status, first_status
 from jaxcara.divergences import Euclidean
@@ -24,6 +24,7 @@ def certify(
     is_inside: Any = True,
     infeasible: Any = False,
     inconsistent: Any = False,
+    negative_costs: Any = False,
 ) -> Array:
     """The status of an answer whose certificate has been computed afresh.
 
@@ -35,9 +36,11 @@ def certify(
         is_inside: False if the point was found to lie outside the domain.
         infeasible: Whether there is proof that no point meets the request.
         inconsistent: Whether there is proof that the oracle or the objective breaks its contract.
+        negative_costs: Whether the gradient is one that the oracle cannot answer.
     """
     return first_status(
         (~valid | ~jnp.isfinite(sum(figures)), Status.INVALID_INPUT),
+        *([] if negative_costs is False else [(negative_costs, Status.NEGATIVE_COST)]),
         (inconsistent, Status.INCONSISTENT),
         (infeasible, Status.INFEASIBLE),
         (solved & is_inside, Status.SUCCESS),
@@ -84,7 +87,8 @@ class Validity(NamedTuple):
         status = certify(value, gap, valid=self.is_valid, stop=solution.status, **proofs)
         is_unbounded = self.is_unbounded & (status != Status.SUCCESS)
         status = first_status((is_unbounded, Status.UNBOUNDED), otherwise=status)
-        solution = solution.replace(status=status, gap=jnp.where(is_unbounded, jnp.inf, gap))
+        has_no_gap = is_unbounded | (status == Status.NEGATIVE_COST)
+        solution = solution.replace(status=status, gap=jnp.where(has_no_gap, jnp.inf, gap))
         return solution.voided(self.is_empty)
 
 
@@ -113,6 +117,13 @@ def contains(domain: Domain, point: Array, frame: Frame, by_projection: bool = F
         return jnp.all(jnp.maximum(below, -above) <= allowed)
     moved = largest(projection.project(point, Euclidean()) - point)
     return moved <= _MAX_DISTANCE * jnp.maximum(size, Scaling.of(domain).frame(point).unit)
+
+
+def has_negative_costs(domain: Domain, gradient: Array, errors: Any = 0) -> Array | bool:
+    """Whether the oracle needs nonnegative costs, and one is negative beyond its rounding."""
+    if not Structure.of(domain).needs_nonnegative_costs:
+        return False
+    return jnp.any(gradient < -(errors + jitter(gradient) * largest(gradient)))
 
 
 def contradicts(domain: Domain, direction: Array, point: Array) -> Array | bool:

@@ -10,7 +10,7 @@ from jaxcara.core.checks import as_scalar, cast, working_dtype
 from jaxcara.core.layouts import Layout
 from jaxcara.core.solution import Solution
 from jaxcara.core.status import Status, worst_status
-from jaxcara.domains.base import CompactDomain, Domain
+from jaxcara.domains.base import Domain
 from jaxcara.domains.trees import Tree
 
 
@@ -29,7 +29,7 @@ def flat_init(init: Any, domain: Domain, layout: Layout) -> Solution | Array | N
     if not isinstance(init, Solution):
         return None if init is None else layout.flatten("init", init)
     flat = init.replace(point=layout.flatten("init", init.point))
-    if not init.holds_atoms or isinstance(domain, CompactDomain):
+    if not init.holds_atoms or domain.has_compact_atoms:
         return flat
     return flat.replace(atoms=layout.flatten("init.atoms", init.atoms, leading=1))
 
@@ -37,7 +37,7 @@ def flat_init(init: Any, domain: Domain, layout: Layout) -> Solution | Array | N
 def restored(solution: Solution, domain: Domain, layout: Layout) -> Solution:
     """The solution with pytrees for its point, and for its atoms if they are vertices."""
     solution = solution.replace(point=layout.unflatten(solution.point))
-    if not solution.holds_atoms or isinstance(domain, CompactDomain):
+    if not solution.holds_atoms or domain.has_compact_atoms:
         return solution
     return solution.replace(atoms=layout.unflatten(solution.atoms))
 

@@ -12,7 +12,7 @@ from jaxcara.core.active_set import ActiveSet
 from jaxcara.core.checks import as_floats, cast, in_range
 from jaxcara.core.numerics import select
 from jaxcara.core.solution import Solution
-from jaxcara.domains.base import CompactDomain, Domain, Frame
+from jaxcara.domains.base import Domain, Frame
 from jaxcara.domains.views import adopt, export
 from jaxcara.iteration.problem import Distance, Problem, as_distance
 from jaxcara.iteration.protocol import Method, Traits
@@ -65,6 +65,8 @@ def as_start(init: Any, domain: Domain, like: Array, method: Method) -> Start | 
     if not (isinstance(init, Solution) and init.holds_atoms and Traits.of(method).keeps_atoms):
         return Start(point)
     describe = lambda tree, skip: [(x.shape[skip:], x.dtype.kind) for x in jax.tree.leaves(tree)]
+    if jnp.ndim(init.weights) > 1:
+        return Start(point)  # they are the atoms of each block of a sum
     if describe(init.atoms, 1) != describe(jax.eval_shape(lambda: domain.best_atom(like)), 0):
         return Start(point)  # they are another kind of domain's atoms
     memory = init.memory if isinstance(init.memory, Memory) else None
@@ -97,9 +99,9 @@ def warm_start(
     else:
         atoms = adopt(view, start.active.atoms, memory and memory.notes)
         active = start.active.replace(atoms=atoms).padded(cold.capacity)
-    if memory is not None and not isinstance(domain, CompactDomain):
+    if memory is not None and not domain.has_compact_atoms:
         # The vertices of a domain whose arrays have since changed may lie outside it now.
-        fresh = memory.fingerprint == _fingerprint(domain)
+        fresh = memory.fingerprint == fingerprint(domain)
     if start.active is not None and (table := domain.vertex_table()) is not None:
         fresh &= in_range(active.atoms, len(table))  # they may be rows of a longer table
     if problem.masked is not None:
@@ -124,10 +126,10 @@ def remember(
     if active is None:
         return None, None, None
     atoms, notes = export(active.atoms, frame, active.occupied)
-    return atoms, active.weights, Memory(memory, notes, _fingerprint(domain))
+    return atoms, active.weights, Memory(memory, notes, fingerprint(domain))
 
 
-def _fingerprint(domain: Domain) -> Array:
+def fingerprint(domain: Domain) -> Array:
     """A hash of the domain's arrays."""
     total = jnp.uint32(sum(map(ord, type(domain).__name__)))
     for leaf in map(jnp.asarray, jax.tree.leaves(domain)):

@@ -46,6 +46,7 @@ _KERNELS = {
     "find_slot": "kd,k,d",
     "isotonic": "n,n",
     "largest": "n",
+    "load_tree": "mt,n,n",
     "norm": "n",
     "permutation_products": "kn,k,nn",
     "project": "n,n,,",
@@ -54,11 +55,13 @@ _KERNELS = {
     "row_products": "nd,i,k,d",
     "running_total": "n",
     "screened_best_row": "nd,pdw,n,d",
+    "shortest_path_tree": "mt,m,n,",
     "simplex": "n,",
     "sinkhorn": "nm,k,,",
     "solve_bipartite": "nm,k,k,k",
     "solve_on_face": "hn,mn,k,n,n,k",
     "total": "n",
+    "weighted_gram": "nd,n,d",
 }
 
 

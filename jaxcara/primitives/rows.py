@@ -54,6 +54,17 @@ def row_products(matrix: Array, indices: Array | None, used: Array, vector: Arra
 
 
 @jax.jit
+def weighted_gram(matrix: Array, used: Array, metric: Array) -> Array:
+    """matrix·diag(metric)·matrixᵀ, with zeros for the rows that are not `used`."""
+
+    def xla(matrix: Array, used: Array, metric: Array) -> Array:
+        return jnp.where(used[:, None] & used[None], matmul(matrix * metric[None], matrix.T), 0)
+
+    native = kernel("weighted_gram", jax.ShapeDtypeStruct(2 * used.shape, matrix.dtype))
+    return dispatch(native, xla, matrix, used, metric)
+
+
+@jax.jit
 def best_row(matrix: Array, direction: Array) -> Array:
     """The index of the first row whose product with `direction` is least.
 

@@ -15,6 +15,7 @@ from jaxcara.core.module import static
 from jaxcara.core.solution import Solution
 from jaxcara.divergences import Divergence
 from jaxcara.domains.base import CompactDomain
+from jaxcara.domains.stack import Stack
 from jaxcara.objectives import L1
 from jaxcara.primitives.graphs import as_edges
 from jaxcara.primitives.reductions import argmin
@@ -41,38 +42,37 @@ class MultiwayCut(NamedTuple):
     solution: Solution
 
 
-class _Labellings(CompactDomain):
-    """A simplex for each node, fixed for the seeds. An atom is a label for each node."""
+class _Labels(CompactDomain):
+    """One node's distributions over the labels. A seed has only one. An atom is a label."""
 
-    seeds: Array
+    seed: Array
     num_labels: int = static()
 
     @property
     def point_shape(self) -> tuple[int, ...]:
-        return (self.seeds.shape[-1], self.num_labels)
+        return (self.num_labels,)
 
     def is_valid(self) -> Array:
-        return in_range(self.seeds + 1, self.num_labels + 1)
+        return in_range(self.seed + 1, self.num_labels + 1)
 
     def best_atom(self, direction: Array) -> Array:
-        return jnp.where(self.seeds < 0, jax.vmap(argmin)(direction), self.seeds)
+        return jnp.where(self.seed < 0, argmin(direction), self.seed)
 
     def vertex(self, atom: Array) -> Array:
         return jax.nn.one_hot(atom, self.num_labels)
 
     def combine(self, atoms: Array, weights: Array) -> Array:
-        nodes = jnp.arange(len(self.seeds))[None]
-        return jnp.zeros(self.point_shape, weights.dtype).at[nodes, atoms].add(weights[:, None])
+        return jnp.zeros(self.num_labels, weights.dtype).at[atoms].add(weights)
 
     def inner(self, atoms: Array, used: Array, direction: Array) -> Array:
-        return jnp.sum(direction[jnp.arange(len(self.seeds))[None], atoms], axis=1)
+        return direction[atoms]
 
     def capabilities(self) -> tuple[Record, ...]:
         return (Projection(self._exact_projection),)
 
     def _exact_projection(self, theta: Array, divergence: Divergence) -> Array:
-        fixed = self.vertex(self.seeds).astype(theta.dtype)
-        return jnp.where(self.seeds[:, None] < 0, jax.vmap(onto_simplex)(theta), fixed)
+        fixed = self.vertex(self.seed).astype(theta.dtype)
+        return jnp.where(self.seed < 0, onto_simplex(theta), fixed)
 
 
 @on_any_mesh
@@ -108,7 +108,8 @@ def multiway_cut(
         raise TypeError("`num_labels` is needed when `seeds` is traced.")
     if num_labels is None:
         num_labels = int(np.max(np.asarray(seeds), initial=0)) + 1
-    domain = _Labellings(jnp.asarray(seeds, jnp.int32), as_size("num_labels", num_labels))
+    labels_of_nodes = _Labels(jnp.asarray(seeds, jnp.int32), as_size("num_labels", num_labels))
+    domain = Stack(labels_of_nodes, len(seeds), batched=True)
     edges = as_edges(edges, len(seeds))
     weights = as_per_item("weights", weights, len(edges), "edge")
     halves = jnp.where((weights >= 0) & in_range(edges, len(seeds)), weights / 2, jnp.nan)

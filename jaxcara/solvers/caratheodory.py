@@ -13,6 +13,7 @@ from jaxcara.domains.oracle import with_point
 from jaxcara.domains.trees import flattened
 from jaxcara.formulations.approximation.kernel import pick_coreset
 from jaxcara.formulations.approximation.stages import Request, approximate
+from jaxcara.formulations.blocks.lotteries import approximate_by_lotteries
 from jaxcara.iteration.protocol import Method, Traits
 from jaxcara.methods.corrective import Corrective
 from jaxcara.pipeline.pytrees import flat_init, restored
@@ -86,6 +87,12 @@ def caratheodory(
     is_sparse = scipy.sparse.issparse(target) or hasattr(target, "n_sparse")
     domain, target = with_point(domain, "target", target.todense() if is_sparse else target)
     domain.require_oracle()
+    tol = None if tol is None else as_scalar("tol", tol).astype(target.dtype)
+    if method is None and (blocks := Structure.of(domain).blocks) and blocks.is_sum and not pytree:
+        limits = max_atoms, p, max_steps
+        return approximate_by_lotteries(
+            domain, target, tol, init, *limits, history=history, progress=progress
+        )
     method = Corrective() if method is None else method
     require_type("method", method, Method, "jc.methods.MirrorDescent()")
     if not (traits := Traits.of(method)).keeps_atoms:
@@ -94,7 +101,6 @@ def caratheodory(
         )
     method = traits.for_approximation()
     request = Request.read(domain, target, method, max_atoms, p, tol, max_steps, history, progress)
-    tol = None if tol is None else as_scalar("tol", tol).astype(target.dtype)
     start, solve = as_start(init, domain, target, method), approximate
     if Structure.of(domain).embedding is not None:
         if request.p != 2:

@@ -11,24 +11,22 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxcara.capabilities import Projection, Structure
-from jaxcara.core.checks import require_type
 from jaxcara.core.closure import Closure
 from jaxcara.core.meshes import on_any_mesh
 from jaxcara.core.numerics import is_float
 from jaxcara.core.solution import Solution
 from jaxcara.divergences import Euclidean
-from jaxcara.domains.base import Domain
 from jaxcara.domains.oracle import with_example_point
 from jaxcara.domains.trees import flattened
+from jaxcara.formulations.blocks.minimisation import minimise_on_blocks
 from jaxcara.formulations.polyhedral.stages import minimise_on_polyhedron
 from jaxcara.formulations.smooth.objectives import Objective
-from jaxcara.formulations.smooth.stages import solve
+from jaxcara.formulations.smooth.stages import smooth_method, solve
 from jaxcara.iteration.problem import Tolerance
-from jaxcara.iteration.protocol import Method, Traits
-from jaxcara.methods.corrective import Corrective
-from jaxcara.methods.spectral_gradient import SpectralGradient
+from jaxcara.iteration.protocol import Method
 from jaxcara.pipeline.driver import Options
 from jaxcara.pipeline.pytrees import flat_init, point_of, restored
+from jaxcara.solvers.project import project
 
 
 @on_any_mesh
@@ -119,12 +117,15 @@ def minimize(
         raise ValueError(f"`fun` must return a scalar, but returns {function.result}.")
     objective = Objective(function, arrays)
     structure = Structure.of(domain)
+    read = lambda: (Tolerance.read(tol, rtol, like), Options.read(max_steps, history, progress))
     if method is None and structure.needs_newton and (polyhedron := structure.polyhedron(like)):
-        tolerance, options = (
-            Tolerance.read(tol, rtol, like),
-            Options.read(max_steps, history, progress),
-        )
+        tolerance, options = read()
         solution = minimise_on_polyhedron(objective, polyhedron, like, tolerance, init, options)
+    elif method is None and structure.blocks and not Projection.of(domain, Euclidean()):
+        tolerance, options = read()
+        solution = minimise_on_blocks(
+            project, objective, domain, like, tolerance, max_atoms, init, options
+        )
     else:
         solution = solve(
             objective,
@@ -143,11 +144,3 @@ def minimize(
     if has_aux:
         solution = solution.replace(aux=fun(as_given(solution.point), *args)[1])
     return solution if pytree is None else restored(solution, *pytree)
-
-
-def smooth_method(method: Method | None, domain: Domain, like: Array) -> Method:
-    """The method for a general smooth objective."""
-    if method is None:
-        method = SpectralGradient() if Projection.of(domain, Euclidean()) else Corrective()
-    require_type("method", method, Method, "jc.methods.AwayStep()")
-    return Traits.of(method).for_minimisation(like)

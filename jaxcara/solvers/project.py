@@ -18,6 +18,8 @@ from jaxcara.divergences import Divergence, as_divergence
 from jaxcara.domains.base import Domain
 from jaxcara.domains.oracle import with_point
 from jaxcara.domains.trees import Tree, flattened
+from jaxcara.formulations.blocks.minimisation import minimise_on_blocks
+from jaxcara.formulations.blocks.separable import project_blocks
 from jaxcara.formulations.flows.stages import is_flow_projection, project_flow
 from jaxcara.formulations.polyhedral.stages import project_onto_polyhedron
 from jaxcara.formulations.projection_target import BregmanTarget
@@ -28,7 +30,7 @@ from jaxcara.formulations.smooth.objectives import (
     Objective,
     Target,
 )
-from jaxcara.formulations.smooth.stages import solve
+from jaxcara.formulations.smooth.stages import smooth_method, solve
 from jaxcara.iteration.problem import Tolerance
 from jaxcara.iteration.protocol import Method, Traits
 from jaxcara.methods.corrective import Corrective
@@ -36,7 +38,6 @@ from jaxcara.pipeline.certify import certify
 from jaxcara.pipeline.driver import Options
 from jaxcara.pipeline.pytrees import flat_init, project_leaves, restored
 from jaxcara.primitives.reductions import norm
-from jaxcara.solvers.minimize import smooth_method
 
 
 @on_any_mesh
@@ -109,7 +110,28 @@ def project(
         raise TypeError("`domain` measures distances through a kernel. Use `jc.caratheodory`.")
     divergence = as_divergence(divergence, y)
     target = BregmanTarget(divergence, y, bool(mirrored))
-    if method is None and (projection := Projection.of(domain, divergence)):
+    projection, blocks = Projection.of(domain, divergence), Structure.of(domain).blocks
+    if method is None and blocks and not (projection and projection.is_formula):
+        if blocks.is_sum:
+            tolerance, options = (
+                Tolerance.read(tol, rtol, y),
+                Options.read(max_steps, history, progress),
+            )
+            objective = _objective(target, takes_masks=False)
+            return minimise_on_blocks(
+                project, objective, domain, y, tolerance, max_atoms, init, options
+            )
+        if not history:
+            each = functools.partial(
+                project,
+                divergence=divergence,
+                mirrored=mirrored,
+                max_steps=max_steps,
+                max_atoms=max_atoms,
+                progress=progress,
+            )
+            return project_blocks(each, blocks, y, init, tol, rtol)
+    if method is None and projection:
         if not projection.is_formula and (polyhedron := Structure.of(domain).polyhedron(y)):
             return project_onto_polyhedron(polyhedron, target, init)
         return _project_exactly(domain, target)

@@ -4,6 +4,7 @@ import itertools
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -109,6 +110,18 @@ SETS = {
     "Product": Set(
         lambda size: domains.Product(size * ROWS[:4], domains.Box(0, size[None])),
         np.array([[*row, end] for row in ROWS[:4] for end in (0, 1)], float),
+    ),
+    "Stack": Set(
+        lambda size: domains.Stack(size * ROWS[:4], 2),
+        np.array([[*first, *second] for first in ROWS[:4] for second in ROWS[:4]], float),
+    ),
+    "MinkowskiSum": Set(
+        lambda size: domains.MinkowskiSum(
+            domains.Stack(
+                jax.vmap(domains.ConvexHull)(size * ROWS[:6].reshape(2, 3, 3)), 2, batched=True
+            )
+        ),
+        np.array([first + second for first in np.float64(ROWS[:3]) for second in ROWS[3:6]]),
     ),
     "Union": Set(
         lambda size: domains.Union(size * ROWS[:3], domains.LpBall(3, np.inf, size)),

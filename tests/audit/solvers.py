@@ -99,7 +99,30 @@ def task_gradients(solver):
     return Family(make, solve, lambda y, rows: nearest(rows, y), ("plain", "1e4", "1e8"))
 
 
+def equilibrium():
+    """Two trips on Braess's network, with link times of t + x. That makes it a projection of −t."""
+    edges = [(0, 3), (3, 2), (0, 1), (1, 2), (3, 1), (1, 3)]
+    routes = [[0, 1], [2, 3], [0, 4, 3], [2, 5, 1]], [[3], [5, 1]]
+    first, second = (np.array([np.isin(range(6), route) for route in trip]) for trip in routes)
+
+    def make(rng, kind):
+        size = {"tiny": 1e-10, "huge": 1e10}.get(kind, 1)
+        return size * rng.uniform(0, 1, 6), size * rng.uniform(1, 3, 2)
+
+    def solve(times, trips):
+        flows = domains.Flows(edges, 4, jnp.zeros((3, 3), trips.dtype).at[:2, 2].set(trips))
+        solution = jc.minimize(lambda x: jnp.sum(times * x + x**2 / 2), flows)
+        return solution, solution.point
+
+    def reference(times, trips):
+        vertices = np.array([trips[0] * a + trips[1] * b for a in first for b in second])
+        return trips[0] * nearest(vertices / trips[0], -times / trips[0])
+
+    return Family(make, solve, reference, ("plain", "tiny", "huge"), (0, 1))
+
+
 FAMILIES = {
+    "minimize on Flows": equilibrium(),
     "minimize on a simplex": least_squares(domains.Simplex(COLUMNS), np.eye(COLUMNS)),
     "minimize on matchings": least_squares(domains.Birkhoff(3), PERMUTATIONS),
     "minimize by an oracle": least_squares(

@@ -16,7 +16,7 @@ from jaxcara.core.implicit import solve_differentiably
 from jaxcara.core.numerics import divide, dual_exponent, select
 from jaxcara.core.solution import Solution
 from jaxcara.core.status import Status, first_status
-from jaxcara.domains.base import CompactDomain, Domain, Frame
+from jaxcara.domains.base import Domain, Frame
 from jaxcara.domains.hull import ScreenedHull
 from jaxcara.domains.views import view_of
 from jaxcara.formulations.approximation.column_scaling import column_error, rescaled_atoms
@@ -271,7 +271,7 @@ def _certify(
     is_settled = is_spent | is_nearest | (value - lower <= half_digits(value) * value)
 
     atoms, weights, memory = remember(domain, frame, active.padded(max_atoms), None)
-    memory = None if isinstance(domain, CompactDomain) else memory  # whose atoms cannot go stale
+    memory = None if domain.has_compact_atoms else memory  # whose atoms cannot go stale
     figures = (frame.leave(point), unit * value, unit * (value - lower), atoms, weights)
     solution = run.validity.certified(
         Solution(*figures, stop, steps, log and log.scaled(unit), memory),

@@ -44,7 +44,7 @@ def sweeps_may_pay(network: Network) -> bool:
 def solve_by_sweeps(
     domain: Domain, target: BregmanTarget, tolerance: Tolerance | None
 ) -> tuple[Solution, Array]:
-    """The solution, and whether any batch member failed. A failure means only: use Newton's method."""
+    """The solution, and whether any batch member needs Newton's method because it failed here."""
     domain, target = opaque((domain, target))
     unscaled = network_of(domain, target.given, target.divergence)
     units = Units.of(unscaled, target.divergence)
@@ -53,8 +53,8 @@ def solve_by_sweeps(
     levels = (target.theta - tops[:, None]) * (1 / units.level)
     flow, potentials = (_euclidean if target.divergence.is_euclidean else _kl)(network, levels)
 
-    # The flow minimises the Lagrangian at p, so its duality gap is ⟨p, Bx − b⟩. That may have either
-    # sign, since the flow is feasible only up to rounding.
+    # The flow minimises the Lagrangian at p, so its duality gap is ⟨p, Bx − b⟩. That may have
+    # either sign, since the flow is feasible only up to rounding.
     residual, point = network.slack(flow), units.flow * flow
     value, gap = target(point), units.value * jnp.abs(dot(potentials, residual))
     is_met = jnp.abs(residual) <= rounding(flow) / 2 * jnp.maximum(network.sizes, 1)

@@ -9,11 +9,13 @@ from jax import Array
 from jaxcara.capabilities import Projection, Structure
 from jaxcara.core.accuracy import half_digits, most_digits, nearly_all_digits, noise
 from jaxcara.core.batching import any_in_batch, may_be_true, run_stage
+from jaxcara.core.checks import require_type
 from jaxcara.core.implicit import solve_differentiably
 from jaxcara.core.loop import Outcome
 from jaxcara.core.numerics import epsilon, select
 from jaxcara.core.solution import Solution
 from jaxcara.core.status import Status, first_status, has_ended
+from jaxcara.divergences import Euclidean
 from jaxcara.domains.base import Domain, Frame
 from jaxcara.formulations.smooth.derivative import model, refine
 from jaxcara.formulations.smooth.objectives import Objective
@@ -29,7 +31,9 @@ from jaxcara.iteration.estimate import Estimate
 from jaxcara.iteration.iterate import iterate
 from jaxcara.iteration.problem import Problem, Tolerance
 from jaxcara.iteration.protocol import Method, State, Traits
-from jaxcara.pipeline.certify import Validity, contains, contradicts
+from jaxcara.methods.corrective import Corrective
+from jaxcara.methods.spectral_gradient import SpectralGradient
+from jaxcara.pipeline.certify import Validity, contains, contradicts, has_negative_costs
 from jaxcara.pipeline.compression import specialised
 from jaxcara.pipeline.driver import Options, for_batch, stage
 from jaxcara.pipeline.polish import Answer, Selection
@@ -38,6 +42,14 @@ from jaxcara.pipeline.sizing import crash_pays, default_capacity, working_coordi
 from jaxcara.pipeline.start import as_start, cold_start, remember, warm_start, with_crash
 from jaxcara.pipeline.working_sets import approach_on_coordinates, iterate_on_rows
 from jaxcara.primitives.reductions import all_finite, norm, square
+
+
+def smooth_method(method: Method | None, domain: Domain, like: Array) -> Method:
+    """The method for a general smooth objective."""
+    if method is None:
+        method = SpectralGradient() if Projection.of(domain, Euclidean()) else Corrective()
+    require_type("method", method, Method, "jc.methods.AwayStep()")
+    return Traits.of(method).for_minimisation(like)
 
 
 def solve(
@@ -60,7 +72,9 @@ def solve(
     A method that `is_default` may be cut short in favour of the polish.
     """
     has_free_sides = type(objective) is Objective and may_be_unbounded(domain)
-    if not (has_free_sides and (is_default or not Traits.of(method).keeps_atoms)):
+    checks_costs = type(objective) is Objective and Structure.of(domain).needs_nonnegative_costs
+    allows_open_box = has_free_sides and (is_default or not Traits.of(method).keeps_atoms)
+    if not (checks_costs or allows_open_box):
         domain.require_oracle()
     options = Options.read(max_steps, history, progress)
     start = as_start(init, domain, like, method)
@@ -249,6 +263,10 @@ def _certify(objective: Objective, domain: Domain, run: SmoothRun) -> tuple[Solu
         validity = validity._replace(is_unbounded=validity.is_unbounded & ~jnp.isfinite(gap))
     is_inside = contains(domain, point, frame, by_projection=active is None and not run.is_default)
     solution = validity.certified(
-        solution, solved=solved, is_inside=is_inside, inconsistent=inconsistent
+        solution,
+        solved=solved,
+        is_inside=is_inside,
+        inconsistent=inconsistent,
+        negative_costs=has_negative_costs(domain, estimate.predicted_gradient),
     )
     return solution, jnp.isnan(solution.value)

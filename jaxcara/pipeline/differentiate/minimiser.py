@@ -35,13 +35,16 @@ def _minimiser_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
     gradient, hessian = jax.linearize(jax.grad(objective), point)
     # An objective like x^1.5 has infinite curvature at a bound, where the face holds x still.
     hessian = hiding(hessian, point)
-    kept = jnp.isfinite(hessian(jnp.ones_like(point)))
+    curvatures = hessian(jnp.ones_like(point))
+    kept = jnp.isfinite(curvatures)
+    # A term like (0·x)^1 has no curvature, which JAX computes as NaN. That coordinate may move.
+    moves = kept | jnp.isnan(curvatures) & (point != 0)
     system = face.at(point, gradient, lambda v: jnp.where(kept, hessian(jnp.where(kept, v, 0)), 0))
 
     project = lambda project: project(system.gradient_step, *system.anchor)
     shift = directional(project, face.project, d_face.project)
     d_gradient = directional(lambda f: jax.grad(f)(point), objective, d_objective)
-    d_point = shift + system.solve_linearly(system.rhs_for(shift) - jnp.where(kept, d_gradient, 0))
+    d_point = shift + system.solve_linearly(system.rhs_for(shift) - jnp.where(moves, d_gradient, 0))
     # The gradient is normal to the face, so the value's derivative needs no linear solve.
     d_value = directional(lambda f: f(point), objective, d_objective) + jnp.sum(gradient * shift)
     return (point, value), (d_point, d_value)

@@ -20,7 +20,7 @@ from jaxcara.core.active_set import ActiveSet
 from jaxcara.core.module import Module
 from jaxcara.core.numerics import detach, divide, matmul, mixed_signs
 from jaxcara.core.products import has_derivative
-from jaxcara.domains.base import CompactDomain, Domain, Frame
+from jaxcara.domains.base import Domain, Frame
 from jaxcara.domains.views import track
 from jaxcara.iteration.newton_system import Face
 from jaxcara.pipeline.differentiate.minimiser import minimiser
@@ -63,7 +63,7 @@ class _OnBoundary(Module):
 
 def may_be_curved(domain: Domain, like: Array) -> bool:
     """Whether the domain is a user's, and its oracle has a derivative in the direction."""
-    if domain.has_trusted_oracle or isinstance(domain, CompactDomain):
+    if domain.has_trusted_oracle or domain.has_compact_atoms:
         return False
     return has_derivative(detach(domain).best_atom, like)
 

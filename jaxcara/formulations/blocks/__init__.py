@@ -1,0 +1,1 @@
+"""Problems on a product or a Minkowski sum of many like blocks."""

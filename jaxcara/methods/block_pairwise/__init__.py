@@ -1,0 +1,1 @@
+"""Simplicial decomposition over many blocks. Read `method.py` first."""

@@ -1,0 +1,227 @@
+"""Disaggregate simplicial decomposition: Frank-Wolfe with a few columns for each block.
+
+The domain is a product of blocks, or their sum. Each block holds its part as a convex combination
+of a few points, so the columns that are needed do not multiply across the blocks. A step is
+
+    v ← each block's vertex for the gradient g at x          the gap is Σ ⟨g, part − v⟩
+    add v to each block in which it is cheaper than all columns
+    u ← weights that lower the quadratic model at x          (`master.py`)
+    w ← w + t·(u − w), for a t ≤ 1 that lowers the objective
+
+Reference:
+    Larsson and Patriksson, "Simplicial Decomposition with Disaggregated Representation for the
+    Traffic Assignment Problem". Lacoste-Julien, Jaggi, Schmidt and Pletscher, "Block-Coordinate
+    Frank-Wolfe Optimization for Structural SVMs".
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxcara.capabilities import Blocks, Structure
+from jaxcara.core.accuracy import most_digits, noise
+from jaxcara.core.active_set import Noted
+from jaxcara.core.batching import repeat
+from jaxcara.core.module import Module, static
+from jaxcara.core.numerics import divide
+from jaxcara.core.stalling import Progress
+from jaxcara.core.status import RUNNING, Status, first_status
+from jaxcara.domains.base import Domain
+from jaxcara.methods.block_pairwise.columns import Columns
+from jaxcara.methods.block_pairwise.master import Master, gram_matrices, solve_master
+
+_PROBES = 4  # The number of random products from which the Hessian's diagonal is estimated.
+_PATIENCE = 10  # The gap must fall by a tenth in this many steps, plus a quarter of those taken.
+_MOST_BACKTRACKS = 30
+_ERROR_SHARE = 1 / 8  # The method goes on until each block's gap is this share of its error bound.
+
+
+class Certificate(NamedTuple):
+    """A point, and what is known of its distance from the optimum. Its vectors are flat.
+
+    Attributes:
+        weights: The weights of the columns that make the point.
+        parts: Each block's part of the point.
+        point: The point.
+        value: The objective there.
+        gradient: Its gradient there.
+        gap: The Frank-Wolfe gap.
+        gradient_error: How much the point's rounding may have changed each entry of the gradient.
+        gap_error: How much that may have added to the gap.
+    """
+
+    weights: Array
+    parts: Array
+    point: Array
+    value: Array
+    gradient: Array
+    gap: Array
+    gradient_error: Array
+    gap_error: Array
+
+
+class Iterate(NamedTuple):
+    """The columns after a step, and the certificate of the point from which that step started."""
+
+    columns: Columns
+    certificate: Certificate
+    first_gap: Array
+    factor: Array  # the master problem's L
+    progress: Progress
+    steps: Array
+    status: Array
+
+
+class BlockProblem(Module):
+    """A smooth convex function on a domain of blocks. Each solver subclasses this with its goal.
+
+    The method sees a point as a matrix, with a flat row for each of the blocks' groups.
+
+    Attributes:
+        domain: The domain.
+        shape: The shape of its points.
+    """
+
+    domain: Domain
+    shape: tuple[int, ...] = static()
+
+    @property
+    def blocks(self) -> Blocks:
+        return Structure.of(self.domain).blocks.innermost()  # type: ignore[union-attr]
+
+    def objective(self, point: Array) -> Array:
+        raise NotImplementedError
+
+    def is_solved(self, found: Certificate) -> Any:
+        """Whether the goal is met. If it never is, the method runs until rounding stops it."""
+        raise NotImplementedError
+
+    def figures(self, found: Certificate) -> tuple[Array, Array]:
+        """The value and the gap in the user's terms."""
+        return found.value, found.gap
+
+    def atom_for(self, block: Domain, direction: Array) -> Any:
+        """What is recorded of a block's best vertex."""
+        return block.best_atom(direction)
+
+    def evaluate(self, x: Array) -> tuple[Array, Array]:
+        """The value and the gradient."""
+        return jax.value_and_grad(lambda x: self.objective(x.reshape(self.shape)))(x)
+
+    def oracle(self, direction: Array) -> tuple[Array, Any]:
+        """The flat vertex of each block for a direction, and its atom."""
+
+        def of_block(block: Domain, direction: Array) -> tuple[Array, Any]:
+            atom = self.atom_for(block, direction)
+            vertex = atom.atom if isinstance(atom, Noted) else block.vertex(atom)
+            return vertex.astype(direction.dtype).ravel(), atom
+
+        return self.blocks.map_direction(of_block, direction.reshape(self.shape))
+
+
+def start(columns: Columns) -> Iterate:
+    """The state before the first step, whose certificate is blank."""
+    parts = jnp.zeros_like(columns.table.rows[:, 0])
+    zeros, unknown = parts[: columns.table.groups], jnp.array(jnp.inf, parts.dtype)
+    blank = Certificate(columns.weights, parts, zeros, unknown, zeros, unknown, zeros, unknown)
+    progress, factor = Progress.start(unknown, unknown), jnp.ones_like(unknown)
+    return Iterate(columns, blank, unknown, factor, progress, jnp.int32(0), jnp.int32(RUNNING))
+
+
+def step(problem: BlockProblem, now: Iterate, running: Array) -> Iterate:
+    """Certifies the present point, and moves on unless that ends the solve."""
+    columns = now.columns.with_room(running)
+    weights, parts = columns.weights, columns.table.parts(columns.weights)
+    x = jnp.sum(columns.table.grouped(parts), axis=1)
+    (value, gradient), product = jax.linearize(problem.evaluate, x)
+    hessian = lambda move: jnp.nan_to_num(product(move)[1], posinf=0, neginf=0)
+    curvatures = hessian_diagonal(hessian, x)
+
+    # Costs are measured from each block's best vertex, so that what a column shares with it
+    # cancels.
+    vertices, atoms = problem.oracle(gradient)
+    columns, entered = columns.with_vertices(vertices, atoms)
+    held, differences = (
+        weights > 0,
+        columns.table.replace(
+            rows=lax.optimization_barrier(columns.table.rows - vertices[:, None])
+        ),
+    )
+    costs = differences.products(held, gradient)
+    gaps = jnp.sum(weights * costs, axis=1)
+
+    # A gap's rounding comes from the sum in each cost, and from the effect of x's rounding on g.
+    gradient_error, sizes = noise(x) * curvatures * jnp.abs(x), differences.sizes(weights)
+    entries = jnp.stack([gradient_error, noise(x) * jnp.abs(gradient)])
+    point_errors, sum_errors = jnp.einsum(
+        "gbd,egd->egb", differences.grouped(sizes), entries, precision="highest"
+    )
+    errors = _ERROR_SHARE * (point_errors + sum_errors).ravel()
+    gap = jnp.maximum(jnp.sum(gaps), 0)
+    certificate = Certificate(
+        weights, parts, x, value, gradient, gap, gradient_error, jnp.sum(point_errors)
+    )
+
+    # A gap that is too small to matter also falls by chance, so it must halve to count as progress.
+    share = jnp.where(gap > most_digits(x) * jnp.sum(jnp.abs(gradient * x)), 0.9, 0.5)
+    progress = now.progress.after((gap, share * gap), (value, value - noise(x) * jnp.abs(value)))
+    status = first_status(
+        (~jnp.isfinite(value + gap), Status.INVALID_INPUT),
+        (problem.is_solved(certificate), Status.SUCCESS),
+        (jnp.all(gaps <= errors), Status.STALLED),
+        (progress.is_slow(_PATIENCE + now.steps // 4), Status.STALLED),
+    )
+    moves = running & (status == RUNNING)
+
+    is_cheapest = jnp.all(~held | (costs > 0), axis=1, keepdims=True)
+    grams = gram_matrices(differences, sizes, curvatures, held)
+    master = Master(differences, hessian, costs, grams, held | entered & is_cheapest)
+    better, factor = solve_master(master, weights, now.factor, errors, moves)
+    length = _step_length(
+        problem, master, x, columns.table.combine(better), better - weights, moves
+    )
+    moved = (1 - length) * weights + length * better
+    moved = jnp.where(moves, moved / jnp.sum(moved, axis=1, keepdims=True), weights)
+    first_gap = jnp.where(now.steps == 0, gap, now.first_gap)
+    return Iterate(
+        columns.replace(weights=moved),
+        certificate,
+        first_gap,
+        factor,
+        progress,
+        now.steps + 1,
+        status,
+    )
+
+
+def hessian_diagonal(hessian: Callable[[Array], Array], x: Array) -> Array:
+    """About the norm of each row of the Hessian. It is exact if that is diagonal."""
+    signs = jax.random.rademacher(jax.random.key(0), (_PROBES, *x.shape), x.dtype)
+    return jnp.mean(jnp.abs(jax.vmap(hessian)(signs)), axis=0)
+
+
+def _step_length(
+    problem: BlockProblem, master: Master, x: Array, end: Array, change: Array, wanted: Array
+) -> Array:
+    """A share of the way from x to `end`, at which the slope has not risen far above zero.
+
+    Slopes keep their accuracy near the optimum, where differences of values do not.
+    """
+    move, descent = master.differences.combine(change), -jnp.sum(master.costs * change)
+
+    def backtrack(now: tuple[Array, Array], running: Array) -> tuple[Array, Array]:
+        length, is_good = now
+        value, gradient = problem.evaluate((1 - length) * x + length * end)
+        terms = gradient * move
+        slope, error = jnp.sum(terms), noise(x) * jnp.sum(jnp.abs(terms))
+        is_good |= jnp.isfinite(value + slope) & (slope <= jnp.abs(descent) / 2 + error)
+        # The secant's root is too short where the slope rises steeply, as it does near a barrier.
+        shorter = length * jnp.clip(jnp.nan_to_num(divide(descent, descent + slope)), 0.3, 0.7)
+        return jnp.where(is_good | ~running, length, shorter), is_good
+
+    first = jnp.ones_like(descent), ~wanted
+    length, is_good = repeat(lambda now: ~now[1], backtrack, first, _MOST_BACKTRACKS)
+    return jnp.where(is_good, length, 0)

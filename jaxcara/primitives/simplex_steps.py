@@ -1,0 +1,56 @@
+"""A few steps on a small convex quadratic over a simplex, with no branch."""
+
+import jax.numpy as jnp
+import jax.scipy.linalg
+from jax import Array
+
+from jaxcara.core.accuracy import noise
+from jaxcara.core.numerics import apply_times, divide
+
+_PAIRWISE_STEPS = 3
+
+
+def descend_on_simplex(gram: Array, slopes: Array, weights: Array, candidates: Array) -> Array:
+    """Lowers ⟨slopes, δ⟩ + ½ δᵀ·gram·δ, where `weights` + δ is on the simplex of the `candidates`.
+
+    Pairwise steps choose the weights that are positive, and a Newton step then moves all of those.
+    """
+    step = lambda now: _pairwise_step(gram, candidates, *now)
+    slopes, weights = apply_times(step, (slopes, weights), _PAIRWISE_STEPS)
+    return _newton_step(gram, slopes, weights)
+
+
+def _pairwise_step(
+    gram: Array, candidates: Array, slopes: Array, weights: Array
+) -> tuple[Array, Array]:
+    """Moves weight to the cheapest candidate, from the slot with which that gains most."""
+    slots = jnp.arange(len(weights))
+    best = jnp.argmin(jnp.where(candidates, slopes, jnp.inf))
+    descents = jnp.maximum(slopes - slopes[best], 0)
+    curvatures = jnp.maximum(jnp.diagonal(gram) - 2 * gram[best] + gram[best, best], 0)
+    amounts = jnp.where(descents > 0, jnp.minimum(descents / curvatures, weights), 0)
+    worst = jnp.argmax(amounts * (descents - amounts * curvatures / 2))
+    change = jnp.where(slots == best, amounts[worst], 0) - jnp.where(slots == worst, amounts, 0)
+    return slopes + amounts[worst] * (gram[best] - gram[worst]), weights + change
+
+
+def _newton_step(gram: Array, slopes: Array, weights: Array) -> Array:
+    """Moves towards the minimiser on the positive weights, until one of them is zero.
+
+    The heaviest slot makes up the sum, so the unknowns are the changes of the others.
+    """
+    heaviest = jnp.argmax(weights)
+    is_heaviest = jnp.arange(len(weights)) == heaviest
+    free, row = (weights > 0) & ~is_heaviest, gram[heaviest]
+    reduced = gram - row[None] - row[:, None] + row[heaviest]
+    ridge = noise(gram) * (jnp.diagonal(gram) + row[heaviest])
+    free &= ridge > 0
+    matrix = jnp.where(free[None] & free[:, None], reduced, 0) + jnp.diag(jnp.where(free, ridge, 1))
+    descents = jnp.where(free, slopes[heaviest] - slopes, 0)
+    change = jnp.nan_to_num(
+        jax.scipy.linalg.cho_solve((jnp.linalg.cholesky(matrix), True), descents)
+    )
+    change = jnp.where(is_heaviest, -jnp.sum(change), change)
+    limits = jnp.where(change < 0, divide(weights, -change), jnp.inf)
+    length = jnp.minimum(jnp.min(limits), 1)
+    return jnp.where(limits <= length, 0, jnp.maximum(weights + length * change, 0))
