@@ -1,6 +1,6 @@
 """Certify: the stage that gives an answer its status. No other code says SUCCESS to a user."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -12,6 +12,8 @@ from jaxcara.core.status import Status, first_status
 from jaxcara.divergences import Euclidean
 from jaxcara.domains.base import Domain
 from jaxcara.primitives.reductions import all_finite, dot, largest
+
+S = TypeVar("S", bound=Solution)
 
 _MAX_DISTANCE = 1e-3  # From a domain, as a share of its size. A user's projection may be rough.
 
@@ -78,7 +80,7 @@ class Validity(NamedTuple):
     def with_empty(self, is_empty: Array) -> "Validity":
         return self._replace(is_empty=self.is_empty | self.is_valid & is_empty)
 
-    def certified(self, solution: Solution, **proofs: Any) -> Solution:
+    def certified(self, solution: S, **proofs: Any) -> S:
         """The solution with its final status, in place of the reason why the method stopped.
 
         The `proofs` are keywords of `certify`. An invalid or empty problem gets NaN for its answer.

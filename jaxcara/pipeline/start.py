@@ -65,7 +65,7 @@ def as_start(init: Any, domain: Domain, like: Array, method: Method) -> Start | 
     if not (isinstance(init, Solution) and init.holds_atoms and Traits.of(method).keeps_atoms):
         return Start(point)
     describe = lambda tree, skip: [(x.shape[skip:], x.dtype.kind) for x in jax.tree.leaves(tree)]
-    if jnp.ndim(init.weights) > 1:
+    if init.weights is not None and jnp.ndim(init.weights) > 1:
         return Start(point)  # they are the atoms of each block of a sum
     if describe(init.atoms, 1) != describe(jax.eval_shape(lambda: domain.best_atom(like)), 0):
         return Start(point)  # they are another kind of domain's atoms

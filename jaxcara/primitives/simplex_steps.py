@@ -1,4 +1,8 @@
-"""A few steps on a small convex quadratic over a simplex, with no branch."""
+"""Steps that lower ⟨slopes, δ⟩ + ½ δᵀ·gram·δ, where weights + δ must stay on a small simplex.
+
+Pairwise steps are cheap, and choose which weights are positive. A Newton step then moves all of
+those at once, however badly they are conditioned. Neither has a branch.
+"""
 
 import jax.numpy as jnp
 import jax.scipy.linalg
@@ -10,14 +14,12 @@ from jaxcara.core.numerics import apply_times, divide
 _PAIRWISE_STEPS = 3
 
 
-def descend_on_simplex(gram: Array, slopes: Array, weights: Array, candidates: Array) -> Array:
-    """Lowers ⟨slopes, δ⟩ + ½ δᵀ·gram·δ, where `weights` + δ is on the simplex of the `candidates`.
-
-    Pairwise steps choose the weights that are positive, and a Newton step then moves all of those.
-    """
+def pairwise_steps(
+    gram: Array, slopes: Array, weights: Array, candidates: Array
+) -> tuple[Array, Array]:
+    """The slopes and the weights after a few pairwise steps among the `candidates`."""
     step = lambda now: _pairwise_step(gram, candidates, *now)
-    slopes, weights = apply_times(step, (slopes, weights), _PAIRWISE_STEPS)
-    return _newton_step(gram, slopes, weights)
+    return apply_times(step, (slopes, weights), _PAIRWISE_STEPS)
 
 
 def _pairwise_step(
@@ -34,7 +36,7 @@ def _pairwise_step(
     return slopes + amounts[worst] * (gram[best] - gram[worst]), weights + change
 
 
-def _newton_step(gram: Array, slopes: Array, weights: Array) -> Array:
+def newton_step(gram: Array, slopes: Array, weights: Array) -> Array:
     """Moves towards the minimiser on the positive weights, until one of them is zero.
 
     The heaviest slot makes up the sum, so the unknowns are the changes of the others.

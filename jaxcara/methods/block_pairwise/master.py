@@ -24,16 +24,16 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxcara.core.accuracy import noise
 from jaxcara.core.batching import repeat
-from jaxcara.core.numerics import apply_times, divide, select
+from jaxcara.core.numerics import divide, select
 from jaxcara.methods.block_pairwise.columns import Table
 from jaxcara.primitives.rows import weighted_gram
-from jaxcara.primitives.simplex_steps import descend_on_simplex
+from jaxcara.primitives.simplex_steps import newton_step, pairwise_steps
 
-_CHUNK, _MOST_CHUNKS = 4, 25  # The steps between two checks for the end, and the most checks.
+_CHUNK, _MOST_CHUNKS = 4, 32  # The steps between two checks for the end, and the most checks.
 _GAP_SHARE = 0.1  # It ends once the gap over the columns has fallen to this share.
 _TOLERATED = 1.25  # A step is kept if M's curvature along it is at most this many times L·G's.
 _DECAY = 0.9  # L falls by at most this factor in a step.
@@ -80,43 +80,53 @@ class _Iterate(NamedTuple):
     previous: _Point
     age: Array  # The number of steps since the momentum was last reset.
     factor: Array  # L
+    steps: Array
 
 
 def solve_master(
-    master: Master, weights: Array, factor: Array, errors: Array, wanted: Array
+    master: Master, weights: Array, factor: Array, errors: Array, most_chunks: Array
 ) -> tuple[Array, Array]:
     """Better weights, and the next L. `errors` holds the rounding error of each block's gap."""
     moves = master.candidates & (jnp.diagonal(master.grams, axis1=1, axis2=2) > 0)
     times_gram = lambda change: jnp.sum(master.grams * change[:, None], axis=2)
 
-    def step(state: _Iterate, running: Array) -> _Iterate:
+    def step(state: _Iterate, running: Array, with_newton: Array) -> _Iterate:
         now, momentum = state.now, state.age / (state.age + 3)
         y = jax.tree.map(lambda a, b: a + momentum * (a - b), now, state.previous)
-        slopes = y.gradient / state.factor + times_gram(now.weights - y.weights)
-        new = jax.vmap(descend_on_simplex)(master.grams, slopes, now.weights, master.candidates)
+        back = times_gram(now.weights - y.weights)
+        slopes = y.gradient / state.factor + back
+        slopes, new = jax.vmap(pairwise_steps)(master.grams, slopes, now.weights, master.candidates)
+        new = lax.cond(
+            with_newton, lambda: jax.vmap(newton_step)(master.grams, slopes, new), lambda: new
+        )
 
         change = new - y.weights
         move = master.differences.combine(jnp.where(moves, change, 0))
         product = master.differences.products(moves, master.hessian(move))
         sizes = jnp.sum(jnp.abs(change) * jnp.sqrt(jnp.diagonal(master.grams, 0, 1, 2)), axis=1)
-        bound = jnp.sum(change * times_gram(change)) + noise(new) * jnp.sum(sizes**2)
+        curvature = jnp.sum(change * times_gram(change))
+        bound = curvature + noise(new) * jnp.sum(sizes**2)
         ratio = divide(jnp.sum(change * product), bound)
 
         is_kept = running & (ratio <= _TOLERATED * state.factor)
         after = _Point(new, y.gradient + product)
-        goes_uphill = jnp.sum(change * times_gram(new - now.weights)) < 0
+        goes_uphill = curvature < jnp.sum(change * back)  # ⟨new − y, new − w⟩ < 0 in the metric G
         age = jnp.where(is_kept & ~goes_uphill, state.age + 1, 0)
         factor = jnp.where(running, jnp.fmax(ratio, _DECAY * state.factor), state.factor)
-        return _Iterate(select(is_kept, after, now), now, age, factor)
+        return _Iterate(select(is_kept, after, now), now, age, factor, state.steps + 1)
 
     def gap(point: _Point) -> Array:
         least = jnp.min(jnp.where(master.candidates, point.gradient, jnp.inf), axis=1)
         gaps = jnp.sum(point.weights * (point.gradient - least[:, None]), axis=1)
         return jnp.sum(jnp.maximum(gaps - errors / 2, 0))
 
+    def chunk(state: _Iterate, running: Array) -> _Iterate:
+        """A Newton step factorises each block's G, so only the first step of a chunk takes one."""
+        return lax.fori_loop(0, _CHUNK, lambda i, now: step(now, running, i == 0), state)
+
     start = _Point(weights, master.costs)
     goal = _GAP_SHARE * gap(start)
-    chunk = lambda state, running: apply_times(lambda now: step(now, running), state, _CHUNK)
-    first = _Iterate(start, start, jnp.zeros_like(factor), factor)
-    last = repeat(lambda state: wanted & (gap(state.now) > goal), chunk, first, _MOST_CHUNKS)
+    unfinished = lambda state: (state.steps < _CHUNK * most_chunks) & (gap(state.now) > goal)
+    first = _Iterate(start, start, jnp.zeros_like(factor), factor, jnp.int32(0))
+    last = repeat(unfinished, chunk, first, _MOST_CHUNKS)
     return last.now.weights, last.factor

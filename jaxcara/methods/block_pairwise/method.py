@@ -35,6 +35,7 @@ from jaxcara.methods.block_pairwise.master import Master, gram_matrices, solve_m
 
 _PROBES = 4  # The number of random products from which the Hessian's diagonal is estimated.
 _PATIENCE = 10  # The gap must fall by a tenth in this many steps, plus a quarter of those taken.
+_FIRST_CHUNKS = 4  # of steps on the first master problems
 _MOST_BACKTRACKS = 30
 _ERROR_SHARE = 1 / 8  # The method goes on until each block's gap is this share of its error bound.
 
@@ -155,10 +156,8 @@ def step(problem: BlockProblem, now: Iterate, running: Array) -> Iterate:
 
     # A gap's rounding comes from the sum in each cost, and from the effect of x's rounding on g.
     gradient_error, sizes = noise(x) * curvatures * jnp.abs(x), differences.sizes(weights)
-    entries = jnp.stack([gradient_error, noise(x) * jnp.abs(gradient)])
-    point_errors, sum_errors = jnp.einsum(
-        "gbd,egd->egb", differences.grouped(sizes), entries, precision="highest"
-    )
+    error_from = lambda entries: jnp.sum(differences.grouped(sizes) * entries[:, None], axis=2)
+    point_errors, sum_errors = error_from(gradient_error), error_from(noise(x) * jnp.abs(gradient))
     errors = _ERROR_SHARE * (point_errors + sum_errors).ravel()
     gap = jnp.maximum(jnp.sum(gaps), 0)
     certificate = Certificate(
@@ -179,7 +178,9 @@ def step(problem: BlockProblem, now: Iterate, running: Array) -> Iterate:
     is_cheapest = jnp.all(~held | (costs > 0), axis=1, keepdims=True)
     grams = gram_matrices(differences, sizes, curvatures, held)
     master = Master(differences, hessian, costs, grams, held | entered & is_cheapest)
-    better, factor = solve_master(master, weights, now.factor, errors, moves)
+    # Early on, new vertices gain more than better weights do. So the master gets more time later.
+    chunks = jnp.where(moves, _FIRST_CHUNKS + now.steps // 4, 0)
+    better, factor = solve_master(master, weights, now.factor, errors, chunks)
     length = _step_length(
         problem, master, x, columns.table.combine(better), better - weights, moves
     )
