@@ -12,6 +12,7 @@ from benchmarks import quadratic
 from benchmarks.census import bill_of
 from benchmarks.coresets import coreset
 from benchmarks.harness import duration, header, row
+from benchmarks.traffic import toll_scenarios
 from jaxcara import domains
 from jaxcara.divergences import KL
 
@@ -110,9 +111,18 @@ CALLS = {
 
 def calls():
     """launches and waits as compiled for a T4, and the time that a roofline puts on them"""
+    tabulate(CALLS)
+
+
+def traffic():
+    """the same for a call that needs real data"""
+    tabulate({"minimize, the traffic of Anaheim": (64, *toll_scenarios())})
+
+
+def tabulate(calls):
     importlib.import_module("jax_cuda12_plugin")
     header("call", "batch", "kernels", "launches", "waits", "scratch", "modelled time", "solved")
-    for name, (batch, function, *arguments) in CALLS.items():
+    for name, (batch, function, *arguments) in calls.items():
         bill, scratch, result = bill_of(function, *arguments)
         counts = (f"{round(count):,}" for count in (bill.kernels, bill.launches, bill.waits))
         solved = np.mean(getattr(result, "success", True))
@@ -126,4 +136,4 @@ def calls():
         )
 
 
-CASES = [calls]
+CASES = [calls, traffic]

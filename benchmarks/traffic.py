@@ -1,8 +1,6 @@
 """Traffic equilibria on public road networks, in float32, and the size of a stack's program."""
 
 import functools
-import importlib
-import math
 import os
 import time
 
@@ -11,7 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxcara as jc
-from benchmarks.census import bill_of
 from benchmarks.harness import DATA, compiled, duration, header, race, row
 from examples.roads import read_tntp
 
@@ -120,20 +117,17 @@ def toll_gradients():
         row(name, duration(plain), gap, duration(both), duration(wait), error)
 
 
-def scenarios():
-    """64 sets of tolls on Anaheim. With JAXCARA_NATIVE=0 and `jax[cuda12]`, on a modelled T4"""
+def toll_scenarios():
+    """A function that solves Anaheim under 64 sets of tolls, and its arguments."""
     network = network_of("Anaheim")
     tolls = np.float32(network.free_time * np.random.default_rng(0).random((64, 914)))
-    batch = jax.vmap(solver(network), (0, None))
-    if jc.backend_info().native:
-        ((elapsed, solutions),) = race(compiled(batch, tolls, network.flows())[0], rounds=2)
-        print(f"{duration(elapsed)}, in at most {solutions.check().steps.max()} steps")
-        return
-    importlib.import_module("jax_cuda12_plugin")
-    bill, scratch, solutions = bill_of(batch, tolls, network.flows())
-    solutions.check()
-    print(f"{duration(bill.seconds)} modelled, {round(bill.launches):,} launches, ", end="")
-    print(f"{round(bill.waits):,} waits and {math.ceil(scratch / 1e6)} MB of scratch")
+    return jax.vmap(solver(network), (0, None)), tolls, network.flows()
+
+
+def scenarios():
+    """64 sets of tolls on Anaheim. `gpu_model.traffic` models the same call"""
+    ((elapsed, solutions),) = race(compiled(*toll_scenarios())[0], rounds=2)
+    print(f"{duration(elapsed)}, in at most {solutions.check().steps.max()} steps")
 
 
 def stacks():

@@ -126,7 +126,11 @@ def test_real_networks_reach_their_published_equilibria(name):
     network = read_tntp(data_file(f"roads/{name}_net.tntp"), data_file(f"roads/{name}_trips.tntp"))
     published = np.loadtxt(data_file(f"roads/{name}_flow.tntp"), skiprows=1)[:, 2]
     solution = jc.minimize(network.beckmann, network.flows()).check()
-    assert np.linalg.norm(solution.point - published) < 1e-4 * np.linalg.norm(published)
+    # An almost empty link has an almost constant time, so float32 fixes its time but not its flow.
+    np.testing.assert_allclose(
+        network.times(np.float64(solution.point)), network.times(published), 1e-5
+    )
+    assert solution.value == pytest.approx(float(network.beckmann(published)), rel=1e-6)
 
 
 @pytest.mark.parametrize(

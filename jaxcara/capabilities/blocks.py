@@ -1,4 +1,4 @@
-"""A domain as many like blocks, which are handled side by side."""
+"""A product or sum of domains of one type and shape, which `vmap` can handle together."""
 
 import dataclasses
 from collections.abc import Callable
@@ -50,7 +50,11 @@ class Blocks:
 
     @property
     def groups(self) -> int:
-        """The number of sums that make up a point. Each adds up a run of consecutive blocks."""
+        """The number of groups, each of which is some consecutive blocks whose parts are added.
+
+        A sum has one group, a product has one for each block, and a product of sums one for each
+        sum.
+        """
         return 1 if self.is_sum else self.count
 
     def part_shape(self, point_shape: tuple[int, ...]) -> tuple[int, ...]:

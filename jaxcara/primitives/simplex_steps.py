@@ -30,16 +30,18 @@ def _pairwise_step(
     best = jnp.argmin(jnp.where(candidates, slopes, jnp.inf))
     descents = jnp.maximum(slopes - slopes[best], 0)
     curvatures = jnp.maximum(jnp.diagonal(gram) - 2 * gram[best] + gram[best, best], 0)
+    # Zero curvature gives an infinite step, which the weight then limits.
     amounts = jnp.where(descents > 0, jnp.minimum(descents / curvatures, weights), 0)
-    worst = jnp.argmax(amounts * (descents - amounts * curvatures / 2))
-    change = jnp.where(slots == best, amounts[worst], 0) - jnp.where(slots == worst, amounts, 0)
-    return slopes + amounts[worst] * (gram[best] - gram[worst]), weights + change
+    source = jnp.argmax(amounts * (descents - amounts * curvatures / 2))
+    change = jnp.where(slots == best, amounts[source], 0) - jnp.where(slots == source, amounts, 0)
+    return slopes + amounts[source] * (gram[best] - gram[source]), weights + change
 
 
 def newton_step(gram: Array, slopes: Array, weights: Array) -> Array:
     """Moves towards the minimiser on the positive weights, until one of them is zero.
 
-    The heaviest slot makes up the sum, so the unknowns are the changes of the others.
+    The largest weight is eliminated by the constraint on the sum. A ridge of the size of rounding
+    keeps the matrix positive definite if the columns are affinely dependent.
     """
     heaviest = jnp.argmax(weights)
     is_heaviest = jnp.arange(len(weights)) == heaviest

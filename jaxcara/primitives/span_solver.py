@@ -20,7 +20,7 @@ from jaxcara.core.stalling import Progress
 from jaxcara.primitives.reductions import dot, largest
 
 _PROBES = 8  # The number of random products from which a direction's curvature is estimated.
-_PATIENCE = 30  # The residual must halve in this many steps, plus as many as came before them.
+_PATIENCE = 30  # The residual must halve in this many steps, plus half of all the steps taken.
 
 
 class _Iterate(NamedTuple):
@@ -49,12 +49,12 @@ class SpanSolver(Module):
     def of(cls, span: Any, like: Array, curvatures: Array) -> "SpanSolver":
         """S inverts an estimate of the diagonal of CᵀHC. The `curvatures` are H's diagonal."""
         blank = cls(span, jnp.zeros_like(like))
-        signs = jax.random.rademacher(jax.random.key(0), (_PROBES, *curvatures.shape), like.dtype)
-        add = lambda total, signs: (
-            total + blank.transposed(jnp.sqrt(curvatures) * signs) ** 2,
+        probes = jax.random.normal(jax.random.key(0), (_PROBES, *curvatures.shape), like.dtype)
+        add = lambda total, probes: (
+            total + blank.transposed(jnp.sqrt(curvatures) * probes) ** 2,
             None,
         )
-        return cls(span, divide(1, jax.lax.scan(add, blank.scales, signs)[0]))
+        return cls(span, divide(1, jax.lax.scan(add, blank.scales, probes)[0]))
 
     def transposed(self, vector: Array) -> Array:
         """Cᵀ times a vector."""

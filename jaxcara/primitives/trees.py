@@ -42,12 +42,13 @@ def cycles_of(edges: Array, through: Array, origin: Array, flow: Array, costs: A
     with that tree. The result maps an amount for each edge to the sum of those cycles.
     """
     tree = shortest_path_tree(edges, costs, through, origin)
+    # The transpose of loading a tree maps the costs of edges to distances from the origin.
     loaded = lambda demands: load_tree(edges, tree, demands)
     (distances,) = jax.vjp(loaded, jnp.zeros(len(tree), costs.dtype))[1](costs)
     tails, heads = edges.T
     reduced_costs = distances[tails] + costs - distances[heads]
-    # At an exact optimum the flow or the reduced cost is zero. Here that is the relatively less
-    # one.
+    # At an exact optimum, an edge has no flow or no reduced cost. Here it counts as used if its
+    # flow over the largest flow exceeds its reduced cost over the largest distance.
     is_used = flow * largest(distances) > jnp.maximum(reduced_costs, 0) * largest(flow)
     closes = is_used & (tree[heads] != jnp.arange(len(edges), dtype=jnp.int32))
     return Partial(_sum_of_cycles, edges, tree, closes)
@@ -78,7 +79,8 @@ def _bellman_ford(edges: Array, costs: Array, through: Array, origin: Array) -> 
     rounds = lambda now, _: apply_times(relax, now, LONG_CHUNK)
     distances, ages = repeat(lambda now: jnp.any(now.ages == 0), rounds, start, 1 + n // LONG_CHUNK)
 
-    # Edges of zero cost could close a cycle, so between equal distances the older one is the tail.
+    # Edges of zero cost could close a cycle, so if its ends are equally far, an edge counts only
+    # if its tail reached that distance in an earlier round.
     before, after = distances[tails], distances[heads]
     is_forward = (before < after) | (ages[tails] > ages[heads])
     is_tight = (before + costs <= after) & (after < jnp.inf) & is_forward
@@ -87,7 +89,7 @@ def _bellman_ford(edges: Array, costs: Array, through: Array, origin: Array) -> 
 
 
 def _load_by_doubling(edges: Array, tree: Array, demands: Array) -> Array:
-    """After round r, a node holds the demands of all nodes that are under 2ʳ edges below it."""
+    """After round r, a node holds its demand and those of descendants fewer than 2ʳ edges away."""
     (tails, heads), n = edges.T, len(tree)
 
     def double(now: tuple[Array, Array]) -> tuple[Array, Array]:

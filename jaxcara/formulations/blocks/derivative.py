@@ -1,7 +1,7 @@
 """The derivative of a minimiser on a domain of blocks, whose face is made of the blocks' faces.
 
-The columns need not span a block's face, and merged ones may reach a little beyond it. So the face
-is found afresh from the block's part and the gradient.
+The columns need not span a block's face, and a merged one may hold a vertex from outside it. So the
+face is found afresh from the block's part and the gradient.
 """
 
 import functools
@@ -19,7 +19,7 @@ from jaxcara.divergences import Euclidean
 from jaxcara.domains.base import Domain
 from jaxcara.formulations.smooth.objectives import Objective
 from jaxcara.iteration.newton_system import Face
-from jaxcara.methods.block_pairwise.method import hessian_diagonal
+from jaxcara.methods.block_pairwise.method import hessian_row_norms
 from jaxcara.pipeline.differentiate import finite
 from jaxcara.pipeline.differentiate.minimiser import minimiser
 from jaxcara.pipeline.driver import without_derivative_if
@@ -58,7 +58,7 @@ def _blocks(domain: Domain) -> Blocks:
 def _on_projected_faces(
     project: Callable[..., Any], function: Any, domain: Domain, optimum: Optimum
 ) -> tuple[Array, Array]:
-    """The unknowns are the parts. The projection of a gradient step reveals each block's face."""
+    """The unknowns are the parts. The Jacobian of the projection at x − t·g spans each face."""
     blocks, shape = _blocks(domain), optimum.gradient.shape
 
     def onto_blocks(domain: Domain, y: Array, *_: Array) -> Array:
@@ -90,9 +90,10 @@ def _on_spanned_faces(function: Any, domain: Domain, optimum: Optimum) -> tuple[
     span = Partial(_spanned, detach(domain), directions)
     hessian = jax.linearize(jax.grad(detach(function)), point)[1]
     finite_hessian = lambda v: jnp.nan_to_num(hessian(v), posinf=0, neginf=0)
-    solver = SpanSolver.of(span, optimum.parts, hessian_diagonal(finite_hessian, point))
+    solver = SpanSolver.of(span, optimum.parts, hessian_row_norms(finite_hessian, point))
 
     def moved(domain: Domain, y: Array, _: Array, gradient: Array) -> Array:
+        """Returns y, with the derivative of the oracle's vertex added to its own."""
         vertex = domain.vertex(domain.best_atom(gradient))
         return y + (vertex - detach(vertex))
 

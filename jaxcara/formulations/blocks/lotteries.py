@@ -1,8 +1,8 @@
-"""Approximate Carathéodory on a Minkowski sum: a lottery over a few vertices of each block.
+"""Approximate Carathéodory on a Minkowski sum, with a lottery over a few vertices of each block.
 
-The block method adds no vertex to a block whose slots are full. With very few slots, like blocks
-would all fill them with the same vertices. So it first runs with enough slots. Then the blocks are
-rounded in turn, each so as to cancel the error of those before it, and the method runs again.
+The block method adds no vertex to a block whose slots are full. With very few slots, equal blocks
+would all fill them with the same vertices. So it first runs with more slots. Then each block in
+turn keeps the few vertices that best cancel the error so far, and the method runs again from those.
 """
 
 import functools
@@ -37,7 +37,8 @@ from jaxcara.pipeline.driver import Options, stage, without_derivative_if
 from jaxcara.pipeline.start import fingerprint
 from jaxcara.primitives.reductions import all_finite, dot, largest, norm
 
-_MAX_STEPS, _MIN_SLOTS = 1000, 32  # The default steps, and the slots that count as enough.
+_MAX_STEPS = 1000  # The default.
+_FIRST_RUN_SLOTS = 32  # The first run has the d + 1 slots of Carathéodory's theorem, up to so many.
 
 
 class _Approximation(BlockProblem):
@@ -55,7 +56,7 @@ class _Approximation(BlockProblem):
         ).blocks  # The user gets the atoms of these, so not nested ones.
 
     def objective(self, x: Array) -> Array:
-        # ℓq is within a factor of √e of ℓ∞ for this q.
+        # In d dimensions, ℓ2 is within a factor of √d of ℓ1, and this ℓq within √e of ℓ∞.
         q = {1: 2, math.inf: max(2, 2 * math.log(x.size))}.get(self.p, self.p)
         residual = (x - self.target) / self.unit
         return jnp.sum(residual**2) / 2 if q == 2 else norm(residual, q) ** 2 / 2
@@ -116,27 +117,28 @@ def _solve(
     is_valid = all_finite(target) & (tol is None or tol >= 0)
     validity = Validity.of(domain, is_valid, None, data=target)
 
-    enough = min(target.size + 1, blocks.first().num_vertices or _MIN_SLOTS, _MIN_SLOTS)
-    columns, past = Columns.of(vertices, atoms, max(slots, enough), 1), None
-    if slots < enough:
-        last, _, steps, log = run_blocks(problem, columns, validity.can_run, options)
-        columns, past = (
-            _rounded(last.columns, slots),
-            (jnp.minimum(steps, options.max_steps - 1), log),
-        )
+    needed = min(target.size + 1, blocks.first().num_vertices or target.size + 1)
+    first_slots = max(slots, min(needed, _FIRST_RUN_SLOTS))
+    is_warm = jnp.array(False) if start is None else start.fingerprint == fingerprint(domain)
+    columns, past = Columns.of(vertices, atoms, first_slots, 1), None
+    if slots < first_slots:
+        last, _, steps, log = run_blocks(problem, columns, validity.can_run & ~is_warm, options)
+        columns = _thinned(last.columns, slots)
+        past = jnp.minimum(steps, options.max_steps - 1), log
     if start is not None:
-        columns = select(start.fingerprint == fingerprint(domain), start.columns, columns)
+        columns = select(is_warm, start.columns, columns)
     last, stop, steps, log = run_blocks(problem, columns, validity.can_run, options, past)
 
     found, columns = last.certificate, last.columns
     (value, gap), point = problem.figures(found), found.point.reshape(target.shape)
     lotteries = jax.vmap(ActiveSet.packed)(ActiveSet(columns.atoms, columns.weights))
     atoms = lotteries.atoms.atom if isinstance(lotteries.atoms, Noted) else lotteries.atoms
-    is_full = jnp.any(jnp.all(columns.weights > 0, axis=1))
-    # Given no tolerance, SUCCESS means that some block's atoms are spent, or no point is nearer.
+    is_full = jnp.any(jnp.all(columns.weights > 0, axis=1)) & (slots < needed)
+    # Given no tolerance, SUCCESS means that no point is nearer, or that the method stalled while
+    # some block had no free slot.
     size = norm(jnp.sum(jnp.abs(found.parts), axis=0), p) + norm(target, p)
     is_nearest = gap <= most_digits(gap) * size + half_digits(gap) * value
-    solved = (stop == Status.STALLED) & is_full | is_nearest if tol is None else value <= tol
+    solved = ((stop == Status.STALLED) & is_full | is_nearest) if tol is None else value <= tol
     stop = first_status(((stop == Status.STALLED) & is_full, Status.MAX_ATOMS), otherwise=stop)
     gradient = found.gradient.reshape(target.shape)
     memory, parts = (
@@ -159,7 +161,7 @@ def _solve(
     )
 
 
-def _rounded(columns: Columns, slots: int) -> Columns:
+def _thinned(columns: Columns, slots: int) -> Columns:
     """Columns in fewer slots, with nearly the same sum.
 
     A block with too many vertices picks among them `slots` times, and each pick gets an equal

@@ -42,7 +42,7 @@ class _Minimisation(BlockProblem):
 
 
 class _Found(NamedTuple):
-    """What the derivative needs. Without `memory`, the answer is already settled."""
+    """What the derivative needs. It has `memory` to go on from only if a tolerance was given."""
 
     optimum: Optimum
     memory: BlockMemory | None
@@ -158,7 +158,12 @@ def _first_columns(problem: BlockProblem, like: Array, start: Any, slots: int) -
 
 
 def _is_settled(last: Iterate) -> Array:
-    """The test of `Estimate.is_settled`, with the point's rounding in place of a Newton step's."""
+    """Whether rounding explains the gap, or it is below √ε of both the value and the gap's terms.
+
+    The terms of ⟨g, x − v⟩ add up to about 2⟨|g|, |x|⟩. The error from the rounding of x is
+    accepted only if it is small beside those or the first gap. `Estimate.is_settled` has the
+    reasons.
+    """
     found = last.certificate
     terms = 2 * dot(jnp.abs(found.gradient), jnp.abs(found.point))
     error = found.gap_error

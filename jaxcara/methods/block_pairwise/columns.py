@@ -15,8 +15,8 @@ class Table(Module):
     """A linear map from a weight for each block and slot to the space of points.
 
     Attributes:
-        rows: A flat vector for each block and slot.
-        groups: The number of rows in a point. Each is the sum over a run of consecutive blocks.
+        rows: A vector for each block and slot, so its shape is (blocks, slots, dimension).
+        groups: The number of `Blocks.groups`. A point has shape (groups, dimension).
     """
 
     rows: Array

@@ -1,6 +1,6 @@
 """The master problem: minimise a quadratic model over the weights of all blocks at once.
 
-Let D hold the columns less a reference point of their block, and let H be the Hessian at x. If the
+Let D hold the columns less their block's newest vertex, and let H be the Hessian at x. If the
 weights change by δ, then x moves by Dᵀδ, and the model is
 
     ⟨costs, δ⟩ + ½ δᵀMδ        where M = DHDᵀ.
@@ -12,6 +12,8 @@ accelerated proximal gradient method in the metric L·G:
     y ← w + β·(w − the previous w)
     w ← argmin over each block's simplex of ⟨the model's gradient at y, u − y⟩ + ½L·‖u − y‖²_G
 
+The argmin is only approached, by a few pairwise steps and sometimes a Newton step. L follows the
+ratio of M's curvature to G's along the last step. β is k/(k + 3) after k steps without a restart.
 If the blocks do not interact and H is diagonal, then G is M and L is one.
 
 Reference:
@@ -61,8 +63,8 @@ def gram_matrices(differences: Table, sizes: Array, curvatures: Array, used: Arr
     """G for each block, given an estimate of H's diagonal.
 
     In a sum, blocks that move the same coordinate add up their moves. So each coordinate's
-    curvature is multiplied by the number of blocks whose `sizes` are not zero there. By the
-    Cauchy-Schwarz inequality G then bounds M, if H is that diagonal.
+    curvature is multiplied by the number of blocks that move it, which is where their `sizes` are
+    not zero. By the Cauchy-Schwarz inequality G then bounds M, if H is that diagonal.
     """
     sharing = jnp.sum(differences.grouped(sizes) > 0, axis=1, dtype=sizes.dtype)
     rows, used = (x.reshape(len(sharing), -1, *x.shape[1:]) for x in (differences.rows, used))
@@ -79,43 +81,48 @@ class _Iterate(NamedTuple):
     now: _Point
     previous: _Point
     age: Array  # The number of steps since the momentum was last reset.
-    factor: Array  # L
+    lipschitz: Array  # L
     steps: Array
 
 
 def solve_master(
-    master: Master, weights: Array, factor: Array, errors: Array, most_chunks: Array
+    master: Master, weights: Array, lipschitz: Array, errors: Array, most_chunks: Array
 ) -> tuple[Array, Array]:
     """Better weights, and the next L. `errors` holds the rounding error of each block's gap."""
-    moves = master.candidates & (jnp.diagonal(master.grams, axis1=1, axis2=2) > 0)
+    has_curvature = master.candidates & (jnp.diagonal(master.grams, axis1=1, axis2=2) > 0)
     times_gram = lambda change: jnp.sum(master.grams * change[:, None], axis=2)
 
     def step(state: _Iterate, running: Array, with_newton: Array) -> _Iterate:
         now, momentum = state.now, state.age / (state.age + 3)
         y = jax.tree.map(lambda a, b: a + momentum * (a - b), now, state.previous)
-        back = times_gram(now.weights - y.weights)
-        slopes = y.gradient / state.factor + back
+        proximal_gradient = times_gram(now.weights - y.weights)
+        slopes = y.gradient / state.lipschitz + proximal_gradient
         slopes, new = jax.vmap(pairwise_steps)(master.grams, slopes, now.weights, master.candidates)
         new = lax.cond(
             with_newton, lambda: jax.vmap(newton_step)(master.grams, slopes, new), lambda: new
         )
 
         change = new - y.weights
-        move = master.differences.combine(jnp.where(moves, change, 0))
-        product = master.differences.products(moves, master.hessian(move))
-        sizes = jnp.sum(jnp.abs(change) * jnp.sqrt(jnp.diagonal(master.grams, 0, 1, 2)), axis=1)
+        move = master.differences.combine(jnp.where(has_curvature, change, 0))
+        product = master.differences.products(has_curvature, master.hessian(move))
+        norm_bounds = jnp.sum(
+            jnp.abs(change) * jnp.sqrt(jnp.diagonal(master.grams, 0, 1, 2)), axis=1
+        )
         curvature = jnp.sum(change * times_gram(change))
-        bound = curvature + noise(new) * jnp.sum(sizes**2)
+        bound = curvature + noise(new) * jnp.sum(norm_bounds**2)
         ratio = divide(jnp.sum(change * product), bound)
 
-        is_kept = running & (ratio <= _TOLERATED * state.factor)
+        is_kept = running & (ratio <= _TOLERATED * state.lipschitz)
         after = _Point(new, y.gradient + product)
-        goes_uphill = curvature < jnp.sum(change * back)  # ⟨new − y, new − w⟩ < 0 in the metric G
+        goes_uphill = curvature < jnp.sum(
+            change * proximal_gradient
+        )  # ⟨new − y, new − w⟩ < 0 in the metric G
         age = jnp.where(is_kept & ~goes_uphill, state.age + 1, 0)
-        factor = jnp.where(running, jnp.fmax(ratio, _DECAY * state.factor), state.factor)
-        return _Iterate(select(is_kept, after, now), now, age, factor, state.steps + 1)
+        lipschitz = jnp.where(running, jnp.fmax(ratio, _DECAY * state.lipschitz), state.lipschitz)
+        return _Iterate(select(is_kept, after, now), now, age, lipschitz, state.steps + 1)
 
     def gap(point: _Point) -> Array:
+        """The gap over the columns. It is zero within half the error at which the method stops."""
         least = jnp.min(jnp.where(master.candidates, point.gradient, jnp.inf), axis=1)
         gaps = jnp.sum(point.weights * (point.gradient - least[:, None]), axis=1)
         return jnp.sum(jnp.maximum(gaps - errors / 2, 0))
@@ -127,6 +134,6 @@ def solve_master(
     start = _Point(weights, master.costs)
     goal = _GAP_SHARE * gap(start)
     unfinished = lambda state: (state.steps < _CHUNK * most_chunks) & (gap(state.now) > goal)
-    first = _Iterate(start, start, jnp.zeros_like(factor), factor, jnp.int32(0))
+    first = _Iterate(start, start, jnp.zeros_like(lipschitz), lipschitz, jnp.int32(0))
     last = repeat(unfinished, chunk, first, _MOST_CHUNKS)
-    return last.now.weights, last.factor
+    return last.now.weights, last.lipschitz

@@ -1,7 +1,8 @@
 """Disaggregate simplicial decomposition: Frank-Wolfe with a few columns for each block.
 
 The domain is a product of blocks, or their sum. Each block holds its part as a convex combination
-of a few points, so the columns that are needed do not multiply across the blocks. A step is
+of a few points, called columns. So k columns in each of n blocks stand for the hull of kⁿ points.
+A step is
 
     v ← each block's vertex for the gradient g at x          the gap is Σ ⟨g, part − v⟩
     add v to each block in which it is cheaper than all columns
@@ -19,29 +20,34 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxcara.capabilities import Blocks, Structure
 from jaxcara.core.accuracy import most_digits, noise
 from jaxcara.core.active_set import Noted
 from jaxcara.core.batching import repeat
 from jaxcara.core.module import Module, static
-from jaxcara.core.numerics import divide
+from jaxcara.core.numerics import divide, epsilon
 from jaxcara.core.stalling import Progress
 from jaxcara.core.status import RUNNING, Status, first_status
 from jaxcara.domains.base import Domain
 from jaxcara.methods.block_pairwise.columns import Columns
 from jaxcara.methods.block_pairwise.master import Master, gram_matrices, solve_master
 
-_PROBES = 4  # The number of random products from which the Hessian's diagonal is estimated.
-_PATIENCE = 10  # The gap must fall by a tenth in this many steps, plus a quarter of those taken.
-_FIRST_CHUNKS = 4  # of steps on the first master problems
-_MOST_BACKTRACKS = 30
-_ERROR_SHARE = 1 / 8  # The method goes on until each block's gap is this share of its error bound.
+_PROBES = 4  # The number of random products from which the Hessian's row norms are estimated.
+# The method stalls after this many steps without progress, plus a quarter of all the steps taken.
+# Progress is a fall of the gap by a tenth, or a fall of the value by more than rounding.
+_PATIENCE = 10
+_FIRST_CHUNKS = (
+    4  # The first master problem gets so many chunks, and every fourth one gets one more.
+)
+_MOST_BACKTRACKS = 30  # If the line search fails so often, the step has a length of zero.
 
 
 class Certificate(NamedTuple):
-    """A point, and what is known of its distance from the optimum. Its vectors are flat.
+    """A point, and what is known of its distance from the optimum.
+
+    The parts have shape (blocks, dimension), and the other vectors (groups, dimension).
 
     Attributes:
         weights: The weights of the columns that make the point.
@@ -70,7 +76,7 @@ class Iterate(NamedTuple):
     columns: Columns
     certificate: Certificate
     first_gap: Array
-    factor: Array  # the master problem's L
+    lipschitz: Array  # the master problem's L
     progress: Progress
     steps: Array
     status: Array
@@ -128,8 +134,8 @@ def start(columns: Columns) -> Iterate:
     parts = jnp.zeros_like(columns.table.rows[:, 0])
     zeros, unknown = parts[: columns.table.groups], jnp.array(jnp.inf, parts.dtype)
     blank = Certificate(columns.weights, parts, zeros, unknown, zeros, unknown, zeros, unknown)
-    progress, factor = Progress.start(unknown, unknown), jnp.ones_like(unknown)
-    return Iterate(columns, blank, unknown, factor, progress, jnp.int32(0), jnp.int32(RUNNING))
+    progress, lipschitz = Progress.start(unknown, unknown), jnp.ones_like(unknown)
+    return Iterate(columns, blank, unknown, lipschitz, progress, jnp.int32(0), jnp.int32(RUNNING))
 
 
 def step(problem: BlockProblem, now: Iterate, running: Array) -> Iterate:
@@ -139,17 +145,15 @@ def step(problem: BlockProblem, now: Iterate, running: Array) -> Iterate:
     x = jnp.sum(columns.table.grouped(parts), axis=1)
     (value, gradient), product = jax.linearize(problem.evaluate, x)
     hessian = lambda move: jnp.nan_to_num(product(move)[1], posinf=0, neginf=0)
-    curvatures = hessian_diagonal(hessian, x)
+    curvatures = hessian_row_norms(hessian, x)
 
-    # Costs are measured from each block's best vertex, so that what a column shares with it
-    # cancels.
+    # Columns are measured from their block's new vertex, so that what they share with it cancels.
+    # That vertex's own difference is zero, and so are its cost and its row of the Gram matrix.
     vertices, atoms = problem.oracle(gradient)
     columns, entered = columns.with_vertices(vertices, atoms)
     held, differences = (
         weights > 0,
-        columns.table.replace(
-            rows=lax.optimization_barrier(columns.table.rows - vertices[:, None])
-        ),
+        columns.table.replace(rows=columns.table.rows - vertices[:, None]),
     )
     costs = differences.products(held, gradient)
     gaps = jnp.sum(weights * costs, axis=1)
@@ -158,7 +162,7 @@ def step(problem: BlockProblem, now: Iterate, running: Array) -> Iterate:
     gradient_error, sizes = noise(x) * curvatures * jnp.abs(x), differences.sizes(weights)
     error_from = lambda entries: jnp.sum(differences.grouped(sizes) * entries[:, None], axis=2)
     point_errors, sum_errors = error_from(gradient_error), error_from(noise(x) * jnp.abs(gradient))
-    errors = _ERROR_SHARE * (point_errors + sum_errors).ravel()
+    errors = epsilon(x) / noise(x) * (point_errors + sum_errors).ravel()  # with one ε for each term
     gap = jnp.maximum(jnp.sum(gaps), 0)
     certificate = Certificate(
         weights, parts, x, value, gradient, gap, gradient_error, jnp.sum(point_errors)
@@ -167,50 +171,59 @@ def step(problem: BlockProblem, now: Iterate, running: Array) -> Iterate:
     # A gap that is too small to matter also falls by chance, so it must halve to count as progress.
     share = jnp.where(gap > most_digits(x) * jnp.sum(jnp.abs(gradient * x)), 0.9, 0.5)
     progress = now.progress.after((gap, share * gap), (value, value - noise(x) * jnp.abs(value)))
+    # Rounding is the usual end if there is no tolerance. The caller judges whether that is SUCCESS.
     status = first_status(
         (~jnp.isfinite(value + gap), Status.INVALID_INPUT),
         (problem.is_solved(certificate), Status.SUCCESS),
         (jnp.all(gaps <= errors), Status.STALLED),
         (progress.is_slow(_PATIENCE + now.steps // 4), Status.STALLED),
     )
-    moves = running & (status == RUNNING)
+    goes_on = running & (status == RUNNING)
 
     is_cheapest = jnp.all(~held | (costs > 0), axis=1, keepdims=True)
     grams = gram_matrices(differences, sizes, curvatures, held)
     master = Master(differences, hessian, costs, grams, held | entered & is_cheapest)
     # Early on, new vertices gain more than better weights do. So the master gets more time later.
-    chunks = jnp.where(moves, _FIRST_CHUNKS + now.steps // 4, 0)
-    better, factor = solve_master(master, weights, now.factor, errors, chunks)
+    chunks = jnp.where(goes_on, _FIRST_CHUNKS + now.steps // 4, 0)
+    better, lipschitz = solve_master(master, weights, now.lipschitz, errors, chunks)
     length = _step_length(
-        problem, master, x, columns.table.combine(better), better - weights, moves
+        problem, master, certificate, columns.table.combine(better), better - weights, goes_on
     )
     moved = (1 - length) * weights + length * better
-    moved = jnp.where(moves, moved / jnp.sum(moved, axis=1, keepdims=True), weights)
+    moved = jnp.where(goes_on, moved / jnp.sum(moved, axis=1, keepdims=True), weights)
     first_gap = jnp.where(now.steps == 0, gap, now.first_gap)
     return Iterate(
         columns.replace(weights=moved),
         certificate,
         first_gap,
-        factor,
+        lipschitz,
         progress,
         now.steps + 1,
         status,
     )
 
 
-def hessian_diagonal(hessian: Callable[[Array], Array], x: Array) -> Array:
-    """About the norm of each row of the Hessian. It is exact if that is diagonal."""
-    signs = jax.random.rademacher(jax.random.key(0), (_PROBES, *x.shape), x.dtype)
-    return jnp.mean(jnp.abs(jax.vmap(hessian)(signs)), axis=0)
+def hessian_row_norms(hessian: Callable[[Array], Array], x: Array) -> Array:
+    """Estimates the norm of each row of the Hessian. If that is diagonal, this is its diagonal."""
+    draws = jax.random.uniform(jax.random.key(0), (_PROBES, *x.shape), x.dtype, -1, 1)
+    probes = draws + jnp.where(draws < 0, -1, 1)  # With signs alone, a row's entries could cancel.
+    return jnp.sum(jnp.abs(jax.vmap(hessian)(probes)), axis=0) / jnp.sum(jnp.abs(probes), axis=0)
 
 
 def _step_length(
-    problem: BlockProblem, master: Master, x: Array, end: Array, change: Array, wanted: Array
+    problem: BlockProblem,
+    master: Master,
+    start: Certificate,
+    end: Array,
+    change: Array,
+    wanted: Array,
 ) -> Array:
-    """A share of the way from x to `end`, at which the slope has not risen far above zero.
+    """A share of the way from the `start` to the `end`, at which the objective is lower.
 
-    Slopes keep their accuracy near the optimum, where differences of values do not.
+    By convexity that holds while the slope is not positive. Near the optimum, slopes show this more
+    accurately than values do. A slope of up to half the first one is allowed if the value agrees.
     """
+    x, ceiling = start.point, start.value + noise(end) * jnp.abs(start.value)
     move, descent = master.differences.combine(change), -jnp.sum(master.costs * change)
 
     def backtrack(now: tuple[Array, Array], running: Array) -> tuple[Array, Array]:
@@ -218,7 +231,8 @@ def _step_length(
         value, gradient = problem.evaluate((1 - length) * x + length * end)
         terms = gradient * move
         slope, error = jnp.sum(terms), noise(x) * jnp.sum(jnp.abs(terms))
-        is_good |= jnp.isfinite(value + slope) & (slope <= jnp.abs(descent) / 2 + error)
+        allowed = jnp.where(value <= ceiling, jnp.abs(descent) / 2, 0)
+        is_good |= jnp.isfinite(value + slope) & (slope <= allowed + error)
         # The secant's root is too short where the slope rises steeply, as it does near a barrier.
         shorter = length * jnp.clip(jnp.nan_to_num(divide(descent, descent + slope)), 0.3, 0.7)
         return jnp.where(is_good | ~running, length, shorter), is_good
