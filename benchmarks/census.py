@@ -43,7 +43,9 @@ def bill_of(function, *arguments):
 
     gpus = topologies.get_topology_desc("", "cuda", target_config=roofline.TARGET, topology="1x1x1")
     place = jax.sharding.SingleDeviceSharding(gpus.devices[0])
-    shapes = [jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=place) for x in arguments]
+    shapes = jax.tree.map(
+        lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=place), arguments
+    )
     with _numbered(lambda key: None, origins):
         program = jax.jit(function).lower(*shapes).compile()
 

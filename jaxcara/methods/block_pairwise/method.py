@@ -23,7 +23,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcara.capabilities import Blocks, Structure
-from jaxcara.core.accuracy import most_digits, noise
+from jaxcara.core.accuracy import half_digits, noise
 from jaxcara.core.active_set import Noted
 from jaxcara.core.batching import repeat
 from jaxcara.core.module import Module, static
@@ -37,7 +37,7 @@ from jaxcara.methods.block_pairwise.master import Master, gram_matrices, solve_m
 _PROBES = 4  # The number of random products from which the Hessian's row norms are estimated.
 # The method stalls after this many steps without progress, plus a quarter of all the steps taken.
 # Progress is a fall of the gap by a tenth, or a fall of the value by more than rounding.
-_PATIENCE = 10
+_PATIENCE = 30
 _FIRST_CHUNKS = (
     4  # The first master problem gets so many chunks, and every fourth one gets one more.
 )
@@ -168,9 +168,12 @@ def step(problem: BlockProblem, now: Iterate, running: Array) -> Iterate:
         weights, parts, x, value, gradient, gap, gradient_error, jnp.sum(point_errors)
     )
 
-    # A gap that is too small to matter also falls by chance, so it must halve to count as progress.
-    share = jnp.where(gap > most_digits(x) * jnp.sum(jnp.abs(gradient * x)), 0.9, 0.5)
-    progress = now.progress.after((gap, share * gap), (value, value - noise(x) * jnp.abs(value)))
+    # Once the gap is small enough to accept, only halving it counts as progress.
+    is_small = gap <= half_digits(x) * jnp.minimum(jnp.sum(jnp.abs(gradient * x)), jnp.abs(value))
+    progress = now.progress.after(
+        (gap, jnp.where(is_small, 0.5, 0.9) * gap),
+        (jnp.where(is_small, jnp.inf, value), value - noise(x) * jnp.abs(value)),
+    )
     # Rounding is the usual end if there is no tolerance. The caller judges whether that is SUCCESS.
     status = first_status(
         (~jnp.isfinite(value + gap), Status.INVALID_INPUT),
