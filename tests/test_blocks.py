@@ -222,7 +222,27 @@ def test_the_program_does_not_grow_with_the_blocks(solve):
     assert size(5000) <= 1.02 * size(10)
 
 
+def test_rounding_is_no_proof_that_a_target_is_outside_a_sum():
+    domain = domains.MinkowskiSum(domains.Stack(domains.Simplex(3), 40))
+    solution = jc.caratheodory(domain, np.float32([20.5, 19.5, 0]), max_atoms=2, tol=1e-9)
+    assert solution.status in (jc.Status.SUCCESS, jc.Status.STALLED)
+    assert solution.gap == solution.value < 1e-4
+
+
+@pytest.mark.parametrize("block", [domains.Polyhedron([[1, 1, 1]], 0.0), domains.Box(0, np.inf)])
+def test_unbounded_blocks_can_be_minimised_over(block):
+    found = jc.minimize(squares, domains.Stack(block, 7), (TARGETS,), init=0 * TARGETS).check()
+    expected = jax.vmap(lambda y: jc.project(block, y).point)(TARGETS)
+    np.testing.assert_allclose(found.point, expected, atol=1e-5)
+
+
 def test_bad_arguments_are_named():
+    balls = jax.vmap(lambda radius: domains.LpBall(3, 2, radius))(jnp.arange(3.0))
+    for domain in (balls, jax.vmap(domains.ConvexHull)(POINTS[:3])):
+        with pytest.raises(ValueError, match="`batched` is False"):
+            domains.Stack(domain, 3)
+    with pytest.raises(ValueError, match="`batched` is True"):
+        domains.Stack(domains.ConvexHull(TARGETS), 7, batched=True)
     with pytest.raises(ValueError, match="leading axis of length 6"):
         domains.Stack(jax.vmap(domains.ConvexHull)(POINTS), 6, batched=True)
     with pytest.raises(TypeError, match="`domain` must be"):

@@ -94,6 +94,25 @@ def test_derivatives_reach_the_tolls_and_the_demands_past_links_of_constant_cost
     assert_derivatives(solve, TIMES, DEMANDS, step=1e-5, tolerance=1e-4)
 
 
+def test_spo_plus_is_exact_without_a_negative_cycle_and_else_bounds_the_regret():
+    triangle = domains.Flows([(0, 1), (1, 2), (0, 2)], 3, np.outer([1, 0, 0], [0, 0, 1]))
+    assert jc.losses.spo_plus(triangle, [0, 0, 1], [3, 3, 1]) == 7
+    predicted, true = np.float32(RNG.uniform(0, 2, (2, 20, 48)))
+    predicted[:10] += true[:10] / 2 - 0.1 * (predicted[:10] < 0.1)
+    losses = jax.vmap(jc.losses.spo_plus, (None, 0, 0))(roads(), predicted, true)
+    regrets = np.sum(true * (ORACLE(roads(), predicted) - ORACLE(roads(), true)), axis=1)
+    assert np.all(losses >= regrets - 1e-4)
+
+
+def test_only_the_flows_of_a_pytree_need_nonnegative_costs():
+    trip = domains.Flows([(0, 1), (0, 1)], 2, [[0, 3], [0, 0]])
+    objective = lambda x, times: beckmann(x["flows"], times) - x["share"][0]
+    solve = lambda t: jc.minimize(objective, {"flows": trip, "share": domains.Simplex(2)}, (t,))
+    solutions = jax.vmap(solve)(np.float32([[1, 4], [-20, -20]]))
+    assert statuses(solutions) == ["SUCCESS", "NEGATIVE_COST"]
+    np.testing.assert_allclose(solutions.point["flows"][0], [2, 1], atol=1e-5)
+
+
 def test_classes_of_traffic_are_a_stack_of_flows():
     demands, times = np.stack([DEMANDS, DEMANDS.T / 2]), np.stack([TIMES, TIMES[::-1]])
     classes = domains.Stack(jax.vmap(roads)(demands), 2, batched=True)

@@ -8,11 +8,12 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxcara.capabilities import Blocks, Faces, Frame, Record, Scaling, Structure
+from jaxcara.core.accuracy import noise
 from jaxcara.core.checks import as_array, as_floats, as_size, in_range
 from jaxcara.core.numerics import power_of_two, widest_float
 from jaxcara.domains.base import CompactDomain
 from jaxcara.domains.stack import OfBlocks
-from jaxcara.primitives.graphs import as_edges
+from jaxcara.primitives.graphs import as_edges, distances
 from jaxcara.primitives.trees import cycles_of, load_tree, shortest_path_tree
 
 
@@ -49,7 +50,23 @@ class OriginFlows(CompactDomain):
 
     def capabilities(self) -> tuple[Record, ...]:
         directions = functools.partial(cycles_of, self.edges, self.through, self.origin)
-        return Structure(needs_nonnegative_costs=True), Faces(flat=True, directions=directions)
+        structure = Structure(relaxed_oracle=self._relaxed_oracle, needs_nonnegative_costs=True)
+        return structure, Faces(flat=True, directions=directions)
+
+    def _relaxed_oracle(self, costs: Array) -> Array:
+        """A cheapest flow, if the origin reaches no cycle of negative cost.
+
+        Otherwise each edge of negative cost carries all the origin's trips, as no tree can exceed.
+        """
+        tails, heads = self.edges.T
+        is_usable = (self.through[tails] | (tails == self.origin)) & (heads != self.origin)
+        costs = jnp.where(is_usable & (tails != heads), costs, jnp.inf)
+        start = jnp.full(len(self.through), jnp.inf, costs.dtype).at[self.origin].set(0)
+        reach, has_settled = distances(self.edges, costs, start, noise(costs))
+        # With the distances as potentials, no cost is negative and the best trees are the same.
+        reduced = jnp.nan_to_num(costs + reach[tails] - reach[heads], nan=jnp.inf, posinf=jnp.inf)
+        flow = self.oracle(jnp.where(has_settled, reduced, costs))
+        return jnp.where(~has_settled & (costs < 0), jnp.sum(self.demands), flow)
 
 
 class Flows(OfBlocks):

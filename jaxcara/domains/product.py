@@ -156,6 +156,7 @@ def _structure(product: Product) -> Structure:
         can_avoid=can_avoid,
         polyhedron=lambda like: _as_polyhedron(product, parts, like),
         needs_newton=any(p.needs_newton for p in parts),
+        needs_nonnegative_costs=any(p.needs_nonnegative_costs for p in parts),
         box_centre=box_centre if any(p.box_centre for p in parts) else None,
         relaxed_oracle=relaxed_oracle if any(p.relaxed_oracle for p in parts) else None,
     )

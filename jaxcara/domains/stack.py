@@ -14,6 +14,7 @@ from jaxcara.core.module import static
 from jaxcara.divergences import Divergence
 from jaxcara.domains.base import Domain
 from jaxcara.domains.oracle import as_domain
+from jaxcara.domains.polyhedron import MAX_CONVERTED, Polyhedron
 
 
 class OfBlocks(Domain):
@@ -132,6 +133,26 @@ class Stack(OfBlocks):
                 )
         self.domain = as_domain(domain)
         self.block_shape = self.blocks().first().point_shape
+        if any(jnp.shape(leaf)[:1] == (self.n,) for leaf in jax.tree.leaves(self.domain)):
+            self._require_one_block()
+
+    def _require_one_block(self) -> None:
+        """An axis of length n may or may not be that of the blocks, so this checks `batched`."""
+        block, shape = self.blocks().first(), self.block_shape
+
+        def results(block: Domain) -> tuple[Array, Any]:
+            return block.is_valid(), shape and block.vertex(block.best_atom(jnp.ones(shape)))
+
+        advice = (
+            f"`batched` is {self.batched}, which does not fit the arrays of `domain`. It must be "
+            "true if `jax.vmap` built them, and false if all blocks are the same."
+        )
+        try:
+            is_valid, vertex = jax.eval_shape(results, block)
+        except (ValueError, TypeError, IndexError) as error:
+            raise ValueError(f"{advice} One block's oracle raised this: {error}") from error
+        if jnp.shape(is_valid) or (shape and vertex.shape != shape):
+            raise ValueError(advice)
 
     def blocks(self) -> Blocks:
         return Blocks(self.domain, 0 if self.batched else None, self.n)
@@ -199,9 +220,29 @@ class Stack(OfBlocks):
         )
 
     def _structure(self) -> Structure:
-        has_box = Structure.of(self.blocks().first()).box_centre
-        box_centre = has_box and self._each(lambda block: Structure.of(block).box_centre)
-        return super()._structure().replace(box_centre=box_centre)
+        own = Structure.of(self.blocks().first())
+        box_centre = own.box_centre and self._each(lambda block: Structure.of(block).box_centre)
+        linear: dict[str, Any] = {
+            "polyhedron": self._as_polyhedron,
+            "needs_newton": own.needs_newton,
+        }
+        return super()._structure().replace(box_centre=box_centre, **linear)
+
+    def _as_polyhedron(self, like: Array) -> Polyhedron | None:
+        """One polyhedron, if the block is one. Its rows are the blocks', block by block."""
+        if like.size > MAX_CONVERTED:
+            return None
+        each = self._each(lambda block: Structure.of(block).polyhedron)(like)
+        if each is None:
+            return None
+        is_own = jnp.eye(self.n, dtype=bool)[:, None, :, None]
+        diagonal = lambda matrices: jnp.where(is_own, matrices[:, :, None], 0).reshape(
+            -1, like.size
+        )
+        b, d, lower, upper = (x.ravel() for x in (each.b, each.d, each.lower, each.upper))
+        return Polyhedron(
+            diagonal(each.A), b, equalities=(diagonal(each.C), d), lower=lower, upper=upper
+        )
 
 
 class MinkowskiSum(OfBlocks):

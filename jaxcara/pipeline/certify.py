@@ -125,7 +125,8 @@ def has_negative_costs(domain: Domain, gradient: Array, errors: Any = 0) -> Arra
     """Whether the oracle needs nonnegative costs, and one is negative beyond its rounding."""
     if not Structure.of(domain).needs_nonnegative_costs:
         return False
-    return jnp.any(gradient < -(errors + jitter(gradient) * largest(gradient)))
+    raised = domain.admissible(gradient) - gradient
+    return jnp.any(raised > errors + jitter(gradient) * largest(gradient))
 
 
 def contradicts(domain: Domain, direction: Array, point: Array) -> Array | bool:

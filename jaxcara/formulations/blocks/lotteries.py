@@ -15,7 +15,7 @@ from jax import Array, lax
 from jax.tree_util import Partial
 
 from jaxcara.capabilities import Frame, Structure
-from jaxcara.core.accuracy import half_digits, most_digits
+from jaxcara.core.accuracy import half_digits, most_digits, noise
 from jaxcara.core.active_set import ActiveSet, Noted
 from jaxcara.core.checks import as_constant, as_size, cast
 from jaxcara.core.implicit import solve_differentiably
@@ -72,11 +72,13 @@ class _Approximation(BlockProblem):
         For any g, the error is at least the least ⟨g, v − target⟩ over the dual norm of g.
         """
         residual, g = found.point.ravel() - self.target.ravel(), found.gradient.ravel()
-        error, lower = (
-            norm(residual, self.p),
-            divide(dot(g, residual) - found.gap, norm(g, dual_exponent(self.p))),
-        )
+        error, dual_norm = norm(residual, self.p), norm(g, dual_exponent(self.p))
+        lower = divide(dot(g, residual) - found.gap, dual_norm) - noise(g) * self.size(found)
         return error, error - jnp.clip(lower, 0, error)
+
+    def size(self, found: Certificate) -> Array:
+        """The size of the terms that make up the residual, which sets its rounding error."""
+        return norm(jnp.sum(jnp.abs(found.parts), axis=0), self.p) + norm(self.target, self.p)
 
     def is_solved(self, found: Certificate) -> Any:
         return self.tol is not None and self.figures(found)[0] <= self.tol
@@ -136,10 +138,11 @@ def _solve(
     is_full = jnp.any(jnp.all(columns.weights > 0, axis=1)) & (slots < needed)
     # Given no tolerance, SUCCESS means that no point is nearer, or that the method stalled while
     # some block had no free slot.
-    size = norm(jnp.sum(jnp.abs(found.parts), axis=0), p) + norm(target, p)
-    is_nearest = gap <= most_digits(gap) * size + half_digits(gap) * value
+    is_nearest = gap <= most_digits(gap) * problem.size(found) + half_digits(gap) * value
     solved = ((stop == Status.STALLED) & is_full | is_nearest) if tol is None else value <= tol
-    stop = first_status(((stop == Status.STALLED) & is_full, Status.MAX_ATOMS), otherwise=stop)
+    stop = first_status(
+        ((stop == Status.STALLED) & is_full & ~is_nearest, Status.MAX_ATOMS), otherwise=stop
+    )
     gradient = found.gradient.reshape(target.shape)
     memory, parts = (
         BlockMemory(columns, gradient, fingerprint(domain)),
