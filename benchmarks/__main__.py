@@ -20,6 +20,7 @@ SUITES = [
     "quadratic",
     "submodular",
     "online",
+    "training",
     "reuse",
     "svm",
     "nonsmooth",

@@ -77,6 +77,11 @@ class Structure(Record):
     """Whether the oracle is right just for the directions that have no negative entry. Although
     `require_oracle` raises, `jc.minimize` then takes it, and checks the gradient at its answer."""
 
+    approximate_oracle: Callable[[Array], Array] | None = None
+    """Maps a direction to a point of the domain that is nearly as cheap as the oracle's vertex, and
+    faster to find. It must take zero too. `jc.online.stochastic_frank_wolfe` uses it. No
+    certificate does."""
+
     @classmethod
     def of(cls, domain: Any) -> "Structure":
         """The domain's record, with its defaults filled in."""

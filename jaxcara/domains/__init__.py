@@ -14,7 +14,7 @@ from jaxcara.domains.paths import Paths, cancel_cycles
 from jaxcara.domains.polyhedron import Multipliers, Polyhedron
 from jaxcara.domains.product import Product
 from jaxcara.domains.shortest_paths import ShortestPaths
-from jaxcara.domains.spectral import NuclearBall, Spectraplex
+from jaxcara.domains.spectral import NuclearBall, SpectralBall, Spectraplex
 from jaxcara.domains.stack import MinkowskiSum, Stack
 from jaxcara.domains.symmetric import (
     CappedSimplex,
@@ -63,6 +63,7 @@ __all__ = [
     "ShortestPaths",
     "Simplex",
     "SpanningTrees",
+    "SpectralBall",
     "Spectraplex",
     "Stack",
     "Structure",

@@ -1,5 +1,6 @@
-"""Balls of vector norms."""
+"""Balls of norms of an array's entries."""
 
+import math
 from typing import Any, Self
 
 import jax
@@ -8,7 +9,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxcara.capabilities import Faces, Projection, Record, Structure
-from jaxcara.core.checks import as_constant, as_floats, as_scalar, as_shaped, as_size
+from jaxcara.core.checks import as_constant, as_floats, as_scalar, as_shaped, as_size, cast
 from jaxcara.core.module import static
 from jaxcara.core.numerics import clamp, divide, dual_exponent, mask_at, power
 from jaxcara.divergences import Divergence, Euclidean
@@ -17,26 +18,42 @@ from jaxcara.primitives.reductions import argmin, norm, norm_gradient
 from jaxcara.primitives.simplex import onto_simplex
 from jaxcara.primitives.sort import arrange
 
+Shape = int | tuple[int, ...] | None
+
 
 class _Ball(Domain):
-    n: int = static()
+    """A ball of arrays, whose entries count as one vector. With no shape, it takes a point's."""
+
+    n: Shape = static()
     radius: Array
 
     has_trusted_oracle = True
 
     @property
-    def point_shape(self) -> tuple[int, ...]:
-        return (self.n,)
+    def point_shape(self) -> tuple[int, ...] | None:
+        return (self.n,) if isinstance(self.n, int) else self.n
 
     def is_valid(self) -> Array:
         return (self.radius >= 0) & jnp.isfinite(self.radius)
 
+    def prepared(self, like: Array) -> Any:
+        return cast(self.replace(n=_as_shape(like.shape)) if self.n is None else self, like.dtype)
+
+
+def _as_shape(n: Any) -> Shape:
+    """Reads a length, a shape or `None`. The shape of a vector becomes its length."""
+    if not isinstance(n, tuple | list):
+        return None if n is None else as_size("n", n)
+    sizes = tuple(as_size("n", size) for size in n)
+    return sizes[0] if len(sizes) == 1 else sizes
+
 
 class LpBall(_Ball):
-    """The vectors of length n whose ℓp norm is at most `radius`, for any p from 1 to `inf`.
+    """The arrays whose entries have an ℓp norm of at most `radius`, for any p from 1 to `inf`.
 
-    For p = 1, atom i stands for radius·eᵢ and atom n + i for its negative. The projection is
-    exact for p = 1, 2 and `inf`.
+    `n` is their length, or their shape. With `None`, the ball takes the shape of each array that it
+    is applied to, as a `Box` does. For p = 1 and d entries, atom i stands for radius·eᵢ and atom
+    d + i for its negative. The projection is exact for p = 1, 2 and `inf`.
 
     Example:
         >>> jc.project(jc.domains.LpBall(3, 1), jnp.array([2.0, -1.5, 0.1])).point
@@ -45,12 +62,12 @@ class LpBall(_Ball):
 
     p: float = static()
 
-    def __new__(cls, n: int = 0, p: float = 2.0, radius: Any = None) -> Self:
+    def __new__(cls, n: Shape = None, p: float = 2.0, radius: Any = None) -> Self:
         kind: Any = _L1Ball if as_constant("p", p, 1) == 1 else cls
         return object.__new__(kind)
 
-    def __init__(self, n: int, p: float = 2.0, radius: ArrayLike = 1.0) -> None:
-        self.n, self.p = as_size("n", n), as_constant("p", p, 1)
+    def __init__(self, n: Shape = None, p: float = 2.0, radius: ArrayLike = 1.0) -> None:
+        self.n, self.p = _as_shape(n), as_constant("p", p, 1)
         self.radius = as_scalar("radius", radius)
 
     def oracle(self, direction: Array) -> Array:
@@ -58,15 +75,29 @@ class LpBall(_Ball):
             return jnp.where(as_floats("direction", direction) < 0, self.radius, -self.radius)
         direction = as_shaped("direction", direction, self.point_shape)
         direction = jnp.where(jnp.any(direction != 0), direction, 1)
-        return -self.radius * norm_gradient(direction, dual_exponent(self.p))
+        return -self.radius * norm_gradient(direction.ravel(), dual_exponent(self.p)).reshape(
+            direction.shape
+        )
 
     def capabilities(self) -> tuple[Record, ...]:
         flat = self.p in (1, jnp.inf)
         supports = lambda divergence: divergence.is_euclidean and (flat or self.p == 2)
         return (
-            Projection(self._exact_projection, supports),
+            Projection(self._exact_projection, supports, centre=jnp.zeros_like),
             Faces(self._face_projection, flat=flat, strictly_convex_parts=() if flat else (self,)),
+            Structure(approximate_oracle=self._oracle_or_zero),
         )
+
+    def _oracle_or_zero(self, direction: Array) -> Array:
+        """It saves the oracle's test for a direction of zero, which is a pass over the array."""
+        if self.p == jnp.inf:
+            return -self.radius * jnp.sign(direction)
+        entries = direction.ravel()
+        if self.p == 1:
+            unit = jnp.where(mask_at(argmin(-jnp.abs(entries)), len(entries)), jnp.sign(entries), 0)
+        else:
+            unit = norm_gradient(entries, dual_exponent(self.p))
+        return -self.radius * unit.reshape(direction.shape)
 
     def _exact_projection(self, theta: Array, divergence: Divergence) -> Array:
         if self.p == 1:
@@ -87,49 +118,66 @@ class LpBall(_Ball):
 
 class _L1Ball(CompactDomain, LpBall):
     @property
-    def num_vertices(self) -> int:
-        return 2 * self.n
+    def num_vertices(self) -> int | None:
+        return None if self.n is None else 2 * self._size
+
+    def oracle(self, direction: Array) -> Array:
+        direction = as_shaped("direction", direction, self.point_shape)
+        shaped = self if self.n is not None else self.replace(n=direction.shape)
+        return shaped.vertex(shaped.best_atom(direction))
 
     def best_atom(self, direction: Array) -> Array:
+        direction = direction.ravel()
         index = argmin(-jnp.abs(direction))
-        return jnp.where(direction[index] > 0, self.n + index, index)
+        return jnp.where(direction[index] > 0, len(direction) + index, index)
 
     def vertex(self, atom: Array) -> Array:
-        return jnp.where(mask_at(atom % self.n, self.n), self._signed(atom), 0)
+        entries = jnp.where(mask_at(atom % self._size, self._size), self._signed(atom), 0)
+        return entries.reshape(self.point_shape)
 
     def combine(self, atoms: Array, weights: Array) -> Array:
         terms = (self._signed(atoms) * weights).astype(weights.dtype)
-        return jnp.zeros(self.n, weights.dtype).at[atoms % self.n].add(terms)
+        entries = jnp.zeros(self._size, weights.dtype).at[atoms % self._size].add(terms)
+        return entries.reshape(self.point_shape)
 
     def inner(self, atoms: Array, used: Array, direction: Array) -> Array:
-        return self._signed(atoms) * direction[atoms % self.n]
+        return self._signed(atoms) * direction.ravel()[atoms % self._size]
 
     def capabilities(self) -> tuple[Record, ...]:
-        structure = Structure(on_coordinates=lambda count: self.replace(n=count))
-        return structure, *super().capabilities()
+        shorter = lambda count: self.replace(n=count) if isinstance(self.n, int) else None
+        inherited = super().capabilities()
+        return Structure.among(inherited).replace(on_coordinates=shorter), *inherited
+
+    @property
+    def _size(self) -> int:
+        if self.point_shape is None:
+            raise ValueError("This `LpBall` has no shape, so an atom does not fix its vertex.")
+        return math.prod(self.point_shape)
 
     def _signed(self, atoms: Array) -> Array:
-        return jnp.where(atoms < self.n, self.radius, -self.radius)
+        return jnp.where(atoms < self._size, self.radius, -self.radius)
 
 
 class KSparse(_Ball):
     """The hull of the vectors with k entries of ±radius and n − k zeros.
 
-    That is where the max norm is at most `radius` and the ℓ1 norm is at most k·radius.
+    That is where the max norm is at most `radius` and the ℓ1 norm is at most k·radius. As in
+    `LpBall`, `n` may be a shape, or `None`.
     """
 
     k: int = static()
 
-    def __init__(self, n: int, k: int, radius: ArrayLike = 1.0) -> None:
-        self.n, self.k, self.radius = as_size("n", n), as_size("k", k), as_scalar("radius", radius)
+    def __init__(self, n: Shape, k: int, radius: ArrayLike = 1.0) -> None:
+        self.n, self.k, self.radius = _as_shape(n), as_size("k", k), as_scalar("radius", radius)
 
     def oracle(self, direction: Array) -> Array:
         direction = as_shaped("direction", direction, self.point_shape)
-        sizes = arrange(-jnp.abs(direction), jnp.where(jnp.arange(self.n) < self.k, self.radius, 0))
+        ordered = jnp.where(jnp.arange(direction.size) < self.k, self.radius, 0)
+        sizes = arrange(-jnp.abs(direction).ravel(), ordered).reshape(direction.shape)
         return jnp.where(direction < 0, sizes, -sizes) + 0.0
 
     def capabilities(self) -> tuple[Record, ...]:
-        return Projection(self._exact_projection), Faces(flat=True)
+        return Projection(self._exact_projection, centre=jnp.zeros_like), Faces(flat=True)
 
     def _exact_projection(self, theta: Array, divergence: Divergence) -> Array:
         return shrink(theta, self.k, self.radius)
@@ -137,6 +185,8 @@ class KSparse(_Ball):
 
 def shrink(y: Array, k: int, radius: Array) -> Array:
     """The Euclidean projection onto `KSparse`. For k = 1 that is the ℓ1 ball."""
+    if y.ndim != 1:
+        return shrink(y.ravel(), k, radius).reshape(y.shape)
     y = _unmasked(y)
     clipped = clamp(y, -radius, radius)
     if k == 1:

@@ -8,14 +8,15 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxcara.capabilities import Projection, Record
-from jaxcara.core.checks import as_scalar, as_shape, as_size
+from jaxcara.capabilities import Projection, Record, Structure
+from jaxcara.core.checks import as_scalar, as_shape, as_shaped, as_size
 from jaxcara.core.implicit import with_derivative
 from jaxcara.core.module import static
-from jaxcara.core.numerics import detach, divide, matmul
+from jaxcara.core.numerics import clamp, detach, divide, matmul
 from jaxcara.divergences import Divergence
 from jaxcara.domains.balls import shrink
-from jaxcara.domains.base import CompactDomain
+from jaxcara.domains.base import CompactDomain, Domain
+from jaxcara.primitives.polar import rough_polar_factor
 from jaxcara.primitives.reductions import argmin
 from jaxcara.primitives.simplex import onto_simplex
 
@@ -51,7 +52,8 @@ class Spectraplex(CompactDomain):
         return jnp.sum(matmul(atoms, direction) * atoms, axis=1)
 
     def capabilities(self) -> tuple[Record, ...]:
-        return (Projection(self._exact_projection),)
+        centre = lambda like: jnp.eye(self.n, dtype=like.dtype) / self.n
+        return (Projection(self._exact_projection, centre=centre),)
 
     def _exact_projection(self, theta: Array, divergence: Divergence) -> Array:
         return _map_spectrum(onto_simplex, _symmetric(theta), jnp.ones((), theta.dtype))
@@ -95,12 +97,69 @@ class NuclearBall(CompactDomain):
         return self.radius * jnp.sum(matmul(atoms[0], direction) * atoms[1], axis=1)
 
     def capabilities(self) -> tuple[Record, ...]:
-        return (Projection(self._exact_projection),)
+        return (Projection(self._exact_projection, centre=jnp.zeros_like),)
 
     def _exact_projection(self, theta: Array, divergence: Divergence) -> Array:
         left, values, right = _svd(detach(theta))
         point = matmul(left * _onto_ball(values, detach(self.radius))[None], right)
         return with_derivative(point, _project_embedded, theta, self.radius)
+
+
+class SpectralBall(Domain):
+    """The matrices whose singular values are all at most `radius`: the ball of the operator norm.
+
+    Its oracle is the polar factor. An array that is not a matrix counts as one whose columns are
+    its last axis, so a vector is bounded in its Euclidean norm.
+
+    Args:
+        shape: The shape of a point. With `None`, the ball takes the shape of each array that it is
+            applied to, as a `Box` does.
+        radius: The greatest singular value.
+
+    Example:
+        >>> jc.project(jc.domains.SpectralBall(), jnp.diag(jnp.array([3.0, 0.5]))).point
+        Array([[1. , 0. ],
+               [0. , 0.5]], dtype=float32)
+    """
+
+    shape: tuple[int, ...] | None = static()
+    radius: Array
+
+    has_trusted_oracle = True
+
+    def __init__(self, shape: tuple[int, ...] | None = None, radius: ArrayLike = 1.0) -> None:
+        self.shape = None if shape is None else as_shape("shape", shape)
+        self.radius = as_scalar("radius", radius)
+        if self.shape is not None and 0 in self.shape:
+            raise ValueError(f"`shape` must hold positive sizes, but is {shape}.")
+
+    @property
+    def point_shape(self) -> tuple[int, ...] | None:
+        return self.shape
+
+    def is_valid(self) -> Array:
+        return (self.radius >= 0) & jnp.isfinite(self.radius)
+
+    def oracle(self, direction: Array) -> Array:
+        direction = as_shaped("direction", direction, self.shape)
+        left, _, right = _svd(_as_matrix(detach(direction)))
+        return -self.radius * matmul(left, right).reshape(direction.shape)
+
+    def capabilities(self) -> tuple[Record, ...]:
+        rough = lambda g: -self.radius * rough_polar_factor(_as_matrix(g)).reshape(g.shape)
+        projection = Projection(self._exact_projection, centre=jnp.zeros_like)
+        return projection, Structure(approximate_oracle=rough)
+
+    def _exact_projection(self, theta: Array, divergence: Divergence) -> Array:
+        y = _as_matrix(theta)
+        left, values, right = _svd(detach(y))
+        clipped = matmul(left * jnp.minimum(values, detach(self.radius))[None], right)
+        point = jnp.where(values[0] <= self.radius, y + 0 * left[0, 0], clipped)  # NaN stays NaN.
+        return with_derivative(point, _clip_embedded, y, self.radius).reshape(theta.shape)
+
+
+def _as_matrix(array: Array) -> Array:
+    return array.reshape(-1, array.shape[-1] if array.ndim else 1)
 
 
 def _svd(matrix: Array) -> tuple[Array, Array, Array]:
@@ -111,9 +170,22 @@ def _svd(matrix: Array) -> tuple[Array, Array, Array]:
 
 
 def _project_embedded(y: Array, radius: Array) -> Array:
+    return _map_singular_values(_onto_ball, y, 2 * radius)
+
+
+def _clip_embedded(y: Array, radius: Array) -> Array:
+    """To clip the singular values is to subtract what they have beyond the radius."""
+    return y - _map_singular_values(_beyond, y, radius)
+
+
+def _map_singular_values(threshold: Callable, y: Array, size: Array) -> Array:
     """The eigenvalues of [[0, Y], [Yᵀ, 0]] are the singular values of Y, with both signs."""
     upper = jnp.pad(y, ((0, y.shape[1]), (len(y), 0)))
-    return _map_spectrum(_onto_ball, upper + upper.T, 2 * radius)[: len(y), len(y) :]
+    return _map_spectrum(threshold, upper + upper.T, size)[: len(y), len(y) :]
+
+
+def _beyond(values: Array, radius: Array) -> Array:
+    return values - clamp(values, -radius, radius)
 
 
 def _onto_ball(values: Array, radius: Array) -> Array:

@@ -19,5 +19,14 @@ Example:
 from jaxcara.online.perturbed import frank_wolfe
 from jaxcara.online.proximal import constrain, fista, mirror_descent, projected_gradient
 from jaxcara.online.regret import regret
+from jaxcara.online.stochastic import stochastic_frank_wolfe
 
-__all__ = ["constrain", "fista", "frank_wolfe", "mirror_descent", "projected_gradient", "regret"]
+__all__ = [
+    "constrain",
+    "fista",
+    "frank_wolfe",
+    "mirror_descent",
+    "projected_gradient",
+    "regret",
+    "stochastic_frank_wolfe",
+]

@@ -18,7 +18,11 @@ from jaxcara.core.status import worst_status
 from jaxcara.domains.hull import ConvexHull
 from jaxcara.domains.trees import Tree, as_tree
 
-_NOT_PARAMS = ("rounds", "status", "solution")  # The other fields of a state are like `params`.
+_PER_ARRAY = (
+    "solution",
+    "unrounded",
+)  # These fields of a state hold a tuple, with one for each array.
+_NOT_PARAMS = ("rounds", "status", *_PER_ARRAY)  # The other fields are like `params`.
 
 
 def read_params(params: Any) -> Array:
@@ -151,7 +155,7 @@ def _merged(states: Any, params: Any) -> Any:
     merges: dict[str, Callable] = {
         "rounds": lambda x: x[0],
         "status": worst_status,
-        "solution": tuple,
+        **dict.fromkeys(_PER_ARRAY, tuple),
     }
     fields = zip(states[0]._fields, zip(*states, strict=True), strict=True)
     as_params = lambda leaves: jax.tree.unflatten(jax.tree.structure(params), leaves)
@@ -162,6 +166,6 @@ def _part(state: Any, index: int) -> Any:
     def of(name: str, value: Any) -> Any:
         if name in ("rounds", "status"):
             return value
-        return (value if name == "solution" else jax.tree.leaves(value))[index]
+        return (value if name in _PER_ARRAY else jax.tree.leaves(value))[index]
 
     return type(state)(*map(of, state._fields, state))

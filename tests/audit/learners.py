@@ -52,6 +52,14 @@ def in_logistic(gradients):
     return with_sum(expit, logits(gradients) - np.log1p(-np.float64(START)), 1)
 
 
+def averaged(gradients):
+    x, average = np.float64(START), 0
+    for gradient in gradients:
+        average = 0.9 * average + 0.1 * gradient
+        x += RATE * (-average / np.linalg.norm(average) - x)
+    return x
+
+
 def regret(gradients):
     return np.sum(gradients @ START) - gradients.sum(axis=0).min()
 
@@ -88,6 +96,10 @@ FAMILIES = {
         "frank_wolfe": (
             played(online.frank_wolfe(SIMPLEX, 0, jax.random.key(0))),
             lambda g: np.eye(4)[g.sum(axis=0).argmin()],
+        ),
+        "stochastic_frank_wolfe": (
+            played(online.stochastic_frank_wolfe(domains.LpBall(), RATE)),
+            averaged,
         ),
         "regret": (lambda g: online.regret(SIMPLEX, np.tile(START, (ROUNDS, 1)), g), regret),
     }.items()

@@ -59,6 +59,11 @@ def onto_nuclear_ball(y):
     return left * (onto_simplex(values) if values.sum() > 1 else values) @ right
 
 
+def onto_spectral_ball(y):
+    left, values, right = np.linalg.svd(y, full_matrices=False)
+    return left * np.minimum(values, 1) @ right
+
+
 SETS = {
     "Simplex": listed("simplex", takes_masks=True),
     "CappedSimplex": listed("capped", takes_masks=True),
@@ -87,6 +92,8 @@ SETS = {
     "LpBall 3": Set(lambda size: domains.LpBall(4, 3, size), None, lambda y: onto_lp_ball(y, 3, 1)),
     "Spectraplex": Set(lambda size: domains.Spectraplex(3), None, onto_spectraplex, is_sized=False),
     "NuclearBall": Set(lambda size: domains.NuclearBall((2, 3), size), None, onto_nuclear_ball),
+    "SpectralBall": Set(lambda size: domains.SpectralBall((2, 3), size), None, onto_spectral_ball),
+    "LpBall 1 of matrices": sized(lambda size: domains.LpBall((2, 2), 1, size), "l1", 2),
     "ConvexHull": Set(lambda size: domains.ConvexHull(size * ROWS), np.float64(ROWS)),
     "Oracle": Set(lambda size: domains.Oracle(lambda d: jnp.where(d < 0, size, -size), 5), CUBE),
     "Oracle curved": Set(
