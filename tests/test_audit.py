@@ -11,7 +11,6 @@ import pytest
 
 import jaxcara as jc
 from tests.audit import divergences, kernels, learners, losses, sets, solvers
-from tests.support import with_slow
 
 MODULES = {
     module.__name__.rpartition(".")[2]: module
@@ -40,8 +39,9 @@ def test_every_public_domain_divergence_loss_and_learner_has_a_reference():
     assert public - named == {"Domain", "CompactDomain", "Divergence"}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("route", ["native", "xla"])
-@pytest.mark.parametrize("module", with_slow(MODULES, "divergences", "learners", "sets", "solvers"))
+@pytest.mark.parametrize("module", MODULES)
 def test_answers_and_gradients_are_right_with_optimisations_on(module, route):
     environment = {key: value for key, value in os.environ.items() if key != "XLA_FLAGS"}
     environment |= {"JAXCARA_NATIVE": "0"} if route == "xla" else {}

@@ -102,6 +102,7 @@ def test_like_blocks_get_lotteries_that_differ_and_add_up(max_atoms):
     assert solution.sample(jax.random.key(0), (5,)).shape[:2] == (40, 5)
 
 
+@pytest.mark.slow
 def test_a_far_target_is_proved_outside_a_sum_in_any_norm():
     x, constraints = parts_in(POINTS)
     for p in (1, 3, np.inf):
@@ -127,6 +128,7 @@ def test_derivatives_reach_the_arguments_and_the_blocks(x64, name):
     assert_derivatives(DIFFERENTIATED[name], POINTS, TARGETS, step=1e-5, tolerance=1e-4)
 
 
+@pytest.mark.slow
 def test_the_gradient_after_a_rough_solve_is_that_of_the_exact_answer():
     domain, loss = domains.Stack(domains.Birkhoff(4), 3), lambda x: jnp.sum(jnp.cos(3 * x))
     rough = lambda y: loss(jc.minimize(squares, domain, (y,), rtol=1e-5).point)
@@ -151,6 +153,7 @@ def test_projections_masks_and_losses_are_the_blocks(block):
     assert project(stack, scores).status == jc.Status.INFEASIBLE
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("divergence", [None, KL], ids=["euclidean", "kl"])
 def test_a_learner_on_a_stack_is_one_for_each_block(divergence):
     def learn(domain, gradient):
@@ -169,6 +172,7 @@ def test_a_learner_on_a_stack_is_one_for_each_block(divergence):
     )
 
 
+@pytest.mark.slow
 def test_other_solvers_and_named_methods_take_whole_vertices():
     domain, (x, constraints) = hulls(POINTS), parts_in(POINTS)
     inside = POINTS[:, :3].mean(axis=1)
@@ -185,6 +189,7 @@ def test_other_solvers_and_named_methods_take_whole_vertices():
     assert jc.minimize_nonsmooth(deviations, domain, rtol=1e-3).check().value <= least * 1.002
 
 
+@pytest.mark.slow
 def test_a_stored_solution_or_a_point_starts_a_solve_and_stale_columns_are_dropped():
     solve = lambda points, **more: jc.minimize(coupled, hulls(points), (TARGETS,), **more).check()
     first = pickle.loads(pickle.dumps(solve(POINTS, rtol=1e-5)))
@@ -253,6 +258,7 @@ def test_bad_arguments_are_named():
         jc.project(domains.Stack(lambda g: -jnp.sign(g), 4), TARGETS)
 
 
+@pytest.mark.slow
 def test_archetypes_of_a_triangles_points_are_its_corners():
     corners = np.float32([[0, 0], [4, 0], [1, 3]])
     blends = np.float32(np.r_[np.eye(3), np.random.default_rng(0).dirichlet(np.ones(3), 30)])

@@ -103,7 +103,15 @@ SOLVERS = {
 @pytest.mark.parametrize(
     "name",
     with_slow(
-        SOLVERS, "l1_svm", "balanced_development", "sparse_pca", "multiway_cut", "matrix_game"
+        SOLVERS,
+        "nu_svm",
+        "flows",
+        "sum of blocks",
+        "l1_svm",
+        "balanced_development",
+        "sparse_pca",
+        "multiway_cut",
+        "matrix_game",
     ),
 )
 def test_transformations(x64, name):

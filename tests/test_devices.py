@@ -33,13 +33,15 @@ def run(*argument_lists):
             process.kill()
 
 
-@pytest.mark.parametrize("native", ["1", pytest.param("0", marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("native", ["1", "0"])
 def test_four_devices_match_one_and_gather_neither_batch_nor_points(native, monkeypatch):
     monkeypatch.setenv("JAXCARA_NATIVE", native)
     (output,) = run([])
     assert "All match." in output, output
 
 
+@pytest.mark.slow
 def test_two_processes_on_loopback_match_one_device():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

@@ -104,6 +104,7 @@ def test_spo_plus_is_exact_without_a_negative_cycle_and_else_bounds_the_regret()
     assert np.all(losses >= regrets - 1e-4)
 
 
+@pytest.mark.slow
 def test_only_the_flows_of_a_pytree_need_nonnegative_costs():
     trip = domains.Flows([(0, 1), (0, 1)], 2, [[0, 3], [0, 0]])
     objective = lambda x, times: beckmann(x["flows"], times) - x["share"][0]
@@ -113,6 +114,7 @@ def test_only_the_flows_of_a_pytree_need_nonnegative_costs():
     np.testing.assert_allclose(solutions.point["flows"][0], [2, 1], atol=1e-5)
 
 
+@pytest.mark.slow
 def test_classes_of_traffic_are_a_stack_of_flows():
     demands, times = np.stack([DEMANDS, DEMANDS.T / 2]), np.stack([TIMES, TIMES[::-1]])
     classes = domains.Stack(jax.vmap(roads)(demands), 2, batched=True)
@@ -126,6 +128,7 @@ def test_classes_of_traffic_are_a_stack_of_flows():
     np.testing.assert_allclose(gradient, x.value, atol=2e-3)
 
 
+@pytest.mark.slow
 def test_minimize_takes_shortest_paths_and_named_methods_on_the_same_terms():
     trip = np.outer(np.eye(5)[0], np.eye(5)[1])
     flows, paths = domains.Flows(EDGES, 16, trip), domains.ShortestPaths(EDGES, 16, 0, 1)

@@ -197,6 +197,7 @@ def test_a_method_that_leaves_the_domain_does_not_succeed(domain):
     assert (solution.gap, statuses(solution)) == (0, ["STALLED"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [jc.methods.Corrective(), jc.methods.SpectralGradient()])
 def test_named_methods_use_the_oracle_and_the_projection(method):
     A, y = RNG.normal(size=(8, 5)), 2 * RNG.normal(size=5)

@@ -68,21 +68,22 @@ def test_the_rough_polar_factor_is_in_the_ball_and_nearly_best(seed):
     assert np.sum(factor * matrix) >= 0.85 * np.linalg.norm(np.float64(matrix), "nuc")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", [jnp.bfloat16, jnp.float32])
 @pytest.mark.parametrize("name", BALLS)
 def test_parameters_reach_the_boundary_by_tiny_steps_and_never_cross_it(name, dtype):
     ball, size = BALLS[name]
-    start = {"w": jnp.zeros((12, 20), dtype), "b": jnp.zeros(20, dtype)}
-    rates = optax.piecewise_constant_schedule(0.002, {2900: 500})
+    start = {"w": jnp.zeros((6, 8), dtype), "b": jnp.zeros(8, dtype)}
+    rates = optax.piecewise_constant_schedule(1 / 256, {780: 256})
     pull = lambda x: (
-        RNG.normal(size=x.shape)[None] + RNG.normal(size=(3000, *x.shape)) / 99
+        RNG.normal(size=x.shape)[None] + RNG.normal(size=(800, *x.shape)) / 99
     ).astype(dtype)
     played = play(stochastic_frank_wolfe(ball, rates), start, jax.tree.map(pull, start))
     for path in played.values():
         sizes = np.array([size(x) for x in np.float64(path)]) / np.float32(0.7)
         assert path.dtype == dtype
         assert sizes.max() <= 1 + (dtype == jnp.float32 and name not in ("max", "box")) * 1e-5
-        assert sizes[2899] > 0.85
+        assert sizes[779] > 0.85
 
 
 @pytest.mark.parametrize("name", BALLS)

@@ -82,11 +82,14 @@ class LpBall(_Ball):
     def capabilities(self) -> tuple[Record, ...]:
         flat = self.p in (1, jnp.inf)
         supports = lambda divergence: divergence.is_euclidean and (flat or self.p == 2)
-        return (
-            Projection(self._exact_projection, supports, centre=jnp.zeros_like),
-            Faces(self._face_projection, flat=flat, strictly_convex_parts=() if flat else (self,)),
-            Structure(approximate_oracle=self._oracle_or_zero),
+        projection = Projection(self._exact_projection, supports)
+        faces = Faces(
+            self._face_projection, flat=flat, strictly_convex_parts=() if flat else (self,)
         )
+        if type(self) not in (LpBall, _L1Ball):  # A subclass may be some other set.
+            return projection, faces
+        centred = projection.replace(centre=lambda like: jnp.zeros_like(like))
+        return centred, faces, Structure(approximate_oracle=self._oracle_or_zero)
 
     def _oracle_or_zero(self, direction: Array) -> Array:
         """It saves the oracle's test for a direction of zero, which is a pass over the array."""
@@ -177,7 +180,7 @@ class KSparse(_Ball):
         return jnp.where(direction < 0, sizes, -sizes) + 0.0
 
     def capabilities(self) -> tuple[Record, ...]:
-        return Projection(self._exact_projection, centre=jnp.zeros_like), Faces(flat=True)
+        return Projection(self._exact_projection), Faces(flat=True)
 
     def _exact_projection(self, theta: Array, divergence: Divergence) -> Array:
         return shrink(theta, self.k, self.radius)

@@ -52,8 +52,7 @@ class Spectraplex(CompactDomain):
         return jnp.sum(matmul(atoms, direction) * atoms, axis=1)
 
     def capabilities(self) -> tuple[Record, ...]:
-        centre = lambda like: jnp.eye(self.n, dtype=like.dtype) / self.n
-        return (Projection(self._exact_projection, centre=centre),)
+        return (Projection(self._exact_projection),)
 
     def _exact_projection(self, theta: Array, divergence: Divergence) -> Array:
         return _map_spectrum(onto_simplex, _symmetric(theta), jnp.ones((), theta.dtype))
@@ -97,7 +96,7 @@ class NuclearBall(CompactDomain):
         return self.radius * jnp.sum(matmul(atoms[0], direction) * atoms[1], axis=1)
 
     def capabilities(self) -> tuple[Record, ...]:
-        return (Projection(self._exact_projection, centre=jnp.zeros_like),)
+        return (Projection(self._exact_projection),)
 
     def _exact_projection(self, theta: Array, divergence: Divergence) -> Array:
         left, values, right = _svd(detach(theta))
@@ -147,7 +146,7 @@ class SpectralBall(Domain):
 
     def capabilities(self) -> tuple[Record, ...]:
         rough = lambda g: -self.radius * rough_polar_factor(_as_matrix(g)).reshape(g.shape)
-        projection = Projection(self._exact_projection, centre=jnp.zeros_like)
+        projection = Projection(self._exact_projection, centre=lambda like: jnp.zeros_like(like))
         return projection, Structure(approximate_oracle=rough)
 
     def _exact_projection(self, theta: Array, divergence: Divergence) -> Array:

@@ -134,7 +134,7 @@ class PrimalDual(Projecting):
         # On a GPU, two attempts in one round of the loop share some of their launches.
         counts = jnp.arange(1, self.sweep + 1, dtype=count.dtype)
         run, _ = lax.scan(advance, run, counts, unroll=1 if expects_kernels() else 2)
-        count += self.sweep * jnp.int32(running)
+        count += self.sweep * running.astype(count.dtype)
 
         candidates = [_Iterate.of(problem, pair) for pair in (run.last, run.mean)]
         probes = [problem.bracket(x, image, y, slope) for (x, y), image, slope in candidates]

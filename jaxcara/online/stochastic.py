@@ -12,6 +12,7 @@ from jaxcara.capabilities import Faces, Projection, Structure
 from jaxcara.core.checks import as_scalar
 from jaxcara.core.meshes import on_any_mesh
 from jaxcara.core.numerics import epsilon
+from jaxcara.divergences import Euclidean
 from jaxcara.domains.base import Domain
 from jaxcara.domains.oracle import with_point
 from jaxcara.online.params import over_leaves, read_gradients, read_params, update_to
@@ -117,10 +118,11 @@ def _goal(domain: Domain, direction: Array, x: Array) -> Array:
 
 def _rounded_inwards(domain: Domain, point: Array, params: Any) -> Any:
     """The update to the nearest parameters in half precision that are still in the domain."""
-    projection = Projection.among(domain.capabilities())
-    if projection.centre is None:
+    projection = Projection.of(domain, Euclidean())
+    declares_centre = Projection.among(domain.capabilities()).centre is not None
+    if not (declares_centre or (projection and projection.is_formula)):
         return update_to(point, params)
-    centre = projection.centre(point)
+    centre = Projection.unchecked(domain).centre(point)
     if not Faces.of(domain).flat:  # Smaller entries alone do not make singular values smaller.
         point = centre + (1 - epsilon(read_params(params))) * (point - centre)
     return update_to(point, params, centre)
