@@ -83,9 +83,8 @@ class LpBall(_Ball):
         flat = self.p in (1, jnp.inf)
         supports = lambda divergence: divergence.is_euclidean and (flat or self.p == 2)
         projection = Projection(self._exact_projection, supports)
-        faces = Faces(
-            self._face_projection, flat=flat, strictly_convex_parts=() if flat else (self,)
-        )
+        curved = () if flat else (self,)
+        faces = Faces(self._face_projection, flat=flat, strictly_convex_parts=curved)
         if type(self) not in (LpBall, _L1Ball):  # A subclass may be some other set.
             return projection, faces
         centred = projection.replace(centre=lambda like: jnp.zeros_like(like))

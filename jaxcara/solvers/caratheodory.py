@@ -60,7 +60,8 @@ def caratheodory(
 
     Returns:
         A `Solution` whose `value` is ‖point − target‖ₚ, measured before `point` is rounded to
-        coordinates that may be far from the origin. On a `KernelHull` it is the MMD.
+        coordinates that may be far from the origin. On a `KernelHull` it is the MMD. On a
+        `MinkowskiSum`, `atoms` and `weights` have a row for each block, unless you name a method.
 
     Derivatives:
         `point`, `weights` and `value` are differentiable in the target and the domain's arrays,

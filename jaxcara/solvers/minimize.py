@@ -60,12 +60,14 @@ def minimize(
         method: By default `SpectralGradient()` if the domain has an exact projection, and
             `Corrective()` if not. Name the latter to get atoms on any domain. On a `Polyhedron`
             the default is Newton's method, which always runs to rounding and gives the `dual`.
+            On a `Stack`, a `MinkowskiSum` or `Flows`, the block method stands in for `Corrective`.
         tol: Stop once gap ≤ tol + rtol·|value|. If neither is given, the answer is polished until
             it is settled, which means that a Newton step on its face finds nothing better.
         rtol: See `tol`.
         max_steps: The most steps.
         max_atoms: The size of the active set. When it is full, it is compressed if that leaves
-            the point where it is, and otherwise the status is `MAX_ATOMS`.
+            the point where it is, and otherwise the status is `MAX_ATOMS`. The block method keeps
+            so many points for each block.
         init: An earlier solution, or a point, to start from.
         history: Whether to record the value, gap and support of every step.
         progress: Whether to show a progress bar. It needs tqdm.

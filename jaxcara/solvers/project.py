@@ -111,26 +111,14 @@ def project(
     divergence = as_divergence(divergence, y)
     target = BregmanTarget(divergence, y, bool(mirrored))
     projection, blocks = Projection.of(domain, divergence), Structure.of(domain).blocks
-    if method is None and blocks and not (projection and projection.is_formula):
-        if blocks.is_sum:
-            tolerance, options = (
-                Tolerance.read(tol, rtol, y),
-                Options.read(max_steps, history, progress),
-            )
-            objective = _objective(target, takes_masks=False)
-            return minimise_on_blocks(
-                project, objective, domain, y, tolerance, max_atoms, init, options
-            )
-        if not history:
-            each = functools.partial(
-                project,
-                divergence=divergence,
-                mirrored=mirrored,
-                max_steps=max_steps,
-                max_atoms=max_atoms,
-                progress=progress,
-            )
-            return project_blocks(each, blocks, y, init, tol, rtol)
+    if method is None and blocks and blocks.is_sum:
+        options = Options.read(max_steps, history, progress)
+        problem = _objective(target, takes_masks=False), domain, y, Tolerance.read(tol, rtol, y)
+        return minimise_on_blocks(project, *problem, max_atoms, init, options)
+    if method is None and blocks and not history and not (projection and projection.is_formula):
+        each = functools.partial(project, divergence=divergence, mirrored=mirrored)
+        limits: Any = {"max_steps": max_steps, "max_atoms": max_atoms, "progress": progress}
+        return project_blocks(functools.partial(each, **limits), blocks, y, init, tol, rtol)
     if method is None and projection:
         if not projection.is_formula and (polyhedron := Structure.of(domain).polyhedron(y)):
             return project_onto_polyhedron(polyhedron, target, init)

@@ -51,9 +51,8 @@ class _Approximation(BlockProblem):
 
     @property
     def blocks(self) -> Any:
-        return Structure.of(
-            self.domain
-        ).blocks  # The user gets the atoms of these, so not nested ones.
+        """The user gets the atoms of the outer blocks, so nested ones are not taken apart."""
+        return Structure.of(self.domain).blocks
 
     def objective(self, x: Array) -> Array:
         # In d dimensions, ℓ2 is within a factor of √d of ℓ1, and this ℓq within √e of ℓ∞.
@@ -98,9 +97,9 @@ def approximate_by_lotteries(
     options = Options.read(_MAX_STEPS if max_steps is None else max_steps, **reporting)
     options, p = options._replace(capacity=as_size("max_atoms", max_atoms)), as_constant("p", p, 1)
     blocks: Any = Structure.of(domain).blocks
-    memory = getattr(init, "memory", None)
+    memory: Any = getattr(init, "memory", None)
     fits = isinstance(memory, BlockMemory) and memory.columns.atoms is not None
-    fits = fits and memory.columns.table.rows.shape == (blocks.count, options.capacity, target.size)  # type: ignore[union-attr]
+    fits = fits and memory.columns.table.rows.shape == (blocks.count, options.capacity, target.size)
     solve = functools.partial(_solve, options=options, p=p)
     start = cast(memory, target.dtype) if fits else None
     solution = solve_differentiably(solve, _model, (domain, target), tol, start)
@@ -140,14 +139,10 @@ def _solve(
     # some block had no free slot.
     is_nearest = gap <= most_digits(gap) * problem.size(found) + half_digits(gap) * value
     solved = ((stop == Status.STALLED) & is_full | is_nearest) if tol is None else value <= tol
-    stop = first_status(
-        ((stop == Status.STALLED) & is_full & ~is_nearest, Status.MAX_ATOMS), otherwise=stop
-    )
-    gradient = found.gradient.reshape(target.shape)
-    memory, parts = (
-        BlockMemory(columns, gradient, fingerprint(domain)),
-        found.parts.reshape(-1, *target.shape),
-    )
+    lacks_atoms = (stop == Status.STALLED) & is_full & ~is_nearest
+    stop = first_status((lacks_atoms, Status.MAX_ATOMS), otherwise=stop)
+    gradient, parts = found.gradient.reshape(target.shape), found.parts.reshape(-1, *target.shape)
+    memory = BlockMemory(columns, gradient, fingerprint(domain))
     solution = BlockSolution(
         point, value, gap, atoms, lotteries.weights, stop, steps, log, memory, parts=parts
     )
@@ -157,11 +152,8 @@ def _solve(
         infeasible=tol is not None and value - gap > tol,
         inconsistent=contradicts(domain, gradient, point),
     )
-    return solution, (
-        problem.replace(domain=None, target=None),
-        lotteries,
-        jnp.isnan(solution.value),
-    )
+    without_arrays = problem.replace(domain=None, target=None)  # The derivative supplies its own.
+    return solution, (without_arrays, lotteries, jnp.isnan(solution.value))
 
 
 def _thinned(columns: Columns, slots: int) -> Columns:
@@ -203,9 +195,8 @@ def _model(domain: Domain, target: Array, found: Any) -> dict[str, Array]:
         return track(DenseView(block, Frame.identity(target), True), atoms).atom
 
     def onto_weights(free: Array, y: Array, weights: Array, gradient: Array) -> Array:
-        return jax.vmap(lambda free, *rows: face_of_weights(free).project(*rows))(
-            free, y, weights, gradient
-        )
+        project = lambda free, *rows: face_of_weights(free).project(*rows)
+        return jax.vmap(project)(free, y, weights, gradient)
 
     combine = lambda vertices, weights: jnp.tensordot(weights, vertices, 2)
     of_weights = lambda problem, vertices, weights: problem.objective(combine(vertices, weights))

@@ -63,17 +63,14 @@ def minimise_on_blocks(
     if not (structure.needs_nonnegative_costs and type(objective) is Objective):
         domain.require_oracle()
     assert structure.blocks is not None
-    slots = default_slots(structure.blocks.innermost(), like)
-    options = options._replace(
-        capacity=slots if max_atoms is None else as_size("max_atoms", max_atoms, 2)
-    )
+    if max_atoms is None:
+        max_atoms = default_slots(structure.blocks.innermost(), like)
+    options = options._replace(capacity=as_size("max_atoms", max_atoms, minimum=2))
     solve = functools.partial(_stages, options)
     refine = functools.partial(_refine, options._replace(history=False, progress=False))
     start = _read_start(init, domain, like, options.capacity)
-    inputs = (objective, domain)
-    return solve_differentiably(
-        solve, model_with(project), inputs, like, tolerance, start, refine=refine
-    )
+    model, inputs = model_with(project), (objective, domain)
+    return solve_differentiably(solve, model, inputs, like, tolerance, start, refine=refine)
 
 
 def _read_start(init: Any, domain: Domain, like: Array, slots: int) -> BlockMemory | Array | None:

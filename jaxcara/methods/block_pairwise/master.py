@@ -21,6 +21,7 @@ Reference:
     Gordon, "Component Averaging".
 """
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -89,7 +90,8 @@ def solve_master(
     master: Master, weights: Array, lipschitz: Array, errors: Array, most_chunks: Array
 ) -> tuple[Array, Array]:
     """Better weights, and the next L. `errors` holds the rounding error of each block's gap."""
-    has_curvature = master.candidates & (jnp.diagonal(master.grams, axis1=1, axis2=2) > 0)
+    lengths = jnp.sqrt(jnp.diagonal(master.grams, axis1=1, axis2=2))  # of the differences, in G
+    has_curvature = master.candidates & (lengths > 0)
     times_gram = lambda change: jnp.sum(master.grams * change[:, None], axis=2)
 
     def step(state: _Iterate, running: Array, with_newton: Array) -> _Iterate:
@@ -98,25 +100,20 @@ def solve_master(
         proximal_gradient = times_gram(now.weights - y.weights)
         slopes = y.gradient / state.lipschitz + proximal_gradient
         slopes, new = jax.vmap(pairwise_steps)(master.grams, slopes, now.weights, master.candidates)
-        new = lax.cond(
-            with_newton, lambda: jax.vmap(newton_step)(master.grams, slopes, new), lambda: new
-        )
+        newton = functools.partial(jax.vmap(newton_step), master.grams, slopes)
+        new = lax.cond(with_newton, newton, lambda weights: weights, new)
 
         change = new - y.weights
         move = master.differences.combine(jnp.where(has_curvature, change, 0))
         product = master.differences.products(has_curvature, master.hessian(move))
-        norm_bounds = jnp.sum(
-            jnp.abs(change) * jnp.sqrt(jnp.diagonal(master.grams, 0, 1, 2)), axis=1
-        )
         curvature = jnp.sum(change * times_gram(change))
-        bound = curvature + noise(new) * jnp.sum(norm_bounds**2)
+        bound = curvature + noise(new) * jnp.sum(jnp.sum(jnp.abs(change) * lengths, axis=1) ** 2)
         ratio = divide(jnp.sum(change * product), bound)
 
         is_kept = running & (ratio <= _TOLERATED * state.lipschitz)
         after = _Point(new, y.gradient + product)
-        goes_uphill = curvature < jnp.sum(
-            change * proximal_gradient
-        )  # ⟨new − y, new − w⟩ < 0 in the metric G
+        # The momentum restarts if ⟨new − y, new − w⟩ is negative in the metric G.
+        goes_uphill = curvature < jnp.sum(change * proximal_gradient)
         age = jnp.where(is_kept & ~goes_uphill, state.age + 1, 0)
         lipschitz = jnp.where(running, jnp.fmax(ratio, _DECAY * state.lipschitz), state.lipschitz)
         return _Iterate(select(is_kept, after, now), now, age, lipschitz, state.steps + 1)

@@ -38,9 +38,7 @@ _PROBES = 4  # The number of random products from which the Hessian's row norms 
 # The method stalls after this many steps without progress, plus a quarter of all the steps taken.
 # Progress is a fall of the gap by a tenth, or a fall of the value by more than rounding.
 _PATIENCE = 30
-_FIRST_CHUNKS = (
-    4  # The first master problem gets so many chunks, and every fourth one gets one more.
-)
+_FIRST_CHUNKS = 4  # The first master problem gets so many. Every fourth one then gets one more.
 _MOST_BACKTRACKS = 30  # If the line search fails so often, the step has a length of zero.
 
 
@@ -140,9 +138,39 @@ def start(columns: Columns) -> Iterate:
 
 def step(problem: BlockProblem, now: Iterate, running: Array) -> Iterate:
     """Certifies the present point, and moves on unless that ends the solve."""
-    columns = now.columns.with_room(running)
+    columns, found, master, errors = _examine(problem, now.columns.with_room(running))
+    weights, progress = columns.weights, _progress(now.progress, found)
+    gaps = jnp.sum(weights * master.costs, axis=1)
+    # Rounding is the usual end if there is no tolerance. The caller judges whether that is SUCCESS.
+    status = first_status(
+        (~jnp.isfinite(found.value + found.gap), Status.INVALID_INPUT),
+        (problem.is_solved(found), Status.SUCCESS),
+        (jnp.all(gaps <= errors), Status.STALLED),
+        (progress.is_slow(_PATIENCE + now.steps // 4), Status.STALLED),
+    )
+    goes_on = running & (status == RUNNING)
+
+    # Early on, new vertices gain more than better weights do. So the master gets more time later.
+    chunks = jnp.where(goes_on, _FIRST_CHUNKS + now.steps // 4, 0)
+    better, lipschitz = solve_master(master, weights, now.lipschitz, errors, chunks)
+    end = columns.table.combine(better)
+    length = _step_length(problem, master, found, end, better - weights, goes_on)
+    moved = (1 - length) * weights + length * better
+    moved = jnp.where(goes_on, moved / jnp.sum(moved, axis=1, keepdims=True), weights)
+
+    first_gap = jnp.where(now.steps == 0, found.gap, now.first_gap)
+    columns = columns.replace(weights=moved)
+    return Iterate(columns, found, first_gap, lipschitz, progress, now.steps + 1, status)
+
+
+def _examine(problem: BlockProblem, columns: Columns) -> tuple[Columns, Certificate, Master, Array]:
+    """Calls the oracles at the point that the columns make.
+
+    Returns the columns with the new vertices, the point's certificate, the quadratic model there,
+    and the rounding error of each block's gap.
+    """
     weights, parts = columns.weights, columns.table.parts(columns.weights)
-    x = jnp.sum(columns.table.grouped(parts), axis=1)
+    held, x = weights > 0, jnp.sum(columns.table.grouped(parts), axis=1)
     (value, gradient), product = jax.linearize(problem.evaluate, x)
     hessian = lambda move: jnp.nan_to_num(product(move)[1], posinf=0, neginf=0)
     curvatures = hessian_row_norms(hessian, x)
@@ -151,58 +179,29 @@ def step(problem: BlockProblem, now: Iterate, running: Array) -> Iterate:
     # That vertex's own difference is zero, and so are its cost and its row of the Gram matrix.
     vertices, atoms = problem.oracle(gradient)
     columns, entered = columns.with_vertices(vertices, atoms)
-    held, differences = (
-        weights > 0,
-        columns.table.replace(rows=columns.table.rows - vertices[:, None]),
-    )
-    costs = differences.products(held, gradient)
-    gaps = jnp.sum(weights * costs, axis=1)
+    differences = columns.table.replace(rows=columns.table.rows - vertices[:, None])
+    costs, sizes = differences.products(held, gradient), differences.sizes(weights)
+    is_cheapest = jnp.all(~held | (costs > 0), axis=1, keepdims=True)
+    grams = gram_matrices(differences, sizes, curvatures, held)
+    master = Master(differences, hessian, costs, grams, held | (entered & is_cheapest))
 
     # A gap's rounding comes from the sum in each cost, and from the effect of x's rounding on g.
-    gradient_error, sizes = noise(x) * curvatures * jnp.abs(x), differences.sizes(weights)
+    gradient_error = noise(x) * curvatures * jnp.abs(x)
     error_from = lambda entries: jnp.sum(differences.grouped(sizes) * entries[:, None], axis=2)
     point_errors, sum_errors = error_from(gradient_error), error_from(noise(x) * jnp.abs(gradient))
     errors = epsilon(x) / noise(x) * (point_errors + sum_errors).ravel()  # with one ε for each term
-    gap = jnp.maximum(jnp.sum(gaps), 0)
-    certificate = Certificate(
-        weights, parts, x, value, gradient, gap, gradient_error, jnp.sum(point_errors)
-    )
+    gap, gap_error = jnp.maximum(jnp.sum(weights * costs), 0), jnp.sum(point_errors)
+    found = Certificate(weights, parts, x, value, gradient, gap, gradient_error, gap_error)
+    return columns, found, master, errors
 
-    # Once the gap is small enough to accept, only halving it counts as progress.
-    is_small = gap <= half_digits(x) * jnp.minimum(jnp.sum(jnp.abs(gradient * x)), jnp.abs(value))
-    progress = now.progress.after(
+
+def _progress(before: Progress, found: Certificate) -> Progress:
+    """Once the gap is small enough to accept, only halving it counts as progress."""
+    value, gap, terms = found.value, found.gap, jnp.sum(jnp.abs(found.gradient * found.point))
+    is_small = gap <= half_digits(gap) * jnp.minimum(terms, jnp.abs(value))
+    return before.after(
         (gap, jnp.where(is_small, 0.5, 0.9) * gap),
-        (jnp.where(is_small, jnp.inf, value), value - noise(x) * jnp.abs(value)),
-    )
-    # Rounding is the usual end if there is no tolerance. The caller judges whether that is SUCCESS.
-    status = first_status(
-        (~jnp.isfinite(value + gap), Status.INVALID_INPUT),
-        (problem.is_solved(certificate), Status.SUCCESS),
-        (jnp.all(gaps <= errors), Status.STALLED),
-        (progress.is_slow(_PATIENCE + now.steps // 4), Status.STALLED),
-    )
-    goes_on = running & (status == RUNNING)
-
-    is_cheapest = jnp.all(~held | (costs > 0), axis=1, keepdims=True)
-    grams = gram_matrices(differences, sizes, curvatures, held)
-    master = Master(differences, hessian, costs, grams, held | entered & is_cheapest)
-    # Early on, new vertices gain more than better weights do. So the master gets more time later.
-    chunks = jnp.where(goes_on, _FIRST_CHUNKS + now.steps // 4, 0)
-    better, lipschitz = solve_master(master, weights, now.lipschitz, errors, chunks)
-    length = _step_length(
-        problem, master, certificate, columns.table.combine(better), better - weights, goes_on
-    )
-    moved = (1 - length) * weights + length * better
-    moved = jnp.where(goes_on, moved / jnp.sum(moved, axis=1, keepdims=True), weights)
-    first_gap = jnp.where(now.steps == 0, gap, now.first_gap)
-    return Iterate(
-        columns.replace(weights=moved),
-        certificate,
-        first_gap,
-        lipschitz,
-        progress,
-        now.steps + 1,
-        status,
+        (jnp.where(is_small, jnp.inf, value), value - noise(value) * jnp.abs(value)),
     )
 
 
