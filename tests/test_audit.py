@@ -19,7 +19,6 @@ MODULES = {
 # The bounds on the relative errors of a result and of its gradient.
 WELL_SCALED, AWKWARD = (5e-6, 2e-4), (5e-4, 3e-3)
 LOOSER = {
-    "LpBall 3": (2e-3, 2e-2),  # Atoms approach a curved boundary, to half the digits.
     "1e8": (5e-6, 5e-2),  # The weights span more than float32's digits.
     "reversal": (5e-4, 5e-2),  # A plan within e⁻¹⁰⁰ of a vertex hardly determines its potentials.
 }

@@ -83,7 +83,8 @@ def test_parameters_reach_the_boundary_by_tiny_steps_and_never_cross_it(name, dt
         sizes = np.array([size(x) for x in np.float64(path)]) / np.float32(0.7)
         assert path.dtype == dtype
         assert sizes.max() <= 1 + (dtype == jnp.float32 and name not in ("max", "box")) * 1e-5
-        assert sizes[779] > 0.85
+        # The steps go 95% of the way, and a Newton-Schulz vertex has at least 0.86 of the radius.
+        assert sizes[779] > 0.93 * (0.86 if name == "spectral" else 1)
 
 
 @pytest.mark.parametrize("name", BALLS)

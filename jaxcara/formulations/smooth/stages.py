@@ -17,6 +17,7 @@ from jaxcara.core.solution import Solution
 from jaxcara.core.status import Status, first_status, has_ended
 from jaxcara.divergences import Euclidean
 from jaxcara.domains.base import Domain, Frame
+from jaxcara.formulations.smooth.curved import is_strictly_convex, on_boundary
 from jaxcara.formulations.smooth.derivative import model, refine
 from jaxcara.formulations.smooth.objectives import Objective
 from jaxcara.formulations.smooth.open_boxes import (
@@ -161,6 +162,8 @@ def _run_method(
         first, memory = warm_start(start, domain, problem, method, first)
 
     outcome = _on_working_sets(options, objective, problem, method, first, memory, validity.can_run)
+    if problem.is_euclidean and options.stops_if_slow and is_strictly_convex(domain):
+        outcome = outcome._replace(state=on_boundary(domain, problem, outcome.state))
     if problem.is_euclidean and (traits.is_finite or traits.averages):
         estimate = _remeasured(problem, outcome.state)
     else:
