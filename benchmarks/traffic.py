@@ -97,7 +97,7 @@ def equilibria():
 def toll_gradients():
     """default options, and the gradient of the total time in the tolls, against float64"""
     header("network", "solve", "relative gap", "with gradient", "compile", "gradient's error")
-    for name in WEIGHTS:
+    for name in ("SiouxFalls", "Anaheim"):
         network = network_of(name)
         solve = functools.partial(
             lambda n, tolls: jc.minimize(n.beckmann, n.flows(), (tolls,)), network
