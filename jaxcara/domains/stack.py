@@ -195,10 +195,8 @@ class Stack(OfBlocks):
             point, gaps = blocks.map(lambda block, row: of(block).with_gap(row, divergence), theta)
             return point, jnp.sum(gaps)
 
-        centre, multipliers = (
-            self._each(lambda b: of(b).centre),
-            self._each(lambda b: of(b).multipliers),
-        )
+        centre = self._each(lambda block: of(block).centre)
+        multipliers = self._each(lambda block: of(block).multipliers)
         return own.replace(
             project=project, with_gap=with_gap, centre=centre, multipliers=multipliers
         )

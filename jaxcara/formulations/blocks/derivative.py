@@ -59,20 +59,19 @@ def _on_projected_faces(
     project: Callable[..., Any], function: Any, domain: Domain, optimum: Optimum
 ) -> tuple[Array, Array]:
     """The unknowns are the parts. The Jacobian of the projection at x − t·g spans each face."""
-    blocks, shape = _blocks(domain), optimum.gradient.shape
+    blocks = _blocks(domain)
 
     def onto_blocks(domain: Domain, y: Array, *_: Array) -> Array:
         return _blocks(domain).map(lambda block, y: project(block, y).point, y)
 
-    join = lambda parts: parts.reshape(blocks.groups, -1, *parts.shape[1:]).sum(1).reshape(shape)
     flat = Faces.of(blocks.first()).flat
     is_curved = not flat and Projection.of(blocks.first(), Euclidean()) is not None
     face = Face(
         Partial(onto_blocks, domain), flat, gap=optimum.gap, is_curved=is_curved, turns=True
     )
-    of_parts = Partial(lambda function, parts: function(join(parts)), function)
+    of_parts = Partial(lambda function, parts: function(blocks.join(parts)), function)
     parts, value = minimiser(optimum.parts, of_parts, face)
-    return join(parts), value
+    return blocks.join(parts), value
 
 
 def _on_spanned_faces(function: Any, domain: Domain, optimum: Optimum) -> tuple[Array, Array]:
