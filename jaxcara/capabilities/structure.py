@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -18,6 +18,20 @@ if TYPE_CHECKING:
     from jaxcara.capabilities.blocks import Blocks
 
 _MAX_RATIO = 2.0**26  # The largest ratio of entries whose fourth power float32 can still add up.
+
+
+class Spectrum(NamedTuple):
+    """A domain of large matrices that bounds the sum of their singular values.
+
+    Attributes:
+        radius: That bound.
+        is_symmetric: Whether the matrices are positive semidefinite, and must attain the bound.
+        exact_atom: The same as `best_atom`, but by a full decomposition and never by iteration.
+    """
+
+    radius: Any
+    is_symmetric: bool
+    exact_atom: Callable[[Array], Any]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -81,6 +95,9 @@ class Structure(Record):
     """Maps a direction to a point of the domain that is nearly as cheap as the oracle's vertex, and
     faster to find. It must take zero too. `jc.online.stochastic_frank_wolfe` uses it. No
     certificate does."""
+
+    spectrum: Spectrum | None = None
+    """If it is a large nuclear ball or spectraplex, what `jc.minimize` needs to keep a low rank."""
 
     @classmethod
     def of(cls, domain: Any) -> "Structure":

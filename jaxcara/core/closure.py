@@ -83,6 +83,13 @@ class Closure(Module):
             results = jax.core.eval_jaxpr(program.jaxpr, [], *self.arrays, *inputs)
         return jax.tree.unflatten(jax.tree.structure(self.result), results)
 
+    def with_equations(self, equations: list[Any]) -> "Closure":
+        """The closure with other equations, which must compute the same function."""
+        program = object.__new__(_Program)
+        jaxpr = self.program.jaxpr.replace(eqns=equations)
+        vars(program).update(vars(self.program), jaxpr=jaxpr)
+        return self.replace(program=program)
+
     @property
     def result(self) -> Any:
         """The shape and dtype of what the function returns."""

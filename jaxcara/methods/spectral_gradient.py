@@ -41,9 +41,43 @@ class _Reference(NamedTuple):
         return select(self.size < _MEMORY, same, _Reference(self.recent, value, jnp.int32(1)))
 
 
-class _Memory(NamedTuple):
+class SpectralRate(NamedTuple):
+    """The rate η, and the recent values that a step is compared with."""
+
     rate: Array
     reference: _Reference
+
+    @classmethod
+    def start(cls, rate: Array, value: Array) -> "SpectralRate":
+        return cls(rate, _Reference(before=value, recent=value, size=jnp.int32(1)))
+
+    def after(
+        self, value: Array, new_value: Array, length: Array, curvature: Array, max_rate: Array
+    ) -> tuple[Array, "SpectralRate"]:
+        """Whether to keep a move s, and the next rate.
+
+        Args:
+            value: The objective before the move.
+            new_value: The objective after it.
+            length: ⟨s, s⟩. The slope along the move is about −length / rate or less, and rounding
+                cannot flip that sign.
+            curvature: The product of s with the gradient's change.
+            max_rate: A limit on the next rate.
+        """
+        rate, reference = self
+        # Near the optimum, values differ by only rounding. By convexity, slopes prove descent too.
+        rounding = jitter(rate) * jnp.abs(value)
+        ceiling = jnp.maximum(reference.before, reference.recent) + rounding
+        descends = (new_value <= ceiling - _ARMIJO * length / rate) | (curvature <= length / rate)
+        descends &= jnp.isfinite(new_value + curvature)
+
+        spectral = jnp.where(curvature > 0, length / curvature, jnp.inf)
+        faster = jnp.minimum(spectral, _MAX_CHANGE * rate)
+        faster = jnp.minimum(jnp.where(length > 0, faster, _DEFAULT_CHANGE * rate), max_rate)
+        slower = jnp.where(jnp.isfinite(spectral), spectral, rate / _DEFAULT_CHANGE)
+        slower = jnp.clip(slower, rate / _MAX_CHANGE, rate / 2)
+        accepted = SpectralRate(faster, reference.after(new_value))
+        return descends, select(descends, accepted, SpectralRate(slower, reference))
 
 
 class SpectralGradient(Projecting):
@@ -66,29 +100,15 @@ class SpectralGradient(Projecting):
 
     def init(self, problem: Problem, start: Array, memory: Any) -> State:
         probe = problem.probe(start)
-        reference = _Reference(before=probe.value, recent=probe.value, size=jnp.int32(1))
-        return State(None, probe, memory=_Memory(self.first_rate(problem, probe), reference))
+        rate = SpectralRate.start(self.first_rate(problem, probe), probe.value)
+        return State(None, probe, memory=rate)
 
     def step(self, problem: Problem, state: State, running: Array) -> State:
-        probe, (rate, reference) = state.probe, state.memory
+        probe, rate = state.probe, state.memory.rate
         point = shifted(problem, probe.point, -rate * probe.gradient)
         new, move = problem.probe(point), point - probe.point
-        # The slope along the move is at most −length / rate, whose sign rounding cannot flip.
         length = dot(move, mirrored(problem, point) - mirrored(problem, probe.point))
         curvature = directional_slope(new.gradient - probe.gradient, move)
-
-        # Near the optimum, values differ by only rounding. By convexity, slopes prove descent too.
-        rounding = jitter(rate) * jnp.abs(probe.value)
-        ceiling = jnp.maximum(reference.before, reference.recent) + rounding
-        descends = (new.value <= ceiling - _ARMIJO * length / rate) | (curvature <= length / rate)
-        descends &= jnp.isfinite(new.value + curvature)
-
-        spectral = jnp.where(curvature > 0, length / curvature, jnp.inf)
-        faster = jnp.minimum(spectral, _MAX_CHANGE * rate)
-        faster = jnp.where(length > 0, faster, _DEFAULT_CHANGE * rate)
-        faster = jnp.minimum(faster, self.first_rate(problem, probe) / epsilon(rate))
-        slower = jnp.where(jnp.isfinite(spectral), spectral, rate / _DEFAULT_CHANGE)
-        slower = jnp.clip(slower, rate / _MAX_CHANGE, rate / 2)
-        accepted = _Memory(faster, reference.after(new.value))
-        memory = select(descends, accepted, _Memory(slower, reference))
+        max_rate = self.first_rate(problem, probe) / epsilon(rate)
+        descends, memory = state.memory.after(probe.value, new.value, length, curvature, max_rate)
         return State(None, select(running & descends, new, probe), memory=memory)

@@ -17,7 +17,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcara.capabilities import Faces, Projection
+from jaxcara.capabilities import Faces, Projection, Structure
 from jaxcara.core.active_set import ActiveSet
 from jaxcara.core.batching import UNLIMITED, any_in_batch, repeat, run_stage, when
 from jaxcara.core.numerics import select
@@ -84,6 +84,8 @@ def _attempts(domain: Domain, start: Answer, tolerance: Tolerance | None) -> tup
         return (_on_atoms,)
     if Faces.of(domain).barycentric:
         return (_on_simplex,)
+    if Structure.of(domain).spectrum:  # The vertices that fit in memory cannot span its faces.
+        return (_on_projected_face,)
     if tolerance is not None or not Projection.of(domain, Euclidean()):
         return (_on_vertices,)
     return (_on_projected_face, _on_vertices)

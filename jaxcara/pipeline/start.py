@@ -31,11 +31,15 @@ class Memory(NamedTuple):
 
 
 class Start(NamedTuple):
-    """The `init` argument: a point, and its atoms if they are known and wanted."""
+    """The `init` argument: a point, and its atoms if they are known and wanted.
+
+    If it is where another method stopped, `past` holds that one's steps and history.
+    """
 
     point: Array
     active: ActiveSet | None = None
     memory: Memory | None = None
+    past: Any = None
 
     def weights_or_point(self) -> Array:
         return self.point if self.active is None else self.active.weights
@@ -55,8 +59,8 @@ class Start(NamedTuple):
 
 def as_start(init: Any, domain: Domain, like: Array, method: Method) -> Start | None:
     """Reads `None`, a point, or an earlier solution."""
-    if init is None:
-        return None
+    if init is None or isinstance(init, Start):
+        return init
     point = cast(as_floats("init", init.point if isinstance(init, Solution) else init), like.dtype)
     if point.shape != like.shape:
         raise ValueError(

@@ -33,7 +33,7 @@ def over_batches(call: Callable[..., Any], share: bool, depth: int = 0) -> Calla
 
     @wrapped.def_vmap
     def _(size: int, batched: list[bool], *operands: Array) -> tuple[Any, Any]:
-        widen = lambda x: jnp.broadcast_to(x, (1 if share else size, *x.shape))
+        widen = lambda x: jnp.broadcast_to(x, (1 if share else size, *jnp.shape(x)))
         widened = [x if mapped else widen(x) for x, mapped in zip(operands, batched, strict=True)]
         results = over_batches(call, share, depth + 1)(*widened)
         return results, jax.tree.map(lambda _: True, results)

@@ -19,8 +19,10 @@ from jaxcara.divergences import Euclidean
 from jaxcara.domains.oracle import with_example_point
 from jaxcara.domains.trees import flattened
 from jaxcara.formulations.blocks.minimisation import minimise_on_blocks
+from jaxcara.formulations.low_rank.dense import minimise_at_low_rank
 from jaxcara.formulations.polyhedral.stages import minimise_on_polyhedron
 from jaxcara.formulations.smooth.objectives import Objective
+from jaxcara.formulations.smooth.sparse_products import with_sparse_kernel
 from jaxcara.formulations.smooth.stages import smooth_method, solve
 from jaxcara.iteration.problem import Tolerance
 from jaxcara.iteration.protocol import Method
@@ -61,6 +63,7 @@ def minimize(
             `Corrective()` if not. Name the latter to get atoms on any domain. On a `Polyhedron`
             the default is Newton's method, which always runs to rounding and gives the `dual`.
             On a `Stack`, a `MinkowskiSum` or `Flows`, the block method stands in for `Corrective`.
+            On a large `NuclearBall` or `Spectraplex`, the steps are first taken at low rank.
         tol: Stop once gap ≤ tol + rtol·|value|. If neither is given, the answer is polished until
             it is settled, which means that a Newton step on its face finds nothing better.
         rtol: See `tol`.
@@ -117,9 +120,23 @@ def minimize(
     function = Closure(with_arrays, like, arrays, lifts_numbers=True)
     if getattr(function.result, "shape", None) != ():
         raise ValueError(f"`fun` must return a scalar, but returns {function.result}.")
-    objective = Objective(function, arrays)
+    objective = Objective(with_sparse_kernel(function), arrays)
     structure = Structure.of(domain)
     read = lambda: (Tolerance.read(tol, rtol, like), Options.read(max_steps, history, progress))
+    in_general = lambda init: solve(
+        objective,
+        domain,
+        like,
+        method=smooth_method(method, domain, like),
+        is_default=method is None,
+        tol=tol,
+        rtol=rtol,
+        max_steps=max_steps,
+        max_atoms=max_atoms,
+        init=init,
+        history=history,
+        progress=progress,
+    )
     if method is None and structure.needs_newton and (polyhedron := structure.polyhedron(like)):
         tolerance, options = read()
         solution = minimise_on_polyhedron(objective, polyhedron, like, tolerance, init, options)
@@ -128,21 +145,13 @@ def minimize(
         solution = minimise_on_blocks(
             project, objective, domain, like, tolerance, max_atoms, init, options
         )
-    else:
-        solution = solve(
-            objective,
-            domain,
-            like,
-            method=smooth_method(method, domain, like),
-            is_default=method is None,
-            tol=tol,
-            rtol=rtol,
-            max_steps=max_steps,
-            max_atoms=max_atoms,
-            init=init,
-            history=history,
-            progress=progress,
+    elif method is None and structure.spectrum:
+        tolerance, options = read()
+        solution = minimise_at_low_rank(
+            in_general, objective, domain, like, tolerance, init, options
         )
+    else:
+        solution = in_general(init=init)
     if has_aux:
         solution = solution.replace(aux=fun(as_given(solution.point), *args)[1])
     return solution if pytree is None else restored(solution, *pytree)

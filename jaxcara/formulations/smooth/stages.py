@@ -30,7 +30,7 @@ from jaxcara.formulations.smooth.zeros import with_exact_zeros
 from jaxcara.iteration.corral import size_in_use
 from jaxcara.iteration.estimate import Estimate
 from jaxcara.iteration.iterate import iterate
-from jaxcara.iteration.problem import Problem, Tolerance
+from jaxcara.iteration.problem import Probe, Problem, Tolerance
 from jaxcara.iteration.protocol import Method, State, Traits
 from jaxcara.methods.corrective import Corrective
 from jaxcara.methods.spectral_gradient import SpectralGradient
@@ -112,6 +112,8 @@ def _iterate(objective: Objective, domain: Domain, *fixed: Any, options: Options
         wanted = ~estimate.is_optimal & ~((stop == Status.SUCCESS) & is_tight)
     else:
         wanted = run.answer.needs_polish(run.goal)
+    if run.goal is None and Structure.of(domain).spectrum:  # There a polish can take minutes.
+        wanted &= ~estimate.is_settled
     if run.box_centre is not None:  # Only a Newton step shows that the minimiser is near.
         wanted |= run.validity.is_unbounded
     # A method that ran out of steps or atoms far from the answer was meant to stop there.
@@ -161,11 +163,18 @@ def _run_method(
     if start is not None:
         first, memory = warm_start(start, domain, problem, method, first)
 
-    outcome = _on_working_sets(options, objective, problem, method, first, memory, validity.can_run)
+    begun = first, memory, start and start.past
+    outcome = _on_working_sets(options, objective, problem, method, *begun, validity.can_run)
     if problem.is_euclidean and options.stops_if_slow and is_strictly_convex(domain):
         outcome = outcome._replace(state=on_boundary(domain, problem, outcome.state))
+    spectrum = Structure.of(domain).spectrum
     if problem.is_euclidean and (traits.is_finite or traits.averages):
         estimate = _remeasured(problem, outcome.state)
+    elif spectrum and isinstance(
+        outcome.state.probe, Probe
+    ):  # The oracle's proof is only probable.
+        point, value, gradient = outcome.state.probe[:3]
+        estimate = Estimate.of(problem, point, value, gradient, atom=spectrum.exact_atom(gradient))
     else:
         estimate = Estimate.of_probe(problem, outcome.state.probe)
     if options.may_be_unbounded:
@@ -211,10 +220,11 @@ def _on_working_sets(
     method: Method,
     first: Any,
     memory: Any,
+    past: Any,
     valid: Array,
 ) -> Outcome[State]:
     """Runs the method, on working sets if the problem is large enough for them to pay."""
-    domain, like, past = problem.domain, problem.frame.origin, None
+    domain, like = problem.domain, problem.frame.origin
     if rows := working_rows(method, domain, options):
         return iterate_on_rows(method, problem, first, memory, rows, valid=valid)
     stops_if_slow = options.stops_if_slow and not Traits.of(method).is_finite

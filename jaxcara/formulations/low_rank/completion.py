@@ -1,0 +1,197 @@
+"""Least squares on some entries of a matrix in a nuclear ball. No step forms the whole matrix."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcara.core.implicit import solve_differentiably
+from jaxcara.core.module import Module, static
+from jaxcara.core.numerics import detach, matmul, power_of_two, select
+from jaxcara.core.solution import Solution
+from jaxcara.formulations.low_rank.derivative import Optimum, near, optimum_of
+from jaxcara.formulations.low_rank.levels import before_levels, levels_for, run_levels, zero_factors
+from jaxcara.iteration.problem import Tolerance
+from jaxcara.methods.low_rank.factors import Factors, Geometry
+from jaxcara.methods.low_rank.method import Descent, LowRankProblem, Point
+from jaxcara.pipeline.certify import Validity
+from jaxcara.pipeline.differentiate import finite
+from jaxcara.pipeline.driver import Options, stage, without_derivative_if
+from jaxcara.primitives.lanczos import leading_eigenpair
+from jaxcara.primitives.reductions import all_finite, largest, square
+from jaxcara.primitives.sparse import sampled_product, sparse_product
+
+_SLACK = 0.25  # The error allowed in the bound d, as a share of its distance from σ².
+
+
+class Observations(Module):
+    """Some entries of a matrix. One whose position is outside it is padding, with a value of zero.
+
+    Attributes:
+        positions: The row and the column of each.
+        values: Their values.
+        is_valid: Whether no position is repeated.
+        shape: The shape of the matrix.
+    """
+
+    positions: Array
+    values: Array
+    is_valid: Array
+    shape: tuple[int, int] = static()
+
+
+class Fit(Module):
+    """The factors L and R of the answer LRᵀ, its entries at the positions, and its certificate."""
+
+    left: Array
+    right: Array
+    point: Array
+    value: Array
+    solution: Solution
+
+
+class _Completion(LowRankProblem):
+    """The image is the vector of entries at the observed positions. All is measured in a `unit`."""
+
+    observed: Observations
+    unit: Array
+
+    @classmethod
+    def of(cls, observed: Observations, radius: Array, tolerance: Any) -> "_Completion":
+        unit = power_of_two(largest(detach(observed.values)))
+        if tolerance is not None:
+            tolerance = tolerance._replace(absolute=tolerance.absolute / unit / unit)
+        scaled = observed.replace(values=observed.values / unit)
+        return cls(Geometry(radius / unit, False), tolerance, scaled, unit)
+
+    def image(self, left: Array, right: Array) -> Array:
+        return sampled_product(self.observed.positions, left, right)
+
+    def objective(self, image: Array) -> Array:
+        return square(image - self.observed.values) / 2
+
+    def times(self, gradient: Array, columns: Array, transposed: bool = False) -> Array:
+        positions, height = self.observed.positions, self.observed.shape[transposed]
+        return sparse_product(positions, gradient, columns, height, transposed=transposed)
+
+    def capped(self, gap: Array, value: Array) -> Array:
+        return jnp.minimum(gap, value)  # No value is below zero.
+
+    def bound_slope(self, at: Point, wanted: Array) -> tuple[Array, Array]:
+        """σ² is the greatest eigenvalue of M = GᵀG.
+
+        Near the optimum, as many eigenvalues as the rank cluster at the top, which would slow
+        Lanczos's method. But they belong to the span of V. So that method only bounds M outside
+        that span, by some d. With A = VᵀMV, and QB the part of MV outside the span,
+
+            σ² ≤ the greatest eigenvalue of [[A, Bᵀ], [B, d·I]].
+        """
+        right, unit = at.x.right, power_of_two(largest(at.gradient))
+        gradient, product = at.gradient / unit, at.product / unit
+        outside = lambda columns: columns - matmul(right, matmul(right.T, columns))
+        within = matmul(product.T, product)
+        coupling = jnp.linalg.qr(outside(self.times(gradient, product, True)), mode="r")
+        estimate = self.geometry.steepest_slope(right, product) ** 2
+
+        def times(vector: Array) -> Array:
+            image = self.times(gradient, outside(vector[:, None]))
+            return outside(self.times(gradient, image, True))[:, 0]
+
+        slack = lambda value: _SLACK * jnp.abs(estimate - value)
+        rest = leading_eigenpair(times, right[:, 0], slack, wanted)
+        bound = jnp.fmin(rest.bound, square(gradient))  # The Frobenius norm is a bound too.
+        corner = bound * jnp.eye(len(coupling), dtype=bound.dtype)
+        blocks = jnp.block([[within, coupling.T], [coupling, corner]])
+        greatest = jnp.linalg.eigvalsh(jnp.where(all_finite(blocks), blocks, 0))[-1]
+        return unit * jnp.sqrt(greatest), rest.vector
+
+
+class _Found(NamedTuple):
+    descent: Descent
+    problem: _Completion
+
+
+def complete(
+    observed: Observations, radius: Array, tolerance: Any, start: Any, options: Options
+) -> Fit:
+    """The fit, whose rank is at most `options.capacity`. `start` is `None` or some `Factors`."""
+    solve, refine = functools.partial(_stages, options), functools.partial(_refine, options)
+    return solve_differentiably(solve, _model, (observed, radius), tolerance, start, refine=refine)
+
+
+def _stages(
+    options: Options, observed: Observations, radius: Array, tolerance: Any, start: Any
+) -> tuple[Fit, _Found]:
+    problem, first, validity = _prepare(observed, radius, tolerance, start, options=options)
+    levels = levels_for(observed.shape, options.capacity)
+    last = run_levels(problem, first, levels, options, ends=True)
+    return _certify(problem, last, validity, rank=options.capacity), _Found(last, problem)
+
+
+@stage
+def _prepare(
+    observed: Observations,
+    radius: Array,
+    tolerance: Tolerance | None,
+    start: Factors | None,
+    *,
+    options: Options,
+) -> tuple[_Completion, Descent, Validity]:
+    problem = _Completion.of(observed, radius, tolerance)
+    is_valid = observed.is_valid & all_finite((observed, radius, start)) & (radius >= 0)
+    is_valid &= tolerance is None or tolerance.is_valid()
+    levels = levels_for(observed.shape, options.capacity)
+    x, first_gap = zero_factors(observed.shape, levels[-1].width, radius), jnp.zeros_like(radius)
+    if start is not None:
+        x = start.with_width(levels[-1].width)
+        x = x._replace(values=problem.geometry.shrunk(x.values / problem.unit, levels[-1].rank))
+        first_gap = problem.cold_gap(x.with_width(levels[0].width), levels[0].rank)
+    validity = Validity(is_valid, jnp.array(False), jnp.array(False))
+    return problem, before_levels(x, first_gap, is_valid, options), validity
+
+
+@stage
+def _certify(problem: _Completion, last: Descent, validity: Validity, *, rank: int) -> Fit:
+    unit, x = problem.unit, last.x.with_width(rank)
+    left, right = _in_users_units(problem, *(u * jnp.sqrt(x.values)[None] for u in x[::2]))
+    value, gap = (f * unit * unit for f in (last.value, problem.capped(last.gap, last.value)))
+    history, memory = (
+        last.history and last.history.scaled(unit * unit),
+        x._replace(values=unit * x.values),
+    )
+    point = problem.image(left, right)
+    solution = Solution(point, value, gap, None, None, last.stop, last.steps, history, memory)
+    solution = validity.certified(solution, solved=last.is_solved(problem))
+    left, right = select(
+        jnp.isnan(solution.value), (left * jnp.nan, right * jnp.nan), (left, right)
+    )
+    return Fit(left, right, solution.point, solution.value, solution.replace(point=None))
+
+
+def _in_users_units(problem: _Completion, left: Array, right: Array) -> tuple[Array, Array]:
+    """The factors at the data's scale. A row or a column with no observation gets exact zeros."""
+    ones, root = jnp.ones_like(problem.observed.values), jnp.sqrt(problem.unit)
+    rows = problem.times(ones, jnp.ones_like(right[:, :1]))
+    columns = problem.times(ones, jnp.ones_like(left[:, :1]), transposed=True)
+    return jnp.where(rows > 0, root * left, 0), jnp.where(columns > 0, root * right, 0)
+
+
+def _refine(options: Options, observed: Observations, radius: Array, found: _Found) -> Optimum:
+    levels = levels_for(observed.shape, options.capacity)
+    optimum = optimum_of(found.problem, found.descent, levels, options, ends=True)
+    return optimum.replace(x=optimum.x.with_width(options.capacity))
+
+
+def _model(observed: Observations, radius: Array, optimum: Optimum) -> dict[str, Array]:
+    """The factors, entries and value, as smooth functions of the data near an answer."""
+    observed, radius, optimum = finite((observed, radius, optimum))
+    problem = _Completion.of(observed, radius, None)
+
+    def read(left: Array, right: Array, value: Array) -> dict[str, Array]:
+        left, right = _in_users_units(problem, left, right)
+        padded = lambda u: jnp.pad(u, ((0, 0), (0, len(optimum.x.values) - u.shape[1])))
+        point, value = problem.image(left, right), value * problem.unit * problem.unit
+        return {"left": padded(left), "right": padded(right), "point": point, "value": value}
+
+    return without_derivative_if(optimum.has_failed, **near(problem, optimum, read))

@@ -1,0 +1,1 @@
+"""Projected gradient on matrices of low rank, with one step of subspace iteration for an SVD."""

@@ -1,0 +1,94 @@
+"""The leading singular vectors and the least eigenvector of a dense matrix."""
+
+from collections.abc import Callable
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcara.core.batching import when
+from jaxcara.core.implicit import with_derivative
+from jaxcara.core.numerics import detach, matmul, power_of_two
+from jaxcara.primitives.lanczos import leading_eigenpair
+from jaxcara.primitives.reductions import all_finite, largest, norm
+from jaxcara.primitives.rows import combine_rows, row_products
+
+LARGE = 256  # From so many rows and columns on, iteration is faster than a full decomposition.
+
+
+def svd(matrix: Array) -> tuple[Array, Array, Array]:
+    """LAPACK can loop forever on infinities, so a matrix with any gets NaN without a call."""
+    finite = jnp.all(jnp.isfinite(matrix))
+    left, values, right = jnp.linalg.svd(jnp.where(finite, matrix, 0), full_matrices=False)
+    return jnp.where(finite, left, jnp.nan), values, right
+
+
+def symmetric(matrix: Array) -> Array:
+    """The symmetric part."""
+    return (matrix + matrix.T) / 2
+
+
+def leading_pair(matrix: Array, *, exact: bool = False) -> tuple[Array, Array]:
+    """Unit vectors u and v that maximise uᵀ·matrix·v, to rounding.
+
+    On a large matrix, Lanczos's method finds them and proves that none are better. If it cannot, or
+    if they must be `exact`, a full decomposition does.
+    """
+    if min(matrix.shape) < LARGE:
+        return _pair_by_svd(matrix)
+    if len(matrix) > matrix.shape[1]:
+        return leading_pair(matrix.T, exact=exact)[::-1]
+    wide, unit = detach(matrix), power_of_two(largest(matrix))
+    transposed_times = lambda u: combine_rows(wide, None, u) / unit
+    times = lambda u: _times(wide, transposed_times(u)) / unit
+    decompose = lambda: _last_eigenvector(matmul(wide / unit, wide.T / unit))
+    left = decompose() if exact else _proved(times, wide[:, 0], decompose)
+    right = transposed_times(left)
+    right = jnp.where(largest(right) == 0, 1, right)  # In a matrix of zeros, any vector will do.
+    return with_derivative((left, right / norm(right)), _pair_near, matrix, left)
+
+
+def least_eigenvector(matrix: Array, *, exact: bool = False) -> Array:
+    """A unit vector v that minimises vᵀ·matrix·v, found in the same way."""
+    if len(matrix) < LARGE:
+        return _first_eigenvector(matrix)
+    negated = symmetric(detach(matrix) / -power_of_two(largest(matrix)))
+    decompose = lambda: _last_eigenvector(negated)
+    vector = decompose() if exact else _proved(lambda v: _times(negated, v), negated[0], decompose)
+    return with_derivative(vector, _eigenvector_near, matrix, vector)
+
+
+def _proved(times: Callable[[Array], Array], like: Array, decompose: Callable[[], Array]) -> Array:
+    found = leading_eigenpair(times, like)
+    return when(~found.is_tight, decompose, found.vector)
+
+
+def _times(matrix: Array, vector: Array) -> Array:
+    return row_products(matrix, None, jnp.ones(len(matrix), bool), vector)
+
+
+def _pair_by_svd(matrix: Array) -> tuple[Array, Array]:
+    left, _, right = svd(matrix)
+    return left[:, 0], right[0]
+
+
+def _first_eigenvector(matrix: Array) -> Array:
+    return jnp.linalg.eigh(matrix)[1][:, 0]
+
+
+def _last_eigenvector(matrix: Array) -> Array:
+    finite = all_finite(matrix)
+    return jnp.where(finite, jnp.linalg.eigh(jnp.where(finite, matrix, 0))[1][:, -1], jnp.nan)
+
+
+# The derivatives are those of a full decomposition, with the sign of the vector that was found.
+
+
+def _pair_near(matrix: Array, found: Array) -> tuple[Array, Array]:
+    left, right = _pair_by_svd(matrix)
+    sign = jnp.sign(matmul(left, found))
+    return sign * left, sign * right
+
+
+def _eigenvector_near(matrix: Array, found: Array) -> Array:
+    vector = _first_eigenvector(matrix)
+    return jnp.sign(matmul(vector, found)) * vector
