@@ -13,6 +13,7 @@ SUITES = [
     "sorting",
     "frank_wolfe",
     "sparse_models",
+    "low_rank",
     "transport",
     "traffic",
     "coresets",

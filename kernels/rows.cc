@@ -163,6 +163,49 @@ ffi::Error WeightedGram(ffi::ThreadPool pool, Floats matrix, Flags used, Floats 
   });
 }
 
+// out[i][j] = matrix[i] . matrix[j]. Each strip of columns stays in cache while all its products are
+// taken, and the strips' products are summed in double precision.
+ffi::Error Gram(ffi::ThreadPool pool, Floats matrix, ffi::Result<Floats> out) {
+  const Batch batch(*out, 2);
+  constexpr int64_t kColumns = 512, kParts = 16;
+  const int64_t n = Axis(matrix, 2), width = Axis(matrix, 1);
+  return WithFloatType(matrix, [&](auto zero) {
+    using T = decltype(zero);
+    std::vector<std::vector<double>> sums(batch.size() * kParts);
+    const auto multiply = [&](int64_t begin, int64_t end) {
+      for (int64_t task = begin; task < end; ++task) {
+        const T* all = batch.Of<T>(matrix, task / kParts);
+        const int64_t part = task % kParts, right = width * (part + 1) / kParts;
+        sums[task].resize(n * n);
+        for (int64_t left = width * part / kParts; left < right; left += kColumns) {
+          for (int64_t i = 0; i < n; ++i) {
+            const auto visit = [&](const int64_t* group, int size) {
+              const T* rows[4];
+              T products[4];
+              for (int k = 0; k < 4; ++k) rows[k] = all + group[k] * width + left;
+              FourDots(rows, all + i * width + left, std::min(kColumns, right - left), products);
+              for (int k = 0; k < size; ++k) sums[task][i * n + group[k]] += products[k];
+            };
+            InFours(0, i + 1, [](int64_t) { return true; }, visit);
+          }
+        }
+      }
+    };
+    const ffi::Error error = ForRanges(pool, sums.size(), n * n * width / (8 * kParts), multiply);
+    for (int64_t m = 0; error.success() && m < batch.size(); ++m) {
+      T* gram = batch.Of<T>(*out, m);
+      for (int64_t i = 0; i < n; ++i) {
+        for (int64_t j = 0; j <= i; ++j) {
+          double sum = 0;
+          for (int64_t part = 0; part < kParts; ++part) sum += sums[m * kParts + part][i * n + j];
+          gram[i * n + j] = gram[j * n + i] = sum;
+        }
+      }
+    }
+    return error;
+  });
+}
+
 // out = the occupied slot whose row equals `atom`, else the first free one, else their number
 ffi::Error FindSlot(ffi::ThreadPool pool, ffi::AnyBuffer rows, Flags occupied, ffi::AnyBuffer atom,
                     ffi::Result<Ints> out) {
@@ -188,6 +231,7 @@ ffi::Error FindSlot(ffi::ThreadPool pool, ffi::AnyBuffer rows, Flags occupied, f
 JAXCARA_KERNEL(combine_rows, CombineRows, .Arg<Floats>().Arg<Ints>().Arg<Floats>().Ret<Floats>());
 JAXCARA_KERNEL(find_slot, FindSlot,
                .Arg<ffi::AnyBuffer>().Arg<Flags>().Arg<ffi::AnyBuffer>().Ret<Ints>());
+JAXCARA_KERNEL(gram, Gram, .Arg<Floats>().Ret<Floats>());
 JAXCARA_KERNEL(row_products, RowProducts,
                .Arg<Floats>().Arg<Ints>().Arg<Flags>().Arg<Floats>().Ret<Floats>());
 JAXCARA_KERNEL(weighted_gram, WeightedGram,

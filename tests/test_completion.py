@@ -92,7 +92,7 @@ def test_completion_matches_a_conic_solver():
     fit = matrix_completion(SMALL, radius)
     assert float(fit.solution.check().value) == pytest.approx(best, rel=1e-5)
     predicted = fit.predict(np.arange(12)[:, None], np.arange(9)[None])
-    np.testing.assert_allclose(predicted, x.value, atol=5e-3)
+    np.testing.assert_allclose(predicted, x.value, atol=1e-3)
     assert not predicted[1].any()
     assert not predicted[:, 0].any()
     np.testing.assert_allclose(fit.solution.point, predicted[SMALL.row, SMALL.col], atol=1e-6)

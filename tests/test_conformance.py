@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax import export
+from jax.experimental.sparse import BCOO
 
 import jaxcara as jc
 from docs import make_reference
@@ -96,6 +97,11 @@ SOLVERS = {
     ),
     "regret": lambda x: jc.online.regret(domains.Simplex(4), x[None], x[None]),
     "balanced_development": lambda x: problems.balanced_development(jnp.diag(x), 1).solution.value,
+    "matrix_completion": lambda x: (
+        problems.matrix_completion(
+            BCOO((x, np.array([(0, 0), (0, 1), (1, 0), (1, 2)])), shape=(2, 3)), 0.3
+        ).solution.point
+    ),
     "sparse_pca": lambda x: problems.sparse_pca(jnp.outer(x, x), 0.01).solution.value,
 }
 

@@ -117,7 +117,7 @@ def test_each_member_of_a_batch_gets_the_rank_that_it_needs():
     solutions = solve(radii)
     assert statuses(solutions) == 5 * ["SUCCESS"] + ["INVALID_INPUT"]
     expected = [onto_ball(LOW, radius) for radius in radii[:-1]]
-    assert 28 < np.linalg.matrix_rank(expected[2]) <= 56 < np.linalg.matrix_rank(expected[3])
+    assert 28 < np.linalg.matrix_rank(expected[2]) <= 64 < np.linalg.matrix_rank(expected[3])
     np.testing.assert_allclose(solutions.point[:-1], expected, atol=2e-4)
     assert np.isnan(solutions.point[-1]).all()
     recorded = np.sum(~np.isnan(solutions.history.value), axis=1)

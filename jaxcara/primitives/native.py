@@ -44,6 +44,7 @@ _KERNELS = {
     "factor_pivot": f"{_FACTOR},k,k,{_ENTRY},",
     "factor_project": f"{_FACTOR},k,",
     "find_slot": "kd,k,d",
+    "gram": "nd",
     "isotonic": "n,n",
     "largest": "n",
     "load_tree": "mt,n,n",

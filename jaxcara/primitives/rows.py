@@ -54,6 +54,13 @@ def row_products(matrix: Array, indices: Array | None, used: Array, vector: Arra
 
 
 @jax.jit
+def gram(matrix: Array) -> Array:
+    """matrix·matrixᵀ, for a few long rows. The kernel reads them only once."""
+    native = kernel("gram", jax.ShapeDtypeStruct(2 * matrix.shape[:1], matrix.dtype))
+    return dispatch(native, lambda matrix: matmul(matrix, matrix.T), matrix, splits_rows=True)
+
+
+@jax.jit
 def weighted_gram(matrix: Array, used: Array, metric: Array) -> Array:
     """matrix·diag(metric)·matrixᵀ, with zeros for the rows that are not `used`."""
 

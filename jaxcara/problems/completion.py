@@ -98,7 +98,7 @@ def matrix_completion(
         rtol: See `tol`.
         max_steps: The most steps.
         max_atoms: The greatest rank. If the optimum needs more, the status is `MAX_ATOMS`, and the
-            answer has this rank. The default is 224, or less if the factors would exceed 64 MB.
+            answer has this rank. The default is 252, or less if the factors would exceed 64 MB.
         init: An earlier result of the same shape, to start from.
         history: Whether to record the value, estimated gap and rank of every step.
         progress: Whether to show a progress bar. It needs tqdm.
@@ -113,14 +113,14 @@ def matrix_completion(
         >>> from scipy.sparse import coo_array
         >>> observed = coo_array(([4.0, 2.0, 2.0], ([0, 0, 1], [0, 1, 0])), shape=(2, 2))
         >>> fit = jc.problems.matrix_completion(observed, radius=5.0)
-        >>> print(fit.rank, fit.predict(1, 1).round(1))
-        1 1.0
+        >>> print(f"{fit.predict(1, 1):.2f}")
+        1.00
     """
     observations, radius = _as_observations(observed), as_scalar("radius", radius)
     observations, radius = cast((observations, radius), working_dtype(observations, radius))
     shape = observations.shape
     if max_atoms is None:
-        max_atoms = min(max(_DEFAULT_NUMBERS // sum(shape), FIRST_RANK), FIRST_RANK * GROWTH**3)
+        max_atoms = min(max(_DEFAULT_NUMBERS // sum(shape), FIRST_RANK), FIRST_RANK * GROWTH**2)
     options = Options.read(max_steps, history, progress)
     options = options._replace(capacity=min(as_size("max_atoms", max_atoms), *shape))
     start = None if init is None else cast(_factors_of(init, shape), radius.dtype)
@@ -129,6 +129,7 @@ def matrix_completion(
 
 
 def _as_observations(observed: Any) -> Observations:
+    positions: Any
     if scipy.sparse.issparse(observed) and observed.ndim == 2:
         coo = observed.tocoo()
         positions, values = np.column_stack([coo.row, coo.col]).astype(np.int32), coo.data

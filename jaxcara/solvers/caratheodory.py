@@ -3,6 +3,7 @@
 from typing import Any
 
 import scipy.sparse
+from jax import Array
 from jax.typing import ArrayLike
 
 from jaxcara.capabilities import Structure
@@ -14,6 +15,8 @@ from jaxcara.domains.trees import flattened
 from jaxcara.formulations.approximation.kernel import pick_coreset
 from jaxcara.formulations.approximation.stages import Request, approximate
 from jaxcara.formulations.blocks.lotteries import approximate_by_lotteries
+from jaxcara.formulations.long_rows import has_long_rows, through_gram
+from jaxcara.iteration.problem import Tolerance
 from jaxcara.iteration.protocol import Method, Traits
 from jaxcara.methods.corrective import Corrective
 from jaxcara.pipeline.pytrees import flat_init, restored
@@ -94,7 +97,7 @@ def caratheodory(
         return approximate_by_lotteries(
             domain, target, tol, init, *limits, history=history, progress=progress
         )
-    method = Corrective() if method is None else method
+    is_default, method = method is None, Corrective() if method is None else method
     require_type("method", method, Method, "jc.methods.MirrorDescent()")
     if not (traits := Traits.of(method)).keeps_atoms:
         raise TypeError(
@@ -102,12 +105,21 @@ def caratheodory(
         )
     method = traits.for_approximation()
     request = Request.read(domain, target, method, max_atoms, p, tol, max_steps, history, progress)
-    start, solve = as_start(init, domain, target, method), approximate
+    solve = approximate
     if Structure.of(domain).embedding is not None:
         if request.p != 2:
             raise ValueError(
                 f"`p` must be 2 where a kernel measures the distance, but is {request.p:g}."
             )
         method, solve = Traits.of(method).for_kernel(), pick_coreset
-    solution = solve(domain, target, tol, method, start, request).among(domain.num_vertices)
+
+    def run(domain: Any, target: Array, init: Any) -> Solution:
+        start = as_start(init, domain, target, method)
+        return solve(domain, target, tol, method, start, request).among(domain.num_vertices)
+
+    if is_default and request.p == 2 and has_long_rows(domain, init):
+        tolerance = Tolerance.read(tol, None, target)
+        solution = through_gram(run, domain, target, init, is_squared=False, tolerance=tolerance)
+    else:
+        solution = run(domain, target, init)
     return solution if pytree is None else restored(solution, *pytree)

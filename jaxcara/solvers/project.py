@@ -21,6 +21,7 @@ from jaxcara.domains.trees import Tree, flattened
 from jaxcara.formulations.blocks.minimisation import minimise_on_blocks
 from jaxcara.formulations.blocks.separable import project_blocks
 from jaxcara.formulations.flows.stages import is_flow_projection, project_flow
+from jaxcara.formulations.long_rows import has_long_rows, through_gram
 from jaxcara.formulations.polyhedral.stages import project_onto_polyhedron
 from jaxcara.formulations.projection_target import BregmanTarget
 from jaxcara.formulations.smooth.objectives import (
@@ -136,20 +137,14 @@ def project(
     objective = _objective(
         target, Traits.of(method).keeps_atoms and Structure.of(domain).takes_masks
     )
-    return solve(
-        objective,
-        domain,
-        y,
-        method=method,
-        is_default=is_default,
-        tol=tol,
-        rtol=rtol,
-        max_steps=max_steps,
-        max_atoms=max_atoms,
-        init=init,
-        history=history,
-        progress=progress,
-    )
+    goal: Any = {"tol": tol, "rtol": rtol, "max_steps": max_steps, "max_atoms": max_atoms}
+    reporting: Any = {"history": history, "progress": progress}
+    run = functools.partial(solve, method=method, is_default=is_default, **goal, **reporting)
+    if is_default and divergence.is_euclidean and not mirrored and has_long_rows(domain, init):
+        nearest = lambda hull, y, init: run(Target(None, y), hull, y, init=init)
+        tolerance = Tolerance.read(tol, rtol, y)
+        return through_gram(nearest, domain, y, init, is_squared=True, tolerance=tolerance)
+    return run(objective, domain, y, init=init)
 
 
 def _objective(target: BregmanTarget, takes_masks: bool) -> Objective:

@@ -23,8 +23,6 @@ from jaxcara.core.status import Status
 from jaxcara.domains.base import Domain
 from jaxcara.formulations.low_rank.derivative import WHOLE_SPACE, Optimum, near, optimum_of
 from jaxcara.formulations.low_rank.levels import (
-    FIRST_RANK,
-    GROWTH,
     Level,
     before_levels,
     levels_for,
@@ -45,6 +43,7 @@ from jaxcara.primitives.reductions import all_finite, total
 from jaxcara.primitives.spectra import leading_pair, least_eigenvector, symmetric
 
 _MIN_SIZE_PER_RANK = 4  # At a higher rank, a step costs about what an exact projection does.
+_MAX_RANK = 756  # Each further level would add seconds of compilation.
 
 
 class _Dense(LowRankProblem):
@@ -116,10 +115,7 @@ _any = stage(any_in_batch)
 
 
 def _levels(shape: tuple[int, ...]) -> tuple[Level, ...]:
-    rank = FIRST_RANK
-    while _MIN_SIZE_PER_RANK * GROWTH * rank <= min(shape):
-        rank *= GROWTH
-    return levels_for(shape, rank)
+    return levels_for(shape, min(min(shape) // _MIN_SIZE_PER_RANK, _MAX_RANK))
 
 
 def _stages(
@@ -166,9 +162,8 @@ def _certify(problem: _Dense, last: Descent, validity: Validity, start: Any) -> 
     has_moved = (stop == Status.MAX_ATOMS) & (last.steps > 0)
     is_unfinished = validity.can_run & ((stop == Status.MAX_ATOMS) | (stop == Status.INVALID_INPUT))
     if start is None:  # the centre of the domain
-        start = jnp.eye(*point.shape, dtype=point.dtype) * (
-            problem.geometry.is_symmetric / len(point)
-        )
+        identity = jnp.eye(len(point), point.shape[1], dtype=point.dtype)
+        start = identity / len(point) if problem.geometry.is_symmetric else 0 * identity
     # A start of NaN keeps a member that has finished from taking any more steps.
     start = jnp.where(is_unfinished, jnp.where(has_moved, point, start), jnp.nan)
     restart = Start(start, past=(jnp.where(has_moved, last.steps, 0), last.history))

@@ -18,7 +18,7 @@ from jaxcara.methods.low_rank.factors import Factors
 from jaxcara.methods.low_rank.method import Descent, LowRankProblem, descend
 from jaxcara.pipeline.driver import Options, stage
 
-FIRST_RANK, GROWTH = 28, 2  # With its spare columns, the first level is 32 wide.
+FIRST_RANK, GROWTH = 28, 3  # With its spare columns, the first level is 32 wide.
 _RANK_PER_SPARE, _MIN_SPARE = 7, 4
 
 

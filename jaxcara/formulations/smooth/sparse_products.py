@@ -5,7 +5,6 @@ from typing import Any
 
 import jax
 from jax import Array
-from jax.extend.core import JaxprEqn
 
 from jaxcara.core.closure import Closure
 from jaxcara.primitives.native import expects_kernels
@@ -20,7 +19,7 @@ def with_sparse_kernel(function: Closure) -> Closure:
     return function.with_equations([_replaced(e) if _is_product(e) else e for e in equations])
 
 
-def _is_product(equation: JaxprEqn) -> bool:
+def _is_product(equation: Any) -> bool:
     """Whether it multiplies a sparse matrix by a dense array, in types that the kernel takes."""
     if equation.primitive.name != "bcoo_dot_general":
         return False
@@ -32,7 +31,7 @@ def _is_product(equation: JaxprEqn) -> bool:
     return is_plain and is_typed and len(summed) == 1 and not batched
 
 
-def _replaced(equation: JaxprEqn) -> JaxprEqn:
+def _replaced(equation: Any) -> Any:
     ((sparse_axis,), (dense_axis,)), _ = equation.params["dimension_numbers"]
     shape = equation.outvars[0].aval.shape
     product = functools.partial(_product, axes=(int(sparse_axis), int(dense_axis)), shape=shape)

@@ -143,6 +143,7 @@ class _State(NamedTuple):
     gap: Array  # the estimate
     terms: Array
     first_gap: Array
+    is_still: Array  # whether the last move was rounding
     crowded: Array  # the steps in a row for which the rank has been too low
     steps: Array
     progress: Progress
@@ -169,7 +170,6 @@ def descend(
 
     Unless this `is_last`, a run whose rank is too low ends with no bound on its gap.
     """
-    reporting = {"history": start.history is not None, "progress": progress}
 
     def one_round(now: _Round, running: Array) -> _Round:
         outcome = loop.run(
@@ -181,7 +181,8 @@ def descend(
             chunk=1,
             examined=False,
             past=(now.outcome.steps, now.outcome.history),
-            **reporting,
+            history=start.history is not None,
+            progress=progress,
         )
         found, direction = _examined(problem, outcome, max_rank, is_last, max_steps)
         at = outcome.state.at._replace(x=found.x.with_direction(direction))
@@ -221,7 +222,7 @@ def _first_state(problem: LowRankProblem, start: Descent) -> _State:
     at = problem.evaluate(start.x)
     rate = SpectralRate.start(_first_rate(problem, at), at.value)
     unknown = jnp.full_like(at.value, jnp.inf)
-    counts = jnp.int32(0), start.steps, Progress.start(unknown, unknown)
+    counts = jnp.array(False), jnp.int32(0), start.steps, Progress.start(unknown, unknown)
     return _State(at, rate, unknown, start.terms, start.first_gap, *counts)
 
 
@@ -254,6 +255,7 @@ def _step(
         gap,
         terms=2 * geometry.radius * jnp.abs(slope),
         first_gap=jnp.maximum(state.first_gap, gap),
+        is_still=jnp.sqrt(length) <= rounding(length) * norm(at.x.values),
         crowded=jnp.where(is_crowded, state.crowded + 1, 0),
         steps=state.steps + 1,
         progress=state.progress.after((value, value - noise(value) * abs(value)), (gap, 0.7 * gap)),
@@ -266,6 +268,7 @@ def _report(problem: LowRankProblem, state: _State, share: Array) -> loop.Report
     if problem.tolerance is None:
         relative = most_digits(gap) * jnp.minimum(abs(value), state.terms)
         is_met = gap <= share * jnp.maximum(relative, rounding(gap) / 4 * state.terms)
+        is_met &= state.is_still  # An error in the vectors shows in the gap only as its square.
     else:
         is_met = problem.capped(gap, value) <= share * problem.tolerance.allowance(value)
     # A gap that rounding may already explain is worth a shorter wait.
