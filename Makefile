@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test test-slow test-oldest test-newest test-clang lint sanitize bench reference clean
+.PHONY: demo test test-slow test-oldest test-newest test-clang lint sanitize bench docs clean
 
 demo: $(VENV)/examples.stamp
 	$(BIN)/python examples/digits.py
@@ -46,8 +46,9 @@ lint: $(VENV)/test.stamp
 bench: $(VENV)/bench.stamp
 	$(BIN)/python -m benchmarks
 
-reference: $(VENV)/test.stamp
-	$(BIN)/python docs/make_reference.py
+# The site goes into build/site. It shows the notebooks' pictures if `make test-slow` has run them.
+docs: $(VENV)/docs.stamp
+	$(BIN)/mkdocs build
 
 # The sanitised library goes into a copy of the package, which leaves the installed one alone.
 SANITIZE = -fsanitize=address,undefined -fno-sanitize-recover=undefined

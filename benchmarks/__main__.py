@@ -20,6 +20,7 @@ SUITES = [
     "layers",
     "quadratic",
     "submodular",
+    "maximisation",
     "online",
     "training",
     "reuse",

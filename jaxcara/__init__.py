@@ -25,6 +25,7 @@ from jaxcara.domains.base import Domain
 from jaxcara.primitives.native import backend_info
 from jaxcara.solvers.bounds import atom_bound, convergence_bound, curvature_bound
 from jaxcara.solvers.caratheodory import caratheodory
+from jaxcara.solvers.maximisation import maximize_submodular
 from jaxcara.solvers.minimize import minimize
 from jaxcara.solvers.nonsmooth import minimize_nonsmooth
 from jaxcara.solvers.project import project
@@ -53,6 +54,7 @@ __all__ = [
     "isotonic_regression",
     "kernels",
     "losses",
+    "maximize_submodular",
     "methods",
     "minimize",
     "minimize_nonsmooth",

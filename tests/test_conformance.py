@@ -11,8 +11,8 @@ from jax import export
 from jax.experimental.sparse import BCOO
 
 import jaxcara as jc
-from docs import make_reference
 from jaxcara import domains, problems
+from tests import public
 from tests.support import no_compilation, with_slow
 
 RNG = np.random.default_rng(0)
@@ -102,6 +102,11 @@ SOLVERS = {
             BCOO((x, np.array([(0, 0), (0, 1), (1, 0), (1, 2)])), shape=(2, 3)), 0.3
         ).solution.point
     ),
+    "maximize_submodular": lambda x: (
+        jc.maximize_submodular(
+            jc.submodular.FacilityLocation(data(x)[:5], kernel=jc.kernels.RBF(0.1)), 2
+        ).value
+    ),
     "sparse_pca": lambda x: problems.sparse_pca(jnp.outer(x, x), 0.01).solution.value,
 }
 
@@ -189,9 +194,9 @@ def test_the_progress_bar_shows_only_when_asked_for(capsys):
 
 
 def public_signatures():
-    for module in make_reference.public_modules():
-        for name, value in make_reference.public_callables(module):
-            yield f"{module.__name__}.{name}{make_reference.signature(value)}\n"
+    for module in public.public_modules():
+        for name, value in public.public_callables(module):
+            yield f"{module.__name__}.{name}{public.signature(value)}\n"
 
 
 def test_the_public_names_and_signatures_are_pinned():

@@ -163,9 +163,16 @@ def test_a_large_spectraplex_and_its_derivative():
 @pytest.mark.slow
 def test_a_barrier_starts_at_the_centre():
     costs = np.linspace(0, 100, LARGE)
-    fun = lambda x: jnp.diag(x) @ costs - 2 * jnp.sum(jnp.log(jnp.diag(jnp.linalg.cholesky(x))))
-    solution = jc.minimize(fun, domains.Spectraplex(LARGE), rtol=1e-5).check()
-    assert np.ptp(1 / np.diag(solution.point) - costs) < 0.1
+    log_det = lambda x: 2 * jnp.sum(jnp.log(jnp.diag(jnp.linalg.cholesky(x))))
+
+    def solve(weight):
+        fun = lambda x: jnp.diag(x) @ costs - weight * log_det(x)
+        solution = jc.minimize(fun, domains.Spectraplex(LARGE), rtol=1e-5)
+        return solution.value, solution
+
+    slope, solution = jax.grad(solve, has_aux=True)(1.0)
+    assert np.ptp(1 / np.diag(solution.check().point) - costs) < 0.1
+    assert float(slope) == pytest.approx(-float(log_det(solution.point)), rel=1e-4)
 
 
 @pytest.mark.slow

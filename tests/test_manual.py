@@ -1,5 +1,6 @@
-"""The notebooks, the code in the manual, and the reference that is made from docstrings."""
+"""The notebooks, the code in the manual, and the list of public names."""
 
+import doctest
 import re
 from pathlib import Path
 
@@ -9,7 +10,7 @@ import nbclient
 import nbformat
 import pytest
 
-from docs import make_reference
+from tests.public import public_callables, public_modules
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -25,6 +26,8 @@ def test_the_notebook_runs_and_draws(path, monkeypatch):
     notebook = nbclient.execute(nbformat.read(path, 4), cwd=path.parent, timeout=600)
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
     assert sum("image/png" in output.get("data", {}) for output in outputs) >= 2
+    (ROOT / "build" / "notebooks").mkdir(parents=True, exist_ok=True)
+    nbformat.write(notebook, ROOT / "build" / "notebooks" / path.name)  # for `make docs`
 
 
 @pytest.mark.parametrize("path", PAGES, ids=lambda path: path.stem)
@@ -41,7 +44,14 @@ def test_the_pages_code_runs_and_what_it_names_exists(path):
     ]
 
 
-def test_the_reference_is_up_to_date():
-    files = [make_reference.INDEX, *(ROOT / "docs" / "reference").iterdir()]
-    written = {path: path.read_text() for path in files}
-    assert written == make_reference.pages(), "Run `make reference`."
+def test_the_tutorial_shows_its_true_outputs():
+    flags, path = doctest.NORMALIZE_WHITESPACE, str(ROOT / "docs" / "tutorial.md")
+    results = doctest.testfile(path, module_relative=False, optionflags=flags, encoding="utf-8")
+    assert results.attempted > results.failed == 0
+
+
+def test_the_reference_lists_every_public_name():
+    sections = (ROOT / "docs" / "reference.md").read_text().split("\n## ")[1:]
+    listed = {text.split()[0]: re.findall(r"^\| `(\w+)`", text, re.MULTILINE) for text in sections}
+    names = lambda module: [name for name, _ in public_callables(module)]
+    assert listed == {module.__name__: names(module) for module in public_modules()}

@@ -1,11 +1,11 @@
-"""The nearest point of the hull of a few long rows, found through their Gram matrix.
+"""The nearest point of the hull of a few points in high dimension, through their Gram matrix.
 
-Let K hold the products of the rows less the target. The rows of its Cholesky factor L have the same
-products, so their hull's nearest point to zero has the same weights. That takes one pass over the
-rows, where Wolfe's method takes several for each.
+For rows p and a target y, let Kᵢⱼ = ⟨pᵢ − y, pⱼ − y⟩. The rows of its Cholesky factor L have the
+same products, so their hull's nearest point to zero has the same weights. That takes one pass over
+the rows, where Wolfe's method takes several for each.
 
 A Gram matrix squares the condition number. Unequal lengths do no harm, as each product is rounded
-in proportion to its own rows, but rows that are nearly dependent do. Those go the general way.
+in proportion to its own rows. Rows that are nearly dependent do, so Wolfe's method runs on those.
 """
 
 from collections.abc import Callable
@@ -23,13 +23,14 @@ from jaxcara.core.solution import Solution
 from jaxcara.domains.base import Domain
 from jaxcara.domains.hull import ConvexHull
 from jaxcara.pipeline.driver import stage
+from jaxcara.primitives.cholesky import cholesky, solve_with_factor
 from jaxcara.primitives.reductions import norm, square
 from jaxcara.primitives.rows import combine_rows, gram, row_products
 
 _MAX_ROWS, _MIN_LENGTH = 128, 2**15
-_MAX_INFLATION = (
-    64  # Limits the diagonal of K⁻¹ for rows of unit length, and so the loss of accuracy.
-)
+# The diagonal of K⁻¹, for rows of unit length, holds the variance inflation factors. Rounding
+# errors grow by about as much.
+_MAX_INFLATION = 64
 
 Solver = Callable[[Domain, Array, Any], Solution]
 """Maps a hull, a target and an `init` to the solution."""
@@ -67,8 +68,8 @@ def through_gram(
 def _embed(rows: Array, target: Array) -> tuple[Array, Array]:
     """The factor L, and whether it is accurate. If not, it is the identity."""
     products, sizes = _products(*detach((rows, target)))
-    factor = jnp.linalg.cholesky(products)
-    inverse = solve_triangular(factor, jnp.diag(sizes), lower=True)
+    factor = cholesky(products)
+    inverse = solve_with_factor(products, jnp.diag(sizes))
     is_accurate = jnp.all(jnp.sum(inverse**2, axis=0) <= _MAX_INFLATION)
     # Below this size, the products of entries are lost to underflow.
     is_accurate &= jnp.min(sizes) ** 2 * rounding(sizes) > jnp.finfo(sizes.dtype).tiny * len(target)
@@ -86,7 +87,7 @@ def _products(rows: Array, target: Array) -> tuple[Array, Array]:
 def _factor(rows: Array, target: Array, is_accurate: Array) -> Array:
     products, _ = _products(jnp.where(is_accurate, rows, 0), jnp.where(is_accurate, target, 0))
     identity = jnp.eye(len(rows), dtype=rows.dtype)
-    return jnp.linalg.cholesky(jnp.where(is_accurate, products, identity))
+    return cholesky(jnp.where(is_accurate, products, identity))
 
 
 @stage

@@ -52,23 +52,31 @@ class SpectralRate(NamedTuple):
         return cls(rate, _Reference(before=value, recent=value, size=jnp.int32(1)))
 
     def after(
-        self, value: Array, new_value: Array, length: Array, curvature: Array, max_rate: Array
+        self,
+        value: Array,
+        new_value: Array,
+        length: Array,
+        curvature: Array,
+        max_rate: Array,
+        exactness: float = 1.0,
     ) -> tuple[Array, "SpectralRate"]:
         """Whether to keep a move s, and the next rate.
 
         Args:
             value: The objective before the move.
             new_value: The objective after it.
-            length: ⟨s, s⟩. The slope along the move is about −length / rate or less, and rounding
-                cannot flip that sign.
+            length: ⟨s, s⟩.
             curvature: The product of s with the gradient's change.
             max_rate: A limit on the next rate.
+            exactness: The slope along s is known to be at most −exactness·length/rate, whose sign
+                rounding cannot flip. It is one for an exact projection.
         """
         rate, reference = self
         # Near the optimum, values differ by only rounding. By convexity, slopes prove descent too.
         rounding = jitter(rate) * jnp.abs(value)
         ceiling = jnp.maximum(reference.before, reference.recent) + rounding
-        descends = (new_value <= ceiling - _ARMIJO * length / rate) | (curvature <= length / rate)
+        promised = exactness * length / rate
+        descends = (new_value <= ceiling - _ARMIJO * promised) | (curvature <= promised)
         descends &= jnp.isfinite(new_value + curvature)
 
         spectral = jnp.where(curvature > 0, length / curvature, jnp.inf)

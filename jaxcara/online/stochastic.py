@@ -44,8 +44,8 @@ def stochastic_frank_wolfe(
 
     Parameters that start inside the domain stay there, so first `jc.project` them onto it. On
     `SpectralBall`s this is the Scion optimiser. It then takes Newton-Schulz steps in place of a
-    singular value decomposition, and they too give a point of the ball. An array with no
-    gradient moves towards zero in a `SpectralBall` or an `LpBall`, and elsewhere stays.
+    singular value decomposition, and they too give a point of the ball. An array whose
+    average is zero moves towards zero in a `SpectralBall` or an `LpBall`, and elsewhere stays.
 
     Args:
         domain: Any bounded domain, or a pytree of them that matches the parameters.
@@ -97,7 +97,9 @@ def _of_one(domain: Any, schedule: Any, momentum: Array) -> optax.GradientTransf
         valid &= (rate >= 0) & (rate <= 1) & (weight >= 0) & (weight < 1)
         # A step just short of the vertex cannot be rounded past it, and so crosses no bound.
         rate = jnp.where(valid, jnp.minimum(rate, 1 - 2 * epsilon(x)), jnp.nan)
-        step = jnp.where(jnp.isfinite(average), rate * (_goal(space, average, x) - x), jnp.nan)
+        step = jnp.where(
+            jnp.isfinite(average), rate * (_oracle_point(space, average, x) - x), jnp.nan
+        )
 
         rounds = optax.safe_increment(state.rounds)
         if state.unrounded is None:
@@ -108,8 +110,8 @@ def _of_one(domain: Any, schedule: Any, momentum: Array) -> optax.GradientTransf
     return optax.GradientTransformation(on_any_mesh(init), on_any_mesh(update))
 
 
-def _goal(domain: Domain, direction: Array, x: Array) -> Array:
-    """The point to move towards. A direction of zero has no best vertex, so then x stays."""
+def _oracle_point(domain: Domain, direction: Array, x: Array) -> Array:
+    """The oracle's point. A direction of zero has no best vertex, and x stands in for it."""
     if approximate_oracle := Structure.of(domain).approximate_oracle:
         return approximate_oracle(direction)
     vertex = domain.vertex(domain.best_atom(direction)).astype(x.dtype)
@@ -117,7 +119,7 @@ def _goal(domain: Domain, direction: Array, x: Array) -> Array:
 
 
 def _rounded_inwards(domain: Domain, point: Array, params: Any) -> Any:
-    """The update to the nearest parameters in half precision that are still in the domain."""
+    """The update to parameters in half precision, each rounded towards the inside of the domain."""
     projection = Projection.of(domain, Euclidean())
     declares_centre = Projection.among(domain.capabilities()).centre is not None
     if not (declares_centre or (projection and projection.is_formula)):

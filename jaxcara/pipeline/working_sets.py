@@ -30,7 +30,7 @@ from jaxcara.iteration.estimate import Estimate
 from jaxcara.iteration.iterate import iterate
 from jaxcara.iteration.problem import Probe, Problem, Tolerance
 from jaxcara.iteration.protocol import Method, State
-from jaxcara.primitives.reductions import argmin, norm
+from jaxcara.primitives.reductions import argmin, best_of_groups, norm
 
 _GAP_SHARE = 0.1  # A round ends at this share of the whole problem's gap.
 _MAX_FILL = 0.9  # A working set is crowded once this share of its coordinates are not zero.
@@ -76,9 +76,7 @@ def iterate_on_rows(
         status = jnp.where(is_open, jnp.int32(Status.MAX_STEPS), outcome.status)
         outcome = outcome._replace(state=outcome.state._replace(probe=estimate), status=status)
         goes_on = is_open & (outcome.steps < problem.max_steps)
-        return select(
-            running, _Rows(outcome, _best_of_groups(scores, size), progress, goes_on), now
-        )
+        return select(running, _Rows(outcome, best_of_groups(scores, size), progress, goes_on), now)
 
     # No prices are known yet, so the first candidates are spread evenly.
     spread = jnp.arange(size, dtype=jnp.int32) * (len(table) // size)
@@ -92,12 +90,6 @@ def iterate_on_rows(
         loop.Outcome(state, invalid, zero, None), spread, Progress.start(infinity, infinity), valid
     )
     return repeat(lambda now: now.goes_on, one_round, first, problem.max_steps).outcome
-
-
-def _best_of_groups(scores: Array, count: int) -> Array:
-    """The index of the least score in each of `count` interleaved groups. It needs no sort."""
-    groups = jnp.pad(scores, (0, -len(scores) % count), constant_values=jnp.inf).reshape(-1, count)
-    return count * lax.argmin(groups, 0, jnp.int32) + jnp.arange(count, dtype=jnp.int32)
 
 
 class _Coordinates(NamedTuple):

@@ -1,4 +1,7 @@
-"""The Cholesky factor, for programs that may find several at the same time."""
+"""Dense factorisations, for programs that may run several at the same time."""
+
+from collections.abc import Callable
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
@@ -10,21 +13,27 @@ from jaxcara.core.numerics import detach
 from jaxcara.primitives.choice import on_cpu
 
 
-def cholesky(matrix: Array) -> Array:
-    """The lower factor. On a CPU, the members of a batch are factorised in turn.
+def in_turn(factorise: Callable[..., Any], *matrices: Array) -> Any:
+    """`factorise(*matrices)`, with no derivative. On a CPU, the members of a batch take turns.
 
     jaxlib 0.10 spreads a batch over XLA's threads, and waits for them on one of those threads. So
     as many factorisations at once as there are cores wait for ever.
     """
-    factor = on_cpu(sequential_vmap(jnp.linalg.cholesky), jnp.linalg.cholesky, detach(matrix))
+    plain = lambda *matrices: factorise(*matrices)  # `sequential_vmap` would trace its defaults.
+    return on_cpu(sequential_vmap(plain), plain, *detach(matrices))
+
+
+def cholesky(matrix: Array) -> Array:
+    """The lower factor."""
+    factor = in_turn(jnp.linalg.cholesky, matrix)
     return with_derivative(factor, jnp.linalg.cholesky, matrix)
 
 
 def solve_with_factor(matrix: Array, rhs: Array) -> Array:
-    """L⁻¹·rhs, for the lower factor L. It is batched in the same way, and has no derivative."""
+    """L⁻¹·rhs, for the lower factor L. It has no derivative."""
 
     def solve(matrix: Array, rhs: Array) -> Array:
         lower = jnp.linalg.cholesky(matrix, symmetrize_input=False)
         return solve_triangular(lower, rhs, lower=True)
 
-    return on_cpu(sequential_vmap(solve), solve, matrix, rhs)
+    return in_turn(solve, matrix, rhs)

@@ -30,6 +30,7 @@ from jax import Array, lax
 from jaxcara.core.accuracy import rounding
 from jaxcara.core.batching import max_in_batch, repeat
 from jaxcara.core.numerics import divide, select
+from jaxcara.primitives.cholesky import in_turn
 from jaxcara.primitives.reductions import largest, norm
 from jaxcara.primitives.rows import combine_rows, row_products
 
@@ -65,6 +66,7 @@ def leading_eigenpair(
     like: Array,
     slack: Callable[[Array], Any] = jnp.zeros_like,
     wanted: Any = True,
+    draw: Any = 0,
 ) -> Leading:
     """Runs until the bound is tight, or for a number of steps that grows slowly with the size.
 
@@ -73,6 +75,7 @@ def leading_eigenpair(
         like: A vector that it can be applied to.
         slack: Maps the greatest Ritz value to how far above it the bound may be.
         wanted: Whether this batch member needs the result.
+        draw: An integer that picks q₀. If M depends on an earlier result, it must be a new one.
     """
     n, dtype = len(like), like.dtype
     rounds = -(-min(round(_STEPS_PER_CUBE_ROOT * n ** (1 / 3)), _MAX_STEPS) // _CHUNK)
@@ -82,7 +85,8 @@ def leading_eigenpair(
         basis = lax.scan(lambda b, _: (_extended(times, b), None), now[0], length=_CHUNK)[0]
         return basis, select(running, _leading(basis, slack), now[1])
 
-    first, zeros = jax.random.normal(jax.random.key(_SEED), (n,), dtype), jnp.zeros(capacity, dtype)
+    first = jax.random.normal(jax.random.fold_in(jax.random.key(_SEED), draw), (n,), dtype)
+    zeros = jnp.zeros(capacity, dtype)
     vectors = jnp.zeros((capacity + 1, n), dtype).at[0].set(first / norm(first))
     unknown = Leading(zeros[0], vectors[0], zeros[0] + jnp.inf, jnp.array(False))
     unfinished = lambda now: wanted & ~now[1].is_tight & ~jnp.isnan(now[1].value)
@@ -141,7 +145,7 @@ def _eigenpairs(matrix: Array, size: Array) -> tuple[Array, Array]:
     """
 
     def of_block(width: int) -> tuple[Array, Array]:
-        values, vectors = jnp.linalg.eigh(matrix[:width, :width])
+        values, vectors = in_turn(jnp.linalg.eigh, matrix[:width, :width])
         return jnp.pad(values, (len(matrix) - width, 0)), jnp.pad(
             vectors[:, -1], (0, len(matrix) - width)
         )

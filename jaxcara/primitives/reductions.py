@@ -26,6 +26,12 @@ def argmin(values: Array) -> Array:
     return dispatch(native, xla, *_floats(lax.stop_gradient(values)), splits_rows=True)
 
 
+def best_of_groups(scores: Array, count: int) -> Array:
+    """The index of the least score in each of `count` interleaved groups. It needs no sort."""
+    groups = jnp.pad(scores, (0, -len(scores) % count), constant_values=jnp.inf).reshape(-1, count)
+    return count * lax.argmin(groups, 0, jnp.int32) + jnp.arange(count, dtype=jnp.int32)
+
+
 def dot(x: Array, y: Array) -> Array:
     """The inner product of two arrays of the same shape."""
     return _reduce("dot", _dot, *jnp.broadcast_arrays(x, y))

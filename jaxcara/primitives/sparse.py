@@ -6,8 +6,8 @@ outside the matrix is padding. The three products here are the partial derivativ
     Σₑ entries[e] · ⟨left[row of e], right[column of e]⟩.
 
 So one JAX primitive computes whichever of the three is missing from the other two, and its
-transpose is the same primitive. That keeps derivatives on the kernels, which matters because XLA's
-scatter is slow on a CPU.
+transpose is the same primitive. That keeps derivatives on the C++ kernels, which matters because
+XLA's scatter is slow on a CPU.
 """
 
 import functools
@@ -31,12 +31,12 @@ def sparse_product(
 ) -> Array:
     """The product of the matrix, or of its transpose, with a dense one. It has `height` rows."""
     missing = _RIGHT if transposed else _LEFT
-    return _partial.bind(positions, entries, dense, missing=missing, shape=(height, dense.shape[1]))
+    return _product.bind(positions, entries, dense, missing=missing, shape=(height, dense.shape[1]))
 
 
 def sampled_product(positions: Array, left: Array, right: Array) -> Array:
     """The entries of left·rightᵀ at some positions."""
-    return _partial.bind(positions, left, right, missing=_ENTRIES, shape=(len(positions),))
+    return _product.bind(positions, left, right, missing=_ENTRIES, shape=(len(positions),))
 
 
 def _sampled(positions: Array, left: Array, right: Array) -> Array:
@@ -95,7 +95,7 @@ def _type(*operands: Any, missing: int, shape: tuple[int, ...]) -> Any:
 
 def _batch(operands: Any, axes: Any, **params: Any) -> tuple[Array, int]:
     leading = lambda x, axis: x[None] if axis is None else jnp.moveaxis(x, axis, 0)
-    return _partial.bind(*map(leading, operands, axes), **params), 0
+    return _product.bind(*map(leading, operands, axes), **params), 0
 
 
 def _transpose(cotangent: Any, positions: Array, *pair: Any, missing: int, shape: Any) -> list[Any]:
@@ -104,20 +104,20 @@ def _transpose(cotangent: Any, positions: Array, *pair: Any, missing: int, shape
     arguments, depth = known | {missing: ad.instantiate_zeros(cotangent)}, positions.ndim - 2
     own = arguments.pop(wanted).aval.shape
     others = (arguments[role] for role in sorted(arguments))
-    found = _partial.bind(positions, *others, missing=wanted, shape=own[depth:])
+    found = _product.bind(positions, *others, missing=wanted, shape=own[depth:])
     found = jnp.sum(found, [axis for axis in range(depth) if own[axis] == 1], keepdims=True)
     return [None, *(found if role == wanted else None for role in known)]
 
 
-_partial = Primitive("jaxcara_sparse_product")
-_partial.def_impl(jax.jit(_compute, static_argnames=("missing", "shape")))
-_partial.def_abstract_eval(_type)
+_product = Primitive("jaxcara_sparse_product")
+_product.def_impl(jax.jit(_compute, static_argnames=("missing", "shape")))
+_product.def_abstract_eval(_type)
 ad.defjvp(
-    _partial,
+    _product,
     None,
-    lambda dx, positions, x, y, **params: _partial.bind(positions, dx, y, **params),
-    lambda dy, positions, x, y, **params: _partial.bind(positions, x, dy, **params),
+    lambda dx, positions, x, y, **params: _product.bind(positions, dx, y, **params),
+    lambda dy, positions, x, y, **params: _product.bind(positions, x, dy, **params),
 )
-ad.primitive_transposes[_partial] = _transpose
-batching.primitive_batchers[_partial] = _batch
-mlir.register_lowering(_partial, mlir.lower_fun(_compute, multiple_results=False))
+ad.primitive_transposes[_product] = _transpose
+batching.primitive_batchers[_product] = _batch
+mlir.register_lowering(_product, mlir.lower_fun(_compute, multiple_results=False))

@@ -8,6 +8,7 @@ from jax import Array
 from jaxcara.core.batching import when
 from jaxcara.core.implicit import with_derivative
 from jaxcara.core.numerics import detach, matmul, power_of_two
+from jaxcara.primitives.cholesky import in_turn
 from jaxcara.primitives.lanczos import leading_eigenpair
 from jaxcara.primitives.reductions import all_finite, largest, norm
 from jaxcara.primitives.rows import combine_rows, row_products
@@ -16,7 +17,7 @@ LARGE = 256  # From so many rows and columns on, iteration is faster than a full
 
 
 def svd(matrix: Array) -> tuple[Array, Array, Array]:
-    """LAPACK can loop forever on infinities, so a matrix with any gets NaN without a call."""
+    """LAPACK can loop forever on infinities, so it gets zeros instead, and `left` is NaN."""
     finite = jnp.all(jnp.isfinite(matrix))
     left, values, right = jnp.linalg.svd(jnp.where(finite, matrix, 0), full_matrices=False)
     return jnp.where(finite, left, jnp.nan), values, right
@@ -30,8 +31,8 @@ def symmetric(matrix: Array) -> Array:
 def leading_pair(matrix: Array, *, exact: bool = False) -> tuple[Array, Array]:
     """Unit vectors u and v that maximise uᵀ·matrix·v, to rounding.
 
-    On a large matrix, Lanczos's method finds them and proves that none are better. If it cannot, or
-    if they must be `exact`, a full decomposition does.
+    On a large matrix, Lanczos's method finds them, and its probabilistic bound shows that none are
+    better. If that bound stays loose, or they must be `exact`, a full decomposition finds them.
     """
     if min(matrix.shape) < LARGE:
         return _pair_by_svd(matrix)
@@ -41,7 +42,7 @@ def leading_pair(matrix: Array, *, exact: bool = False) -> tuple[Array, Array]:
     transposed_times = lambda u: combine_rows(wide, None, u) / unit
     times = lambda u: _times(wide, transposed_times(u)) / unit
     decompose = lambda: _last_eigenvector(matmul(wide / unit, wide.T / unit))
-    left = decompose() if exact else _proved(times, wide[:, 0], decompose)
+    left = decompose() if exact else _by_lanczos(times, wide[:, 0], decompose)
     right = transposed_times(left)
     right = jnp.where(largest(right) == 0, 1, right)  # In a matrix of zeros, any vector will do.
     return with_derivative((left, right / norm(right)), _pair_near, matrix, left)
@@ -53,11 +54,15 @@ def least_eigenvector(matrix: Array, *, exact: bool = False) -> Array:
         return _first_eigenvector(matrix)
     negated = symmetric(detach(matrix) / -power_of_two(largest(matrix)))
     decompose = lambda: _last_eigenvector(negated)
-    vector = decompose() if exact else _proved(lambda v: _times(negated, v), negated[0], decompose)
+    vector = (
+        decompose() if exact else _by_lanczos(lambda v: _times(negated, v), negated[0], decompose)
+    )
     return with_derivative(vector, _eigenvector_near, matrix, vector)
 
 
-def _proved(times: Callable[[Array], Array], like: Array, decompose: Callable[[], Array]) -> Array:
+def _by_lanczos(
+    times: Callable[[Array], Array], like: Array, decompose: Callable[[], Array]
+) -> Array:
     found = leading_eigenpair(times, like)
     return when(~found.is_tight, decompose, found.vector)
 
@@ -77,7 +82,8 @@ def _first_eigenvector(matrix: Array) -> Array:
 
 def _last_eigenvector(matrix: Array) -> Array:
     finite = all_finite(matrix)
-    return jnp.where(finite, jnp.linalg.eigh(jnp.where(finite, matrix, 0))[1][:, -1], jnp.nan)
+    vectors = in_turn(jnp.linalg.eigh, jnp.where(finite, matrix, 0))[1]
+    return jnp.where(finite, vectors[:, -1], jnp.nan)
 
 
 # The derivatives are those of a full decomposition, with the sign of the vector that was found.

@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
@@ -16,6 +17,7 @@ from jaxcara.core.numerics import is_float, promoted
 from jaxcara.core.varying import per_device
 from jaxcara.primitives.reductions import all_finite, dot, total
 from jaxcara.primitives.sort import ranks
+from jaxcara.submodular.marginals import Marginals, by_values
 
 _MOST_WORK = 2**37  # The most operations in one greedy vertex. They take minutes on a CPU.
 
@@ -34,6 +36,9 @@ class SetFunction(Module):
         super().__init_subclass__()
         if "greedy" in vars(cls):  # users call it directly, perhaps inside `shard_map`
             cls.greedy = per_device(cls.greedy)  # type: ignore[method-assign]
+        if "_marginals" not in vars(cls) and vars(cls).keys() & {"evaluate", "basis"}:
+            # It is another function than the one whose gains it would inherit.
+            cls._marginals = SetFunction._marginals  # type: ignore[method-assign]
 
     @property
     def size(self) -> int:
@@ -114,6 +119,10 @@ class SetFunction(Module):
         """The sum of the sizes of the terms of f(mask), in proportion to which it is rounded."""
         return jnp.abs(self.evaluate(mask))
 
+    def _marginals(self, max_size: int) -> Marginals:
+        """Its gains at a growing set, which will have at most so many elements."""
+        return by_values(self.evaluate, self.size)
+
     def __add__(self, other: "SetFunction") -> "SetFunction":
         if not isinstance(other, SetFunction):
             return NotImplemented
@@ -125,7 +134,15 @@ class SetFunction(Module):
         return self if isinstance(other, int) and other == 0 else NotImplemented  # for `sum`
 
     def __mul__(self, factor: ArrayLike) -> "SetFunction":
+        if isinstance(factor, int | float | np.number) and factor < 0:
+            raise ValueError(
+                f"`factor` is {factor}, but a negative multiple of a submodular function is not "
+                "submodular. To maximise the function, call `jc.maximize_submodular`."
+            )
         return _Scaled(self, as_scalar("factor", factor))
+
+    def __neg__(self) -> "SetFunction":
+        return self * -1
 
     __rmul__ = __mul__
 
@@ -163,6 +180,18 @@ class _Sum(SetFunction):
 
     def magnitude(self, mask: Array) -> Array:
         return _add(self.first.magnitude(mask), self.second.magnitude(mask))
+
+    def _marginals(self, max_size: int) -> Marginals:
+        f, g = self.first._marginals(max_size), self.second._marginals(max_size)
+        return Marginals(
+            (f.empty, g.empty),
+            lambda states, j: (f.added(states[0], j), g.added(states[1], j)),
+            lambda states, js: _add(f.gains(states[0], js), g.gains(states[1], js)),
+            lambda states: _add(f.value(states[0]), g.value(states[1])),
+            lambda: _add(f.least(), g.least()),
+            f.width + g.width,
+            f.is_trusted and g.is_trusted,
+        )
 
 
 def _add(first: Array, second: Array) -> Array:
@@ -207,6 +236,14 @@ class _Scaled(SetFunction):
 
     def magnitude(self, mask: Array) -> Array:
         return self._times(self.function.magnitude(mask))
+
+    def _marginals(self, max_size: int) -> Marginals:
+        f = self.function._marginals(max_size)
+        return f._replace(
+            gains=lambda state, js: self._times(f.gains(state, js)),
+            value=lambda state: self._times(f.value(state)),
+            least=lambda: self._times(f.least()),
+        )
 
     def _times(self, values: Array) -> Array:
         return jnp.multiply(*promoted(self.factor, values))

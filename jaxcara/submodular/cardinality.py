@@ -12,6 +12,7 @@ from jaxcara.core.checks import as_floats, as_shaped, as_size
 from jaxcara.primitives.reductions import all_finite, largest
 from jaxcara.primitives.sort import argsort, arrange
 from jaxcara.submodular.base import SetFunction, clipped, is_whole
+from jaxcara.submodular.marginals import Marginals, with_member
 
 
 class Cardinality(SetFunction):
@@ -60,6 +61,13 @@ class Cardinality(SetFunction):
     def is_integer(self) -> Array:
         return is_whole(self.values)
 
+    def _marginals(self, max_size: int) -> Marginals:
+        """The state is the set's size."""
+        steps = jnp.diff(self.values)
+        gains = lambda size, elements: jnp.broadcast_to(steps[size], elements.shape)
+        value = lambda size: self.values[size]
+        return Marginals(jnp.int32(0), lambda size, _: size + 1, gains, value, lambda: steps[-1])
+
 
 class Modular(SetFunction):
     """f(S) = the sum of `weights` over S. The weights may have either sign.
@@ -94,3 +102,7 @@ class Modular(SetFunction):
 
     def magnitude(self, mask: Array) -> Array:
         return jnp.sum(jnp.abs(self.weights), where=mask)
+
+    def _marginals(self, max_size: int) -> Marginals:
+        empty, gains = jnp.zeros(self.size, bool), lambda _, elements: self.weights[elements]
+        return Marginals(empty, with_member, gains, self.evaluate, lambda: self.weights)

@@ -1,16 +1,22 @@
-"""Functions that reward variety: coverage, facility location and the log-determinant."""
+"""Functions that reward variety: coverage and the log-determinant."""
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
 from jaxcara.core.accuracy import half_digits
 from jaxcara.core.checks import as_array, as_floats, as_per_item, as_shaped
-from jaxcara.primitives.cholesky import cholesky
+from jaxcara.core.numerics import matmul
+from jaxcara.primitives.cholesky import cholesky, solve_with_factor
 from jaxcara.primitives.graphs import cheapest_cover, components
 from jaxcara.primitives.reductions import all_finite, largest
+from jaxcara.primitives.rows import combine_rows
 from jaxcara.primitives.sort import argsort, unsort
 from jaxcara.submodular.base import SetFunction, is_whole
+from jaxcara.submodular.facility import FacilityLocation
+from jaxcara.submodular.marginals import Marginals, with_member
+
+__all__ = ["Coverage", "FacilityLocation", "LogDet"]  # Older pickles look for the second here.
 
 
 class Coverage(SetFunction):
@@ -58,37 +64,17 @@ class Coverage(SetFunction):
     def is_integer(self) -> Array:
         return is_whole(self.weights)
 
+    def _marginals(self, max_size: int) -> Marginals:
+        """The state is the mask of the items that are covered."""
 
-class FacilityLocation(SetFunction):
-    """The sum, over clients, of the best benefit that a set's elements offer each.
+        def gains(covered: Array, elements: Array) -> Array:
+            rows = self.incidence[elements].astype(self.weights.dtype)
+            return matmul(rows, jnp.where(covered, 0, self.weights))
 
-    Args:
-        benefits: A nonnegative matrix with a row for each element and a column for each client.
-    """
-
-    benefits: Array
-
-    def __init__(self, benefits: ArrayLike) -> None:
-        self.benefits = as_floats("benefits", benefits, ndim=2)
-
-    @property
-    def size(self) -> int:
-        return self.benefits.shape[-2]
-
-    def evaluate(self, mask: Array) -> Array:
-        return jnp.sum(jnp.max(self.benefits, axis=0, where=mask[:, None], initial=0))
-
-    def greedy(self, costs: Array) -> Array:
-        costs = as_shaped("costs", costs, (self.size,))
-        order = argsort(costs)
-        best = jnp.pad(lax.cummax(self.benefits[order]), ((1, 0), (0, 0)))
-        return unsort(order, jnp.sum(jnp.diff(best, axis=0), axis=1)).astype(costs.dtype)
-
-    def is_valid(self) -> Array:
-        return all_finite(self) & jnp.all(self.benefits >= 0)
-
-    def is_integer(self) -> Array:
-        return is_whole(self.benefits)
+        added = lambda covered, element: covered | self.incidence[element]
+        value = lambda covered: jnp.sum(self.weights, where=covered)
+        items = len(self.weights)
+        return Marginals(jnp.zeros(items, bool), added, gains, value, width=items)
 
 
 class LogDet(SetFunction):
@@ -118,6 +104,29 @@ class LogDet(SetFunction):
         matrix = self.matrix
         symmetric = largest(matrix - matrix.T) <= half_digits(matrix) * largest(matrix)
         return symmetric & all_finite(_log_pivots(matrix))
+
+    def _marginals(self, max_size: int) -> Marginals:
+        """A gain is the logarithm of the pivot that its element would have in a Cholesky factor.
+
+        The state holds the mask, the factor's columns so far as rows, and every element's pivot.
+        """
+        matrix, n = self.matrix, self.size
+
+        def added(state: tuple[Array, ...], element: Array) -> tuple[Array, ...]:
+            mask, rows, pivots = state
+            row = matrix[element] - combine_rows(rows, None, rows[:, element])
+            row /= jnp.sqrt(pivots[element])
+            pivots = jnp.maximum(pivots - row**2, jnp.finfo(row.dtype).tiny)
+            return with_member(mask, element), rows.at[jnp.sum(mask)].set(row), pivots
+
+        def last_gains() -> Array:
+            """An element that joins last has the pivot 1/(matrix⁻¹)ⱼⱼ."""
+            inverse = solve_with_factor(matrix, jnp.eye(n, dtype=matrix.dtype))
+            return -jnp.log(jnp.sum(inverse**2, axis=0))
+
+        empty = jnp.zeros(n, bool), jnp.zeros((max_size, n), matrix.dtype), jnp.diag(matrix)
+        gains = lambda state, elements: jnp.log(state[2][elements])
+        return Marginals(empty, added, gains, lambda state: self.evaluate(state[0]), last_gains)
 
 
 def _log_pivots(matrix: Array) -> Array:

@@ -13,6 +13,7 @@ from jaxcara.core.numerics import promoted
 from jaxcara.primitives.graphs import as_edges, components, edge_balance
 from jaxcara.primitives.reductions import all_finite, total
 from jaxcara.submodular.base import SetFunction, clipped, is_whole, modular_excess
+from jaxcara.submodular.marginals import Marginals, with_member
 
 
 class Cut(SetFunction):
@@ -80,6 +81,25 @@ class Cut(SetFunction):
 
     def magnitude(self, mask: Array) -> Array:
         return self._cut_plus(mask, jnp.where(mask, jnp.abs(self.unary), 0))
+
+    def _marginals(self, max_size: int) -> Marginals:
+        """The state is the mask and all the gains. An undirected edge counts as one each way."""
+        tails, heads = self.edges.T
+        unary, weights = promoted(self.unary, jnp.where(tails == heads, 0, self.weights))
+        at_nodes = lambda nodes, terms: jnp.zeros_like(unary).at[nodes].add(terms)
+        outward, inward = at_nodes(tails, weights), at_nodes(heads, weights)
+        if not self.directed:
+            outward = inward = outward + inward
+
+        def added(state: tuple[Array, Array], node: Array) -> tuple[Array, Array]:
+            # A neighbour can no longer cut its edges to the node, and would mend those from it.
+            is_near = (tails == node) | (heads == node)
+            lost = at_nodes(jnp.where(tails == node, heads, tails), jnp.where(is_near, weights, 0))
+            return with_member(state[0], node), state[1] - (lost if self.directed else 2 * lost)
+
+        empty, gains = (jnp.zeros(self.size, bool), unary + outward), lambda state, js: state[1][js]
+        value = lambda state: self.evaluate(state[0])
+        return Marginals(empty, added, gains, value, lambda: unary - inward)
 
     def _cut_plus(self, mask: Array, node_terms: Array) -> Array:
         """The weight of the edges that a set cuts, plus some terms, as one sum."""

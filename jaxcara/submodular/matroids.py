@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
@@ -14,6 +15,7 @@ from jaxcara.primitives.graphs import as_edges, components, spanning_forest
 from jaxcara.primitives.pooling import labels_of
 from jaxcara.primitives.sort import argsort, ranks, unsort
 from jaxcara.submodular.base import SetFunction, trace_on_masks
+from jaxcara.submodular.marginals import Marginals, with_member
 
 
 class _Rank(SetFunction):
@@ -68,6 +70,13 @@ class PartitionRank(_Rank):
     def is_valid(self) -> Array:
         return in_range(self.groups, len(self.capacities)) & jnp.all(self.capacities >= 0)
 
+    def _marginals(self, max_size: int) -> Marginals:
+        """The state is the number of members in each group."""
+        added = lambda counts, element: counts.at[self.groups[element]].add(1)
+        gains = lambda counts, js: (counts < self.capacities)[self.groups[js]].astype(float)
+        value = lambda counts: jnp.sum(jnp.minimum(counts, self.capacities), dtype=float)
+        return Marginals(jnp.zeros_like(self.capacities), added, gains, value)
+
 
 class GraphicRank(_Rank):
     """The size of the largest forest within a set of edges.
@@ -111,6 +120,17 @@ class GraphicRank(_Rank):
     def is_valid(self) -> Array:
         return in_range(self.edges, self.num_nodes)
 
+    def _marginals(self, max_size: int) -> Marginals:
+        """The state names each node's component by one of its nodes."""
+        nodes = jnp.arange(self.num_nodes, dtype=jnp.int32)
+
+        def added(roots: Array, edge: Array) -> Array:
+            first, second = roots[self.edges[edge]]
+            return jnp.where(roots == second, first, roots)
+
+        gains = lambda roots, edges: jnp.not_equal(*roots[self.edges[edges]].T).astype(float)
+        return Marginals(nodes, added, gains, lambda roots: jnp.sum(roots != nodes, dtype=float))
+
 
 class KForest(GraphicRank):
     """The graphic rank, capped at k. Its bases are the forests of k edges."""
@@ -126,6 +146,14 @@ class KForest(GraphicRank):
         return forest & (ranks(jnp.where(forest, costs, jnp.nan)) < self.k)
 
     parts = SetFunction.parts
+
+    def _marginals(self, max_size: int) -> Marginals:
+        forests = super()._marginals(max_size)
+        has_room = lambda roots: forests.value(roots) < self.k
+        return forests._replace(
+            gains=lambda roots, edges: jnp.where(has_room(roots), forests.gains(roots, edges), 0),
+            value=lambda roots: jnp.minimum(forests.value(roots), self.k),
+        )
 
 
 class MatroidRank(_Rank):
@@ -154,3 +182,11 @@ class MatroidRank(_Rank):
             return chosen.at[element].set(keep), None
 
         return lax.scan(offer, jnp.zeros(self.n, bool), argsort(costs))[0]
+
+    def _marginals(self, max_size: int) -> Marginals:
+        """The state is a basis of the set."""
+        fits = lambda basis, element: self.independent(with_member(basis, element)).astype(bool)
+        added = lambda basis, element: basis.at[element].set(fits(basis, element))
+        gains = lambda basis, elements: jax.vmap(fits, (None, 0))(basis, elements).astype(float)
+        value = lambda basis: jnp.sum(basis, dtype=float)
+        return Marginals(jnp.zeros(self.n, bool), added, gains, value, width=self.n)

@@ -10,7 +10,7 @@ from jaxcara.core.implicit import solve_differentiably
 from jaxcara.core.module import Module, static
 from jaxcara.core.numerics import detach, matmul, power_of_two, select
 from jaxcara.core.solution import Solution
-from jaxcara.formulations.low_rank.derivative import Optimum, near, optimum_of
+from jaxcara.formulations.low_rank.derivative import Optimum, local_model, optimum_of
 from jaxcara.formulations.low_rank.levels import before_levels, levels_for, run_levels, zero_factors
 from jaxcara.iteration.problem import Tolerance
 from jaxcara.methods.low_rank.factors import Factors, Geometry
@@ -18,11 +18,13 @@ from jaxcara.methods.low_rank.method import Descent, LowRankProblem, Point
 from jaxcara.pipeline.certify import Validity
 from jaxcara.pipeline.differentiate import finite
 from jaxcara.pipeline.driver import Options, stage, without_derivative_if
+from jaxcara.primitives.cholesky import in_turn
 from jaxcara.primitives.lanczos import leading_eigenpair
 from jaxcara.primitives.reductions import all_finite, largest, square
 from jaxcara.primitives.sparse import sampled_product, sparse_product
 
-_SLACK = 0.25  # The error allowed in the bound d, as a share of its distance from σ².
+# Lanczos's bound may exceed its Ritz value by this share of the way to the estimate of σ².
+_SLACK = 0.25
 
 
 class Observations(Module):
@@ -78,12 +80,12 @@ class _Completion(LowRankProblem):
     def capped(self, gap: Array, value: Array) -> Array:
         return jnp.minimum(gap, value)  # No value is below zero.
 
-    def bound_slope(self, at: Point, wanted: Array) -> tuple[Array, Array]:
+    def bound_slope(self, at: Point, wanted: Array, steps: Array) -> tuple[Array, Array]:
         """σ² is the greatest eigenvalue of M = GᵀG.
 
         Near the optimum, as many eigenvalues as the rank cluster at the top, which would slow
         Lanczos's method. But they belong to the span of V. So that method only bounds M outside
-        that span, by some d. With A = VᵀMV, and QB the part of MV outside the span,
+        that span, by some d. With A = VᵀMV, and the QR factorisation (I − VVᵀ)MV = QB,
 
             σ² ≤ the greatest eigenvalue of [[A, Bᵀ], [B, d·I]].
         """
@@ -91,7 +93,8 @@ class _Completion(LowRankProblem):
         gradient, product = at.gradient / unit, at.product / unit
         outside = lambda columns: columns - matmul(right, matmul(right.T, columns))
         within = matmul(product.T, product)
-        coupling = jnp.linalg.qr(outside(self.times(gradient, product, True)), mode="r")
+        residual = outside(self.times(gradient, product, True))
+        coupling = in_turn(functools.partial(jnp.linalg.qr, mode="r"), residual)
         estimate = self.geometry.steepest_slope(right, product) ** 2
 
         def times(vector: Array) -> Array:
@@ -99,12 +102,12 @@ class _Completion(LowRankProblem):
             return outside(self.times(gradient, image, True))[:, 0]
 
         slack = lambda value: _SLACK * jnp.abs(estimate - value)
-        rest = leading_eigenpair(times, right[:, 0], slack, wanted)
+        rest = leading_eigenpair(times, right[:, 0], slack, wanted, draw=steps)
         bound = jnp.fmin(rest.bound, square(gradient))  # The Frobenius norm is a bound too.
         corner = bound * jnp.eye(len(coupling), dtype=bound.dtype)
         blocks = jnp.block([[within, coupling.T], [coupling, corner]])
-        greatest = jnp.linalg.eigvalsh(jnp.where(all_finite(blocks), blocks, 0))[-1]
-        return unit * jnp.sqrt(greatest), rest.vector
+        greatest = in_turn(jnp.linalg.eigvalsh, jnp.where(all_finite(blocks), blocks, 0))[-1]
+        return jnp.where(all_finite(blocks), unit * jnp.sqrt(greatest), jnp.inf), rest.vector
 
 
 class _Found(NamedTuple):
@@ -125,7 +128,7 @@ def _stages(
 ) -> tuple[Fit, _Found]:
     problem, first, validity = _prepare(observed, radius, tolerance, start, options=options)
     levels = levels_for(observed.shape, options.capacity)
-    last = run_levels(problem, first, levels, options, ends=True)
+    last = run_levels(problem, first, levels, options, has_no_fallback=True)
     return _certify(problem, last, validity, rank=options.capacity), _Found(last, problem)
 
 
@@ -142,13 +145,13 @@ def _prepare(
     is_valid = observed.is_valid & all_finite((observed, radius, start)) & (radius >= 0)
     is_valid &= tolerance is None or tolerance.is_valid()
     levels = levels_for(observed.shape, options.capacity)
-    x, first_gap = zero_factors(observed.shape, levels[-1].width, radius), jnp.zeros_like(radius)
+    x, max_gap = zero_factors(observed.shape, levels[-1].width, radius), jnp.zeros_like(radius)
     if start is not None:
         x = start.with_width(levels[-1].width)
         x = x._replace(values=problem.geometry.shrunk(x.values / problem.unit, levels[-1].rank))
-        first_gap = problem.cold_gap(x.with_width(levels[0].width), levels[0].rank)
+        max_gap = problem.cold_gap(x.with_width(levels[0].width), levels[0].rank)
     validity = Validity(is_valid, jnp.array(False), jnp.array(False))
-    return problem, before_levels(x, first_gap, is_valid, options), validity
+    return problem, before_levels(x, max_gap, is_valid, options), validity
 
 
 @stage
@@ -179,7 +182,7 @@ def _in_users_units(problem: _Completion, left: Array, right: Array) -> tuple[Ar
 
 def _refine(options: Options, observed: Observations, radius: Array, found: _Found) -> Optimum:
     levels = levels_for(observed.shape, options.capacity)
-    optimum = optimum_of(found.problem, found.descent, levels, options, ends=True)
+    optimum = optimum_of(found.problem, found.descent, levels, options)
     return optimum.replace(x=optimum.x.with_width(options.capacity))
 
 
@@ -194,4 +197,4 @@ def _model(observed: Observations, radius: Array, optimum: Optimum) -> dict[str,
         point, value = problem.image(left, right), value * problem.unit * problem.unit
         return {"left": padded(left), "right": padded(right), "point": point, "value": value}
 
-    return without_derivative_if(optimum.has_failed, **near(problem, optimum, read))
+    return without_derivative_if(optimum.has_failed, **local_model(problem, optimum, read))

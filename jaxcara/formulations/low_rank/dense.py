@@ -19,9 +19,9 @@ from jaxcara.core.implicit import solve_differentiably
 from jaxcara.core.module import Module
 from jaxcara.core.numerics import detach, divide, matmul, select
 from jaxcara.core.solution import Solution
-from jaxcara.core.status import Status
+from jaxcara.core.status import Status, first_status
 from jaxcara.domains.base import Domain
-from jaxcara.formulations.low_rank.derivative import WHOLE_SPACE, Optimum, near, optimum_of
+from jaxcara.formulations.low_rank.derivative import WHOLE_SPACE, Optimum, local_model, optimum_of
 from jaxcara.formulations.low_rank.levels import (
     Level,
     before_levels,
@@ -32,10 +32,10 @@ from jaxcara.formulations.low_rank.levels import (
 from jaxcara.formulations.smooth.objectives import Objective
 from jaxcara.iteration.problem import Tolerance
 from jaxcara.methods.low_rank.factors import Factors, Geometry
-from jaxcara.methods.low_rank.method import Descent, LowRankProblem, Point
+from jaxcara.methods.low_rank.method import NEEDS_RANK, Descent, LowRankProblem, Point
 from jaxcara.methods.spectral_gradient import SpectralGradient
 from jaxcara.pipeline.certify import Validity
-from jaxcara.pipeline.differentiate import finite
+from jaxcara.pipeline.differentiate import finite, held_if
 from jaxcara.pipeline.differentiate.minimiser import minimiser
 from jaxcara.pipeline.driver import Options, stage, without_derivative_if
 from jaxcara.pipeline.start import Start, as_start
@@ -60,16 +60,16 @@ class _Dense(LowRankProblem):
         return matmul(left, right.T)
 
     def objective(self, image: Array) -> Array:
-        return self.function.framed(Frame.identity(image), self.exactly(image))
+        return self.function.framed(Frame.identity(image), self.symmetrised(image))
 
-    def exactly(self, image: Array) -> Array:
+    def symmetrised(self, image: Array) -> Array:
         """The matrix without the rounding that keeps it from being symmetric, if it should be."""
         return symmetric(image) if self.geometry.is_symmetric else image
 
     def times(self, gradient: Array, columns: Array, transposed: bool = False) -> Array:
         return matmul(columns.T, gradient).T if transposed else matmul(gradient, columns)
 
-    def bound_slope(self, at: Point, wanted: Array) -> tuple[Array, Array]:
+    def bound_slope(self, at: Point, wanted: Array, steps: Array) -> tuple[Array, Array]:
         if self.geometry.is_symmetric:
             left = right = least_eigenvector(at.gradient, exact=True)
         else:
@@ -123,7 +123,7 @@ def _stages(
 ) -> tuple[_Result, _Found]:
     problem = _Dense.of(objective, domain, tolerance, like)
     first, validity = _prepare(problem, domain, like, start, options=options)
-    last = run_levels(problem, first, _levels(like.shape), options, ends=False)
+    last = run_levels(problem, first, _levels(like.shape), options, has_no_fallback=False)
     return _certify(problem, last, validity, start), _Found(last, tolerance)
 
 
@@ -133,20 +133,20 @@ def _prepare(
 ) -> tuple[Descent, Validity]:
     validity = Validity.of(domain, all_finite(start), problem.tolerance, problem.function)
     geometry, levels = problem.geometry, _levels(like.shape)
-    x, first_gap = zero_factors(like.shape, levels[0].width, like), jnp.zeros((), like.dtype)
+    x, max_gap = zero_factors(like.shape, levels[0].width, like), jnp.zeros((), like.dtype)
     if start is not None:
-        x = _factorised(geometry, problem.exactly(start), levels[-1].width)
-        first_gap = problem.cold_gap(x.with_width(levels[0].width), levels[0].rank)
+        x = _factorised(geometry, problem.symmetrised(start), levels[-1].width)
+        max_gap = problem.cold_gap(x.with_width(levels[0].width), levels[0].rank)
     elif geometry.is_symmetric:
-        vectors = x.filled().right
+        vectors = x.with_full_basis().right
         x = Factors(vectors, geometry.shrunk(x.values, levels[0].rank), vectors)
     x = x.with_width(levels[-1].width)
-    return before_levels(x, first_gap, validity.can_run, options), validity
+    return before_levels(x, max_gap, validity.can_run, options), validity
 
 
 def _factorised(geometry: Geometry, point: Array, width: int) -> Factors:
-    """The projection of a point whose rank is below `width`. For any other, no value is zero."""
-    zero = zero_factors(point.shape, width, point).filled()
+    """The projection of a point within a subspace, which is exact if its rank is below `width`."""
+    zero = zero_factors(point.shape, width, point).with_full_basis()
     times = lambda basis: matmul(point.T, basis)
     x, _ = geometry.step(zero, matmul(point, zero.right), times, width)
     values = jnp.where(x.values > rounding(point) * x.values[0], x.values, 0)
@@ -156,11 +156,11 @@ def _factorised(geometry: Geometry, point: Array, width: int) -> Factors:
 @stage
 def _certify(problem: _Dense, last: Descent, validity: Validity, start: Any) -> _Result:
     x, stop = last.x, last.stop
-    point = problem.exactly(problem.image(x.left * x.values[None], x.right))
+    point = problem.symmetrised(problem.image(x.left * x.values[None], x.right))
     solution = Solution(point, last.value, last.gap, None, None, stop, last.steps, last.history)
     solution = validity.certified(solution, solved=last.is_solved(problem))
-    has_moved = (stop == Status.MAX_ATOMS) & (last.steps > 0)
-    is_unfinished = validity.can_run & ((stop == Status.MAX_ATOMS) | (stop == Status.INVALID_INPUT))
+    has_moved = (stop == NEEDS_RANK) & (last.steps > 0)
+    is_unfinished = validity.can_run & ((stop == NEEDS_RANK) | (stop == Status.INVALID_INPUT))
     if start is None:  # the centre of the domain
         identity = jnp.eye(len(point), point.shape[1], dtype=point.dtype)
         start = identity / len(point) if problem.geometry.is_symmetric else 0 * identity
@@ -173,17 +173,21 @@ def _certify(problem: _Dense, last: Descent, validity: Validity, start: Any) -> 
 
 
 def _refine(options: Options, objective: Objective, domain: Domain, found: _Found) -> Optimum:
-    x = found.descent.x
+    x, stop = found.descent.x, found.descent.stop
     problem = _Dense.of(objective, domain, found.tolerance, x.values)
-    return optimum_of(problem, found.descent, _levels((len(x.left), len(x.right))), options, False)
+    # A member that went on to exact projections gets its derivative from them.
+    stop = first_status((stop == NEEDS_RANK, Status.INVALID_INPUT), otherwise=stop)
+    levels = _levels((len(x.left), len(x.right)))
+    return optimum_of(problem, found.descent._replace(stop=stop), levels, options)
 
 
 def _model(objective: Objective, domain: Domain, optimum: Optimum) -> dict[str, Array]:
     """The point and value, as smooth functions of the objective and the domain near an answer."""
     objective, domain, optimum = finite((objective, domain, optimum))
+    objective, domain = held_if(optimum.has_failed, (objective, domain))
     problem, x = _Dense.of(objective, domain, None, optimum.x.values), optimum.x
-    read = lambda left, right, value: (problem.exactly(problem.image(left, right)), value)
-    point, value = near(problem, optimum, read)
+    read = lambda left, right, value: (problem.symmetrised(problem.image(left, right)), value)
+    point, value = local_model(problem, optimum, read)
 
     def inside() -> tuple[Array, Array]:
         """Inside the ball, a minimiser is free to change its rank, which factors cannot show."""

@@ -5,8 +5,9 @@ matrices of its rank near it on the boundary are products of nearby factors, sca
 the factors minimise a smooth function with no constraint, and the usual Newton equation gives their
 derivative. It has (m + n)·rank unknowns.
 
-Rotating or scaling both factors leaves X alone. Those directions are left out of the equation,
-since at an inexact minimiser they have nearly no curvature, and yet are coupled to the others.
+Rotating both factors leaves X alone, and on the boundary so does scaling them. Those directions are
+left out of the equation, since at an inexact minimiser they have nearly no curvature, and yet are
+coupled to the others.
 
 Reference:
     Burer and Monteiro, "A Nonlinear Programming Algorithm for Solving Semidefinite Programs via
@@ -30,7 +31,7 @@ from jaxcara.core.status import Status, first_status, has_ended
 from jaxcara.formulations.low_rank.levels import Level, run_levels
 from jaxcara.iteration.newton_system import Face
 from jaxcara.methods.low_rank.factors import Factors, Geometry
-from jaxcara.methods.low_rank.method import Descent, LowRankProblem
+from jaxcara.methods.low_rank.method import NEEDS_RANK, Descent, LowRankProblem
 from jaxcara.pipeline.differentiate.minimiser import minimiser
 from jaxcara.pipeline.driver import Options, stage
 from jaxcara.primitives.conjugate_gradients import Operator, conjugate_gradients
@@ -42,7 +43,7 @@ class Optimum(Module):
 
     Attributes:
         x: Its factors.
-        is_on_boundary: Whether its values fill the radius.
+        is_on_boundary: Whether its values sum to the radius.
         has_failed: Whether it has no derivative.
         choice: The index of the first of `ranks` that is enough for the whole batch.
         ranks: Those ranks.
@@ -56,12 +57,16 @@ class Optimum(Module):
 
 
 def optimum_of(
-    problem: LowRankProblem, found: Descent, levels: tuple[Level, ...], options: Options, ends: bool
+    problem: LowRankProblem, found: Descent, levels: tuple[Level, ...], options: Options
 ) -> Optimum:
-    """An answer that only met a tolerance need not have the optimal rank, so the solve goes on."""
+    """An answer that only met a tolerance need not have the optimal rank, so the solve goes on.
+
+    If that rank is beyond the last level, this is the best matrix that the level allows.
+    """
     if problem.tolerance is not None:
         options = options._replace(history=False, progress=False)
-        found = run_levels(problem.replace(tolerance=None), _reopened(found), levels, options, ends)
+        problem, found = problem.replace(tolerance=None), _reopened(found)
+        found = run_levels(problem, found, levels, options, has_no_fallback=True)
     optimum = _optimum(problem.geometry, found, ranks=tuple(level.rank for level in levels))
     if is_concrete(optimum.choice):  # Outside `jit`, only the rank that is needed is compiled.
         return optimum.replace(ranks=(optimum.ranks[optimum.choice],))
@@ -70,7 +75,7 @@ def optimum_of(
 
 @stage
 def _reopened(found: Descent) -> Descent:
-    stop = first_status((has_ended(found.stop), Status.MAX_ATOMS), otherwise=found.stop)
+    stop = first_status((has_ended(found.stop), NEEDS_RANK), otherwise=found.stop)
     return found._replace(stop=stop, steps=jnp.zeros_like(found.steps), history=None)
 
 
@@ -82,7 +87,7 @@ def _optimum(geometry: Geometry, found: Descent, *, ranks: tuple[int, ...]) -> O
     return Optimum(x, is_on_boundary, has_failed, choice, ranks)
 
 
-def near(problem: LowRankProblem, optimum: Optimum, read: Callable[..., Any]) -> Any:
+def local_model(problem: LowRankProblem, optimum: Optimum, read: Callable[..., Any]) -> Any:
     """`read(L, R, value)`, as a smooth function of the problem. It must not depend on the width."""
 
     def with_rank(rank: int) -> Any:
@@ -91,7 +96,7 @@ def near(problem: LowRankProblem, optimum: Optimum, read: Callable[..., Any]) ->
         split = Partial(_split, problem.geometry, optimum.is_on_boundary, x.left[:, :0])
         objective = Partial(lambda p, split, w: p.objective(p.image(*split(w))), problem, split)
         factors = detach(factors * jnp.sqrt(x.values)[None])
-        solver = Partial(_solve, Partial(_moving_part, factors, optimum.is_on_boundary))
+        solver = Partial(_solve, Partial(_horizontal_part, factors, optimum.is_on_boundary))
         factors, value = minimiser(factors, objective, WHOLE_SPACE.replace(solver=solver))
         return read(*split(factors), value)
 
@@ -110,7 +115,7 @@ def _split(
     return select(is_on_boundary, geometry.rescaled(*pair), pair)
 
 
-def _moving_part(factors: Array, is_on_boundary: Array, change: Array) -> Array:
+def _horizontal_part(factors: Array, is_on_boundary: Array, change: Array) -> Array:
     """A change of the factors W, less its part along WΩ for skew Ω, and along W on the boundary.
 
     The columns of W are orthogonal, which gives Ω entry by entry. A column of zeros stays zero.
@@ -123,19 +128,19 @@ def _moving_part(factors: Array, is_on_boundary: Array, change: Array) -> Array:
     return change - matmul(factors, rotation) - growth * factors
 
 
-def _solve(moving_part: Operator, hessian: Operator, rhs: Array) -> Array:
+def _solve(horizontal_part: Operator, hessian: Operator, rhs: Array) -> Array:
     """Conjugate gradients, with a diagonal preconditioner that one random product estimates.
 
     A column's curvature grows with its singular value, and a row's with how much the objective
     reads it.
     """
-    probe = hessian(moving_part(mixed_signs(rhs)))
+    probe = hessian(horizontal_part(mixed_signs(rhs)))
     squares = (probe / power_of_two(largest(probe))) ** 2
     rows, columns = jnp.mean(squares, axis=1), jnp.mean(squares, axis=0)
     weights = divide(1, jnp.sqrt((rows + jnp.mean(rows))[:, None] * columns[None]), 1)
 
     def precondition(residual: Array) -> tuple[Array, Array]:
-        along = moving_part(residual)
-        return along, moving_part(weights * along)
+        along = horizontal_part(residual)
+        return along, horizontal_part(weights * along)
 
     return conjugate_gradients(hessian, rhs, precondition, rtol=most_digits(rhs)).solution

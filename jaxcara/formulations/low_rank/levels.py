@@ -15,7 +15,7 @@ from jaxcara.core.loop import no_past
 from jaxcara.core.numerics import select
 from jaxcara.core.status import Status, first_status
 from jaxcara.methods.low_rank.factors import Factors
-from jaxcara.methods.low_rank.method import Descent, LowRankProblem, descend
+from jaxcara.methods.low_rank.method import NEEDS_RANK, Descent, LowRankProblem, descend
 from jaxcara.pipeline.driver import Options, stage
 
 FIRST_RANK, GROWTH = 28, 3  # With its spare columns, the first level is 32 wide.
@@ -45,27 +45,35 @@ def zero_factors(shape: tuple[int, ...], width: int, like: Array) -> Factors:
     return Factors(zeros((shape[0], width)), zeros(width), zeros((shape[1], width)))
 
 
-def before_levels(x: Factors, first_gap: Array, is_valid: Array, options: Options) -> Descent:
+def before_levels(x: Factors, max_gap: Array, is_valid: Array, options: Options) -> Descent:
     """The start of a solve, from factors that are as wide as its last level."""
-    unknown = jnp.full_like(first_gap, jnp.inf)
-    stop = first_status((is_valid, Status.MAX_ATOMS), otherwise=Status.INVALID_INPUT)
-    past = no_past(options.history, options.max_steps, first_gap)
-    return Descent(x, unknown, unknown, unknown, first_gap, stop, *past)
+    unknown = jnp.full_like(max_gap, jnp.inf)
+    stop = first_status((is_valid, NEEDS_RANK), otherwise=Status.INVALID_INPUT)
+    past = no_past(options.history, options.max_steps, max_gap)
+    return Descent(x, unknown, unknown, unknown, max_gap, stop, *past)
 
 
 def run_levels(
-    problem: LowRankProblem, now: Descent, levels: tuple[Level, ...], options: Options, ends: bool
+    problem: LowRankProblem,
+    now: Descent,
+    levels: tuple[Level, ...],
+    options: Options,
+    has_no_fallback: bool,
 ) -> Descent:
-    """Runs the levels that some batch member needs. If it `ends` here, no other method follows."""
+    """Runs the levels that some batch member needs. The last may leave the rest to a fallback."""
     for level in levels:
-        settings = {"level": level, "is_last": ends and level == levels[-1], "options": options}
+        settings = {
+            "level": level,
+            "is_last": has_no_fallback and level == levels[-1],
+            "options": options,
+        }
         run = functools.partial(_run_level, problem, now, **settings)
         now = run_stage(_is_needed(now.x.values, now.stop, rank=level.rank), run, now)
     return now
 
 
 def _wants(values: Array, stop: Array, rank: int) -> Array:
-    return (stop == Status.MAX_ATOMS) & (jnp.sum(values > 0) <= rank)
+    return (stop == NEEDS_RANK) & (jnp.sum(values > 0) <= rank)
 
 
 @stage
@@ -80,7 +88,7 @@ def _run_level(
     wanted = _wants(now.x.values, now.stop, level.rank)
     found = descend(
         problem,
-        now._replace(x=now.x.with_width(level.width).filled()),
+        now._replace(x=now.x.with_width(level.width).with_full_basis()),
         max_rank=level.rank,
         is_last=is_last,
         wanted=wanted,

@@ -20,9 +20,10 @@ from jax import Array
 from jaxcara.core.accuracy import noise
 from jaxcara.core.module import Module, static
 from jaxcara.core.numerics import divide, matmul, power, power_of_two
+from jaxcara.primitives.cholesky import in_turn
 from jaxcara.primitives.reductions import all_finite, largest, norm, square, total
 from jaxcara.primitives.simplex import onto_simplex
-from jaxcara.primitives.spectra import svd, symmetric
+from jaxcara.primitives.spectra import svd
 
 _SEED = 0x5B5ACE  # Of the directions that a new column starts from.
 
@@ -42,7 +43,7 @@ class Factors(NamedTuple):
     def rank(self) -> Array:
         return jnp.sum(self.values > 0, dtype=jnp.int32)
 
-    def fills(self, rank: int) -> Array:
+    def has_rank(self, rank: int) -> Array:
         """Whether it has so many values that are more than rounding."""
         return self.values[rank - 1] > noise(self.values) * self.values[0]
 
@@ -52,16 +53,16 @@ class Factors(NamedTuple):
         fit = lambda x: jnp.pad(x, [(0, 0)] * (x.ndim - 1) + [(0, spare)])[..., :width]
         return Factors(*map(fit, self))
 
-    def filled(self) -> "Factors":
+    def with_full_basis(self) -> "Factors":
         """The same matrix, with random directions in place of the padding of `right`."""
         is_padding = jnp.all(self.right == 0, axis=0)[None]
         random = jax.random.normal(jax.random.key(_SEED), self.right.shape, self.right.dtype)
-        basis = jnp.linalg.qr(jnp.where(is_padding, random, self.right))[0]
+        basis = _orthonormal(jnp.where(is_padding, random, self.right))
         return self._replace(right=jnp.where(is_padding, basis, self.right))
 
     def with_direction(self, vector: Array) -> "Factors":
         """The same matrix with this vector in the span of `right`, if its last column is free."""
-        basis = jnp.linalg.qr(self.right.at[:, -1].set(vector))[0]
+        basis = _orthonormal(self.right.at[:, -1].set(vector))
         last = jnp.where(self.values[-1] == 0, basis[:, -1], self.right[:, -1])
         return self._replace(right=self.right.at[:, -1].set(last))
 
@@ -99,10 +100,10 @@ class Geometry(Module):
         if self.is_symmetric:
             return self._symmetric_step(x, shift, shift_transposed_times, max_rank)
         scaled = x.left * x.values[None]
-        basis = jnp.linalg.qr(scaled + shift)[0]
+        basis = _orthonormal(scaled + shift)
         overlaps = matmul(basis.T, scaled)
         old = matmul(x.right, overlaps.T)  # Xᵀ·Q
-        right, values, rotation = svd(old + shift_transposed_times(basis))
+        right, values, rotation = in_turn(svd, old + shift_transposed_times(basis))
         values = self.shrunk(values, max_rank)
         # The move has a part within the span of Q, and removes what X has outside it.
         within = matmul(right, values[:, None] * rotation) - old
@@ -114,7 +115,7 @@ class Geometry(Module):
     ) -> tuple[Factors, Array]:
         """Powers of Y would find its most negative eigenvalues too. So Q spans both V and Y·V."""
         width = len(x.values)
-        basis = jnp.linalg.qr(jnp.hstack([x.right, shift]))[0]
+        basis = _orthonormal(jnp.hstack([x.right, shift]))
         overlaps = matmul(basis.T, x.right)
         old = matmul(overlaps * x.values[None], overlaps.T)  # Qᵀ·X·Q
         values, rotation = _descending_eigenpairs(old + matmul(basis.T, shift_times(basis)))
@@ -135,7 +136,7 @@ class Geometry(Module):
         return unit * jnp.sqrt(_descending_eigenpairs(gram)[0][0])
 
     def is_on_boundary(self, values: Array, slack: float) -> Array:
-        """Whether the values fill the radius, up to some share of it."""
+        """Whether the values sum to the radius, up to some share of it."""
         return self.is_symmetric | (total(values) >= (1 - slack) * self.radius)
 
     def rescaled(self, left: Array, right: Array) -> tuple[Array, Array]:
@@ -145,7 +146,11 @@ class Geometry(Module):
         return scale * left, scale * right
 
 
+def _orthonormal(columns: Array) -> Array:
+    return in_turn(lambda columns: jnp.linalg.qr(columns)[0], columns)
+
+
 def _descending_eigenpairs(matrix: Array) -> tuple[Array, Array]:
     finite = all_finite(matrix)
-    values, vectors = jnp.linalg.eigh(symmetric(jnp.where(finite, matrix, 0)))
+    values, vectors = in_turn(jnp.linalg.eigh, jnp.where(finite, matrix, 0))
     return jnp.where(finite, values[::-1], jnp.nan), vectors[:, ::-1]

@@ -6,8 +6,8 @@
     until the estimated gap meets the goal
     bound the true gap, and go on if that does not meet it
 
-The gap is ⟨G, X⟩ + radius·σ, where σ is the steepest slope of the gradient G towards a vertex: its
-greatest singular value, or on a spectraplex minus its least eigenvalue. The estimate takes σ over
+The gap is ⟨G, X⟩ + radius·σ. Here σ, which the code calls the slope, is the greatest singular value
+of the gradient G, or on a spectraplex minus its least eigenvalue. The estimate takes σ over
 the span of the factors alone, so it is too small, and never certifies an answer.
 
 The last few columns are spare: their values are held at zero. They speed up the subspace iteration,
@@ -34,9 +34,14 @@ from jaxcara.methods.low_rank.factors import Factors, Geometry
 from jaxcara.methods.spectral_gradient import SpectralRate
 from jaxcara.primitives.reductions import dot, norm
 
-# The rank is too low if, for so many steps in a row, the gap is so many times that of the columns
-# in use. If it can grow no further, the method first makes the most of those.
-_CROWDED_STEPS, _CROWDED_RATIO, _LAST_RATIO = 8, 4, 256
+NEEDS_RANK = Status.MAX_ATOMS
+"""The status of a solve that a run with a high enough limit on the rank should go on with."""
+
+# The limit on the rank binds if, for so many steps in a row, the gap over all columns is so many
+# times the gap over those within the limit. At the last limit, the second gap must fall further.
+_BINDING_STEPS, _GAP_RATIO, _LAST_GAP_RATIO = 8, 4, 256
+_RANK_PER_NEW_COLUMN = 8  # A step raises the rank by at most one, and one more for every so many.
+_GAP_PROGRESS = 0.7  # A gap that falls to this share of its last record counts as progress.
 _MAX_ROUNDS = 16  # The most bounds on the gap. After each, the estimate must fall twice as far.
 
 
@@ -60,8 +65,11 @@ class LowRankProblem(Module):
         """The product of G, or of its transpose, with a matrix."""
         raise NotImplementedError
 
-    def bound_slope(self, at: "Point", wanted: Array) -> tuple[Array, Array]:
-        """An upper bound on σ, and a right vector that the span of the factors would gain from."""
+    def bound_slope(self, at: "Point", wanted: Array, steps: Array) -> tuple[Array, Array]:
+        """An upper bound on σ, and a right vector that the span of the factors would gain from.
+
+        The number of `steps` so far can serve as a seed, since it differs between any two calls.
+        """
         raise NotImplementedError
 
     def gap(self, at: "Point", slope: Array) -> Array:
@@ -79,7 +87,7 @@ class LowRankProblem(Module):
         return self.gap(at, self.geometry.steepest_slope(right, product))
 
     def cold_gap(self, x: Factors, rank: int) -> Array:
-        """The estimated gap far from the answer, at a point with equal values on x's directions."""
+        """The estimated gap at a cold start: zero, or on a spectraplex, equal values on V."""
         values = self.geometry.shrunk(jnp.zeros_like(x.values), rank)
         gap = self.estimated_gap(self.evaluate(x._replace(values=values)))
         return jnp.nan_to_num(gap, posinf=0)
@@ -108,8 +116,8 @@ class Descent(NamedTuple):
         value: The objective there.
         gap: A true bound on value − optimum, unless a wider run is to follow.
         terms: The size of the gap's two terms, in proportion to which it is rounded.
-        first_gap: The greatest gap that has been estimated.
-        stop: Why it ended. That is `MAX_ATOMS` if the rank is too low.
+        max_gap: The greatest gap that has been estimated.
+        stop: Why it ended. That is `NEEDS_RANK` if the rank is too low.
         steps: The number of steps.
         history: Their values and estimated gaps, if they are recorded.
     """
@@ -118,7 +126,7 @@ class Descent(NamedTuple):
     value: Array
     gap: Array
     terms: Array
-    first_gap: Array
+    max_gap: Array
     stop: Array
     steps: Array
     history: History | None
@@ -126,13 +134,13 @@ class Descent(NamedTuple):
     def is_solved(self, problem: LowRankProblem) -> Array:
         """Whether the gap meets the tolerance, or with none, is as small as rounding lets it be.
 
-        At a minimiser inside the domain, the gradient and the terms are all rounding. Then the gap
-        is compared with the first, but only once neither it nor the value falls any further.
+        At a minimiser inside the domain, the gradient and so the terms are all rounding. So once
+        neither the gap nor the value falls any further, the greatest gap may set the scale instead.
         """
         if problem.tolerance is not None:
             return problem.capped(self.gap, self.value) <= problem.tolerance.allowance(self.value)
         share = rounding(self.gap)
-        scale = jnp.where(self.stop == Status.STALLED, self.first_gap, 0)
+        scale = jnp.where(self.stop == Status.STALLED, self.max_gap, 0)
         is_small = self.gap <= half_digits(self.gap) * jnp.minimum(abs(self.value), self.terms)
         return is_small | (self.gap <= share * jnp.maximum(self.terms, scale))
 
@@ -142,9 +150,9 @@ class _State(NamedTuple):
     rate: SpectralRate
     gap: Array  # the estimate
     terms: Array
-    first_gap: Array
-    is_still: Array  # whether the last move was rounding
-    crowded: Array  # the steps in a row for which the rank has been too low
+    max_gap: Array
+    is_stationary: Array  # whether the last move that was tried is no more than rounding
+    binding: Array  # the steps in a row in which the limit on the rank has been binding
     steps: Array
     progress: Progress
 
@@ -187,8 +195,10 @@ def descend(
         found, direction = _examined(problem, outcome, max_rank, is_last, max_steps)
         at = outcome.state.at._replace(x=found.x.with_direction(direction))
         at = at._replace(product=problem.times(at.gradient, at.x.right))
-        outcome = outcome._replace(state=outcome.state._replace(at=at))
-        goes_on = (found.stop == Status.SUCCESS) & ~found.is_solved(problem)
+        # A run that stalled may have missed that direction, if its estimate was far too small.
+        has_missed = (found.stop == Status.STALLED) & (found.gap > _GAP_RATIO * outcome.state.gap)
+        goes_on = ((found.stop == Status.SUCCESS) | has_missed) & ~found.is_solved(problem)
+        outcome = outcome._replace(state=outcome.state._replace(at=at, progress=state.progress))
         return _Round(outcome, select(running, found, now.found), now.share / 2, goes_on)
 
     state = _first_state(problem, start)
@@ -203,16 +213,18 @@ def _examined(
     """The end of a round with a true bound on its gap, and a direction to add to the factors."""
     state, stop, at = outcome.state, outcome.status, outcome.state.at
     has_steps, is_valid = outcome.steps < max_steps, stop != Status.INVALID_INPUT
-    is_wanted = is_valid & (is_last | (stop != Status.MAX_ATOMS) | ~has_steps)
+    is_wanted = is_valid & (is_last | (stop != NEEDS_RANK) | ~has_steps)
     unknown = jnp.full_like(at.value, jnp.inf), at.x.right[:, -1]
-    slope, direction = when(is_wanted, lambda: problem.bound_slope(at, is_wanted), unknown)
-    figures = at.value, problem.gap(at, slope), state.terms, state.first_gap
+    slope, direction = when(
+        is_wanted, lambda: problem.bound_slope(at, is_wanted, outcome.steps), unknown
+    )
+    figures = at.value, problem.gap(at, slope), state.terms, state.max_gap
     found = Descent(at.x, *figures, *outcome[1:])
     is_open = is_valid & ~found.is_solved(problem)
-    is_full = at.x.fills(max_rank) & (max_rank < len(at.x.values))
+    is_at_limit = at.x.has_rank(max_rank) & (max_rank < len(at.x.values))
     stop = first_status(
         (is_open & ~has_steps, Status.MAX_STEPS),
-        (is_open & is_full & (stop == Status.STALLED), Status.MAX_ATOMS),
+        (is_open & is_at_limit & (stop == Status.STALLED), NEEDS_RANK),
         otherwise=stop,
     )
     return found._replace(stop=stop), direction
@@ -223,7 +235,7 @@ def _first_state(problem: LowRankProblem, start: Descent) -> _State:
     rate = SpectralRate.start(_first_rate(problem, at), at.value)
     unknown = jnp.full_like(at.value, jnp.inf)
     counts = jnp.array(False), jnp.int32(0), start.steps, Progress.start(unknown, unknown)
-    return _State(at, rate, unknown, start.terms, start.first_gap, *counts)
+    return _State(at, rate, unknown, start.terms, start.max_gap, *counts)
 
 
 def _first_rate(problem: LowRankProblem, at: Point) -> Array:
@@ -237,28 +249,31 @@ def _step(
     old, rate, geometry = state.at, state.rate.rate, problem.geometry
     transposed_times = lambda basis: -rate * problem.times(old.gradient, basis, transposed=True)
     # Early gradients are mostly sampling noise, and the rank that fitted it would be slow to go.
-    next_rank = jnp.minimum(old.x.rank + 1 + old.x.rank // 8, max_rank)
-    x, length = geometry.step(old.x, -rate * old.product, transposed_times, next_rank)
+    next_rank = jnp.minimum(old.x.rank + 1 + old.x.rank // _RANK_PER_NEW_COLUMN, max_rank)
+    x, squared_move = geometry.step(old.x, -rate * old.product, transposed_times, next_rank)
     new = problem.evaluate(x)
     curvature = jnp.sum((new.gradient - old.gradient) * (new.image - old.image))
     max_rate = _first_rate(problem, old) / epsilon(rate)
-    descends, next_rate = state.rate.after(old.value, new.value, length, curvature, max_rate)
+    change = old.value, new.value, squared_move, curvature
+    descends, next_rate = state.rate.after(*change, max_rate, exactness=0.5)
     at = select(running & descends, new, old)
 
     slope = geometry.steepest_slope(at.x.right, at.product)
-    gap, ratio = problem.gap(at, slope), _LAST_RATIO if is_last else _CROWDED_RATIO
-    is_crowded = at.x.fills(max_rank) & (gap > ratio * problem.estimated_gap(at, max_rank))
+    gap, ratio = problem.gap(at, slope), _LAST_GAP_RATIO if is_last else _GAP_RATIO
+    binds = at.x.has_rank(max_rank) & (gap > ratio * problem.estimated_gap(at, max_rank))
     value = at.value
     after = _State(
         at,
         next_rate,
         gap,
         terms=2 * geometry.radius * jnp.abs(slope),
-        first_gap=jnp.maximum(state.first_gap, gap),
-        is_still=jnp.sqrt(length) <= rounding(length) * norm(at.x.values),
-        crowded=jnp.where(is_crowded, state.crowded + 1, 0),
+        max_gap=jnp.maximum(state.max_gap, gap),
+        is_stationary=jnp.sqrt(squared_move) <= rounding(gap) * norm(at.x.values),
+        binding=jnp.where(binds, state.binding + 1, 0),
         steps=state.steps + 1,
-        progress=state.progress.after((value, value - noise(value) * abs(value)), (gap, 0.7 * gap)),
+        progress=state.progress.after(
+            (value, value - noise(value) * abs(value)), (gap, _GAP_PROGRESS * gap)
+        ),
     )
     return select(running, after, state._replace(at=at))
 
@@ -268,16 +283,18 @@ def _report(problem: LowRankProblem, state: _State, share: Array) -> loop.Report
     if problem.tolerance is None:
         relative = most_digits(gap) * jnp.minimum(abs(value), state.terms)
         is_met = gap <= share * jnp.maximum(relative, rounding(gap) / 4 * state.terms)
-        is_met &= state.is_still  # An error in the vectors shows in the gap only as its square.
+        is_met &= (
+            state.is_stationary
+        )  # An error in the vectors shows in the gap only as its square.
     else:
         is_met = problem.capped(gap, value) <= share * problem.tolerance.allowance(value)
     # A gap that rounding may already explain is worth a shorter wait.
-    is_close = gap <= rounding(gap) * state.first_gap
+    is_close = gap <= rounding(gap) * state.max_gap
     patience = jnp.where(is_close, PATIENCE // 2 + steps // 8, 2 * PATIENCE + steps // 4)
     status = first_status(
         (~jnp.isfinite(value + gap), Status.INVALID_INPUT),
         (is_met, Status.SUCCESS),
-        (state.crowded >= _CROWDED_STEPS, Status.MAX_ATOMS),
+        (state.binding >= _BINDING_STEPS, NEEDS_RANK),
         (state.progress.is_slow(patience), Status.STALLED),
     )
     return loop.Report(value, problem.capped(gap, value), state.at.x.rank, status)

@@ -7,6 +7,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax import Array
 
 from jaxcara.core.numerics import map_floats
 from jaxcara.domains.base import Domain
@@ -25,3 +26,15 @@ def finite(tree: Any) -> Any:
         return map_floats(lambda leaf: jnp.where(is_bad(leaf), 0, leaf), node)
 
     return jax.tree.map(cleaned, tree, is_leaf=has_limits)
+
+
+def held_if(flag: Array, tree: Any) -> Any:
+    """The same pytree, with no derivative for a member that has the flag.
+
+    A NaN that arises in that member's model then cannot reach the gradients of what a batch shares.
+    """
+    return map_floats(lambda leaf: _held_if(flag, leaf), tree)
+
+
+_held_if = jax.custom_jvp(lambda flag, leaf: leaf)
+_held_if.defjvps(None, lambda tangent, _, flag, leaf: jnp.where(flag, 0, tangent))

@@ -1,0 +1,91 @@
+"""The families of feasible sets: those within a budget, and the independent sets of a matroid."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcara.core.module import Module, static
+from jaxcara.core.numerics import divide
+from jaxcara.primitives.reductions import all_finite, dot, running_total
+from jaxcara.primitives.sort import argsort
+from jaxcara.submodular import SetFunction
+
+
+class Constraint(Module):
+    """A family of sets that holds every subset of each. None has more than `max_size` elements."""
+
+    max_size: int = static()
+
+    def empty(self) -> Any:
+        """The state of the empty set."""
+        raise NotImplementedError
+
+    def added(self, state: Any, element: Array) -> Any:
+        raise NotImplementedError
+
+    def fits(self, state: Any) -> Array:
+        """For each element outside the set, whether it can be added."""
+        raise NotImplementedError
+
+    def priorities(self, gains: Array) -> Array:
+        """What the greedy algorithm picks the greatest of."""
+        return gains
+
+    def best_sum(self, weights: Array) -> Array:
+        """At least the greatest sum of some nonnegative weights over a feasible set."""
+        raise NotImplementedError
+
+    def is_valid(self) -> Array:
+        raise NotImplementedError
+
+
+class Budget(Constraint):
+    """The sets whose costs sum to at most a budget. The state is what is left of that."""
+
+    costs: Array
+    budget: Array
+
+    def empty(self) -> Array:
+        return self.budget
+
+    def added(self, state: Array, element: Array) -> Array:
+        return state - self.costs[element]
+
+    def fits(self, state: Array) -> Array:
+        return self.costs <= state
+
+    def priorities(self, gains: Array) -> Array:
+        return divide(gains, self.costs, jnp.inf)
+
+    def best_sum(self, weights: Array) -> Array:
+        """Dantzig's bound: take elements by weight per cost, and then a part of the next."""
+        weights = jnp.where(self.fits(self.budget), weights, 0)
+        order = argsort(-self.priorities(weights))
+        costs = self.costs[order]
+        spent = jnp.pad(running_total(costs), (1, 0))[:-1]
+        return dot(weights[order], jnp.clip(divide(self.budget - spent, costs, 1), 0, 1))
+
+    def is_valid(self) -> Array:
+        return all_finite(self.costs) & jnp.all(self.costs >= 0) & (self.budget >= 0)
+
+
+class Independence(Constraint):
+    """The independent sets of a matroid. An element fits if it raises the rank."""
+
+    rank: SetFunction
+
+    def empty(self) -> Any:
+        return self.rank._marginals(self.max_size).empty
+
+    def added(self, state: Any, element: Array) -> Any:
+        return self.rank._marginals(self.max_size).added(state, element)
+
+    def fits(self, state: Any) -> Array:
+        return self.rank._marginals(self.max_size).all_gains(state, self.rank.size) > 0
+
+    def best_sum(self, weights: Array) -> Array:
+        return dot(weights, self.rank.greedy(-weights))
+
+    def is_valid(self) -> Array:
+        return self.rank.is_valid()

@@ -1,0 +1,156 @@
+"""Minoux's lazy greedy algorithm, which refreshes a batch of gains at a time.
+
+    repeat:
+        while the element of greatest priority has a stale gain:  refresh the leading stale gains
+        add that element to S, unless its gain is not positive
+
+A gain is stale if it was found at a smaller set. By submodularity it can only have fallen since. So
+a fresh gain that leads all the stale ones is the greatest, and the pick is the plain greedy's.
+
+Each S also bounds the optimum. With gⱼ the gain of j at S, and lⱼ its least gain at any set, every
+T has
+
+    f(T) ≤ f(S) + Σ{gⱼ : j ∈ T − S} − Σ{lⱼ : j ∈ S − T}.
+
+The right side is linear in T, so the constraint's oracle maximises it. Stale gains may stand in for
+g, and if f is monotone, zero may stand in for l.
+
+Reference:
+    Minoux, "Accelerated Greedy Algorithms for Maximizing Submodular Set Functions". Nemhauser and
+    Wolsey, "Maximizing Submodular Set Functions: Formulations and Analysis of Algorithms".
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxcara.core.accuracy import half_digits, rounding
+from jaxcara.core.batching import UNLIMITED, any_in_batch, repeat
+from jaxcara.core.numerics import select
+from jaxcara.formulations.maximisation.constraints import Constraint
+from jaxcara.primitives.reductions import all_finite, argmin, best_of_groups, largest, total
+from jaxcara.submodular.marginals import Marginals
+
+_BATCH = 64
+_MAX_STALE_SHARE = 0.25  # If more gains than this lead the best fresh one, all are refreshed.
+
+
+class Gains(NamedTuple):
+    """The latest gain of each element, which of them are fresh, and the most that any has risen."""
+
+    values: Array
+    is_fresh: Array
+    rise: Array
+
+
+class Greedy(NamedTuple):
+    """The set S, and what is known at it.
+
+    Attributes:
+        mask: Its members.
+        state: The function's state for it.
+        room: The constraint's state for it.
+        picks: Its members in the order that they were added, padded with −1.
+        pick_gains: Their gains when they were, padded with zeros.
+        size: Their number.
+        gains: The gains of the elements outside it.
+        bound: The least upper bound on f(T) − f(∅) so far.
+        goes_on: Whether another element may be added.
+    """
+
+    mask: Array
+    state: Any
+    room: Any
+    picks: Array
+    pick_gains: Array
+    size: Array
+    gains: Gains
+    bound: Array
+    goes_on: Array
+
+
+def lazy_greedy(
+    f: Marginals, constraint: Constraint, first: Array, least: Array, valid: Array
+) -> Greedy:
+    """Runs from the empty set, at which the gains are `first`. The l above is `least`."""
+
+    def bound_at(now: Greedy, gains: Array) -> Array:
+        weights = jnp.maximum(jnp.where(now.mask, least, gains), 0)
+        own = total(now.pick_gains) - total(jnp.where(now.mask, least, 0))
+        return own + constraint.best_sum(weights)
+
+    def step(now: Greedy, running: Array) -> Greedy:
+        is_open = ~now.mask & constraint.fits(now.room)
+        priorities = lambda gains: jnp.where(
+            is_open & (gains > 0), constraint.priorities(gains), -1
+        )
+        gains = _with_fresh_leader(f, now.state, now.gains, priorities, ~now.mask, running)
+        element = argmin(-priorities(gains.values))
+        is_added = running & (priorities(gains.values)[element] >= 0)
+        is_added &= now.size < len(now.picks)
+        slot = jnp.where(is_added, now.size, len(now.picks))
+        return Greedy(
+            mask=now.mask.at[element].max(is_added),
+            state=select(is_added, f.added(now.state, element), now.state),
+            room=select(is_added, constraint.added(now.room, element), now.room),
+            picks=now.picks.at[slot].set(element, mode="drop"),
+            pick_gains=now.pick_gains.at[slot].set(gains.values[element], mode="drop"),
+            size=now.size + jnp.int32(is_added),
+            gains=gains._replace(is_fresh=gains.is_fresh & ~is_added),
+            bound=jnp.fmin(now.bound, bound_at(now, gains.values)),
+            goes_on=is_added & all_finite(gains.values),
+        )
+
+    n, slots, zero = len(first), max(constraint.max_size, 1), jnp.zeros((), first.dtype)
+    start = Greedy(
+        mask=jnp.zeros(n, bool),
+        state=f.empty,
+        room=constraint.empty(),
+        picks=jnp.full(slots, -1, jnp.int32),
+        pick_gains=jnp.zeros(slots, first.dtype),
+        size=jnp.int32(0),
+        gains=Gains(first, jnp.ones(n, bool), zero),
+        bound=zero + jnp.inf,
+        goes_on=valid & all_finite(first),
+    )
+    return repeat(lambda now: now.goes_on, step, start, slots + 1)
+
+
+def _with_fresh_leader(
+    f: Marginals, state: Any, gains: Gains, priorities: Any, is_outside: Array, running: Array
+) -> Gains:
+    """Refreshes gains until the one of greatest priority is fresh, or no priority is positive."""
+    n = len(gains.values)
+
+    def is_leader_stale(gains: Gains) -> Array:
+        ranked = priorities(gains.values)
+        leader = argmin(-ranked)
+        return running & (ranked[leader] >= 0) & ~gains.is_fresh[leader]
+
+    def refresh(gains: Gains, wanted: Array) -> Gains:
+        ranked = priorities(gains.values)
+        stale = jnp.where(gains.is_fresh, -1, ranked)
+        best = jnp.max(jnp.where(gains.is_fresh, ranked, -1))
+        rivals = total((stale >= jnp.maximum(best, 0)).astype(ranked.dtype))
+        needs_all = wanted & jnp.any(gains.is_fresh) & (rivals > max(_MAX_STALE_SHARE * n, _BATCH))
+
+        def some() -> tuple[Array, Array]:
+            elements = best_of_groups(-stale, min(_BATCH, n))
+            found = f.gains(state, elements).astype(ranked.dtype)
+            return gains.values.at[elements].set(found), gains.is_fresh.at[elements].set(True)
+
+        every = lambda: (f.all_gains(state, n).astype(ranked.dtype), jnp.ones(n, bool))
+        values, is_fresh = lax.cond(any_in_batch(needs_all), every, some)
+        values = jnp.where(is_outside, values, gains.values)
+        rise = gains.rise if f.is_trusted else jnp.fmax(gains.rise, jnp.max(values - gains.values))
+        return select(wanted, Gains(values, is_fresh, rise), gains)
+
+    return repeat(is_leader_stale, refresh, gains, UNLIMITED)  # Each round refreshes the leader.
+
+
+def breaks_submodularity(last: Greedy, first: Array, least: Array, empty_value: Array) -> Array:
+    """Whether a gain has risen, or is below its element's `least`, by more than rounding."""
+    rise = jnp.fmax(last.gains.rise, jnp.nanmax(least - last.gains.values))
+    values = abs(empty_value) + total(jnp.abs(first))
+    return rise > rounding(first) * values + half_digits(first) * largest(first)

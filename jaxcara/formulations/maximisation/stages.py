@@ -1,0 +1,87 @@
+"""The stages of `maximize_submodular`."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcara.core.checks import cast
+from jaxcara.core.implicit import with_derivative
+from jaxcara.core.numerics import detach, mask_at, select
+from jaxcara.core.solution import Solution
+from jaxcara.core.status import Status
+from jaxcara.formulations.maximisation.constraints import Budget, Constraint
+from jaxcara.formulations.maximisation.greedy import Greedy, breaks_submodularity, lazy_greedy
+from jaxcara.pipeline.certify import certify
+from jaxcara.pipeline.differentiate import finite
+from jaxcara.pipeline.driver import stage
+from jaxcara.primitives.reductions import all_finite, argmin, total
+from jaxcara.submodular import SetFunction
+from jaxcara.submodular.marginals import Marginals
+
+
+class GreedySolution(Solution):
+    """A set from `jc.maximize_submodular`. Here `value + gap` is an upper bound on the optimum.
+
+    Attributes:
+        picks: The elements in the order that they were added, padded with −1. `steps` counts them.
+        gains: What each added to the value, padded with zeros.
+    """
+
+    picks: Any = None
+    gains: Any = None
+
+
+@stage
+def maximise(f: SetFunction, constraint: Constraint, *, dtype: Any) -> GreedySolution:
+    """The greedy set, with its certificate."""
+    fixed, constraint = detach(f), cast(detach(constraint), dtype)
+    marginals, n = fixed._marginals(max(constraint.max_size, 1)), f.size
+    first = marginals.all_gains(marginals.empty, n).astype(dtype)
+    least = jnp.broadcast_to(jnp.asarray(marginals.least(), dtype), (n,))
+    least = jnp.where(
+        jnp.isfinite(least), least, -jnp.inf
+    )  # Then only the empty set gives a bound.
+    valid = fixed.is_valid() & constraint.is_valid()
+    last = lazy_greedy(marginals, constraint, first, least, valid)
+    valid &= all_finite(last.gains.values)
+    empty_value = marginals.value(marginals.empty).astype(dtype)
+    inconsistent = not marginals.is_trusted and breaks_submodularity(
+        last, first, least, empty_value
+    )
+    if isinstance(constraint, Budget):
+        last = _or_best_element(
+            last, marginals, jnp.where(constraint.fits(constraint.budget), first, 0)
+        )
+
+    value = marginals.value(last.state).astype(dtype)
+    gap = jnp.maximum(last.bound - total(last.pick_gains), 0)
+    status = certify(value, gap, valid=valid, solved=True, inconsistent=inconsistent)
+    is_void = status == Status.INVALID_INPUT
+    value = with_derivative(value, _value_of(len(last.picks), dtype), f, last.state, is_void)
+    picks, gains = (x[: constraint.max_size] for x in (last.picks, last.pick_gains))
+    figures = last.mask & ~is_void, value, gap, None, None, status, jnp.where(is_void, 0, last.size)
+    picks, gains = jnp.where(is_void, -1, picks), jnp.where(is_void, jnp.nan, gains)
+    return GreedySolution(*figures, picks=picks, gains=gains).voided()
+
+
+def _or_best_element(last: Greedy, f: Marginals, first: Array) -> Greedy:
+    """Cheap elements can use up the budget of a valuable one. Then this takes that one alone."""
+    element, is_first = argmin(-first), mask_at(0, len(last.picks))
+    alone = last._replace(
+        mask=mask_at(element, len(first)),
+        state=f.added(f.empty, element),
+        picks=jnp.where(is_first, element, -1),
+        pick_gains=jnp.where(is_first, first[element], 0),
+        size=jnp.int32(1),
+    )
+    return select(first[element] > total(last.pick_gains), alone, last)
+
+
+def _value_of(max_size: int, dtype: Any) -> Any:
+    def value(f: SetFunction, state: Any, is_void: Array) -> Array:
+        found = finite(f)._marginals(max_size).value(finite(jax.lax.stop_gradient(state)))
+        return jnp.where(is_void, 0, found.astype(dtype))
+
+    return value

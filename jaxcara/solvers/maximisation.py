@@ -1,0 +1,98 @@
+"""Submodular function maximisation."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+
+from jaxcara.core.checks import (
+    as_array,
+    as_per_item,
+    as_scalar,
+    as_size,
+    is_concrete,
+    require_type,
+    working_dtype,
+)
+from jaxcara.core.meshes import on_any_mesh
+from jaxcara.core.numerics import is_float
+from jaxcara.domains import BasePolytope, Domain, Subsets, TruncatedPermutations
+from jaxcara.formulations.maximisation.constraints import Budget, Constraint, Independence
+from jaxcara.formulations.maximisation.stages import GreedySolution, maximise
+from jaxcara.submodular import GraphicRank, MatroidRank, PartitionRank, SetFunction
+
+_RANKS = (GraphicRank, MatroidRank, PartitionRank)
+
+
+@on_any_mesh
+def maximize_submodular(
+    f: SetFunction, constraint: Any, *, costs: ArrayLike | None = None
+) -> GreedySolution:
+    """Picks a set of high value by the greedy algorithm, and bounds how much better any could be.
+
+    It adds the element of greatest gain, or with `costs` of greatest gain per cost, until none fits
+    or none has a positive gain. Ties go to the lowest index. With `costs`, it then takes the best
+    single element instead, if that is worth more.
+
+    The problem is NP-hard, so the set need not be optimal. `SUCCESS` means that the algorithm
+    finished, and that no feasible set is worth more than `value + gap`. That holds whether or not
+    `f` is monotone. If a gain is seen to rise as the set grows, `f` is not submodular, and the
+    status is `INCONSISTENT`.
+
+    Args:
+        f: The function. Wrap your own in `jc.submodular.Function`.
+        constraint: The most elements to pick, or with `costs`, the budget. It may also be a
+            matroid: `Subsets`, `PartitionMatroid`, `SpanningTrees` or `Matroid`. Any subset of one
+            of its vertices is then feasible.
+        costs: A nonnegative cost for each element.
+
+    Returns:
+        A `Solution` whose `point` is the set as a boolean mask. It also has the `picks` in order,
+        padded with −1, and their `gains`, padded with zeros. `steps` is the number of picks. The
+        two arrays have a slot for each element, or only k if `constraint` is a Python integer k or
+        `Subsets`.
+
+    Derivatives:
+        `value` is differentiable in the function's arrays, with the set held fixed.
+
+    Example:
+        >>> f = jc.submodular.Coverage([[1, 1, 0, 0], [0, 1, 1, 1], [0, 0, 1, 0]])
+        >>> solution = jc.maximize_submodular(f, 2)
+        >>> print(solution.picks, solution.gains, solution.value, solution.gap)
+        [1 0] [3. 1.] 4.0 0.0
+    """
+    require_type("f", f, SetFunction, "jc.submodular.Function(function, n)")
+    if f.size == 0:
+        raise ValueError("`f` has no elements to pick from.")
+    value = jax.eval_shape(lambda f: f.evaluate(jnp.zeros(f.size, bool)), f)
+    dtype = jnp.dtype(working_dtype(value.dtype.type(0)))
+    return maximise(f, _as_constraint(constraint, costs, f.size), dtype=dtype)
+
+
+def _as_constraint(constraint: Any, costs: Any, n: int) -> Constraint:
+    if not isinstance(constraint, Domain | SetFunction):
+        if costs is not None:
+            budget = as_scalar("constraint", constraint)
+            return Budget(n, as_per_item("costs", costs, n, "element"), budget)
+        count = as_array("constraint", constraint, ndim=0)
+        if is_float(count):
+            raise TypeError(
+                "`constraint` must be a whole number of elements, unless you give `costs`."
+            )
+        is_static = is_concrete(count) and not isinstance(count, jax.Array)
+        max_size = min(as_size("constraint", constraint, minimum=0), n) if is_static else n
+        return Budget(max_size, np.ones(n, np.float32), jnp.asarray(count, np.float32))
+    if costs is not None:
+        raise TypeError("With `costs`, `constraint` must be a number, which is the budget.")
+    rank = constraint.function if isinstance(constraint, BasePolytope) else constraint
+    is_uniform = isinstance(rank, Subsets) and not isinstance(rank, TruncatedPermutations)
+    if not (is_uniform or isinstance(rank, _RANKS)):
+        raise TypeError(
+            f"`constraint` is a {type(constraint).__name__}, which is not a matroid. Use a number, "
+            "`Subsets`, `PartitionMatroid`, `SpanningTrees` or `Matroid`."
+        )
+    if (size := rank.n if is_uniform else rank.size) != n:
+        raise ValueError(f"`constraint` has {size} elements, but `f` has {n}.")
+    return _as_constraint(rank.k, None, n) if is_uniform else Independence(n, rank)

@@ -1,0 +1,64 @@
+"""The marginal gains of a set function at a set that grows by one element at a time."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcara.core.blocks import map_blocks
+from jaxcara.primitives.native import expects_kernels
+
+_CPU_BLOCK, _GPU_BLOCK = 2**18, 2**24  # So many numbers fit a CPU's cache, or outweigh a launch.
+
+
+class Marginals(NamedTuple):
+    """What the greedy algorithm needs of a function f. It holds closures, so it lives in one trace.
+
+    Attributes:
+        empty: The state of the empty set. A state is whatever makes a set's gains cheap to find.
+        added: Maps a state and an element outside its set S to the state of S with that element.
+        gains: Maps a state and some elements j to f(S + j) − f(S). For j in S it may be anything.
+        value: Maps a state to f(S). It is differentiable in the function's arrays.
+        least: For each element, or for all, a lower bound on its gain at any set.
+        width: How many numbers it takes to find one gain.
+        is_trusted: Whether f is known to be submodular, so that a gain can rise only by rounding.
+    """
+
+    empty: Any
+    added: Callable[[Any, Array], Any]
+    gains: Callable[[Any, Array], Array]
+    value: Callable[[Any], Array]
+    least: Callable[[], Any] = lambda: 0
+    width: int = 1
+    is_trusted: bool = True
+
+    def all_gains(self, state: Any, size: int) -> Array:
+        """The gains of all the elements."""
+        return for_all_elements(lambda elements: self.gains(state, elements), size, self.width)
+
+
+def for_all_elements(function: Callable[[Array], Array], size: int, width: int) -> Array:
+    """Applies a function of some elements to them all, a block at a time."""
+    block = max((_CPU_BLOCK if expects_kernels() else _GPU_BLOCK) // max(width, 1), 64)
+    return map_blocks(function, jnp.arange(size, dtype=jnp.int32), block, splits_rows=False)
+
+
+def by_values(evaluate: Callable[[Array], Array], size: int) -> Marginals:
+    """The marginals of any function, as differences of its values. The state is the mask."""
+
+    def changes(mask: Array, elements: Array, member: bool) -> Array:
+        changed = jax.vmap(lambda j: evaluate(mask.at[j].set(member)))(elements)
+        return changed - evaluate(mask)
+
+    def last_gains() -> Array:
+        """An element gains least when it joins last."""
+        return -for_all_elements(lambda js: changes(jnp.ones(size, bool), js, False), size, size)
+
+    gains = lambda mask, elements: changes(mask, elements, True)
+    return Marginals(jnp.zeros(size, bool), with_member, gains, evaluate, last_gains, size, False)
+
+
+def with_member(mask: Array, element: Array) -> Array:
+    return mask.at[element].set(True)

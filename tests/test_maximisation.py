@@ -1,0 +1,186 @@
+"""Submodular maximisation, against the plain greedy algorithm and brute force."""
+
+import itertools
+import pickle
+
+import jax
+import jax.numpy as jnp
+import networkx as nx
+import numpy as np
+import pytest
+
+import jaxcara as jc
+from jaxcara import domains, submodular
+from tests.support import member, statuses, with_slow
+
+N, DRAWS = 8, 12
+MASKS = np.array(list(itertools.product([False, True], repeat=N)))
+EDGES = np.array([(0, 1), (1, 2), (0, 2), (2, 3), (3, 4), (4, 2), (1, 1), (0, 1)])
+LINKS = np.random.default_rng(0).integers(N, size=(N * N // 4, 2))
+GROUPS, CAPACITIES = np.array([0, 0, 0, 1, 1, 1, 2, 2]), np.array([2, 1, 0])
+COSTS = np.float32([3, 1, 2, 0, 5, 9, 1, 2])
+TABLES = np.float32(np.random.default_rng(1).integers(5, size=(DRAWS, N, N)))  # with many ties
+SMOOTH = np.float32(np.random.default_rng(2).normal(size=(DRAWS, N, N)))
+
+FUNCTIONS = {
+    "facilities": submodular.FacilityLocation,
+    "coverage": lambda a: submodular.Coverage(a > 2, a[0]),
+    "cut": lambda a: submodular.Cut(LINKS, a[:2].ravel(), a[2] - 2),
+    "directed": lambda a: submodular.Cut(LINKS, a[:2].ravel(), a[2] - 2, directed=True),
+    "sum": lambda a: (
+        2 * submodular.FacilityLocation(a)
+        + submodular.Modular(-2 * a[0])
+        + submodular.Cardinality(lambda size: 9 + size * (5 - size), N)
+    ),
+    "ranks": lambda a: (
+        4 * submodular.KForest(EDGES, 5, 3)
+        + 3 * submodular.PartitionRank(GROUPS, CAPACITIES)
+        + submodular.MatroidRank(lambda mask: mask.sum() <= 2, N)
+        + submodular.Modular(a[0] - 3)
+    ),
+    "own": lambda a: submodular.Function(lambda mask: 7 + (mask @ a) @ (1.0 - mask), N),
+    "log_det": lambda a: submodular.LogDet(a @ a.T / 4 + jnp.eye(N) / 9),
+    "kernel": lambda a: submodular.FacilityLocation(a[:, :2] + 50, kernel=jc.kernels.RBF(0.1)),
+}
+
+
+def is_forest(mask):
+    graph = nx.MultiGraph(EDGES[mask].tolist())
+    return not mask.any() or nx.is_forest(graph)
+
+
+def is_laminar(mask):
+    return (mask[:4].sum() <= 1) & (mask.sum() <= 3)
+
+
+CONSTRAINTS = {
+    "count": (3, None, lambda mask: mask.sum() <= 3),
+    "free": (99, None, lambda mask: True),
+    "budget": (6.0, COSTS, lambda mask: COSTS @ mask <= 6),
+    "subsets": (domains.Subsets(N, 2), None, lambda mask: mask.sum() <= 2),
+    "partition": (
+        domains.PartitionMatroid(GROUPS, CAPACITIES),
+        None,
+        lambda mask: np.all(np.bincount(GROUPS, mask) <= CAPACITIES),
+    ),
+    "forest": (domains.SpanningTrees(EDGES, 5), None, is_forest),
+    "matroid": (domains.Matroid(is_laminar, N), None, is_laminar),
+}
+CASES = [f"{f}-count" for f in FUNCTIONS] + ["cut-free", "log_det-free", "sum-budget"]
+CASES += [f"facilities-{name}" for name in list(CONSTRAINTS)[2:]] + ["own-forest"]
+QUICK = ["facilities-count", "own-forest", "sum-budget", "log_det-free"]
+
+
+def plain_greedy(value, n, is_feasible, costs):
+    mask, picks, gains, singles = np.zeros(n, bool), [], [], np.eye(n, dtype=bool)
+    gains_at = lambda mask: np.array(
+        [value(mask | one) - value(mask) if is_feasible(mask | one) else 0 for one in singles]
+    )
+    while (found := gains_at(mask)).max() > 0:
+        with np.errstate(divide="ignore", invalid="ignore"):
+            picks.append(np.argmax(np.where(found > 0, found / (1 if costs is None else costs), 0)))
+        gains.append(found[picks[-1]])
+        mask = mask | singles[picks[-1]]
+    first = gains_at(np.zeros(n, bool))
+    return ([first.argmax()], [first.max()]) if first.max() > sum(gains) else (picks, gains)
+
+
+@pytest.mark.parametrize("case", with_slow(CASES, *set(CASES).difference(QUICK)))
+def test_it_picks_what_the_plain_greedy_does_and_bounds_the_optimum(case):
+    name, kind = case.split("-")
+    build, (constraint, costs, is_feasible) = FUNCTIONS[name], CONSTRAINTS[kind]
+    tables = SMOOTH if name in ("log_det", "kernel") else TABLES
+
+    def solve(table):
+        f = build(table)
+        return jc.maximize_submodular(f, constraint, costs=costs), jax.vmap(f)(MASKS)
+
+    solutions, all_values = jax.device_get(jax.jit(jax.vmap(solve))(tables))
+    feasible = np.array([is_feasible(mask) for mask in MASKS])
+    for index, values in enumerate(all_values):
+        found, value = (
+            member(solutions, index).check(),
+            lambda m, v=values: v[m @ 2 ** np.arange(N)[::-1]],
+        )
+        picks, gains = plain_greedy(value, N, is_feasible, costs)
+        np.testing.assert_array_equal(found.picks[: found.steps], picks)
+        np.testing.assert_array_equal(np.flatnonzero(found.point), sorted(picks))
+        np.testing.assert_allclose(found.gains[: found.steps], gains, atol=1e-4)
+        assert np.all(found.picks[found.steps :] == -1)
+        assert found.value == pytest.approx(value(found.point), abs=1e-5)
+        assert found.value + found.gap >= values[feasible].max() - 1e-5
+        if name == "facilities" and kind == "count":  # no worse than the guarantee
+            assert found.value >= (1 - 1 / np.e) * (found.value + found.gap)
+
+
+def test_lazy_gains_on_many_elements_and_a_batch_of_counts(path):
+    benefits = np.float32(np.random.default_rng(0).integers(30, size=(700, 40)) ** 2)
+    f, counts = submodular.FacilityLocation(benefits), jnp.array([0, 5, 12, -1])
+    solutions = jax.vmap(lambda k: jc.maximize_submodular(f, k))(counts)
+    assert statuses(solutions) == 3 * ["SUCCESS"] + ["INVALID_INPUT"]
+    value = lambda mask: benefits[mask].max(axis=0, initial=0).sum()
+    picks, _ = plain_greedy(value, 700, lambda mask: mask.sum() <= 12, None)
+    for index, count in enumerate(counts[:3]):
+        np.testing.assert_array_equal(solutions.picks[index, : count + 1], [*picks[:count], -1])
+
+
+def test_one_valuable_element_beats_a_cheap_one():
+    solution = jc.maximize_submodular(submodular.Modular([1, 9]), 10, costs=[1, 10])
+    assert (solution.picks.tolist(), solution.value) == ([1, -1], 9)
+    assert float(solution.gap) == pytest.approx(0.1, abs=1e-5)
+    assert pickle.loads(pickle.dumps(solution)).gains.tolist() == [9, 0]
+
+
+def test_a_function_that_is_not_submodular_or_not_finite():
+    def solve(power):
+        f = submodular.Function(lambda mask: (mask @ jnp.arange(1.0, 5)) ** power, 4)
+        return jc.maximize_submodular(f, 2)
+
+    found = jax.vmap(solve)(jnp.array([0.5, 1, 2, jnp.nan]))
+    assert statuses(found) == ["SUCCESS", "SUCCESS", "INCONSISTENT", "INVALID_INPUT"]
+    assert not found.point[3].any()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["log_det", "kernel", "sum"])
+def test_the_derivative_holds_the_set_fixed(name):
+    table = jnp.abs(SMOOTH[0])
+    solve = lambda a: jc.maximize_submodular(FUNCTIONS[name](a), 3)
+    mask = solve(table).point
+    expected = jax.jit(jax.grad(lambda a: FUNCTIONS[name](a)(mask)))(table)
+    np.testing.assert_allclose(jax.grad(lambda a: solve(a).value)(table), expected, atol=1e-5)
+
+
+def test_a_kernel_stands_for_its_matrix(monkeypatch):
+    monkeypatch.setattr(submodular.facility, "_BLOCK_NUMBERS", 3 * N)
+    points = SMOOTH[0]
+    f = submodular.FacilityLocation(points, jc.kernels.Linear())
+    stored = submodular.FacilityLocation(np.maximum(points @ points.T, 0))
+    both = jax.jit(lambda f: jnp.append(f.greedy(COSTS), f(MASKS[77])))
+    np.testing.assert_allclose(both(f), both(stored), rtol=1e-5)
+
+
+def test_a_subclass_with_other_values_does_not_inherit_gains():
+    class Capped(submodular.Modular):
+        def evaluate(self, mask):
+            return jnp.minimum(super().evaluate(mask), 4)
+
+    assert jc.maximize_submodular(Capped([3, 2, 2]), 3).gains.tolist() == [3, 1, 0]
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda f: -1 * f, "maximize_submodular"),
+        (lambda f: -f, "maximize_submodular"),
+        (lambda f: jc.maximize_submodular(f, 1.5), "whole number"),
+        (lambda f: jc.maximize_submodular(f, -1), "`constraint`"),
+        (lambda f: jc.maximize_submodular(f, 1, costs=[1, 2]), "`costs`"),
+        (lambda f: jc.maximize_submodular(f, domains.Subsets(3, 1), costs=1), "budget"),
+        (lambda f: jc.maximize_submodular(f, domains.Subsets(4, 1)), "4 elements"),
+        (lambda f: jc.maximize_submodular(f, domains.TruncatedPermutations(3, 1)), "not a matroid"),
+    ],
+)
+def test_bad_arguments_of_maximisation_are_named(call, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        call(submodular.Modular([1, 2, 3]))
