@@ -119,6 +119,14 @@ def traffic():
     tabulate({"minimize, the traffic of Anaheim": (64, *toll_scenarios())})
 
 
+def greedy():
+    """the same for facility location, with 100 picks"""
+    from benchmarks.maximisation import choose, digits, gaussian
+
+    name = lambda benefits: "maximize_submodular, {:,} x {:,}".format(*benefits.shape)
+    tabulate({name(benefits): (1, choose, benefits) for benefits in (gaussian(), digits())})
+
+
 def tabulate(calls):
     importlib.import_module("jax_cuda12_plugin")
     header("call", "batch", "kernels", "launches", "waits", "scratch", "modelled time", "solved")
@@ -136,4 +144,4 @@ def tabulate(calls):
         )
 
 
-CASES = [calls, traffic]
+CASES = [calls, traffic, greedy]

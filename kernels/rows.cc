@@ -1,4 +1,6 @@
 // Products with chosen rows of a matrix. An empty list of indices stands for all the rows.
+#include <limits>
+
 #include "vectors.h"
 
 namespace jaxcara {
@@ -130,6 +132,35 @@ ffi::Error RowProducts(ffi::ThreadPool pool, Floats matrix, Ints indices, Flags 
   });
 }
 
+template <typename T>
+JAXCARA_VECTORISED T Surplus(const T* row, const T* floor, int64_t n) {
+  T sum = 0, faults = 0;
+#pragma omp simd reduction(+ : sum, faults)
+  for (int64_t j = 0; j < n; ++j) {
+    sum += std::max(row[j] - floor[j], T{0});
+    faults += row[j] >= 0 ? T{0} : T{1};
+  }
+  return faults > 0 ? std::numeric_limits<T>::quiet_NaN() : sum;
+}
+
+// out[i] = sum of max(matrix[indices[i]] - floor, 0), or NaN if that row has a negative entry
+ffi::Error RowSurpluses(ffi::ThreadPool pool, Floats matrix, Ints indices, Floats floor,
+                        ffi::Result<Floats> out) {
+  const Batch batch(*out, 1);
+  const int64_t width = Axis(matrix, 1), count = Axis(*out, 1);
+  return WithFloatType(matrix, [&](auto zero) {
+    using T = decltype(zero);
+    const int64_t cost = 4 * width;  // The rows are seldom in cache.
+    return ForRanges(pool, batch.size() * count, cost, [&](int64_t begin, int64_t end) {
+      for (int64_t task = begin; task < end; ++task) {
+        const int64_t m = task / count, i = task % count;
+        const Rows<T> rows(batch, m, matrix, indices);
+        batch.Of<T>(*out, m)[i] = Surplus(rows[i], batch.Of<T>(floor, m), width);
+      }
+    });
+  });
+}
+
 // out[i][j] = sum over c of matrix[i][c] metric[c] matrix[j][c] where both are used, or else zero
 ffi::Error WeightedGram(ffi::ThreadPool pool, Floats matrix, Flags used, Floats metric,
                         ffi::Result<Floats> out) {
@@ -234,6 +265,7 @@ JAXCARA_KERNEL(find_slot, FindSlot,
 JAXCARA_KERNEL(gram, Gram, .Arg<Floats>().Ret<Floats>());
 JAXCARA_KERNEL(row_products, RowProducts,
                .Arg<Floats>().Arg<Ints>().Arg<Flags>().Arg<Floats>().Ret<Floats>());
+JAXCARA_KERNEL(row_surpluses, RowSurpluses, .Arg<Floats>().Arg<Ints>().Arg<Floats>().Ret<Floats>());
 JAXCARA_KERNEL(weighted_gram, WeightedGram,
                .Arg<Floats>().Arg<Flags>().Arg<Floats>().Ret<Floats>());
 

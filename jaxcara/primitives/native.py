@@ -54,6 +54,7 @@ _KERNELS = {
     "distance_sums": "nd,n,d,d,",
     "quadratic_program": "hn,n,n,n,mn,k,k,,n,k,",
     "row_products": "nd,i,k,d",
+    "row_surpluses": "nd,i,d",
     "running_total": "n",
     "sampled_product": "et,mk,nk",
     "screened_best_row": "nd,pdw,n,d",

@@ -54,6 +54,21 @@ def row_products(matrix: Array, indices: Array | None, used: Array, vector: Arra
 
 
 @jax.jit
+def row_surpluses(matrix: Array, indices: Array | None, floor: Array) -> Array:
+    """The sum of max(row − floor, 0) for each chosen row, or NaN if it has a negative entry."""
+
+    def xla(matrix: Array, indices: Array | None, floor: Array) -> Array:
+        rows = matrix if indices is None else matrix[indices]
+        return jnp.sum(jnp.where(rows >= 0, jnp.maximum(rows - floor[None], 0), jnp.nan), axis=1)
+
+    def native(matrix: Array, indices: Array | None, floor: Array) -> Array:
+        result = jax.ShapeDtypeStruct((len(matrix if indices is None else indices),), matrix.dtype)
+        return kernel("row_surpluses", result)(matrix, _explicit(indices, result), floor)
+
+    return dispatch(native, xla, matrix, indices, floor, splits_rows=True)
+
+
+@jax.jit
 def gram(matrix: Array) -> Array:
     """matrix·matrixᵀ, for a few long rows. The kernel reads them only once."""
     native = kernel("gram", jax.ShapeDtypeStruct(2 * matrix.shape[:1], matrix.dtype))
@@ -92,7 +107,7 @@ def _gathers(matrix: Array, indices: Array) -> bool:
     return 8 * len(indices) < len(matrix) or len(indices) * matrix.shape[1] <= _SMALL_GATHER
 
 
-def _explicit(indices: Array | None, slots: Array) -> Array:
+def _explicit(indices: Array | None, slots: Array | jax.ShapeDtypeStruct) -> Array:
     """The kernels read an empty list of indices as all the rows."""
     if indices is None:
         return jnp.zeros(0, jnp.int32)

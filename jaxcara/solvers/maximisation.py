@@ -4,7 +4,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax.typing import ArrayLike
 
 from jaxcara.core.checks import (
@@ -12,14 +11,13 @@ from jaxcara.core.checks import (
     as_per_item,
     as_scalar,
     as_size,
-    is_concrete,
     require_type,
     working_dtype,
 )
 from jaxcara.core.meshes import on_any_mesh
 from jaxcara.core.numerics import is_float
 from jaxcara.domains import BasePolytope, Domain, Subsets, TruncatedPermutations
-from jaxcara.formulations.maximisation.constraints import Budget, Constraint, Independence
+from jaxcara.formulations.maximisation.constraints import Budget, Constraint, Count, Independence
 from jaxcara.formulations.maximisation.stages import GreedySolution, maximise
 from jaxcara.submodular import GraphicRank, MatroidRank, PartitionRank, SetFunction
 
@@ -81,9 +79,9 @@ def _as_constraint(constraint: Any, costs: Any, n: int) -> Constraint:
             raise TypeError(
                 "`constraint` must be a whole number of elements, unless you give `costs`."
             )
-        is_static = is_concrete(count) and not isinstance(count, jax.Array)
-        max_size = min(as_size("constraint", constraint, minimum=0), n) if is_static else n
-        return Budget(max_size, np.ones(n, np.float32), jnp.asarray(count, np.float32))
+        if isinstance(count, jax.Array):  # It may be traced, and is a budget for costs of one.
+            return Budget(n, jnp.ones(n, jnp.float32), count.astype(jnp.float32))
+        return Count(min(as_size("constraint", constraint, minimum=0), n), n)
     if costs is not None:
         raise TypeError("With `costs`, `constraint` must be a number, which is the budget.")
     rank = constraint.function if isinstance(constraint, BasePolytope) else constraint

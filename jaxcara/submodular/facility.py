@@ -10,7 +10,9 @@ from jax.typing import ArrayLike
 from jaxcara.core.checks import as_floats, as_shaped
 from jaxcara.core.numerics import matmul
 from jaxcara.kernels import Kernel, Precomputed, as_kernel
+from jaxcara.primitives.native import expects_kernels
 from jaxcara.primitives.reductions import all_finite, total
+from jaxcara.primitives.rows import row_surpluses
 from jaxcara.primitives.sort import argsort, unsort
 from jaxcara.submodular.base import SetFunction, is_whole
 from jaxcara.submodular.marginals import Marginals
@@ -65,7 +67,8 @@ class FacilityLocation(SetFunction):
     def is_valid(self) -> Array:
         if self.kernel is not None:
             return all_finite(self.benefits) & self.kernel.is_valid()
-        return all_finite(self) & jnp.all(self.benefits >= 0)
+        zeros = jnp.zeros(self.benefits.shape[1], self.benefits.dtype)
+        return all_finite(row_surpluses(self.benefits, None, zeros))
 
     def is_integer(self) -> Array:
         return is_whole(self.benefits) if self.kernel is None else jnp.array(False)
@@ -81,6 +84,8 @@ class FacilityLocation(SetFunction):
             return jnp.maximum(best, offers), jnp.where(offers > best, element, owners)
 
         def gains(state: tuple[Array, Array], elements: Array) -> Array:
+            if kernel is None:
+                return row_surpluses(table, elements, state[0])
             surplus = jnp.maximum(rows(elements) - state[0][None], 0)
             return matmul(surplus, jnp.ones(clients, table.dtype))
 
@@ -93,7 +98,8 @@ class FacilityLocation(SetFunction):
             return total(jnp.where(best > 0, offers, 0))
 
         empty = jnp.zeros(clients, table.dtype), jnp.zeros(clients, jnp.int32)
-        return Marginals(empty, added, gains, value, width=clients)
+        is_in_place = kernel is None and expects_kernels()  # The C++ routine copies no rows.
+        return Marginals(empty, added, gains, value, width=1 if is_in_place else clients)
 
     def _centred(self) -> Array:
         """The benefits, or the points. Many kernels are faster for points near the origin."""

@@ -22,7 +22,7 @@ class Marginals(NamedTuple):
         gains: Maps a state and some elements j to f(S + j) − f(S). For j in S it may be anything.
         value: Maps a state to f(S). It is differentiable in the function's arrays.
         least: For each element, or for all, a lower bound on its gain at any set.
-        width: How many numbers it takes to find one gain.
+        width: How many temporary numbers it takes to find one gain.
         is_trusted: Whether f is known to be submodular, so that a gain can rise only by rounding.
     """
 

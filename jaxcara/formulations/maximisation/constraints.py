@@ -1,13 +1,13 @@
-"""The families of feasible sets: those within a budget, and the independent sets of a matroid."""
+"""The families of feasible sets: those within a budget or a count, and those of a matroid."""
 
 from typing import Any
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxcara.core.module import Module, static
 from jaxcara.core.numerics import divide
-from jaxcara.primitives.reductions import all_finite, dot, running_total
+from jaxcara.primitives.reductions import all_finite, dot, running_total, total
 from jaxcara.primitives.sort import argsort
 from jaxcara.submodular import SetFunction
 
@@ -68,6 +68,29 @@ class Budget(Constraint):
 
     def is_valid(self) -> Array:
         return all_finite(self.costs) & jnp.all(self.costs >= 0) & (self.budget >= 0)
+
+
+class Count(Constraint):
+    """The sets of at most `max_size` elements, among n. The state is the set's size."""
+
+    n: int = static()
+
+    def empty(self) -> Array:
+        return jnp.int32(0)
+
+    def added(self, state: Array, element: Array) -> Array:
+        return state + 1
+
+    def fits(self, state: Array) -> Array:
+        return jnp.broadcast_to(state < self.max_size, (self.n,))
+
+    def best_sum(self, weights: Array) -> Array:
+        if weights.dtype == jnp.float32:  # On a CPU, XLA selects quickly only in this type.
+            return total(lax.top_k(weights, self.max_size)[0])
+        return total(weights[argsort(-weights)[: self.max_size]])
+
+    def is_valid(self) -> Array:
+        return jnp.array(True)
 
 
 class Independence(Constraint):

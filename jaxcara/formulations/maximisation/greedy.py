@@ -32,7 +32,8 @@ from jaxcara.formulations.maximisation.constraints import Constraint
 from jaxcara.primitives.reductions import all_finite, argmin, best_of_groups, largest, total
 from jaxcara.submodular.marginals import Marginals
 
-_BATCH = 64
+# Picking a batch takes a pass over all the gains, so among many elements a batch is larger.
+_MIN_BATCH, _MAX_BATCH, _ELEMENTS_PER_REFRESH = 64, 256, 64
 _MAX_STALE_SHARE = 0.25  # If more gains than this lead the best fresh one, all are refreshed.
 
 
@@ -122,6 +123,7 @@ def _with_fresh_leader(
 ) -> Gains:
     """Refreshes gains until the one of greatest priority is fresh, or no priority is positive."""
     n = len(gains.values)
+    batch = min(max(n // _ELEMENTS_PER_REFRESH, _MIN_BATCH), _MAX_BATCH, n)
 
     def is_leader_stale(gains: Gains) -> Array:
         ranked = priorities(gains.values)
@@ -133,10 +135,10 @@ def _with_fresh_leader(
         stale = jnp.where(gains.is_fresh, -1, ranked)
         best = jnp.max(jnp.where(gains.is_fresh, ranked, -1))
         rivals = total((stale >= jnp.maximum(best, 0)).astype(ranked.dtype))
-        needs_all = wanted & jnp.any(gains.is_fresh) & (rivals > max(_MAX_STALE_SHARE * n, _BATCH))
+        needs_all = wanted & jnp.any(gains.is_fresh) & (rivals > max(_MAX_STALE_SHARE * n, batch))
 
         def some() -> tuple[Array, Array]:
-            elements = best_of_groups(-stale, min(_BATCH, n))
+            elements = best_of_groups(-stale, batch)
             found = f.gains(state, elements).astype(ranked.dtype)
             return gains.values.at[elements].set(found), gains.is_fresh.at[elements].set(True)
 
