@@ -30,7 +30,10 @@ plugins:
       handlers:
         python:
           options:
-            docstring_options: {warnings: false}
+            docstring_options:
+              returns_multiple_items: false
+              returns_named_value: false
+              warnings: false
             docstring_section_style: list
             extensions: [docs/docstrings.py]
             filters: ["!^_"]

@@ -187,4 +187,24 @@ def decomposition():
         row(name, error, int(solution.check().support), count, *times)
 
 
-CASES = [mild_scores, entropic, decomposition]
+def many_small():
+    """32,768 KL projections of 4 x 4 Gaussian logits, against 20 steps of Sinkhorn in JAX"""
+    logits = jnp.asarray(np.random.default_rng(0).standard_normal((2**15, 4, 4), np.float32))
+    birkhoff, kl = jc.domains.Birkhoff(4), jc.divergences.KL()
+    project = lambda logits: jc.project(birkhoff, logits, divergence=kl, mirrored=True).point
+
+    def sinkhorn(logits):
+        def sweep(plan, _):
+            plan /= plan.sum(axis=1, keepdims=True)
+            return plan / plan.sum(axis=0, keepdims=True), None
+
+        return jax.lax.scan(sweep, jnp.exp(logits - logits.max()), length=20)[0]
+
+    (ours, wait), (peer, _) = (compiled(jax.vmap(solve), logits) for solve in (project, sinkhorn))
+    (mine, x), (theirs, y) = race(ours, peer)
+    error = lambda plans: max(float(abs(plans.sum(axis) - 1).max()) for axis in (1, 2))
+    header("jaxcara", "worst sum", "Sinkhorn", "worst sum", "speed-up", "compile")
+    row(duration(mine), error(x), duration(theirs), error(y), theirs / mine, duration(wait))
+
+
+CASES = [mild_scores, entropic, many_small, decomposition]

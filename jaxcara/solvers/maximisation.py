@@ -84,7 +84,7 @@ def _as_constraint(constraint: Any, costs: Any, n: int) -> Constraint:
         return Count(min(as_size("constraint", constraint, minimum=0), n), n)
     if costs is not None:
         raise TypeError("With `costs`, `constraint` must be a number, which is the budget.")
-    rank = constraint.function if isinstance(constraint, BasePolytope) else constraint
+    rank: Any = constraint.function if isinstance(constraint, BasePolytope) else constraint
     is_uniform = isinstance(rank, Subsets) and not isinstance(rank, TruncatedPermutations)
     if not (is_uniform or isinstance(rank, _RANKS)):
         raise TypeError(

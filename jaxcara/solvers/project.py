@@ -139,7 +139,7 @@ def project(
     )
     goal: Any = {"tol": tol, "rtol": rtol, "max_steps": max_steps, "max_atoms": max_atoms}
     reporting: Any = {"history": history, "progress": progress}
-    run = functools.partial(solve, method=method, is_default=is_default, **goal, **reporting)
+    run: Any = functools.partial(solve, method=method, is_default=is_default, **goal, **reporting)
     if is_default and divergence.is_euclidean and not mirrored and has_long_rows(domain, init):
         nearest = lambda hull, y, init: run(Target(None, y), hull, y, init=init)
         tolerance = Tolerance.read(tol, rtol, y)
