@@ -181,3 +181,14 @@ def test_frank_wolfe_ends_with_an_exact_gap():
     gradient = np.float64(solution.point) - LOW
     gap = np.vdot(gradient, solution.point) + 12 * np.linalg.norm(gradient, 2)
     assert float(solution.gap) == pytest.approx(gap, rel=1e-4)
+
+
+@pytest.mark.slow
+def test_a_badly_scaled_regression_does_not_succeed_far_from_its_optimum():
+    features = np.random.default_rng(2).normal(size=(300, SHAPE[0]))
+    features[:, 0] *= 1e5
+    weights = with_values([1.0, 0.5])
+    fun = lambda x, features, targets: distance(features @ x, targets)
+    data = np.float32(features), np.float32(features @ weights)
+    solution = jc.minimize(fun, domains.NuclearBall(SHAPE, 1.6), data, max_steps=150)
+    assert not solution.success or solution.value < 1

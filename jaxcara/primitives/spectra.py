@@ -1,7 +1,9 @@
 """The leading singular vectors and the least eigenvector of a dense matrix."""
 
+import functools
 from collections.abc import Callable
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -28,6 +30,7 @@ def symmetric(matrix: Array) -> Array:
     return (matrix + matrix.T) / 2
 
 
+@functools.partial(jax.jit, static_argnames="exact")
 def leading_pair(matrix: Array, *, exact: bool = False) -> tuple[Array, Array]:
     """Unit vectors u and v that maximise uᵀ·matrix·v, to rounding.
 
@@ -48,6 +51,7 @@ def leading_pair(matrix: Array, *, exact: bool = False) -> tuple[Array, Array]:
     return with_derivative((left, right / norm(right)), _pair_near, matrix, left)
 
 
+@functools.partial(jax.jit, static_argnames="exact")
 def least_eigenvector(matrix: Array, *, exact: bool = False) -> Array:
     """A unit vector v that minimises vᵀ·matrix·v, found in the same way."""
     if len(matrix) < LARGE:

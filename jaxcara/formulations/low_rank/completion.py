@@ -145,13 +145,13 @@ def _prepare(
     is_valid = observed.is_valid & all_finite((observed, radius, start)) & (radius >= 0)
     is_valid &= tolerance is None or tolerance.is_valid()
     levels = levels_for(observed.shape, options.capacity)
-    x, max_gap = zero_factors(observed.shape, levels[-1].width, radius), jnp.zeros_like(radius)
+    x, scales = zero_factors(observed.shape, levels[-1].width, radius), None
     if start is not None:
         x = start.with_width(levels[-1].width)
         x = x._replace(values=problem.geometry.shrunk(x.values / problem.unit, levels[-1].rank))
-        max_gap = problem.cold_gap(x.with_width(levels[0].width), levels[0].rank)
+        scales = problem.cold_scales(x.with_width(levels[0].width), levels[0].rank)
     validity = Validity(is_valid, jnp.array(False), jnp.array(False))
-    return problem, before_levels(x, max_gap, is_valid, options), validity
+    return problem, before_levels(x, scales, is_valid, options), validity
 
 
 @stage

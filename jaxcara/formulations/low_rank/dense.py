@@ -133,15 +133,15 @@ def _prepare(
 ) -> tuple[Descent, Validity]:
     validity = Validity.of(domain, all_finite(start), problem.tolerance, problem.function)
     geometry, levels = problem.geometry, _levels(like.shape)
-    x, max_gap = zero_factors(like.shape, levels[0].width, like), jnp.zeros((), like.dtype)
+    x, scales = zero_factors(like.shape, levels[0].width, like), None
     if start is not None:
         x = _factorised(geometry, problem.symmetrised(start), levels[-1].width)
-        max_gap = problem.cold_gap(x.with_width(levels[0].width), levels[0].rank)
+        scales = problem.cold_scales(x.with_width(levels[0].width), levels[0].rank)
     elif geometry.is_symmetric:
         vectors = x.with_full_basis().right
         x = Factors(vectors, geometry.shrunk(x.values, levels[0].rank), vectors)
     x = x.with_width(levels[-1].width)
-    return before_levels(x, max_gap, validity.can_run, options), validity
+    return before_levels(x, scales, validity.can_run, options), validity
 
 
 def _factorised(geometry: Geometry, point: Array, width: int) -> Factors:
@@ -159,8 +159,8 @@ def _certify(problem: _Dense, last: Descent, validity: Validity, start: Any) -> 
     point = problem.symmetrised(problem.image(x.left * x.values[None], x.right))
     solution = Solution(point, last.value, last.gap, None, None, stop, last.steps, last.history)
     solution = validity.certified(solution, solved=last.is_solved(problem))
-    has_moved = (stop == NEEDS_RANK) & (last.steps > 0)
-    is_unfinished = validity.can_run & ((stop == NEEDS_RANK) | (stop == Status.INVALID_INPUT))
+    is_unfinished = validity.can_run & _needs_projections(stop)
+    has_moved = (stop != Status.INVALID_INPUT) & (last.steps > 0)
     if start is None:  # the centre of the domain
         identity = jnp.eye(len(point), point.shape[1], dtype=point.dtype)
         start = identity / len(point) if problem.geometry.is_symmetric else 0 * identity
@@ -172,11 +172,15 @@ def _certify(problem: _Dense, last: Descent, validity: Validity, start: Any) -> 
     )
 
 
+def _needs_projections(stop: Array) -> Array:
+    return (stop == NEEDS_RANK) | (stop == Status.INVALID_INPUT)
+
+
 def _refine(options: Options, objective: Objective, domain: Domain, found: _Found) -> Optimum:
     x, stop = found.descent.x, found.descent.stop
     problem = _Dense.of(objective, domain, found.tolerance, x.values)
     # A member that went on to exact projections gets its derivative from them.
-    stop = first_status((stop == NEEDS_RANK, Status.INVALID_INPUT), otherwise=stop)
+    stop = first_status((_needs_projections(stop), Status.INVALID_INPUT), otherwise=stop)
     levels = _levels((len(x.left), len(x.right)))
     return optimum_of(problem, found.descent._replace(stop=stop), levels, options)
 

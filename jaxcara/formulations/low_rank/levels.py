@@ -15,7 +15,7 @@ from jaxcara.core.loop import no_past
 from jaxcara.core.numerics import select
 from jaxcara.core.status import Status, first_status
 from jaxcara.methods.low_rank.factors import Factors
-from jaxcara.methods.low_rank.method import NEEDS_RANK, Descent, LowRankProblem, descend
+from jaxcara.methods.low_rank.method import NEEDS_RANK, Descent, LowRankProblem, Scales, descend
 from jaxcara.pipeline.driver import Options, stage
 
 FIRST_RANK, GROWTH = 28, 3  # With its spare columns, the first level is 32 wide.
@@ -45,12 +45,12 @@ def zero_factors(shape: tuple[int, ...], width: int, like: Array) -> Factors:
     return Factors(zeros((shape[0], width)), zeros(width), zeros((shape[1], width)))
 
 
-def before_levels(x: Factors, max_gap: Array, is_valid: Array, options: Options) -> Descent:
-    """The start of a solve, from factors that are as wide as its last level."""
-    unknown = jnp.full_like(max_gap, jnp.inf)
+def before_levels(x: Factors, scales: Scales | None, is_valid: Array, options: Options) -> Descent:
+    """The start of a solve, from factors as wide as its last level."""
+    zero = jnp.zeros((), x.values.dtype)
     stop = first_status((is_valid, NEEDS_RANK), otherwise=Status.INVALID_INPUT)
-    past = no_past(options.history, options.max_steps, max_gap)
-    return Descent(x, unknown, unknown, unknown, max_gap, stop, *past)
+    past, unknown = no_past(options.history, options.max_steps, zero), zero + jnp.inf
+    return Descent(x, unknown, unknown, unknown, scales or Scales(zero, zero), stop, *past)
 
 
 def run_levels(

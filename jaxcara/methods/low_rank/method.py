@@ -14,14 +14,14 @@ The last few columns are spare: their values are held at zero. They speed up the
 and they show when the rank is too low, since most of the gap then lies in their directions.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxcara.core import loop
-from jaxcara.core.accuracy import half_digits, most_digits, noise, rounding
+from jaxcara.core.accuracy import few_digits, half_digits, most_digits, noise, rounding
 from jaxcara.core.batching import repeat, when
 from jaxcara.core.module import Module
 from jaxcara.core.numerics import divide, epsilon, select
@@ -86,11 +86,11 @@ class LowRankProblem(Module):
         right, product = at.x.right[:, :width], at.product[:, :width]
         return self.gap(at, self.geometry.steepest_slope(right, product))
 
-    def cold_gap(self, x: Factors, rank: int) -> Array:
-        """The estimated gap at a cold start: zero, or on a spectraplex, equal values on V."""
-        values = self.geometry.shrunk(jnp.zeros_like(x.values), rank)
-        gap = self.estimated_gap(self.evaluate(x._replace(values=values)))
-        return jnp.nan_to_num(gap, posinf=0)
+    def cold_scales(self, x: Factors, rank: int) -> "Scales":
+        """Those of a cold start: zero, or on a spectraplex, equal values on V."""
+        at = self.evaluate(x._replace(values=self.geometry.shrunk(jnp.zeros_like(x.values), rank)))
+        figures = abs(at.value), self.estimated_gap(at)
+        return Scales(*(jnp.nan_to_num(figure, posinf=0) for figure in figures))
 
     def evaluate(self, x: Factors) -> "Point":
         image = self.image(x.left * x.values[None], x.right)
@@ -108,6 +108,28 @@ class Point(NamedTuple):
     product: Array
 
 
+class Scales(NamedTuple):
+    """The greatest size of the value so far, and the greatest estimated gap."""
+
+    value: Array
+    gap: Array
+
+    def after(self, value: Array, gap: Any) -> "Scales":
+        return Scales(jnp.maximum(self.value, abs(value)), jnp.maximum(self.gap, gap))
+
+    def may_be_rounding(self, value: Array, gap: Array) -> Array:
+        """Whether the rounding of the point could explain a gap that falls no further.
+
+        That rounding changes the gradient by about ε of its first size. But a badly scaled problem
+        stalls at such a gap too, far from its optimum. So the gap must also be small beside the
+        value, unless that has itself fallen to rounding, as it does when the data are fitted
+        exactly.
+        """
+        share = rounding(gap)
+        is_fitted = abs(value) <= (share / 2) ** 2 * self.value
+        return (gap <= share * self.gap) & (is_fitted | (gap <= few_digits(gap) * abs(value)))
+
+
 class Descent(NamedTuple):
     """Where the method ended.
 
@@ -116,7 +138,7 @@ class Descent(NamedTuple):
         value: The objective there.
         gap: A true bound on value − optimum, unless a wider run is to follow.
         terms: The size of the gap's two terms, in proportion to which it is rounded.
-        max_gap: The greatest gap that has been estimated.
+        scales: The sizes of the value and the gap far from the answer.
         stop: Why it ended. That is `NEEDS_RANK` if the rank is too low.
         steps: The number of steps.
         history: Their values and estimated gaps, if they are recorded.
@@ -126,23 +148,19 @@ class Descent(NamedTuple):
     value: Array
     gap: Array
     terms: Array
-    max_gap: Array
+    scales: Scales
     stop: Array
     steps: Array
     history: History | None
 
     def is_solved(self, problem: LowRankProblem) -> Array:
-        """Whether the gap meets the tolerance, or with none, is as small as rounding lets it be.
-
-        At a minimiser inside the domain, the gradient and so the terms are all rounding. So once
-        neither the gap nor the value falls any further, the greatest gap may set the scale instead.
-        """
+        """Whether the gap meets the tolerance, or with none, is as small as rounding lets it be."""
+        gap, value, terms = self.gap, self.value, self.terms
         if problem.tolerance is not None:
-            return problem.capped(self.gap, self.value) <= problem.tolerance.allowance(self.value)
-        share = rounding(self.gap)
-        scale = jnp.where(self.stop == Status.STALLED, self.max_gap, 0)
-        is_small = self.gap <= half_digits(self.gap) * jnp.minimum(abs(self.value), self.terms)
-        return is_small | (self.gap <= share * jnp.maximum(self.terms, scale))
+            return problem.capped(gap, value) <= problem.tolerance.allowance(value)
+        is_small = gap <= half_digits(gap) * jnp.minimum(abs(value), terms)
+        is_at_floor = (self.stop == Status.STALLED) & self.scales.may_be_rounding(value, gap)
+        return is_small | (gap <= rounding(gap) * terms) | is_at_floor
 
 
 class _State(NamedTuple):
@@ -150,7 +168,7 @@ class _State(NamedTuple):
     rate: SpectralRate
     gap: Array  # the estimate
     terms: Array
-    max_gap: Array
+    scales: Scales
     is_stationary: Array  # whether the last move that was tried is no more than rounding
     binding: Array  # the steps in a row in which the limit on the rank has been binding
     steps: Array
@@ -218,7 +236,7 @@ def _examined(
     slope, direction = when(
         is_wanted, lambda: problem.bound_slope(at, is_wanted, outcome.steps), unknown
     )
-    figures = at.value, problem.gap(at, slope), state.terms, state.max_gap
+    figures = at.value, problem.gap(at, slope), state.terms, state.scales
     found = Descent(at.x, *figures, *outcome[1:])
     is_open = is_valid & ~found.is_solved(problem)
     is_at_limit = at.x.has_rank(max_rank) & (max_rank < len(at.x.values))
@@ -235,7 +253,7 @@ def _first_state(problem: LowRankProblem, start: Descent) -> _State:
     rate = SpectralRate.start(_first_rate(problem, at), at.value)
     unknown = jnp.full_like(at.value, jnp.inf)
     counts = jnp.array(False), jnp.int32(0), start.steps, Progress.start(unknown, unknown)
-    return _State(at, rate, unknown, start.terms, start.max_gap, *counts)
+    return _State(at, rate, unknown, start.terms, start.scales.after(at.value, 0), *counts)
 
 
 def _first_rate(problem: LowRankProblem, at: Point) -> Array:
@@ -267,7 +285,7 @@ def _step(
         next_rate,
         gap,
         terms=2 * geometry.radius * jnp.abs(slope),
-        max_gap=jnp.maximum(state.max_gap, gap),
+        scales=state.scales.after(value, gap),
         is_stationary=jnp.sqrt(squared_move) <= rounding(gap) * norm(at.x.values),
         binding=jnp.where(binds, state.binding + 1, 0),
         steps=state.steps + 1,
@@ -289,7 +307,7 @@ def _report(problem: LowRankProblem, state: _State, share: Array) -> loop.Report
     else:
         is_met = problem.capped(gap, value) <= share * problem.tolerance.allowance(value)
     # A gap that rounding may already explain is worth a shorter wait.
-    is_close = gap <= rounding(gap) * state.max_gap
+    is_close = state.scales.may_be_rounding(value, gap)
     patience = jnp.where(is_close, PATIENCE // 2 + steps // 8, 2 * PATIENCE + steps // 4)
     status = first_status(
         (~jnp.isfinite(value + gap), Status.INVALID_INPUT),
