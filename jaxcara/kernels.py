@@ -1,4 +1,4 @@
-"""Kernels, for `KernelHull` and the SVMs. Their parameters may be traced and differentiated."""
+"""Kernels, for `KernelHull`, `FacilityLocation` and the SVMs. Their parameters may be traced."""
 
 from collections.abc import Callable
 from typing import Any, ClassVar

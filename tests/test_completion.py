@@ -178,3 +178,5 @@ def test_bad_arguments_of_completion_are_named():
         matrix_completion(SMALL, 1.0, init=np.zeros(SMALL.shape))
     with pytest.raises(ValueError, match="`rows`"):
         matrix_completion(SMALL, 1.0).predict(12, 0)
+    with pytest.raises(ValueError, match="must broadcast"):
+        matrix_completion(SMALL, 1.0).predict([1, 2], [1, 2, 3])

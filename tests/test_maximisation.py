@@ -131,6 +131,28 @@ def test_one_valuable_element_beats_a_cheap_one():
     assert pickle.loads(pickle.dumps(solution)).gains.tolist() == [9, 0]
 
 
+def test_rounding_neither_wastes_a_budget_nor_overspends_it():
+    f, large = submodular.Modular(np.ones(12)), np.float32([3] * 11 + [1e8 - 16])
+    assert jc.maximize_submodular(f, 1.0, costs=np.full(12, 0.1)).steps == 10
+    assert jc.maximize_submodular(f, 1e8, costs=large).steps == 11
+    assert jc.maximize_submodular(f, np.inf, costs=large).check().steps == 12
+
+
+def test_a_large_penalty_is_not_taken_for_a_rising_gain():
+    f = submodular.Function(lambda m: m @ jnp.full(3, 0.1) - 1e6 * (m[0] & m[1]), 3)
+    assert jc.maximize_submodular(f, 3).check().picks.tolist() == [0, 2, -1]
+
+
+@pytest.mark.slow
+def test_an_invalid_budget_spares_a_shared_gradient():
+    def total(weights):
+        f = submodular.Function(lambda mask: jnp.sqrt(mask @ weights), 2)
+        found = jax.vmap(lambda b: jc.maximize_submodular(f, b, costs=1.0))(jnp.array([1, jnp.nan]))
+        return jnp.sum(found.value, where=found.success)
+
+    np.testing.assert_allclose(jax.grad(total)(jnp.array([1.0, 4.0])), [0, 0.25])
+
+
 def test_a_function_that_is_not_submodular_or_not_finite():
     def solve(power):
         f = submodular.Function(lambda mask: (mask @ jnp.arange(1.0, 5)) ** power, 4)
@@ -161,9 +183,12 @@ def test_a_kernel_stands_for_its_matrix(monkeypatch):
 
 
 def test_a_subclass_with_other_values_does_not_inherit_gains():
-    class Capped(submodular.Modular):
+    class Capping:
         def evaluate(self, mask):
             return jnp.minimum(super().evaluate(mask), 4)
+
+    class Capped(Capping, submodular.Modular):
+        pass
 
     assert jc.maximize_submodular(Capped([3, 2, 2]), 3).gains.tolist() == [3, 1, 0]
 

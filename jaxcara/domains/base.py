@@ -18,7 +18,7 @@ __all__ = ["CompactDomain", "Domain", "Frame"]  # Pickles of release 0.2.0 look 
 
 
 class Domain(Capable):
-    """A compact convex set.
+    """A closed convex set, which is usually bounded.
 
     A subclass declares its fields, as a dataclass does, and implements `oracle`. The other
     methods describe its atoms and check its arrays, and all have defaults. `capabilities` may

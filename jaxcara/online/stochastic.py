@@ -44,12 +44,14 @@ def stochastic_frank_wolfe(
 
     Parameters that start inside the domain stay there, so first `jc.project` them onto it. On
     `SpectralBall`s this is the Scion optimiser. It then takes Newton-Schulz steps in place of a
-    singular value decomposition, and they too give a point of the ball. An array whose
-    average is zero moves towards zero in a `SpectralBall` or an `LpBall`, and elsewhere stays.
+    singular value decomposition, and they give a point of the ball whose leading singular values
+    are at least 0.86 of the radius. An array whose average is zero moves towards zero in a
+    `SpectralBall` or an `LpBall`, and elsewhere stays.
 
     Args:
         domain: Any bounded domain, or a pytree of them that matches the parameters.
         learning_rate: The share of the way to the vertex, from 0 to 1, or an optax schedule of it.
+            A scheduled rate outside that range gives NaN.
         momentum: The weight of the past gradients, from 0 to below 1.
 
     Example:

@@ -64,7 +64,12 @@ class Completion(Module):
         shape = self.left.shape[-2], self.right.shape[-2]
         rows = as_indices("rows", rows, shape[0], np.ndim(rows))
         columns = as_indices("columns", columns, shape[1], np.ndim(columns))
-        return _predict(self.left, self.right, *jnp.broadcast_arrays(rows, columns))
+        try:
+            rows, columns = jnp.broadcast_arrays(rows, columns)
+        except (TypeError, ValueError):
+            shapes = f"{rows.shape} and {columns.shape}"
+            raise ValueError(f"`rows` and `columns` must broadcast, but are {shapes}.") from None
+        return _predict(self.left, self.right, rows, columns)
 
 
 @on_any_mesh
@@ -107,7 +112,8 @@ def matrix_completion(
         The predictions, the singular values and the solution's `point` and `value` are
         differentiable in `radius` and in the values of a JAX matrix, as if the answer were exact.
         The factors' derivatives are right up to a rotation of both, which leaves their product
-        alone.
+        alone. They grow as the root of a small radius, so at zero they have no derivative, and all
+        are given as zero.
 
     Example:
         >>> from scipy.sparse import coo_array

@@ -11,6 +11,7 @@ from jaxcara.core.checks import (
     as_per_item,
     as_scalar,
     as_size,
+    cast,
     require_type,
     working_dtype,
 )
@@ -36,8 +37,8 @@ def maximize_submodular(
 
     The problem is NP-hard, so the set need not be optimal. `SUCCESS` means that the algorithm
     finished, and that no feasible set is worth more than `value + gap`. That holds whether or not
-    `f` is monotone. If a gain is seen to rise as the set grows, `f` is not submodular, and the
-    status is `INCONSISTENT`.
+    `f` is monotone. If a gain of your own function is seen to rise as the set grows, `f` is not
+    submodular, and the status is `INCONSISTENT`.
 
     Args:
         f: The function. Wrap your own in `jc.submodular.Function`.
@@ -49,8 +50,8 @@ def maximize_submodular(
     Returns:
         A `Solution` whose `point` is the set as a boolean mask. It also has the `picks` in order,
         padded with −1, and their `gains`, padded with zeros. `steps` is the number of picks. The
-        two arrays have a slot for each element, or only k if `constraint` is a Python integer k or
-        `Subsets`.
+        two arrays have a slot for each element, or at most k if `constraint` is a Python integer k
+        or `Subsets`. Invalid input gives the empty set, with NaN for its value and gains.
 
     Derivatives:
         `value` is differentiable in the function's arrays, with the set held fixed.
@@ -73,7 +74,8 @@ def _as_constraint(constraint: Any, costs: Any, n: int) -> Constraint:
     if not isinstance(constraint, Domain | SetFunction):
         if costs is not None:
             budget = as_scalar("constraint", constraint)
-            return Budget(n, as_per_item("costs", costs, n, "element"), budget)
+            costs = as_per_item("costs", costs, n, "element")
+            return Budget(n, *cast((costs, budget), working_dtype(costs, budget)))
         count = as_array("constraint", constraint, ndim=0)
         if is_float(count):
             raise TypeError(

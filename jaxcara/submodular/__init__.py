@@ -1,4 +1,4 @@
-"""Submodular set functions. Each gives its greedy vertex in one pass."""
+"""Submodular set functions, to minimise, to maximise, or to use as base polytopes."""
 
 from jaxcara.submodular.base import Function, SetFunction
 from jaxcara.submodular.cardinality import Cardinality, Modular

@@ -36,8 +36,9 @@ class SetFunction(Module):
         super().__init_subclass__()
         if "greedy" in vars(cls):  # users call it directly, perhaps inside `shard_map`
             cls.greedy = per_device(cls.greedy)  # type: ignore[method-assign]
-        if "_marginals" not in vars(cls) and vars(cls).keys() & {"evaluate", "basis"}:
-            # It is another function than the one whose gains it would inherit.
+        hooks = {"evaluate", "basis", "_marginals"}
+        nearest = next(base for base in cls.__mro__ if vars(base).keys() & hooks)
+        if "_marginals" not in vars(nearest):  # Inherited gains would not match its values.
             cls._marginals = SetFunction._marginals  # type: ignore[method-assign]
 
     @property
@@ -121,6 +122,11 @@ class SetFunction(Module):
 
     def _marginals(self, max_size: int) -> Marginals:
         """Its gains at a growing set, which will have at most so many elements."""
+        if self.size**2 > _MOST_WORK:
+            raise ValueError(
+                f"The gains of this {type(self).__name__} take {self.size:,} masks of as many "
+                "elements, which is too much work. Use a built-in function, or fewer elements."
+            )
         return by_values(self.evaluate, self.size)
 
     def __add__(self, other: "SetFunction") -> "SetFunction":

@@ -92,7 +92,7 @@ class Cut(SetFunction):
             outward = inward = outward + inward
 
         def added(state: tuple[Array, Array], node: Array) -> tuple[Array, Array]:
-            # A neighbour can no longer cut its edges to the node, and would mend those from it.
+            # Each edge at the node lowers the gain of its other end by the edge's weight.
             is_near = (tails == node) | (heads == node)
             lost = at_nodes(jnp.where(tails == node, heads, tails), jnp.where(is_near, weights, 0))
             return with_member(state[0], node), state[1] - (lost if self.directed else 2 * lost)

@@ -28,7 +28,7 @@ class FacilityLocation(SetFunction):
             With a `kernel`, it has a row for each of some points instead.
         kernel: One from `jc.kernels`, or a function of two points. Each point is then both an
             element and a client, and the benefits are their similarities, or zero where those are
-            negative. That matrix is never stored.
+            negative. That matrix is never stored. `Precomputed()` is the same as no kernel.
 
     Example:
         >>> points = jnp.array([[0.0], [0.1], [5.0]])

@@ -7,14 +7,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcara.core.accuracy import noise
 from jaxcara.core.blocks import map_blocks
 from jaxcara.primitives.native import expects_kernels
 
-_CPU_BLOCK, _GPU_BLOCK = 2**18, 2**24  # So many numbers fit a CPU's cache, or outweigh a launch.
+# The numbers in a block: few enough for a CPU's cache, or enough to repay a GPU's launch.
+_CPU_BLOCK, _GPU_BLOCK = 2**18, 2**24
 
 
 class Marginals(NamedTuple):
-    """What the greedy algorithm needs of a function f. It holds closures, so it lives in one trace.
+    """What the greedy algorithm needs of a function f. It holds closures, so build it inside `jit`.
 
     Attributes:
         empty: The state of the empty set. A state is whatever makes a set's gains cheap to find.
@@ -53,8 +55,10 @@ def by_values(evaluate: Callable[[Array], Array], size: int) -> Marginals:
         return changed - evaluate(mask)
 
     def last_gains() -> Array:
-        """An element gains least when it joins last."""
-        return -for_all_elements(lambda js: changes(jnp.ones(size, bool), js, False), size, size)
+        """An element gains least when it joins last. That is rounded like the value of them all."""
+        full = jnp.ones(size, bool)
+        losses = for_all_elements(lambda js: changes(full, js, False), size, size)
+        return -losses - noise(losses) * jnp.abs(evaluate(full))
 
     gains = lambda mask, elements: changes(mask, elements, True)
     return Marginals(jnp.zeros(size, bool), with_member, gains, evaluate, last_gains, size, False)

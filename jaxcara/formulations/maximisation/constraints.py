@@ -6,14 +6,15 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcara.core.module import Module, static
-from jaxcara.core.numerics import divide
+from jaxcara.core.numerics import divide, epsilon, two_sum
 from jaxcara.primitives.reductions import all_finite, dot, running_total, total
 from jaxcara.primitives.sort import argsort
 from jaxcara.submodular import SetFunction
+from jaxcara.submodular.base import is_whole
 
 
 class Constraint(Module):
-    """A family of sets that holds every subset of each. None has more than `max_size` elements."""
+    """The feasible sets. Each has at most `max_size` elements, and its subsets are feasible too."""
 
     max_size: int = static()
 
@@ -41,30 +42,37 @@ class Constraint(Module):
 
 
 class Budget(Constraint):
-    """The sets whose costs sum to at most a budget. The state is what is left of that."""
+    """The sets whose costs sum to at most a budget.
+
+    The state is what is left of that, and the rounding error of the subtractions so far.
+    """
 
     costs: Array
     budget: Array
 
-    def empty(self) -> Array:
-        return self.budget
+    def empty(self) -> tuple[Array, Array]:
+        """Fractional costs were rounded on the way in, and ten of 0.1 should still fit in 1."""
+        slack = jnp.where(is_whole(self.costs), 0, epsilon(self.budget) * self.budget)
+        return self.budget, slack
 
-    def added(self, state: Array, element: Array) -> Array:
-        return state - self.costs[element]
+    def added(self, state: tuple[Array, Array], element: Array) -> tuple[Array, Array]:
+        left, error = two_sum(state[0], -self.costs[element])
+        return left, state[1] + jnp.nan_to_num(error)  # An infinite budget has no error.
 
-    def fits(self, state: Array) -> Array:
-        return self.costs <= state
+    def fits(self, state: tuple[Array, Array]) -> Array:
+        return self.costs - state[0] <= state[1]
 
     def priorities(self, gains: Array) -> Array:
-        return divide(gains, self.costs, jnp.inf)
+        return divide(gains, self.costs.astype(gains.dtype), jnp.inf)
 
     def best_sum(self, weights: Array) -> Array:
         """Dantzig's bound: take elements by weight per cost, and then a part of the next."""
-        weights = jnp.where(self.fits(self.budget), weights, 0)
+        weights = jnp.where(self.fits(self.empty()), weights, 0)
         order = argsort(-self.priorities(weights))
         costs = self.costs[order]
         spent = jnp.pad(running_total(costs), (1, 0))[:-1]
-        return dot(weights[order], jnp.clip(divide(self.budget - spent, costs, 1), 0, 1))
+        shares = jnp.clip(divide(sum(self.empty()) - spent, costs, 1), 0, 1)
+        return dot(weights[order], shares.astype(weights.dtype))
 
     def is_valid(self) -> Array:
         return all_finite(self.costs) & jnp.all(self.costs >= 0) & (self.budget >= 0)

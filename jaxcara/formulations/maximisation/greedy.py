@@ -1,4 +1,4 @@
-"""Minoux's lazy greedy algorithm, which refreshes a batch of gains at a time.
+"""Minoux's lazy greedy algorithm, which refreshes many gains at a time.
 
     repeat:
         while the element of greatest priority has a stale gain:  refresh the leading stale gains
@@ -12,8 +12,8 @@ T has
 
     f(T) ≤ f(S) + Σ{gⱼ : j ∈ T − S} − Σ{lⱼ : j ∈ S − T}.
 
-The right side is linear in T, so the constraint's oracle maximises it. Stale gains may stand in for
-g, and if f is monotone, zero may stand in for l.
+The right side is linear in T, so the constraint's `best_sum` bounds it. Stale gains may stand in
+for g, and if f is monotone, zero may stand in for l.
 
 Reference:
     Minoux, "Accelerated Greedy Algorithms for Maximizing Submodular Set Functions". Nemhauser and
@@ -23,17 +23,18 @@ Reference:
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxcara.core.accuracy import half_digits, rounding
-from jaxcara.core.batching import UNLIMITED, any_in_batch, repeat
+from jaxcara.core.batching import UNLIMITED, repeat, when
 from jaxcara.core.numerics import select
 from jaxcara.formulations.maximisation.constraints import Constraint
 from jaxcara.primitives.reductions import all_finite, argmin, best_of_groups, largest, total
 from jaxcara.submodular.marginals import Marginals
 
-# Picking a batch takes a pass over all the gains, so among many elements a batch is larger.
-_MIN_BATCH, _MAX_BATCH, _ELEMENTS_PER_REFRESH = 64, 256, 64
+# Choosing the gains to refresh takes a pass over them all, so among many, more are chosen.
+_MIN_REFRESHED, _MAX_REFRESHED, _ELEMENTS_PER_REFRESH = 64, 256, 64
+_NEVER = -1  # The priority of an element that does not fit, or whose gain is not positive.
 _MAX_STALE_SHARE = 0.25  # If more gains than this lead the best fresh one, all are refreshed.
 
 
@@ -56,7 +57,7 @@ class Greedy(NamedTuple):
         pick_gains: Their gains when they were, padded with zeros.
         size: Their number.
         gains: The gains of the elements outside it.
-        bound: The least upper bound on f(T) − f(∅) so far.
+        bound: The smallest bound on f(T) − f(∅) that has been found.
         goes_on: Whether another element may be added.
     """
 
@@ -82,9 +83,9 @@ def lazy_greedy(
         return own + constraint.best_sum(weights)
 
     def step(now: Greedy, running: Array) -> Greedy:
-        is_open = ~now.mask & constraint.fits(now.room)
+        can_be_added = ~now.mask & constraint.fits(now.room)
         priorities = lambda gains: jnp.where(
-            is_open & (gains > 0), constraint.priorities(gains), -1
+            can_be_added & (gains > 0), constraint.priorities(gains), _NEVER
         )
         gains = _with_fresh_leader(f, now.state, now.gains, priorities, ~now.mask, running)
         element = argmin(-priorities(gains.values))
@@ -121,9 +122,9 @@ def lazy_greedy(
 def _with_fresh_leader(
     f: Marginals, state: Any, gains: Gains, priorities: Any, is_outside: Array, running: Array
 ) -> Gains:
-    """Refreshes gains until the one of greatest priority is fresh, or no priority is positive."""
+    """Refreshes gains until the one of greatest priority is fresh, or none can be picked."""
     n = len(gains.values)
-    batch = min(max(n // _ELEMENTS_PER_REFRESH, _MIN_BATCH), _MAX_BATCH, n)
+    count = min(max(n // _ELEMENTS_PER_REFRESH, _MIN_REFRESHED), _MAX_REFRESHED, n)
 
     def is_leader_stale(gains: Gains) -> Array:
         ranked = priorities(gains.values)
@@ -132,18 +133,16 @@ def _with_fresh_leader(
 
     def refresh(gains: Gains, wanted: Array) -> Gains:
         ranked = priorities(gains.values)
-        stale = jnp.where(gains.is_fresh, -1, ranked)
-        best = jnp.max(jnp.where(gains.is_fresh, ranked, -1))
+        stale = jnp.where(gains.is_fresh, _NEVER, ranked)
+        best = jnp.max(jnp.where(gains.is_fresh, ranked, _NEVER))
         rivals = total((stale >= jnp.maximum(best, 0)).astype(ranked.dtype))
-        needs_all = wanted & jnp.any(gains.is_fresh) & (rivals > max(_MAX_STALE_SHARE * n, batch))
+        needs_all = wanted & jnp.any(gains.is_fresh) & (rivals > max(_MAX_STALE_SHARE * n, count))
 
-        def some() -> tuple[Array, Array]:
-            elements = best_of_groups(-stale, batch)
-            found = f.gains(state, elements).astype(ranked.dtype)
-            return gains.values.at[elements].set(found), gains.is_fresh.at[elements].set(True)
-
+        elements = best_of_groups(-stale, count)
+        found = f.gains(state, elements).astype(ranked.dtype)
+        some = gains.values.at[elements].set(found), gains.is_fresh.at[elements].set(True)
         every = lambda: (f.all_gains(state, n).astype(ranked.dtype), jnp.ones(n, bool))
-        values, is_fresh = lax.cond(any_in_batch(needs_all), every, some)
+        values, is_fresh = when(needs_all, every, some)
         values = jnp.where(is_outside, values, gains.values)
         rise = gains.rise if f.is_trusted else jnp.fmax(gains.rise, jnp.max(values - gains.values))
         return select(wanted, Gains(values, is_fresh, rise), gains)
@@ -154,5 +153,5 @@ def _with_fresh_leader(
 def breaks_submodularity(last: Greedy, first: Array, least: Array, empty_value: Array) -> Array:
     """Whether a gain has risen, or is below its element's `least`, by more than rounding."""
     rise = jnp.fmax(last.gains.rise, jnp.nanmax(least - last.gains.values))
-    values = abs(empty_value) + total(jnp.abs(first))
+    values = abs(empty_value) + total(last.pick_gains)
     return rise > rounding(first) * values + half_digits(first) * largest(first)

@@ -2,11 +2,9 @@
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcara.core.checks import cast
 from jaxcara.core.implicit import with_derivative
 from jaxcara.core.numerics import detach, mask_at, select
 from jaxcara.core.solution import Solution
@@ -14,7 +12,7 @@ from jaxcara.core.status import Status
 from jaxcara.formulations.maximisation.constraints import Budget, Constraint
 from jaxcara.formulations.maximisation.greedy import Greedy, breaks_submodularity, lazy_greedy
 from jaxcara.pipeline.certify import certify
-from jaxcara.pipeline.differentiate import finite
+from jaxcara.pipeline.differentiate import finite, held_if
 from jaxcara.pipeline.driver import stage
 from jaxcara.primitives.reductions import all_finite, argmin, total
 from jaxcara.submodular import SetFunction
@@ -36,13 +34,12 @@ class GreedySolution(Solution):
 @stage
 def maximise(f: SetFunction, constraint: Constraint, *, dtype: Any) -> GreedySolution:
     """The greedy set, with its certificate."""
-    fixed, constraint = detach(f), cast(detach(constraint), dtype)
+    fixed, constraint = detach(f), detach(constraint)
     marginals, n = fixed._marginals(max(constraint.max_size, 1)), f.size
     first = marginals.all_gains(marginals.empty, n).astype(dtype)
     least = jnp.broadcast_to(jnp.asarray(marginals.least(), dtype), (n,))
-    least = jnp.where(
-        jnp.isfinite(least), least, -jnp.inf
-    )  # Then only the empty set gives a bound.
+    # A set that holds an element with no finite `least` gives no bound.
+    least = jnp.where(jnp.isfinite(least), least, -jnp.inf)
     valid = fixed.is_valid() & constraint.is_valid()
     last = lazy_greedy(marginals, constraint, first, least, valid)
     valid &= all_finite(last.gains.values)
@@ -52,7 +49,7 @@ def maximise(f: SetFunction, constraint: Constraint, *, dtype: Any) -> GreedySol
     )
     if isinstance(constraint, Budget):
         last = _or_best_element(
-            last, marginals, jnp.where(constraint.fits(constraint.budget), first, 0)
+            last, marginals, jnp.where(constraint.fits(constraint.empty()), first, 0)
         )
 
     value = marginals.value(last.state).astype(dtype)
@@ -81,7 +78,7 @@ def _or_best_element(last: Greedy, f: Marginals, first: Array) -> Greedy:
 
 def _value_of(max_size: int, dtype: Any) -> Any:
     def value(f: SetFunction, state: Any, is_void: Array) -> Array:
-        found = finite(f)._marginals(max_size).value(finite(jax.lax.stop_gradient(state)))
-        return jnp.where(is_void, 0, found.astype(dtype))
+        marginals = held_if(is_void, finite(f))._marginals(max_size)
+        return jnp.where(is_void, 0, marginals.value(finite(detach(state))).astype(dtype))
 
     return value
