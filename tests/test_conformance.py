@@ -122,6 +122,9 @@ SOLVERS = {
         "balanced_development",
         "sparse_pca",
         "multiway_cut",
+        "matrix_completion",
+        "minimize_nonsmooth",
+        "union",
         "matrix_game",
     ),
 )

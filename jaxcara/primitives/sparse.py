@@ -18,6 +18,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
+from jax.sharding import PartitionSpec
 
 from jaxcara.core.blocks import map_blocks
 from jaxcara.primitives.native import dispatch, kernel
@@ -90,7 +91,8 @@ def _compute(*operands: Array, missing: int, shape: tuple[int, ...]) -> Array:
 
 def _type(*operands: Any, missing: int, shape: tuple[int, ...]) -> Any:
     batch = jnp.broadcast_shapes(*(x.shape[: operands[0].ndim - 2] for x in operands))
-    return jax.core.ShapedArray(batch + shape, operands[1].dtype)
+    sharding = operands[1].sharding.update(spec=PartitionSpec())  # It keeps only the mesh.
+    return operands[1].update(shape=batch + shape, sharding=sharding, weak_type=False)
 
 
 def _batch(operands: Any, axes: Any, **params: Any) -> tuple[Array, int]:
