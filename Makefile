@@ -61,7 +61,8 @@ sanitize: $(VENV)/test.stamp
 	CI=1 ASAN_OPTIONS=detect_leaks=0 LD_PRELOAD="$$($(CXX) -print-file-name=libasan.so) $$($(CXX) -print-file-name=libstdc++.so)" \
 		$(abspath $(BIN))/python -m pytest -q -s -k 'native and not derivatives and not every_rank' tests/test_primitives.py tests/test_exact_projections.py \
 		tests/test_transport.py tests/test_decompositions.py tests/test_polyhedron.py \
-		tests/test_quadratic_programs.py tests/test_flows.py tests/test_completion.py tests/test_long_rows.py
+		tests/test_quadratic_programs.py tests/test_flows.py tests/test_completion.py tests/test_long_rows.py \
+		tests/test_maximisation.py
 
 clean:
 	rm -rf $(VENV) build out jaxcara.egg-info jaxcara/primitives/_kernels.*
