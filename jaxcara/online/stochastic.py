@@ -99,9 +99,8 @@ def _of_one(domain: Any, schedule: Any, momentum: Array) -> optax.GradientTransf
         valid &= (rate >= 0) & (rate <= 1) & (weight >= 0) & (weight < 1)
         # A step just short of the vertex cannot be rounded past it, and so crosses no bound.
         rate = jnp.where(valid, jnp.minimum(rate, 1 - 2 * epsilon(x)), jnp.nan)
-        step = jnp.where(
-            jnp.isfinite(average), rate * (_oracle_point(space, average, x) - x), jnp.nan
-        )
+        # The last term is NaN where the average is not finite, and costs less than a test would.
+        step = rate * (_oracle_point(space, average, x) - x) + 0 * average
 
         rounds = optax.safe_increment(state.rounds)
         if state.unrounded is None:
