@@ -135,3 +135,10 @@ def test_the_gradients_memory_does_not_grow_with_the_steps():
         )
 
     assert memory(100) == memory(1_000_000)
+
+
+@pytest.mark.parametrize(
+    ("ball", "y"), [(domains.LpBall(3, 1), [2.0, 0, 0]), (domains.KSparse(3, 2), [2.0, -3, 0])]
+)
+def test_a_zero_entry_stays_at_a_vertex_of_a_sparse_ball(ball, y):
+    assert not jax.jacobian(lambda y: jc.project(ball, y).point)(jnp.array(y)).any()

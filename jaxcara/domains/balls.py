@@ -196,7 +196,9 @@ def shrink(y: Array, k: int, radius: Array) -> Array:
     else:
         values = jnp.where(jnp.arange(len(y)) < k, radius, 0).astype(y.dtype)
         sizes = Euclidean().onto_permutahedron(jnp.abs(y), values, jnp.ones((), y.dtype))
-    return jnp.where(jnp.sum(jnp.abs(clipped)) <= k * radius, clipped, jnp.sign(y) * sizes)
+    # If clipping leaves exactly k·radius, the sum's limit binds, and holds a zero entry at zero.
+    is_slack = jnp.sum(jnp.abs(y)) <= radius if k == 1 else jnp.sum(jnp.abs(clipped)) < k * radius
+    return jnp.where(is_slack, clipped, jnp.sign(y) * sizes)
 
 
 def _unmasked(y: Array) -> Array:
