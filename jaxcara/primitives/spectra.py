@@ -25,6 +25,13 @@ def svd(matrix: Array) -> tuple[Array, Array, Array]:
     return jnp.where(finite, left, jnp.nan), values, right
 
 
+def descending_eigenpairs(matrix: Array) -> tuple[Array, Array]:
+    """The values and vectors, with no derivative. The values are NaN if an entry is not finite."""
+    finite = all_finite(matrix)
+    values, vectors = in_turn(jnp.linalg.eigh, jnp.where(finite, matrix, 0))
+    return jnp.where(finite, values[::-1], jnp.nan), vectors[:, ::-1]
+
+
 def symmetric(matrix: Array) -> Array:
     """The symmetric part."""
     return (matrix + matrix.T) / 2
@@ -85,9 +92,8 @@ def _first_eigenvector(matrix: Array) -> Array:
 
 
 def _last_eigenvector(matrix: Array) -> Array:
-    finite = all_finite(matrix)
-    vectors = in_turn(jnp.linalg.eigh, jnp.where(finite, matrix, 0))[1]
-    return jnp.where(finite, vectors[:, -1], jnp.nan)
+    values, vectors = descending_eigenpairs(matrix)
+    return jnp.where(jnp.isnan(values[0]), jnp.nan, vectors[:, 0])
 
 
 # The derivatives are those of a full decomposition, with the sign of the vector that was found.

@@ -22,6 +22,7 @@ from jaxcara.primitives.cholesky import in_turn
 from jaxcara.primitives.lanczos import leading_eigenpair
 from jaxcara.primitives.reductions import all_finite, largest, square
 from jaxcara.primitives.sparse import sampled_product, sparse_product
+from jaxcara.primitives.spectra import descending_eigenpairs
 
 # Lanczos's bound may exceed its Ritz value by this share of the way to the estimate of σ².
 _SLACK = 0.25
@@ -106,8 +107,8 @@ class _Completion(LowRankProblem):
         bound = jnp.fmin(rest.bound, square(gradient))  # The Frobenius norm is a bound too.
         corner = bound * jnp.eye(len(coupling), dtype=bound.dtype)
         blocks = jnp.block([[within, coupling.T], [coupling, corner]])
-        greatest = in_turn(jnp.linalg.eigvalsh, jnp.where(all_finite(blocks), blocks, 0))[-1]
-        return jnp.where(all_finite(blocks), unit * jnp.sqrt(greatest), jnp.inf), rest.vector
+        greatest = descending_eigenpairs(blocks)[0][0]
+        return jnp.where(jnp.isnan(greatest), jnp.inf, unit * jnp.sqrt(greatest)), rest.vector
 
 
 class _Found(NamedTuple):

@@ -21,9 +21,9 @@ from jaxcara.core.accuracy import noise
 from jaxcara.core.module import Module, static
 from jaxcara.core.numerics import divide, matmul, power, power_of_two
 from jaxcara.primitives.cholesky import in_turn
-from jaxcara.primitives.reductions import all_finite, largest, norm, square, total
+from jaxcara.primitives.reductions import largest, norm, square, total
 from jaxcara.primitives.simplex import onto_simplex
-from jaxcara.primitives.spectra import svd
+from jaxcara.primitives.spectra import descending_eigenpairs, svd
 
 _SEED = 0x5B5ACE  # Of the directions that a new column starts from.
 
@@ -118,7 +118,7 @@ class Geometry(Module):
         basis = _orthonormal(jnp.hstack([x.right, shift]))
         overlaps = matmul(basis.T, x.right)
         old = matmul(overlaps * x.values[None], overlaps.T)  # Qᵀ·X·Q
-        values, rotation = _descending_eigenpairs(old + matmul(basis.T, shift_times(basis)))
+        values, rotation = descending_eigenpairs(old + matmul(basis.T, shift_times(basis)))
         values, rotation = self.shrunk(values[:width], max_rank), rotation[:, :width]
         vectors = matmul(basis, rotation)
         length = square(matmul(rotation * values[None], rotation.T) - old)
@@ -130,10 +130,10 @@ class Geometry(Module):
         On a spectraplex u is v, and elsewhere it is free.
         """
         if self.is_symmetric:
-            return _descending_eigenpairs(-matmul(right.T, product))[0][0]
+            return descending_eigenpairs(-matmul(right.T, product))[0][0]
         unit = power_of_two(largest(product))
         gram = matmul(product.T / unit, product / unit)
-        return unit * jnp.sqrt(_descending_eigenpairs(gram)[0][0])
+        return unit * jnp.sqrt(descending_eigenpairs(gram)[0][0])
 
     def is_on_boundary(self, values: Array, slack: float) -> Array:
         """Whether the values sum to the radius, up to some share of it."""
@@ -148,9 +148,3 @@ class Geometry(Module):
 
 def _orthonormal(columns: Array) -> Array:
     return in_turn(lambda columns: jnp.linalg.qr(columns)[0], columns)
-
-
-def _descending_eigenpairs(matrix: Array) -> tuple[Array, Array]:
-    finite = all_finite(matrix)
-    values, vectors = in_turn(jnp.linalg.eigh, jnp.where(finite, matrix, 0))
-    return jnp.where(finite, values[::-1], jnp.nan), vectors[:, ::-1]

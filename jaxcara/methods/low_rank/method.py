@@ -301,9 +301,8 @@ def _report(problem: LowRankProblem, state: _State, share: Array) -> loop.Report
     if problem.tolerance is None:
         relative = most_digits(gap) * jnp.minimum(abs(value), state.terms)
         is_met = gap <= share * jnp.maximum(relative, rounding(gap) / 4 * state.terms)
-        is_met &= (
-            state.is_stationary
-        )  # An error in the vectors shows in the gap only as its square.
+        # An error in the vectors shows in the gap only as its square.
+        is_met &= state.is_stationary
     else:
         is_met = problem.capped(gap, value) <= share * problem.tolerance.allowance(value)
     # A gap that rounding may already explain is worth a shorter wait.
