@@ -146,9 +146,8 @@ def _eigenpairs(matrix: Array, size: Array) -> tuple[Array, Array]:
 
     def of_block(width: int) -> tuple[Array, Array]:
         values, vectors = in_turn(jnp.linalg.eigh, matrix[:width, :width])
-        return jnp.pad(values, (len(matrix) - width, 0)), jnp.pad(
-            vectors[:, -1], (0, len(matrix) - width)
-        )
+        padding = len(matrix) - width
+        return jnp.pad(values, (padding, 0)), jnp.pad(vectors[:, -1], (0, padding))
 
     half = max(len(matrix) // 2, 1)
     return lax.cond(

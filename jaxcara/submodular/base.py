@@ -121,7 +121,11 @@ class SetFunction(Module):
         return jnp.abs(self.evaluate(mask))
 
     def _marginals(self, max_size: int) -> Marginals:
-        """Its gains at a growing set, which will have at most so many elements."""
+        """Its gains at a growing set, which will have at most so many elements.
+
+        The greedy maximiser calls this. The name is private so that it cannot clash with an
+        attribute of a user's subclass.
+        """
         if self.size**2 > _MOST_WORK:
             raise ValueError(
                 f"The gains of this {type(self).__name__} take {self.size:,} masks of as many "

@@ -1,5 +1,6 @@
 """The stages of `maximize_submodular`."""
 
+import functools
 from typing import Any
 
 import jax.numpy as jnp
@@ -56,7 +57,8 @@ def maximise(f: SetFunction, constraint: Constraint, *, dtype: Any) -> GreedySol
     gap = jnp.maximum(last.bound - total(last.pick_gains), 0)
     status = certify(value, gap, valid=valid, solved=True, inconsistent=inconsistent)
     is_void = status == Status.INVALID_INPUT
-    value = with_derivative(value, _value_of(len(last.picks), dtype), f, last.state, is_void)
+    model = functools.partial(_value_at, max_size=len(last.picks), dtype=dtype)
+    value = with_derivative(value, model, f, last.state, is_void)
     picks, gains = (x[: constraint.max_size] for x in (last.picks, last.pick_gains))
     figures = last.mask & ~is_void, value, gap, None, None, status, jnp.where(is_void, 0, last.size)
     picks, gains = jnp.where(is_void, -1, picks), jnp.where(is_void, jnp.nan, gains)
@@ -76,9 +78,7 @@ def _or_best_element(last: Greedy, f: Marginals, first: Array) -> Greedy:
     return select(first[element] > total(last.pick_gains), alone, last)
 
 
-def _value_of(max_size: int, dtype: Any) -> Any:
-    def value(f: SetFunction, state: Any, is_void: Array) -> Array:
-        marginals = held_if(is_void, finite(f))._marginals(max_size)
-        return jnp.where(is_void, 0, marginals.value(finite(detach(state))).astype(dtype))
-
-    return value
+def _value_at(f: SetFunction, state: Any, is_void: Array, *, max_size: int, dtype: Any) -> Array:
+    """The value of a fixed set, as a function of the arrays of f. A void member gives zero."""
+    marginals = held_if(is_void, finite(f))._marginals(max_size)
+    return jnp.where(is_void, 0, marginals.value(finite(detach(state))).astype(dtype))

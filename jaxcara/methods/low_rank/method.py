@@ -42,7 +42,9 @@ NEEDS_RANK = Status.MAX_ATOMS
 _BINDING_STEPS, _GAP_RATIO, _LAST_GAP_RATIO = 8, 4, 256
 _RANK_PER_NEW_COLUMN = 8  # A step raises the rank by at most one, and one more for every so many.
 _GAP_PROGRESS = 0.7  # A gap that falls to this share of its last record counts as progress.
-_MAX_ROUNDS = 16  # The most bounds on the gap. After each, the estimate must fall twice as far.
+# The estimate is too small, so it must first reach this share of the goal. The share is halved after
+# each bound on the gap that misses the goal, and there are at most so many bounds.
+_FIRST_SHARE, _MAX_ROUNDS = 0.9, 16
 
 
 class LowRankProblem(Module):
@@ -221,7 +223,7 @@ def descend(
 
     state = _first_state(problem, start)
     outcome = loop.Outcome(state, jnp.int32(RUNNING), start.steps, start.history)
-    first = _Round(outcome, start, jnp.full_like(start.gap, 0.9), wanted)
+    first = _Round(outcome, start, jnp.full_like(start.gap, _FIRST_SHARE), wanted)
     return repeat(lambda now: now.goes_on, one_round, first, _MAX_ROUNDS).found
 
 
@@ -297,7 +299,7 @@ def _step(
 
 
 def _report(problem: LowRankProblem, state: _State, share: Array) -> loop.Report:
-    value, gap, steps = state.at.value, state.gap, state.steps
+    value, gap = state.at.value, state.gap
     if problem.tolerance is None:
         relative = most_digits(gap) * jnp.minimum(abs(value), state.terms)
         is_met = gap <= share * jnp.maximum(relative, rounding(gap) / 4 * state.terms)
@@ -305,13 +307,16 @@ def _report(problem: LowRankProblem, state: _State, share: Array) -> loop.Report
         is_met &= state.is_stationary
     else:
         is_met = problem.capped(gap, value) <= share * problem.tolerance.allowance(value)
-    # A gap that rounding may already explain is worth a shorter wait.
-    is_close = state.scales.may_be_rounding(value, gap)
-    patience = jnp.where(is_close, PATIENCE // 2 + steps // 8, 2 * PATIENCE + steps // 4)
     status = first_status(
         (~jnp.isfinite(value + gap), Status.INVALID_INPUT),
         (is_met, Status.SUCCESS),
         (state.binding >= _BINDING_STEPS, NEEDS_RANK),
-        (state.progress.is_slow(patience), Status.STALLED),
+        (state.progress.is_slow(_patience(state)), Status.STALLED),
     )
     return loop.Report(value, problem.capped(gap, value), state.at.x.rank, status)
+
+
+def _patience(state: _State) -> Array:
+    """How many steps without progress to allow. That is fewer if rounding may explain the gap."""
+    is_close = state.scales.may_be_rounding(state.at.value, state.gap)
+    return jnp.where(is_close, PATIENCE // 2 + state.steps // 8, 2 * PATIENCE + state.steps // 4)
