@@ -201,7 +201,9 @@ def as_kernel(kernel: Any) -> Kernel:
     if kernel is None or isinstance(kernel, Kernel):
         return kernel or RBF()
     if isinstance(kernel, type) or not callable(kernel):
-        raise TypeError(f"`kernel` must be an object such as jc.svm.RBF(0.1), but is {kernel!r}.")
+        raise TypeError(
+            f"`kernel` must be an object such as jc.kernels.RBF(0.1), but is {kernel!r}."
+        )
     return Custom(kernel)
 
 

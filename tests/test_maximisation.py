@@ -138,6 +138,41 @@ def test_rounding_neither_wastes_a_budget_nor_overspends_it():
     assert jc.maximize_submodular(f, np.inf, costs=large).check().steps == 12
 
 
+def test_gains_and_costs_may_have_any_units():
+    def solve(gain, cost):
+        f = submodular.Modular(gain * jnp.array([1, 2, 30, 40, 99]))
+        return jc.maximize_submodular(f, 2 * cost, costs=cost * jnp.array([1, 1, 1, 1, jnp.inf]))
+
+    gains, costs = np.float32([[1, 1e20, 1e-20, 1e3, 1e35], [1, 1e-20, 1e20, 1e-36, 1e37]])
+    found = jax.vmap(solve)(gains, costs).check()
+    np.testing.assert_array_equal(found.picks, 5 * [[3, 2, -1, -1, -1]])
+    np.testing.assert_allclose(found.value + found.gap, 70 * gains, rtol=1e-6)
+
+
+def test_free_elements_are_picked_first_and_by_their_gains():
+    f = submodular.Coverage([[1, 0, 0, 0], [0, 1, 0, 0], [1, 1, 1, 0], [0, 0, 0, 1]], [1, 1, 1, 9])
+    assert jc.maximize_submodular(f, 1, costs=[0, 0, 0, 1]).picks.tolist() == [2, 3, -1, -1]
+
+
+def test_a_copy_of_a_picked_point_is_never_picked():
+    points = np.random.default_rng(0).normal(size=(25, 40))[np.arange(700) % 25]
+    found = jc.maximize_submodular(submodular.FacilityLocation(points, jc.kernels.RBF(1 / 40)), 40)
+    assert sorted(found.picks[: found.steps] % 25) == list(range(25))
+
+
+@pytest.mark.parametrize(("dtype", "offset"), [("int32", -(10**8)), ("uint32", 4 * 10**9)])
+def test_an_integer_functions_gains_are_exact(dtype, offset):
+    weights, offset = np.array([1, 2, 3, 4], dtype), np.array(offset, dtype)
+    f = submodular.Function(lambda m: offset + m @ weights - 9 * (m[1] & m[2]).astype(dtype), 4)
+    assert jc.maximize_submodular(f, 4).check().gains.tolist() == [4, 3, 1, 0]
+
+
+def test_a_budget_in_place_of_a_matroid_is_inconsistent():
+    knapsack = domains.Matroid(lambda mask: mask @ jnp.array([1, 1, 1, 3]) <= 3, 4)
+    found = jc.maximize_submodular(submodular.Modular([2, 2, 2, 3]), knapsack)
+    assert found.status == jc.Status.INCONSISTENT
+
+
 def test_a_large_penalty_is_not_taken_for_a_rising_gain():
     f = submodular.Function(lambda m: m @ jnp.full(3, 0.1) - 1e6 * (m[0] & m[1]), 3)
     assert jc.maximize_submodular(f, 3).check().picks.tolist() == [0, 2, -1]

@@ -45,9 +45,11 @@ _ADVICE = {
         "a value. Check the data and any traced options."
     ),
     Status.INCONSISTENT: (
-        "The oracle's answers contradict each other, so no certificate holds. An oracle must "
-        "return a vertex that minimises ⟨direction, v⟩: if yours maximises, negate the direction. "
-        "A set function must be submodular, and a nonsmooth objective convex."
+        "The answers of a function of yours contradict each other, so no certificate holds. A set "
+        "function must be submodular, a test of independence must define a matroid, and a "
+        "nonsmooth objective must be convex. If yours is, it may be losing too many digits, so try "
+        "float64. An oracle must return a vertex that minimises ⟨direction, v⟩: if yours "
+        "maximises, negate the direction."
     ),
     Status.UNBOUNDED: (
         "The objective falls without end along a ray of the domain. Check its signs, and add the "

@@ -37,15 +37,16 @@ def maximize_submodular(
 
     The problem is NP-hard, so the set need not be optimal. `SUCCESS` means that the algorithm
     finished, and that no feasible set is worth more than `value + gap`. That holds whether or not
-    `f` is monotone. If a gain of your own function is seen to rise as the set grows, `f` is not
-    submodular, and the status is `INCONSISTENT`.
+    `f` is monotone. The status is `INCONSISTENT` if a gain of your own function is seen to rise as
+    the set grows, or if your `Matroid` is seen not to be one.
 
     Args:
         f: The function. Wrap your own in `jc.submodular.Function`.
         constraint: The most elements to pick, or with `costs`, the budget. It may also be a
             matroid: `Subsets`, `PartitionMatroid`, `SpanningTrees` or `Matroid`. Any subset of one
             of its vertices is then feasible.
-        costs: A nonnegative cost for each element.
+        costs: A nonnegative cost for each element. Free elements are picked first, by their gains.
+            An infinite cost rules an element out.
 
     Returns:
         A `Solution` whose `point` is the set as a boolean mask. It also has the `picks` in order,
@@ -54,7 +55,8 @@ def maximize_submodular(
         or `Subsets`. Invalid input gives the empty set, with NaN for its value and gains.
 
     Derivatives:
-        `value` is differentiable in the function's arrays, with the set held fixed.
+        `value` is differentiable in the function's arrays, with the set held fixed. `gains` and
+        `gap` have derivative zero.
 
     Example:
         >>> f = jc.submodular.Coverage([[1, 1, 0, 0], [0, 1, 1, 1], [0, 0, 1, 0]])

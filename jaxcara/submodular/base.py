@@ -17,7 +17,7 @@ from jaxcara.core.numerics import is_float, promoted
 from jaxcara.core.varying import per_device
 from jaxcara.primitives.reductions import all_finite, dot, total
 from jaxcara.primitives.sort import ranks
-from jaxcara.submodular.marginals import Marginals, by_values
+from jaxcara.submodular.marginals import Marginals, by_values, whole_gains
 
 _MOST_WORK = 2**37  # The most operations in one greedy vertex. They take minutes on a CPU.
 
@@ -293,6 +293,10 @@ class Function(SetFunction):
 
     def is_integer(self) -> Array:
         return jnp.array(not is_float(self.function.result))
+
+    def _marginals(self, max_size: int) -> Marginals:
+        f = super()._marginals(max_size)
+        return f if is_float(self.function.result) else f._replace(gains=whole_gains(self.function))
 
 
 def trace_on_masks(name: str, function: Callable[[Array], Any], n: int) -> Closure:

@@ -1,6 +1,6 @@
 """Facility location, from a matrix of benefits or from points and a kernel."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +18,21 @@ from jaxcara.submodular.base import SetFunction, is_whole
 from jaxcara.submodular.marginals import Marginals
 
 _BLOCK_NUMBERS = 2**22  # The most similarities that `evaluate` and `greedy` hold at a time.
+
+
+class _Service(NamedTuple):
+    """How a set serves the clients.
+
+    Attributes:
+        best: Each client's best benefit.
+        owners: The element that offers it.
+        is_copy: With a kernel, whether each point equals one in the set. Its gain is then zero,
+            although its similarities may be rounded differently when they are computed again.
+    """
+
+    best: Array
+    owners: Array
+    is_copy: Any
 
 
 class FacilityLocation(SetFunction):
@@ -74,30 +89,34 @@ class FacilityLocation(SetFunction):
         return is_whole(self.benefits) if self.kernel is None else jnp.array(False)
 
     def _marginals(self, max_size: int) -> Marginals:
-        """The state is each client's best benefit so far, and the element that offers it."""
         table, kernel = self._centred(), self.kernel
         clients = table.shape[1] if kernel is None else len(table)
         rows = lambda js: table[js] if kernel is None else kernel(table[js], table)
 
-        def added(state: tuple[Array, Array], element: Array) -> tuple[Array, Array]:
-            (best, owners), offers = state, rows(element[None])[0]
-            return jnp.maximum(best, offers), jnp.where(offers > best, element, owners)
+        def added(state: _Service, element: Array) -> _Service:
+            offers, is_copy = rows(element[None])[0], state.is_copy
+            if kernel is not None:
+                is_copy |= jnp.all(table == table[element][None], axis=1)
+            owners = jnp.where(offers > state.best, element, state.owners)
+            return _Service(jnp.maximum(state.best, offers), owners, is_copy)
 
-        def gains(state: tuple[Array, Array], elements: Array) -> Array:
+        def gains(state: _Service, elements: Array) -> Array:
             if kernel is None:
-                return row_surpluses(table, elements, state[0])
-            surplus = jnp.maximum(rows(elements) - state[0][None], 0)
-            return matmul(surplus, jnp.ones(clients, table.dtype))
+                return row_surpluses(table, elements, state.best)
+            surplus = jnp.maximum(rows(elements) - state.best[None], 0)
+            sums = matmul(surplus, jnp.ones(clients, table.dtype))
+            return jnp.where(state.is_copy[elements], 0, sums)
 
-        def value(state: tuple[Array, Array]) -> Array:
-            best, owners = state
+        def value(state: _Service) -> Array:
+            best, owners, _ = state
             if kernel is None:
                 offers = table[owners, jnp.arange(clients, dtype=owners.dtype)]
             else:
                 offers = jax.vmap(lambda x, y: kernel(x[None], y[None])[0, 0])(table[owners], table)
             return total(jnp.where(best > 0, offers, 0))
 
-        empty = jnp.zeros(clients, table.dtype), jnp.zeros(clients, jnp.int32)
+        no_copies = None if kernel is None else jnp.zeros(clients, bool)
+        empty = _Service(jnp.zeros(clients, table.dtype), jnp.zeros(clients, jnp.int32), no_copies)
         is_in_place = kernel is None and expects_kernels()  # The C++ routine copies no rows.
         return Marginals(empty, added, gains, value, width=1 if is_in_place else clients)
 

@@ -189,4 +189,5 @@ class MatroidRank(_Rank):
         added = lambda basis, element: basis.at[element].set(fits(basis, element))
         gains = lambda basis, elements: jax.vmap(fits, (None, 0))(basis, elements).astype(float)
         value = lambda basis: jnp.sum(basis, dtype=float)
-        return Marginals(jnp.zeros(self.n, bool), added, gains, value, width=self.n)
+        empty = jnp.zeros(self.n, bool)
+        return Marginals(empty, added, gains, value, width=self.n, is_trusted=False)

@@ -6,9 +6,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcara.core.module import Module, static
-from jaxcara.core.numerics import divide, epsilon, two_sum
-from jaxcara.primitives.reductions import all_finite, dot, running_total, total
-from jaxcara.primitives.sort import argsort
+from jaxcara.core.numerics import divide, epsilon, power_of_two, two_sum
+from jaxcara.primitives.reductions import dot, running_total, total
+from jaxcara.primitives.sort import argsort, ranks
 from jaxcara.submodular import SetFunction
 from jaxcara.submodular.base import is_whole
 
@@ -40,6 +40,10 @@ class Constraint(Module):
     def is_valid(self) -> Array:
         raise NotImplementedError
 
+    def is_inconsistent(self, weights: Array) -> Array | bool:
+        """Whether it is seen to lack the structure on which `best_sum` relies."""
+        return False
+
 
 class Budget(Constraint):
     """The sets whose costs sum to at most a budget.
@@ -63,19 +67,30 @@ class Budget(Constraint):
         return self.costs - state[0] <= state[1]
 
     def priorities(self, gains: Array) -> Array:
-        return divide(gains, self.costs.astype(gains.dtype), jnp.inf)
+        """Gains per cost, in units that keep them finite. Free elements lead, by their gains."""
+        costs = _rescaled(self._affordable_costs()).astype(gains.dtype)
+        return _rescaled(gains) / jnp.maximum(costs, jnp.finfo(gains.dtype).tiny)
 
     def best_sum(self, weights: Array) -> Array:
         """Dantzig's bound: take elements by weight per cost, and then a part of the next."""
-        weights = jnp.where(self.fits(self.empty()), weights, 0)
+        weights, costs = jnp.where(self.fits(self.empty()), weights, 0), self._affordable_costs()
         order = argsort(-self.priorities(weights))
-        costs = self.costs[order]
+        costs = costs[order]
         spent = jnp.pad(running_total(costs), (1, 0))[:-1]
         shares = jnp.clip(divide(sum(self.empty()) - spent, costs, 1), 0, 1)
         return dot(weights[order], shares.astype(weights.dtype))
 
     def is_valid(self) -> Array:
-        return all_finite(self.costs) & jnp.all(self.costs >= 0) & (self.budget >= 0)
+        return jnp.all(self.costs >= 0) & (self.budget >= 0)
+
+    def _affordable_costs(self) -> Array:
+        """The costs, with zero for an element that never fits, whose cost may be infinite."""
+        return jnp.where(self.fits(self.empty()), self.costs, 0)
+
+
+def _rescaled(x: Array) -> Array:
+    """x times the power of two that takes its greatest entry to between one and two."""
+    return x * (1 / power_of_two(jnp.max(x)))
 
 
 class Count(Constraint):
@@ -120,3 +135,10 @@ class Independence(Constraint):
 
     def is_valid(self) -> Array:
         return self.rank.is_valid()
+
+    def is_inconsistent(self, weights: Array) -> Array | bool:
+        """A matroid's maximal sets all have one size. This builds two, in opposite orders."""
+        if self.rank._marginals(self.max_size).is_trusted:
+            return False
+        order = ranks(weights).astype(weights.dtype)
+        return total(self.rank.greedy(order)) != total(self.rank.greedy(-order))

@@ -45,9 +45,9 @@ def maximise(f: SetFunction, constraint: Constraint, *, dtype: Any) -> GreedySol
     last = lazy_greedy(marginals, constraint, first, least, valid)
     valid &= all_finite(last.gains.values)
     empty_value = marginals.value(marginals.empty).astype(dtype)
-    inconsistent = not marginals.is_trusted and breaks_submodularity(
-        last, first, least, empty_value
-    )
+    inconsistent = constraint.is_inconsistent(first)
+    if not marginals.is_trusted:
+        inconsistent |= breaks_submodularity(last, first, least, empty_value)
     if isinstance(constraint, Budget):
         last = _or_best_element(
             last, marginals, jnp.where(constraint.fits(constraint.empty()), first, 0)

@@ -42,8 +42,8 @@ NEEDS_RANK = Status.MAX_ATOMS
 _BINDING_STEPS, _GAP_RATIO, _LAST_GAP_RATIO = 8, 4, 256
 _RANK_PER_NEW_COLUMN = 8  # A step raises the rank by at most one, and one more for every so many.
 _GAP_PROGRESS = 0.7  # A gap that falls to this share of its last record counts as progress.
-# The estimate is too small, so it must first reach this share of the goal. The share is halved after
-# each bound on the gap that misses the goal, and there are at most so many bounds.
+# The estimate is too small, so it must first reach this share of the goal. The share is halved
+# after each bound on the gap that misses the goal, and there are at most so many bounds.
 _FIRST_SHARE, _MAX_ROUNDS = 0.9, 16
 
 
