@@ -12,7 +12,7 @@ test: $(VENV)/test.stamp
 	$(BIN)/python -m pytest -q -n auto --dist loadfile -m "not slow"
 
 test-slow: $(VENV)/test.stamp
-	$(BIN)/python -m pytest -q -n auto -m slow
+	$(BIN)/python -m pytest -q -n auto --dist worksteal -m slow
 
 # These three work in a copy of the project, with a venv of its own. TESTS picks a slice, NEEDS says
 # what it must install, and CXX picks the compiler.

@@ -34,9 +34,12 @@ def x64():
     jax.config.update("jax_enable_x64", False)
 
 
-@pytest.fixture(scope="module", params=["native", "xla"])
+@pytest.fixture(scope="module", params=["native", pytest.param("xla", marks=pytest.mark.slow)])
 def path(request):
-    """Runs a module's tests on the CPU kernels, and again on the path that accelerators take."""
+    """Runs a module's tests on the CPU kernels, and again on the path that accelerators take.
+
+    The second takes longer to compile, so `make test` leaves it to `test_accelerators.py`.
+    """
     if request.param == "native":
         if not jc.backend_info().native:
             assert "CI" not in os.environ, jc.backend_info().reason

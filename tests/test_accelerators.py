@@ -66,6 +66,7 @@ def test_the_places_where_a_gpu_waits_for_the_host_are_pinned(name):
     assert [counts["while"], counts["cond"]] == expected
 
 
+@pytest.mark.slow
 def test_single_pivots_find_the_nearest_point_and_spare_finished_members():
     points, targets = POINTS[:80, :12], POINTS[80:88, :12] * np.geomspace(0.1, 3, 8)[:, None]
     targets[0], targets[1, 0] = points[5], np.nan
@@ -97,6 +98,7 @@ def test_a_crash_start_leads_to_the_nearest_point_of_an_ill_conditioned_hull(nam
     assert_decomposes(member(solutions, 3), points.__getitem__)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{"tol": 0.2}, {"max_steps": 5}, {"max_atoms": 7}], ids=str)
 def test_a_crash_start_stops_where_plain_pivots_would(options):
     points, targets = POINTS[:200, :20], POINTS[200:208, :20] / 9
@@ -108,6 +110,7 @@ def test_a_crash_start_stops_where_plain_pivots_would(options):
     np.testing.assert_allclose(crashed.value, plain.value, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_means_of_vertices_find_the_minimum_cut_in_few_steps():
     unaries = np.round(4 * POINTS[:8])
     solve = lambda unary: jc.minimize_submodular(jc.submodular.Cut(CHAIN, 5, unary))
@@ -119,6 +122,7 @@ def test_means_of_vertices_find_the_minimum_cut_in_few_steps():
     assert solutions.steps.max() <= 48
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("data", "options", "peer"),
     [
@@ -138,6 +142,7 @@ def test_matrix_products_give_libsvms_model(data, options, peer):
     )
 
 
+@pytest.mark.slow
 def test_only_one_of_two_nearly_equal_examples_is_free(x64):
     twins = np.r_[X, X + 1e-4 * np.random.default_rng(0).normal(size=X.shape)]
     weights = np.asarray(svm.nu_svm(twins, np.r_[Y, Y], nu=0.41).check().solution.point)
@@ -146,6 +151,7 @@ def test_only_one_of_two_nearly_equal_examples_is_free(x64):
     assert not free.all(axis=0).any()
 
 
+@pytest.mark.slow
 def test_dependent_atoms_do_not_stall_least_squares_on_birkhoff():
     rng = np.random.default_rng(0)
     permutations = np.eye(5)[rng.random((600, 6, 5)).argsort()].reshape(600, 6, 25)
@@ -158,6 +164,7 @@ def test_dependent_atoms_do_not_stall_least_squares_on_birkhoff():
     assert np.all(solutions.gap < 1e-4)
 
 
+@pytest.mark.slow
 def test_the_bound_on_a_log_determinant_holds_between_near_duplicates(x64):
     rng = np.random.default_rng(0)
     columns = np.tile(rng.normal(size=(300, 28, 7)), 2) + 1e-4 * rng.normal(size=(300, 28, 14))

@@ -136,6 +136,7 @@ def test_the_gradient_after_a_rough_solve_is_that_of_the_exact_answer():
     np.testing.assert_allclose(jax.grad(rough)(SCORES / 2), jax.grad(exact)(SCORES / 2), atol=1e-2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("block", [domains.Simplex(16), domains.Birkhoff(4)], ids=str)
 def test_projections_masks_and_losses_are_the_blocks(block):
     stack, scores = domains.Stack(block, 3), SCORES.reshape(3, *block.point_shape).copy()
@@ -234,6 +235,7 @@ def test_rounding_is_no_proof_that_a_target_is_outside_a_sum():
     assert solution.gap == solution.value < 1e-4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("block", [domains.Polyhedron([[1, 1, 1]], 0.0), domains.Box(0, np.inf)])
 def test_unbounded_blocks_can_be_minimised_over(block):
     found = jc.minimize(squares, domains.Stack(block, 7), (TARGETS,), init=0 * TARGETS).check()

@@ -33,6 +33,7 @@ def test_a_pytree_of_domains_with_a_second_output():
     assert "float32[], float32[3]" in repr(solution)
 
 
+@pytest.mark.slow
 def test_each_array_is_projected_by_its_own_method_or_all_by_one():
     spaces = {"plan": Birkhoff(3), "rest": (Box(0, 1), Simplex(3))}
     y = {"plan": POINTS[:3], "rest": ({"a": A, "b": -2.0}, [0.2, 0.3, 0.9])}
@@ -96,6 +97,7 @@ def union(radius=1.5):
     return Union(LpBall(3, 2, radius), Box(np.ones(3), 2), POINTS, Box(np.full(3, 9), 8))
 
 
+@pytest.mark.slow
 def test_a_union_is_its_perspective_formulation_and_slides_along_its_ball(x64):
     (x, constraints), y = perspective(), np.array([3.0, -1.5, 2.0])
     least = solve_cvxpy(cp.sum_squares(x - y) / 2, constraints)
@@ -108,6 +110,7 @@ def test_a_union_is_its_perspective_formulation_and_slides_along_its_ball(x64):
     assert_derivatives(project, y, 1.5, step=1e-2, tolerance=2e-3)
 
 
+@pytest.mark.slow
 def test_a_sum_of_objectives_over_a_union():
     objective = np.float32(10) * L1(A[:4], 3 * B[:4]) + LInf(A[4:], B[4:]) / 2 + 1
     objective = (lambda x: x @ x) + objective
@@ -121,6 +124,7 @@ def test_a_sum_of_objectives_over_a_union():
         -1 * objective
 
 
+@pytest.mark.slow
 def test_the_derivative_in_a_terms_factor_is_that_term():
     def solve(factor):
         solution = jc.minimize_nonsmooth(factor * L1(A, B) + LInf(POINTS), Simplex(3))

@@ -163,6 +163,7 @@ def test_transformations(x64, name):
         np.testing.assert_array_equal(single.reshape(4, -1)[:3], clean.reshape(4, -1)[:3])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", SOLVERS)
 def test_it_lowers_for_accelerators_with_no_host_work_and_no_tf32(name):
     exported = export.export(jax.jit(jax.vmap(SOLVERS[name])), platforms=["cuda", "tpu"])

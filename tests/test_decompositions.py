@@ -50,6 +50,7 @@ def test_trees_keep_the_marginals():
     )
 
 
+@pytest.mark.slow
 def test_sampled_paths_average_to_each_commoditys_flow():
     pairs = np.array([[0, 33], [16, 26]])
     flows, solutions, draws = decompositions.route(nx.karate_club_graph(), pairs, jax.random.key(0))
@@ -87,6 +88,7 @@ FACES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", FACES)
 def test_atoms_avoid_the_zeros_of_a_target_inside(name):
     (domain, options), rng = FACES[name], np.random.default_rng(0)
@@ -102,6 +104,7 @@ def test_atoms_avoid_the_zeros_of_a_target_inside(name):
         assert solutions.gap[-1] < 1e-3 * solutions.value[-1]
 
 
+@pytest.mark.slow
 def test_a_sparse_target_needs_no_more_permutations_than_made_it():
     matrix = doubly_stochastic(np.random.default_rng(0), 200, 6)
     solution = decompositions.birkhoff_von_neumann(scipy.sparse.csr_array(matrix), 1e-5).check()

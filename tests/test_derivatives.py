@@ -18,6 +18,7 @@ def normal(*shape):
     return np.random.default_rng(len(shape)).normal(size=shape)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("p", [2, 4])
 def test_caratheodory_at_a_vertex_on_a_face_inside_and_short_of_atoms(p):
     points = normal(9, 3)
@@ -40,6 +41,7 @@ def test_averaging_moves_only_with_the_points():
     assert_derivatives(solve, normal(9, 3), normal(3) / 9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("domain", "y"),
     [
@@ -102,6 +104,7 @@ def test_spectral_projections_with_repeated_eigenvalues_and_a_ball_below_two():
     assert_derivatives(solve, np.diag([1.0, 1, -1]) + 0.3, 1.0, step=1e-4, tolerance=1e-3)
 
 
+@pytest.mark.slow
 def test_hessians_and_infinite_curvature_at_a_bound():
     fun = lambda x, c: jnp.sum(x**1.5 + c * x)
     solve = lambda c: jc.minimize(fun, domains.Box(np.zeros(3), 4), (c,))

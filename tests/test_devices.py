@@ -57,6 +57,7 @@ def test_a_batch_on_explicit_axes_keeps_its_sharding(name):
     assert result.sharding.spec[0] == "batch"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", SOLVERS)
 def test_it_and_its_gradient_type_check_inside_shard_map(name):
     mesh, split = jax.sharding.Mesh(jax.devices()[:1], ("batch",)), jax.P("batch")

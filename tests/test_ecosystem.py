@@ -111,6 +111,7 @@ def test_what_holds_a_users_function_can_be_pickled_and_copied():
         assert g(np.ones(4)) == 2
 
 
+@pytest.mark.slow
 def test_flax_stores_results_whichever_is_imported_first():
     first, second = (jc.project(X, y, history=True, max_steps=20) for y in (3 * Y, -3 * Y))
     chex.assert_trees_all_equal(

@@ -82,6 +82,7 @@ def test_only_a_trip_with_no_route_is_infeasible(path):
     assert np.flatnonzero(solutions.success).tolist() == [0, 1, 4, 5, 8]
 
 
+@pytest.mark.slow
 def test_derivatives_reach_the_tolls_and_the_demands_past_links_of_constant_cost(x64):
     # Real files give such a link a scale of zero, at which JAX's second derivative is NaN.
     scales, powers = np.where(TIMES > 1.8, 0, 1.0), np.where(TIMES > 1.8, 1, 2.5)

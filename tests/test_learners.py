@@ -116,6 +116,7 @@ def test_a_learner_may_be_given_no_parameters(name):
         np.testing.assert_allclose(step(learner, params, gradients)[0]["a"], THIRDS - GRADIENT)
 
 
+@pytest.mark.slow
 def test_the_hull_of_some_models_takes_pytrees_everywhere():
     rng = np.random.default_rng(0)
     rows, y = np.float32(rng.normal(size=(5, 6))), np.float32(rng.normal(size=6))

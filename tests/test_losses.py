@@ -105,6 +105,7 @@ def test_spo_plus_is_its_definition_and_bounds_the_regret(seed):
     np.testing.assert_array_equal(gradient, 2 * (MATCHINGS[best] - other))
 
 
+@pytest.mark.slow
 def test_shortest_paths_are_dijkstras_despite_free_cycles():
     graph = nx.convert_node_labels_to_integers(nx.grid_2d_graph(5, 5)).to_directed()
     edges, costs = np.array(graph.edges), RNG.integers(-1, 4, (30, 80))
@@ -141,6 +142,7 @@ ROUTES = np.array(
 )
 
 
+@pytest.mark.slow
 @seeded
 @given(seeds)
 def test_spo_plus_bounds_the_regret_on_a_graph_with_cycles(seed):

@@ -79,6 +79,7 @@ def diagonal_bounds(values, slack):
     return leading_eigenpair(lambda v: values * v, values, lambda _: slack)
 
 
+@pytest.mark.slow
 @seeded
 @given(seeds)
 def test_lanczos_brackets_the_greatest_eigenvalue(seed):

@@ -28,6 +28,7 @@ CASES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CASES)
 def test_masked_coordinates_get_zero_and_the_rest_ignore_them(name):
     domain, vertices, method = CASES[name]

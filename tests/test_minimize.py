@@ -127,6 +127,7 @@ def test_compression_keeps_the_point_even_on_a_thin_hull_in_float32(d, thinness,
     assert np.abs(np.einsum("bk,bkd->bd", fewer - weights, points)).max() < shift
 
 
+@pytest.mark.slow
 def test_a_tolerance_that_rounding_allows_is_met():
     rng = np.random.default_rng(0)
     f = jc.submodular.Coverage(rng.random((50, 50)) < 0.2)
@@ -138,6 +139,7 @@ def test_a_tolerance_that_rounding_allows_is_met():
         assert np.all(solve(tol).success[least <= tol])
 
 
+@pytest.mark.slow
 def test_long_runs_fit_in_a_small_active_set():
     f = jc.submodular.Coverage(np.random.default_rng(0).random((50, 50)) < 0.2)
     targets = 1 + np.float32(np.random.default_rng(1).normal(size=(30, 50))) / 2
@@ -145,6 +147,7 @@ def test_long_runs_fit_in_a_small_active_set():
     assert jax.lax.map(solve, targets).check().steps.max() > 1000  # so many were needed
 
 
+@pytest.mark.slow
 def test_drop_steps_leave_no_stale_atom():
     y = np.array([0.9, 0.2, 0.1, 0, -1, -1, -2, -3], np.float32)
     start = jc.project(SIMPLEX, np.full(8, 1 / 8), method=methods.AwayStep(), tol=1e-6).check()
@@ -153,6 +156,7 @@ def test_drop_steps_leave_no_stale_atom():
     assert np.all(solution.point[3:] == 0)
 
 
+@pytest.mark.slow
 def test_a_full_active_set_is_compressed_or_reported():
     cube, y = domains.Box(0, 1), np.float32([0.3, 0.55, 0.7, 0.2, 0.9])
     solve = functools.partial(
@@ -169,6 +173,7 @@ def test_a_full_active_set_is_compressed_or_reported():
     assert statuses(short) == ["MAX_ATOMS"]
 
 
+@pytest.mark.slow
 def test_curved_domains_with_and_without_atoms():
     target = np.random.default_rng(2).normal(size=(3, 3)).astype(np.float32)
     for domain in (domains.Spectraplex(3), domains.NuclearBall((3, 3), 2)):
@@ -180,6 +185,7 @@ def test_curved_domains_with_and_without_atoms():
     assert jc.project(domains.LpBall(8, 3), B[:8]).check().value == pytest.approx(optimum, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_warm_starts_in_a_scan_save_steps_and_notice_a_changed_domain():
     incidence = np.random.default_rng(3).random((12, 20)) < 0.3
     f = jc.submodular.Coverage(incidence)
@@ -192,6 +198,7 @@ def test_warm_starts_in_a_scan_save_steps_and_notice_a_changed_domain():
     assert halved.point.sum() == pytest.approx(float(cold.point.sum()) / 2)
 
 
+@pytest.mark.slow
 def test_a_barrier_needs_only_an_interior_start():
     barrier = lambda x: -jnp.sum(jnp.arange(1, 9) * jnp.log(x))
     assert statuses(jc.minimize(barrier, SIMPLEX, method=methods.AwayStep())) == ["INVALID_INPUT"]
@@ -209,6 +216,7 @@ def test_a_bregman_projection_by_the_oracle_alone_is_sinkhorns():
     np.testing.assert_allclose(solution.point, y, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_non_finite_assignment_costs_end_at_once():
     costs = np.stack([np.full((4, 4), np.nan), np.eye(4), np.eye(4)])
     costs[1, 2] = np.inf
@@ -248,6 +256,7 @@ def test_wrong_arguments_are_named(change, error, message):
         jc.minimize(**{"fun": jnp.sum, "domain": SIMPLEX} | change)
 
 
+@pytest.mark.slow
 def test_a_member_that_is_solved_at_its_start_keeps_its_value_while_others_run():
     targets = np.float32([*(2 * np.eye(3)), [0.3, 0.3, 0.4]])
     function = lambda x, y: jnp.sum((x - y) ** 2) + 5

@@ -103,6 +103,7 @@ def test_the_curvature_bounds_and_theorem_one():
     assert errors[-1] < errors[0] / 10
 
 
+@pytest.mark.slow
 def test_scale_and_bad_members_under_vmap():
     solve = jax.vmap(
         lambda scale: jc.minimize_nonsmooth(objectives.MaxAffine(scale * A, scale * B), Simplex(40))
@@ -114,6 +115,7 @@ def test_scale_and_bad_members_under_vmap():
     )
 
 
+@pytest.mark.slow
 def test_the_value_point_and_dual_are_differentiable(x64):
     def solve(matrix, offset, radius):
         solution = jc.minimize_nonsmooth(
@@ -124,6 +126,7 @@ def test_the_value_point_and_dual_are_differentiable(x64):
     assert_derivatives(solve, A[:, :8], 2 * B, 0.9, step=1e-5, tolerance=1e-4)
 
 
+@pytest.mark.slow
 def test_the_value_on_a_hull_moves_with_its_points(x64):
     solve = lambda points: (
         jc.minimize_nonsmooth(objectives.L1(np.eye(2), -3.0), points, tol=1e-9).value

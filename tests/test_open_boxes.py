@@ -23,6 +23,7 @@ SIMPLICES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", SIMPLICES)
 def test_a_model_can_have_a_free_bias(name):
     def bias(labels):
@@ -67,6 +68,7 @@ def test_unbounded_means_that_the_objective_falls_without_end():
     assert solutions.gap[1] == np.inf
 
 
+@pytest.mark.slow
 def test_unscaled_columns_are_solved_or_else_not_called_a_success():
     rng = np.random.default_rng(0)
     matrices = np.float32(rng.normal(size=(30, 60, 6)) * np.logspace(-3, 4, 6))

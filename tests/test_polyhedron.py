@@ -89,6 +89,7 @@ def test_projections_are_clarabels(path):
             assert gap <= 2e-5 * (1 + least)
 
 
+@pytest.mark.slow
 def test_stiglers_diet_is_a_linear_program_over_an_unbounded_set():
     foods, needs = (
         pd.read_csv(data_file(f"stigler_{name}.csv")).to_numpy()[:, -9:].astype(float)
@@ -102,6 +103,7 @@ def test_stiglers_diet_is_a_linear_program_over_an_unbounded_set():
     assert solutions.value[0] == pytest.approx(0.1086622782, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_derivatives_reach_every_array(path, x64):
     def solve(y, *arrays):
         solution = jc.project(polyhedron(*arrays), y)
@@ -185,6 +187,7 @@ def test_a_learner_whose_projection_stalls_outside_stays_where_it_was():
     assert (update.tolist(), state.status) == ([0, 0], jc.Status.STALLED)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("domain", [jc.domains.Simplex(3), Polyhedron([[1, 1, 1]], 1, lower=0)])
 def test_a_method_that_leaves_the_domain_does_not_succeed(domain):
     class Leaping(jc.methods.AcceleratedGradient):

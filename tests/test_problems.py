@@ -78,6 +78,7 @@ def test_the_l1_hyperplane_moves_as_the_linear_programs_does(x64):
     np.testing.assert_allclose(found, expected, rtol=1e-3, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_medians_of_awkward_point_sets():
     rng = np.random.default_rng(0)
     cloud, weights = rng.normal(size=(200, 3)).round(2), rng.uniform(0, 1, 200)

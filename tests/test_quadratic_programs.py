@@ -75,6 +75,7 @@ def test_degenerate_empty_and_unbounded_programs_get_the_right_status_and_value(
             assert solutions.value[i] == pytest.approx(least, rel=1e-4, abs=1e-4), i
 
 
+@pytest.mark.slow
 def test_the_multipliers_are_clarabels_and_a_warm_start_keeps_them():
     cases = list(portfolios(60))
     cold = solve_all(*stacked(cases)).check()
@@ -143,6 +144,7 @@ def test_an_ill_conditioned_hessian_gives_the_right_point_in_every_order(bound):
     np.testing.assert_allclose(solve_all(*stacked(cases)).check().point, best[orders], atol=1e-2)
 
 
+@pytest.mark.slow
 def test_an_equality_written_as_two_rounded_inequalities_is_met():
     rng, box = np.random.default_rng(0), (np.full(12, -5.0), np.full(12, 5.0))
     halves, costs = rng.normal(size=(50, 4, 12)), rng.normal(size=(50, 12))
@@ -168,6 +170,7 @@ LOSSES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", LOSSES)
 def test_other_smooth_objectives_take_newton_steps_from_feasible_points(name):
     (loss, reference), rng = LOSSES[name], np.random.default_rng(0)
@@ -190,6 +193,7 @@ def test_other_smooth_objectives_take_newton_steps_from_feasible_points(name):
         assert np.all(lower <= least + 1e-4 * (1 + abs(least)))
 
 
+@pytest.mark.slow
 def test_a_long_linear_piece_is_not_a_ray():
     def solve(slope):
         function = lambda x: jnp.sum(jnp.logaddexp(x - 1e6, 1e6 - x)) + slope * x[0]
@@ -206,6 +210,7 @@ def test_a_bounded_objective_with_no_minimiser_is_not_called_unbounded():
     assert solution.value < 1e-3
 
 
+@pytest.mark.slow
 def test_a_bad_member_spoils_neither_the_answers_nor_the_gradients_of_the_rest():
     P, q, (A, b, *rest) = stacked([next(portfolios(1))])
     P, q, A, b, *rest = (leaf[0] for leaf in (P, q, A, b, *rest))
@@ -225,6 +230,7 @@ def test_a_bad_member_spoils_neither_the_answers_nor_the_gradients_of_the_rest()
     )
 
 
+@pytest.mark.slow
 def test_first_and_second_derivatives_of_a_smooth_objective(x64):
     _, q, (A, b, C, d, lower, upper) = next(portfolios(1))
 

@@ -173,6 +173,7 @@ def test_a_design_has_exact_zeros_and_a_softmax_keeps_its_tiny_entries():
     )
 
 
+@pytest.mark.slow
 def test_the_centre_of_a_face_moves_over_all_of_it_given_only_an_oracle():
     cube = domains.Oracle(lambda direction: jnp.where(direction < 0, 1.0, -1.0), 30)
     y, inside = np.float32([3] * 10 + [0] * 20), np.diag(np.arange(30) >= 10)

@@ -94,6 +94,7 @@ def test_values_greedy_vertices_and_the_lovasz_extension(name):
         np.testing.assert_allclose(vertex[order], np.diff(prefixes), atol=1e-4)
 
 
+@pytest.mark.slow
 def test_the_randomised_check_tells_submodular_from_not():
     submodular.check_submodular(FUNCTIONS["own sum"][0](), jax.random.key(0))
     almost = submodular.Function(lambda m: jnp.sqrt(m.sum()) + 0.2 * (m[2] & m[5]), N)
@@ -170,6 +171,7 @@ def test_a_grid_matches_max_flow_and_a_tolerance_saves_steps():
     assert rough.steps < exact.steps
 
 
+@pytest.mark.slow
 def test_bad_members_and_the_gradient():
     solve = lambda weights: jc.minimize_submodular(
         submodular.Cut([(0, 1), (1, 2)], weights, [-5, 0, 2])
@@ -216,6 +218,7 @@ def test_huge_and_infinite_weights_are_hard_constraints(in_a_sum):
     assert statuses(solutions)[19] == "INFEASIBLE"
 
 
+@pytest.mark.slow
 def test_further_passes_are_compiled_only_if_needed_and_agree_with_jit(monkeypatch):
     calls, passes = [], stages._all_passes
     monkeypatch.setattr(stages, "_all_passes", lambda *parts: calls.append(1) or passes(*parts))
@@ -245,6 +248,7 @@ def test_a_stall_is_followed_by_a_pass_at_a_scale_that_is_only_somewhat_finer():
     assert solution.check().gap < 1e-3
 
 
+@pytest.mark.slow
 def test_a_black_box_that_hides_huge_weights_stalls_and_one_that_is_not_submodular_is_named():
     arcs = [(3, 0), (3, 1), (4, 1), (4, 2), (5, 2), (6, 3)]
     closure = submodular.Cut(arcs, 1e9, [1.1, 0.9, 1.2, -4.5, -0.5, 2.5, 0.7], directed=True)
@@ -254,6 +258,7 @@ def test_a_black_box_that_hides_huge_weights_stalls_and_one_that_is_not_submodul
     assert "INCONSISTENT" in statuses(jax.vmap(lambda v: jc.minimize_submodular(lookup(v)))(table))
 
 
+@pytest.mark.slow
 def test_a_small_bundle_costs_few_more_steps():
     nodes = np.arange(1024).reshape(32, 32)
     edges = np.r_[

@@ -71,6 +71,7 @@ def test_each_method_certifies_libsvms_optimum(method, rtol):
     assert np.mean(model.predict(X) == peer.predict(X)) >= 0.97
 
 
+@pytest.mark.slow
 def test_precomputed_sparse_and_far_off_data_with_any_labels():
     expected, names = libsvm(kernel="linear").decision_function(X), np.array(["cat", "dog"])[Y]
     for data, kernel in [
@@ -142,6 +143,7 @@ def test_predictions_agree_on_real_data(name):
     assert np.mean(svm.nu_svm(X, y).check().predict(X) == NuSVC().fit(X, y).predict(X)) >= 0.995
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kernel", [svm.RBF, lambda gamma: svm.Linear()], ids=["rbf", "linear"])
 def test_gradients_of_the_decision_function(x64, kernel):
     def scores(data, nu, gamma):

@@ -29,6 +29,7 @@ def slacks(levels, x):
     return np.asarray(RANKS.values)[sets.sum(axis=1)] - sets @ np.asarray(x, float)
 
 
+@pytest.mark.slow
 def test_inferred_sets_are_tight_in_float32():
     found = []
 
@@ -67,6 +68,7 @@ def test_greedy_on_a_face_matches_a_linear_program():
     np.testing.assert_array_equal(sets @ vertex, values(sets))
 
 
+@pytest.mark.slow
 def test_reuse_relax_round_and_the_same_face():
     y = jnp.array([30.0, 30, 0, 1, 1, 2, 9, -20, 3, 3, -7, 10])
     x, solution = exact(y), jc.project(RANKS, y, method=jc.methods.Corrective()).check()
@@ -181,6 +183,7 @@ def test_regret_is_far_below_that_of_standing_still(name):
     )
 
 
+@pytest.mark.slow
 def test_fista_beats_projected_gradient_on_warm_projections():
     scales, centre = jnp.geomspace(0.01, 1, N), jnp.linspace(0, 3, N)
     loss = lambda x, centre: scales @ (x - centre) ** 2 / 2

@@ -96,6 +96,7 @@ def test_projections_are_optimal_from_mild_scores_to_a_linear_program(at_most, d
         assert 0 <= gap / unit <= 3e-5
 
 
+@pytest.mark.slow
 def test_logits_give_sinkhorns_limit_whatever_their_offset_and_the_total(path):
     rows, columns = RNG.dirichlet(np.ones(40)), RNG.dirichlet(np.ones(33))
     scores = np.round(RNG.normal(size=(40, 33)) * 1024) / 256
@@ -132,6 +133,7 @@ def test_euclidean_sweeps_meet_the_sums(path, x64, dtype):
     assert_feasible(flows, rows, columns, atol=64 * np.finfo(dtype).eps)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("path", ["native"], indirect=True)
 @pytest.mark.parametrize("divergence", [None, KL], ids=["euclidean", "kl"])
 def test_mild_scores_need_no_newton_step_and_keep_their_answer_in_any_batch(
@@ -180,6 +182,7 @@ def test_sharp_scores_on_paths():
     assert_decomposes(member(solutions, 1), lambda path: path)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("divergence", "at_most"), [(None, None), (KL, None), (None, "both"), (KL, "columns")]
 )
@@ -199,6 +202,7 @@ def test_derivatives_reach_the_scores_and_the_sums(x64, divergence, at_most):
     assert_derivatives(tested, SCORES, ROWS + 0.13, COLUMNS + 0.41, step=1e-5)
 
 
+@pytest.mark.slow
 def test_other_solvers_move_with_the_sums(x64):
     def solve(scores, rows):
         domain = domains.Transport(rows, jnp.sum(rows) * np.array([0.5, 0.3, 0.2]))
@@ -207,6 +211,7 @@ def test_other_solvers_move_with_the_sums(x64):
     assert_derivatives(solve, SCORES[:3, :3], np.array([1.0, 0.7, 1.4]))
 
 
+@pytest.mark.slow
 def test_bad_members_get_their_status_at_once_and_spare_the_rest():
     scores, columns = np.stack([SCORES] * 8), np.stack([COLUMNS] * 8)
     scores[1, 0, 0], scores[2, 1, 1], scores[3, 2], scores[4, :3, 1:] = (
@@ -245,6 +250,7 @@ def test_a_run_that_is_cut_short_is_feasible_with_a_true_gap():
     assert np.all(short.history.value - short.history.gap <= least * (1 + 1e-6))
 
 
+@pytest.mark.slow
 def test_the_repair_runs_only_if_needed_and_agrees_with_jit(monkeypatch):
     calls, repair = [], newton._repair
     monkeypatch.setattr(newton, "_repair", lambda *parts: calls.append(1) or repair(*parts))
@@ -275,6 +281,7 @@ def test_a_solution_can_be_sampled_stored_and_started_from():
     assert again.steps <= 2 < first.steps
 
 
+@pytest.mark.slow
 def test_partial_matchings_are_transport_under_unit_bounds():
     matchings, ones = domains.PartialMatchings(4, 6), (np.ones(4), np.ones(6))
     x, constraints = plans(*ones, "both")
