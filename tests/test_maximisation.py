@@ -138,6 +138,23 @@ def test_rounding_neither_wastes_a_budget_nor_overspends_it():
     assert jc.maximize_submodular(f, np.inf, costs=large).check().steps == 12
 
 
+def test_a_fractional_cost_gives_no_slack_to_a_whole_one():
+    found = jc.maximize_submodular(submodular.Modular([5, 1]), 1e7, costs=[1e7 + 1, 0.5])
+    assert found.picks.tolist() == [1, -1]
+
+
+def test_the_bound_covers_gains_that_are_rounded_away():
+    f = submodular.Function(lambda mask: 1e9 + 10.0 * mask.sum(), 100)
+    found = jc.maximize_submodular(f, 100)
+    assert found.value + found.gap >= 1e9 + 1000
+
+
+def test_an_excluded_element_does_not_hide_a_rising_gain():
+    f = submodular.Function(lambda m: 10.0 * m[0] * m[1] + m @ jnp.array([1.0, 1, 2, 0]), 4)
+    found = jc.maximize_submodular(f + submodular.Modular([0, 0, 0, -1e9]), 2)
+    assert found.status == jc.Status.INCONSISTENT
+
+
 def test_gains_and_costs_may_have_any_units():
     def solve(gain, cost):
         f = submodular.Modular(gain * jnp.array([1, 2, 30, 40, 99]))

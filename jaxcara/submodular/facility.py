@@ -83,7 +83,7 @@ class FacilityLocation(SetFunction):
         if self.kernel is not None:
             return all_finite(self.benefits) & self.kernel.is_valid()
         zeros = jnp.zeros(self.benefits.shape[1], self.benefits.dtype)
-        return all_finite(row_surpluses(self.benefits, None, zeros))
+        return all_finite(row_surpluses(self.benefits, None, zeros))  # NaN for a negative entry
 
     def is_integer(self) -> Array:
         return is_whole(self.benefits) if self.kernel is None else jnp.array(False)

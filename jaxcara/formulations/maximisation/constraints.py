@@ -10,7 +10,6 @@ from jaxcara.core.numerics import divide, epsilon, power_of_two, two_sum
 from jaxcara.primitives.reductions import dot, running_total, total
 from jaxcara.primitives.sort import argsort, ranks
 from jaxcara.submodular import SetFunction
-from jaxcara.submodular.base import is_whole
 
 
 class Constraint(Module):
@@ -48,23 +47,24 @@ class Constraint(Module):
 class Budget(Constraint):
     """The sets whose costs sum to at most a budget.
 
-    The state is what is left of that, and the rounding error of the subtractions so far.
+    The state is what is left of that, and a slack. The slack holds the rounding errors of the
+    subtractions so far, and allows for those of the costs themselves.
     """
 
     costs: Array
     budget: Array
 
     def empty(self) -> tuple[Array, Array]:
-        """Fractional costs were rounded on the way in, and ten of 0.1 should still fit in 1."""
-        slack = jnp.where(is_whole(self.costs), 0, epsilon(self.budget) * self.budget)
-        return self.budget, slack
+        return self.budget, _input_error(self.budget)
 
     def added(self, state: tuple[Array, Array], element: Array) -> tuple[Array, Array]:
-        left, error = two_sum(state[0], -self.costs[element])
-        return left, state[1] + jnp.nan_to_num(error)  # An infinite budget has no error.
+        (left, slack), cost = state, self.costs[element]
+        left, error = two_sum(left, -cost)  # That is NaN for an infinite budget.
+        return left, slack + jnp.nan_to_num(error) + _input_error(cost)
 
     def fits(self, state: tuple[Array, Array]) -> Array:
-        return self.costs - state[0] <= state[1]
+        left, slack = state
+        return self.costs - left <= slack + _input_error(self.costs)
 
     def priorities(self, gains: Array) -> Array:
         """Gains per cost, in units that keep them finite. Free elements lead, by their gains."""
@@ -77,7 +77,7 @@ class Budget(Constraint):
         order = argsort(-self.priorities(weights))
         costs = costs[order]
         spent = jnp.pad(running_total(costs), (1, 0))[:-1]
-        shares = jnp.clip(divide(sum(self.empty()) - spent, costs, 1), 0, 1)
+        shares = jnp.clip(divide(self.budget - spent, costs, 1), 0, 1)
         return dot(weights[order], shares.astype(weights.dtype))
 
     def is_valid(self) -> Array:
@@ -86,6 +86,11 @@ class Budget(Constraint):
     def _affordable_costs(self) -> Array:
         """The costs, with zero for an element that never fits, whose cost may be infinite."""
         return jnp.where(self.fits(self.empty()), self.costs, 0)
+
+
+def _input_error(x: Array) -> Array:
+    """A fraction may have been rounded on the way in, and ten costs of 0.1 should fit in 1."""
+    return jnp.where(x == jnp.round(x), 0, epsilon(x) * x)
 
 
 def _rescaled(x: Array) -> Array:

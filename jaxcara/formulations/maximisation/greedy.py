@@ -1,7 +1,7 @@
 """Minoux's lazy greedy algorithm, which refreshes many gains at a time.
 
     repeat:
-        while the element of greatest priority has a stale gain:  refresh the leading stale gains
+        while the element of greatest priority has a stale gain:  refresh some high stale gains
         add that element to S, unless its gain is not positive
 
 A gain is stale if it was found at a smaller set. By submodularity it can only have fallen since. So
@@ -29,13 +29,16 @@ from jaxcara.core.accuracy import half_digits, rounding
 from jaxcara.core.batching import UNLIMITED, repeat, when
 from jaxcara.core.numerics import select
 from jaxcara.formulations.maximisation.constraints import Constraint
-from jaxcara.primitives.reductions import all_finite, argmin, best_of_groups, largest, total
+from jaxcara.primitives.reductions import all_finite, argmin, best_of_groups, total
 from jaxcara.submodular.marginals import Marginals
 
-# Choosing the gains to refresh takes a pass over them all, so among many, more are chosen.
-_MIN_REFRESHED, _MAX_REFRESHED, _ELEMENTS_PER_REFRESH = 64, 256, 64
+# A refresh splits the elements into groups of about this size, and takes the best stale gain of
+# each. That is cheaper than sorting. The number of groups stays between the two limits.
+_GROUP_SIZE, _MIN_REFRESHED, _MAX_REFRESHED = 64, 64, 256
 _NEVER = -1  # The priority of an element that does not fit, or whose gain is not positive.
-_MAX_STALE_SHARE = 0.25  # If more gains than this lead the best fresh one, all are refreshed.
+# All gains are refreshed if those that lead the best fresh one are more than this share of them,
+# and too many for one refresh.
+_MAX_STALE_SHARE = 0.25
 
 
 class Gains(NamedTuple):
@@ -124,7 +127,7 @@ def _with_fresh_leader(
 ) -> Gains:
     """Refreshes gains until the one of greatest priority is fresh, or none can be picked."""
     n = len(gains.values)
-    count = min(max(n // _ELEMENTS_PER_REFRESH, _MIN_REFRESHED), _MAX_REFRESHED, n)
+    count = min(max(n // _GROUP_SIZE, _MIN_REFRESHED), _MAX_REFRESHED, n)
 
     def is_leader_stale(gains: Gains) -> Array:
         ranked = priorities(gains.values)
@@ -144,7 +147,7 @@ def _with_fresh_leader(
         every = lambda: (f.all_gains(state, n).astype(ranked.dtype), jnp.ones(n, bool))
         values, is_fresh = when(needs_all, every, some)
         values = jnp.where(is_outside, values, gains.values)
-        rise = gains.rise if f.is_trusted else jnp.fmax(gains.rise, jnp.max(values - gains.values))
+        rise = gains.rise if f.is_trusted else jnp.fmax(gains.rise, _rise(gains.values, values))
         return select(wanted, Gains(values, is_fresh, rise), gains)
 
     return repeat(is_leader_stale, refresh, gains, UNLIMITED)  # Each round refreshes the leader.
@@ -152,6 +155,11 @@ def _with_fresh_leader(
 
 def breaks_submodularity(last: Greedy, first: Array, least: Array, empty_value: Array) -> Array:
     """Whether a gain has risen, or is below its element's `least`, by more than rounding."""
-    rise = jnp.fmax(last.gains.rise, jnp.nanmax(least - last.gains.values))
+    rise = jnp.fmax(last.gains.rise, _rise(last.gains.values, least))
     values = abs(empty_value) + total(last.pick_gains)
-    return rise > rounding(first) * values + half_digits(first) * largest(first)
+    return rise > rounding(first) * values + half_digits(first) * jnp.max(first, initial=0)
+
+
+def _rise(old: Array, new: Array) -> Array:
+    """The most that any gain exceeds its old value, beyond the rounding of that value."""
+    return jnp.nanmax(new - old - half_digits(old) * jnp.abs(old))

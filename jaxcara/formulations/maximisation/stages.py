@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcara.core.implicit import with_derivative
-from jaxcara.core.numerics import detach, mask_at, select
+from jaxcara.core.numerics import detach, epsilon, mask_at, select
 from jaxcara.core.solution import Solution
 from jaxcara.core.status import Status
 from jaxcara.formulations.maximisation.constraints import Budget, Constraint
@@ -55,14 +55,24 @@ def maximise(f: SetFunction, constraint: Constraint, *, dtype: Any) -> GreedySol
 
     value = marginals.value(last.state).astype(dtype)
     gap = jnp.maximum(last.bound - total(last.pick_gains), 0)
+    if not marginals.is_trusted:  # Each gain in the bound may be a difference of rounded values.
+        error = epsilon(value) * jnp.maximum(abs(empty_value), abs(value))
+        gap += error * constraint.best_sum(jnp.ones_like(first))
     status = certify(value, gap, valid=valid, solved=True, inconsistent=inconsistent)
     is_void = status == Status.INVALID_INPUT
     model = functools.partial(_value_at, max_size=len(last.picks), dtype=dtype)
     value = with_derivative(value, model, f, last.state, is_void)
-    picks, gains = (x[: constraint.max_size] for x in (last.picks, last.pick_gains))
-    figures = last.mask & ~is_void, value, gap, None, None, status, jnp.where(is_void, 0, last.size)
-    picks, gains = jnp.where(is_void, -1, picks), jnp.where(is_void, jnp.nan, gains)
-    return GreedySolution(*figures, picks=picks, gains=gains).voided()
+    return GreedySolution(
+        point=last.mask & ~is_void,
+        value=value,
+        gap=gap,
+        atoms=None,
+        weights=None,
+        status=status,
+        steps=jnp.where(is_void, 0, last.size),
+        picks=jnp.where(is_void, -1, last.picks[: constraint.max_size]),
+        gains=jnp.where(is_void, jnp.nan, last.pick_gains[: constraint.max_size]),
+    ).voided()
 
 
 def _or_best_element(last: Greedy, f: Marginals, first: Array) -> Greedy:
