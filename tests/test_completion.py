@@ -151,6 +151,18 @@ def test_derivatives_of_completion(x64):
 
 
 @pytest.mark.slow
+def test_at_radius_zero_the_fit_grows_along_the_leading_singular_vectors():
+    def outputs(radius):
+        solution = matrix_completion(SMALL, radius).solution
+        return solution.point, solution.value
+
+    left, values, right = np.linalg.svd(SMALL.toarray())
+    d_point, d_value = jax.jacrev(outputs)(0.0)
+    np.testing.assert_allclose(d_point, left[SMALL.row, 0] * right[0, SMALL.col], atol=1e-5)
+    assert d_value == pytest.approx(-values[0], rel=1e-5)
+
+
+@pytest.mark.slow
 def test_bad_members_of_a_traced_batch_get_a_status():
     good = as_bcoo(SMALL)
     values = jnp.stack([good.data, good.data.at[3].set(jnp.nan), good.data, good.data])

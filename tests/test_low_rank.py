@@ -148,11 +148,11 @@ def test_derivatives_at_low_rank(x64, radius):
 
 @pytest.mark.slow
 def test_a_batch_of_derivatives_inside_jit():
-    weights, radii = np.float32(NOISE), np.float32([5, 12])
+    weights, radii = np.float32(NOISE), np.float32([0, 5, 12])
     score = lambda radius: jnp.vdot(weights, nearest(np.float32(LOW), radius).point)
     slopes = jax.jit(jax.vmap(jax.grad(score)))(radii)
     exact = lambda radius: np.vdot(NOISE, onto_ball(LOW, radius))
-    expected = [(exact(r + 1e-6) - exact(r - 1e-6)) / 2e-6 for r in radii.tolist()]
+    expected = [(exact(r + 1e-6) - exact(r)) / 1e-6 for r in radii.tolist()]
     np.testing.assert_allclose(slopes, expected, atol=1e-3)
 
 

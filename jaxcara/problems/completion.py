@@ -112,8 +112,8 @@ def matrix_completion(
         The predictions, the singular values and the solution's `point` and `value` are
         differentiable in `radius` and in the values of a JAX matrix, as if the answer were exact.
         The factors' derivatives are right up to a rotation of both, which leaves their product
-        alone. They grow as the root of a small radius, so at zero they have no derivative, and all
-        are given as zero.
+        alone. They grow as the root of a small radius, so at zero they have no derivative. There it
+        is given as zero, also for the predictions and singular values that are read from them.
 
     Example:
         >>> from scipy.sparse import coo_array

@@ -192,10 +192,10 @@ def _model(observed: Observations, radius: Array, optimum: Optimum) -> dict[str,
     observed, radius, optimum = finite((observed, radius, optimum))
     problem = _Completion.of(observed, radius, None)
 
-    def read(left: Array, right: Array, value: Array) -> dict[str, Array]:
+    def read(left: Array, right: Array, image: Array, value: Array) -> dict[str, Array]:
         left, right = _in_users_units(problem, left, right)
         padded = lambda u: jnp.pad(u, ((0, 0), (0, len(optimum.x.values) - u.shape[1])))
-        point, value = problem.image(left, right), value * problem.unit * problem.unit
+        point, value = image * problem.unit, value * problem.unit * problem.unit
         return {"left": padded(left), "right": padded(right), "point": point, "value": value}
 
     return without_derivative_if(optimum.has_failed, **local_model(problem, optimum, read))

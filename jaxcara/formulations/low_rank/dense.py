@@ -190,7 +190,7 @@ def _model(objective: Objective, domain: Domain, optimum: Optimum) -> dict[str, 
     objective, domain, optimum = finite((objective, domain, optimum))
     objective, domain = held_if(optimum.has_failed, (objective, domain))
     problem, x = _Dense.of(objective, domain, None, optimum.x.values), optimum.x
-    read = lambda left, right, value: (problem.symmetrised(problem.image(left, right)), value)
+    read = lambda left, right, image, value: (problem.symmetrised(image), value)
     point, value = local_model(problem, optimum, read)
 
     def inside() -> tuple[Array, Array]:

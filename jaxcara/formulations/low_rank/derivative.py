@@ -9,6 +9,9 @@ Rotating both factors leaves X alone, and on the boundary so does scaling them. 
 left out of the equation, since at an inexact minimiser they have nearly no curvature, and yet are
 coupled to the others.
 
+The factors grow as the root of a small radius r, so at r = 0 they have no derivative. But X has
+one. To first order it is r·uvᵀ, where uvᵀ is the unit ball's best vertex for the gradient at zero.
+
 Reference:
     Burer and Monteiro, "A Nonlinear Programming Algorithm for Solving Semidefinite Programs via
     Low-Rank Factorization".
@@ -18,12 +21,13 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.tree_util import Partial
 
 from jaxcara.core.accuracy import half_digits, most_digits
-from jaxcara.core.batching import max_in_batch
+from jaxcara.core.batching import any_in_batch, max_in_batch, run_stage
 from jaxcara.core.checks import is_concrete
 from jaxcara.core.module import Module, static
 from jaxcara.core.numerics import detach, divide, matmul, mixed_signs, power_of_two, select
@@ -35,7 +39,8 @@ from jaxcara.methods.low_rank.method import NEEDS_RANK, Descent, LowRankProblem
 from jaxcara.pipeline.differentiate.minimiser import minimiser
 from jaxcara.pipeline.driver import Options, stage
 from jaxcara.primitives.conjugate_gradients import Operator, conjugate_gradients
-from jaxcara.primitives.reductions import largest
+from jaxcara.primitives.lanczos import leading_eigenpair
+from jaxcara.primitives.reductions import largest, norm
 
 
 class Optimum(Module):
@@ -45,6 +50,7 @@ class Optimum(Module):
         x: Its factors.
         is_on_boundary: Whether its values sum to the radius.
         has_failed: Whether it has no derivative.
+        vertex: The columns u and v above if the radius is zero, and otherwise zeros.
         choice: The index of the first of `ranks` that is enough for the whole batch.
         ranks: Those ranks.
     """
@@ -52,6 +58,7 @@ class Optimum(Module):
     x: Factors
     is_on_boundary: Array
     has_failed: Array
+    vertex: tuple[Array, Array]
     choice: Array
     ranks: tuple[int, ...] = static()
 
@@ -67,7 +74,11 @@ def optimum_of(
         options = options._replace(history=False, progress=False)
         problem, found = problem.replace(tolerance=None), _reopened(found)
         found = run_levels(problem, found, levels, options, has_no_fallback=True)
-    optimum = _optimum(problem.geometry, found, ranks=tuple(level.rank for level in levels))
+    ranks = tuple(level.rank for level in levels)
+    optimum, has_zero_radius = _optimum(problem.geometry, found, ranks=ranks)
+    if not problem.geometry.is_symmetric:
+        find_vertex = functools.partial(_vertex_at_zero, problem, optimum)
+        optimum = optimum.replace(vertex=run_stage(has_zero_radius, find_vertex, optimum.vertex))
     if is_concrete(optimum.choice):  # Outside `jit`, only the rank that is needed is compiled.
         return optimum.replace(ranks=(optimum.ranks[optimum.choice],))
     return optimum
@@ -80,15 +91,34 @@ def _reopened(found: Descent) -> Descent:
 
 
 @stage
-def _optimum(geometry: Geometry, found: Descent, *, ranks: tuple[int, ...]) -> Optimum:
+def _optimum(geometry: Geometry, found: Descent, *, ranks: tuple[int, ...]) -> Any:
+    """The optimum without its `vertex`, and whether any member of the batch needs that."""
     x, has_failed = found.x, found.stop == Status.INVALID_INPUT
     choice = jnp.sum(max_in_batch(jnp.where(has_failed, 0, x.rank)) > jnp.array(ranks, jnp.int32))
     is_on_boundary = geometry.is_on_boundary(x.values, half_digits(x.values))
-    return Optimum(x, is_on_boundary, has_failed, choice, ranks)
+    vertex = jnp.zeros_like(x.left[:, :1]), jnp.zeros_like(x.right[:, :1])
+    optimum = Optimum(x, is_on_boundary, has_failed, vertex, choice, ranks)
+    return optimum, any_in_batch(geometry.radius == 0)
+
+
+@stage
+def _vertex_at_zero(problem: LowRankProblem, optimum: Optimum) -> tuple[Array, Array]:
+    """The leading singular vectors of −G at the zero matrix. The right one is that of GᵀG too."""
+    zeros, wanted = optimum.vertex, (problem.geometry.radius == 0) & ~optimum.has_failed
+    gradient = jax.grad(problem.objective)(problem.image(*zeros))
+    times = functools.partial(problem.times, gradient / power_of_two(largest(gradient)))
+    gram_times = lambda vector: times(times(vector[:, None]), transposed=True)[:, 0]
+    right = leading_eigenpair(gram_times, zeros[1][:, 0], wanted=wanted).vector[:, None]
+    left = -times(right)
+    return select(wanted, (divide(left, norm(left)), right), zeros)
 
 
 def local_model(problem: LowRankProblem, optimum: Optimum, read: Callable[..., Any]) -> Any:
-    """`read(L, R, value)`, as a smooth function of the problem. It must not depend on the width."""
+    """`read(L, R, image, value)`, as a smooth function of the problem.
+
+    The shapes of its result must not depend on the width of L and R.
+    """
+    radius = problem.geometry.radius
 
     def with_rank(rank: int) -> Any:
         x = optimum.x.with_width(rank)
@@ -98,7 +128,9 @@ def local_model(problem: LowRankProblem, optimum: Optimum, read: Callable[..., A
         factors = detach(factors * jnp.sqrt(x.values)[None])
         solver = Partial(_solve, Partial(_horizontal_part, factors, optimum.is_on_boundary))
         factors, value = minimiser(factors, objective, WHOLE_SPACE.replace(solver=solver))
-        return read(*split(factors), value)
+        left, right = split(factors)
+        image = problem.image(left, right) + radius * problem.image(*optimum.vertex)
+        return read(left, right, image, jnp.where(radius == 0, problem.objective(image), value))
 
     return lax.switch(optimum.choice, [functools.partial(with_rank, r) for r in optimum.ranks])
 
