@@ -155,6 +155,27 @@ def test_an_excluded_element_does_not_hide_a_rising_gain():
     assert found.status == jc.Status.INCONSISTENT
 
 
+@pytest.mark.parametrize("is_own", [False, True])
+def test_a_weight_of_minus_infinity_rules_an_element_out(is_own):
+    def solve(weights, worth):
+        f = submodular.Coverage([[1, 1, 1], [1, 1, 0], [0, 0, 1]], worth)
+        f += submodular.Modular(weights)
+        found = jc.maximize_submodular(submodular.Function(f.evaluate, 3) if is_own else f, 2)
+        return found.value, found
+
+    weights = jnp.array([[-jnp.inf, 0, 0], 3 * [-jnp.inf], [jnp.inf, 0, 0], [jnp.nan, 0, 0]])
+    slopes, found = jax.vmap(jax.grad(solve, has_aux=True), (0, None))(weights, jnp.ones(3))
+    assert statuses(found) == 2 * ["SUCCESS"] + 2 * ["INVALID_INPUT"]
+    assert found.picks[:2].tolist() == [[1, 2], [-1, -1]]
+    np.testing.assert_allclose((found.value + found.gap)[:2], [3, 0], atol=1e-5)
+    np.testing.assert_array_equal(slopes[:2], [[0, 1, 1], [0, 0, 0]])
+
+
+def test_a_gain_that_rises_from_minus_infinity_is_inconsistent():
+    f = submodular.Function(lambda m: jnp.where(m[0] & ~m[1], -jnp.inf, m.sum()), 3)
+    assert jc.maximize_submodular(f, 3).status == jc.Status.INCONSISTENT
+
+
 def test_gains_and_costs_may_have_any_units():
     def solve(gain, cost):
         f = submodular.Modular(gain * jnp.array([1, 2, 30, 40, 99]))
@@ -250,6 +271,8 @@ def test_a_subclass_with_other_values_does_not_inherit_gains():
     [
         (lambda f: -1 * f, "maximize_submodular"),
         (lambda f: -f, "maximize_submodular"),
+        (lambda f: f - f, "Modular"),
+        (lambda f: jc.maximize_submodular(f, 1).dense_weights(), "`picks`"),
         (lambda f: jc.maximize_submodular(f, 1.5), "whole number"),
         (lambda f: jc.maximize_submodular(f, -1), "`constraint`"),
         (lambda f: jc.maximize_submodular(f, 1, costs=[1, 2]), "`costs`"),

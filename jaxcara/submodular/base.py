@@ -143,6 +143,14 @@ class SetFunction(Module):
     def __radd__(self, other: Any) -> "SetFunction":
         return self if isinstance(other, int) and other == 0 else NotImplemented  # for `sum`
 
+    def __sub__(self, other: Any) -> "SetFunction":
+        if not isinstance(other, SetFunction):
+            return NotImplemented
+        raise TypeError(
+            "A difference of submodular functions need not be submodular. To charge a price for "
+            "each element, add `Modular(-prices)`."
+        )
+
     def __mul__(self, factor: ArrayLike) -> "SetFunction":
         if isinstance(factor, int | float | np.number) and factor < 0:
             raise ValueError(

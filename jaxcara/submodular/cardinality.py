@@ -72,7 +72,8 @@ class Cardinality(SetFunction):
 class Modular(SetFunction):
     """f(S) = the sum of `weights` over S. The weights may have either sign.
 
-    For `minimize_submodular`, −∞ forces an element into the set, and +∞ keeps it out.
+    For `minimize_submodular`, −∞ forces an element into the set, and +∞ keeps it out. For
+    `maximize_submodular`, −∞ keeps it out.
     """
 
     weights: Array

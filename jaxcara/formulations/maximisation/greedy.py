@@ -29,7 +29,7 @@ from jaxcara.core.accuracy import half_digits, rounding
 from jaxcara.core.batching import UNLIMITED, repeat, when
 from jaxcara.core.numerics import select
 from jaxcara.formulations.maximisation.constraints import Constraint
-from jaxcara.primitives.reductions import all_finite, argmin, best_of_groups, total
+from jaxcara.primitives.reductions import argmin, best_of_groups, total
 from jaxcara.submodular.marginals import Marginals
 
 # A refresh splits the elements into groups of about this size, and takes the best stale gain of
@@ -104,7 +104,7 @@ def lazy_greedy(
             size=now.size + jnp.int32(is_added),
             gains=gains._replace(is_fresh=gains.is_fresh & ~is_added),
             bound=jnp.fmin(now.bound, bound_at(now, gains.values)),
-            goes_on=is_added & all_finite(gains.values),
+            goes_on=is_added & are_usable(gains.values),
         )
 
     n, slots, zero = len(first), max(constraint.max_size, 1), jnp.zeros((), first.dtype)
@@ -117,7 +117,7 @@ def lazy_greedy(
         size=jnp.int32(0),
         gains=Gains(first, jnp.ones(n, bool), zero),
         bound=zero + jnp.inf,
-        goes_on=valid & all_finite(first),
+        goes_on=valid & are_usable(first),
     )
     return repeat(lambda now: now.goes_on, step, start, slots + 1)
 
@@ -153,6 +153,11 @@ def _with_fresh_leader(
     return repeat(is_leader_stale, refresh, gains, UNLIMITED)  # Each round refreshes the leader.
 
 
+def are_usable(gains: Array) -> Array:
+    """Whether no gain is NaN or +∞. A gain of −∞ only keeps its element from being picked."""
+    return jnp.all(gains < jnp.inf)
+
+
 def breaks_submodularity(last: Greedy, first: Array, least: Array, empty_value: Array) -> Array:
     """Whether a gain has risen, or is below its element's `least`, by more than rounding."""
     rise = jnp.fmax(last.gains.rise, _rise(last.gains.values, least))
@@ -161,5 +166,5 @@ def breaks_submodularity(last: Greedy, first: Array, least: Array, empty_value: 
 
 
 def _rise(old: Array, new: Array) -> Array:
-    """The most that any gain exceeds its old value, beyond the rounding of that value."""
-    return jnp.nanmax(new - old - half_digits(old) * jnp.abs(old))
+    """The most that any gain exceeds its old value, beyond its own rounding."""
+    return jnp.nanmax(new - old - half_digits(new) * jnp.abs(new))

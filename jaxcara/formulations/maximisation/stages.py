@@ -11,12 +11,18 @@ from jaxcara.core.numerics import detach, epsilon, mask_at, select
 from jaxcara.core.solution import Solution
 from jaxcara.core.status import Status
 from jaxcara.formulations.maximisation.constraints import Budget, Constraint
-from jaxcara.formulations.maximisation.greedy import Greedy, breaks_submodularity, lazy_greedy
+from jaxcara.formulations.maximisation.greedy import (
+    Greedy,
+    are_usable,
+    breaks_submodularity,
+    lazy_greedy,
+)
 from jaxcara.pipeline.certify import certify
 from jaxcara.pipeline.differentiate import finite, held_if
 from jaxcara.pipeline.driver import stage
-from jaxcara.primitives.reductions import all_finite, argmin, total
+from jaxcara.primitives.reductions import argmin, total
 from jaxcara.submodular import SetFunction
+from jaxcara.submodular.base import greatest_penalty
 from jaxcara.submodular.marginals import Marginals
 
 
@@ -31,6 +37,9 @@ class GreedySolution(Solution):
     picks: Any = None
     gains: Any = None
 
+    def _require_weights(self) -> Array:
+        raise ValueError("This solution is one set, so it has no weights. Read `point` or `picks`.")
+
 
 @stage
 def maximise(f: SetFunction, constraint: Constraint, *, dtype: Any) -> GreedySolution:
@@ -41,9 +50,11 @@ def maximise(f: SetFunction, constraint: Constraint, *, dtype: Any) -> GreedySol
     least = jnp.broadcast_to(jnp.asarray(marginals.least(), dtype), (n,))
     # A set that holds an element with no finite `least` gives no bound.
     least = jnp.where(jnp.isfinite(least), least, -jnp.inf)
-    valid = fixed.is_valid() & constraint.is_valid()
+    # Infinite weights pass this check. One of −∞ rules an element out, and +∞ shows in the gains.
+    capped = fixed.capped(jnp.full((), greatest_penalty(first), dtype))
+    valid = capped.is_valid() & constraint.is_valid()
     last = lazy_greedy(marginals, constraint, first, least, valid)
-    valid &= all_finite(last.gains.values)
+    valid &= are_usable(last.gains.values)
     empty_value = marginals.value(marginals.empty).astype(dtype)
     inconsistent = constraint.is_inconsistent(first)
     if not marginals.is_trusted:
