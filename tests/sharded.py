@@ -22,6 +22,7 @@ UNIFORM = np.full(600, 1 / 600, np.float32)
 BATCHED = {
     "soft_rank": jax.grad(lambda x: (jc.soft_rank(x) ** 2).sum()),
     "birkhoff": jax.vmap(lambda y: jc.project(jc.domains.Birkhoff(3), y.reshape(3, 3)).point),
+    "greedy": jax.vmap(lambda y: jc.maximize_submodular(jc.submodular.Modular(y), 3).value),
 }
 BY_ROWS = {
     "caratheodory": lambda x: jc.caratheodory(x, np.full(9, 2.0), max_atoms=10).point,

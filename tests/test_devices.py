@@ -3,9 +3,11 @@
 import socket
 import subprocess
 import sys
+from functools import partial
 from pathlib import Path
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
@@ -64,6 +66,25 @@ def test_it_and_its_gradient_type_check_inside_shard_map(name):
     local = lambda x: SOLVERS[name](x[0])[None]
     solve = jax.shard_map(local, mesh=mesh, in_specs=split, out_specs=split)
     assert jax.eval_shape(jax.grad(lambda x: solve(x).sum()), np.ones((1, 4))).shape == (1, 4)
+
+
+@pytest.mark.parametrize(
+    "solve", [jc.minimize_submodular, partial(jc.maximize_submodular, constraint=2)]
+)
+def test_a_users_set_function_may_be_built_on_explicit_axes(solve):
+    bonus = jax.jit(lambda mask: 2.0 * mask[0])
+
+    def value(weights):
+        f = jc.submodular.Function(lambda mask: jnp.sqrt(1 + mask @ weights) - bonus(mask), 3)
+        return solve(f).value
+
+    with jax.set_mesh(EXPLICIT):
+        batch = jax.device_put(np.float32([[3, 1, 2], [8, 6, 9]]), jax.P("batch"))
+        values, slopes = jax.jit(jax.vmap(jax.value_and_grad(value)))(batch)
+    is_least = solve is jc.minimize_submodular
+    np.testing.assert_allclose(values, [0, 1] if is_least else [2, 4], atol=1e-6)
+    expected = [1 / 4, 0, 0] if is_least else [0, 1 / 4, 1 / 4]
+    np.testing.assert_allclose(np.asarray(slopes)[0], expected, atol=1e-6)
 
 
 def test_a_closure_over_explicit_axes_is_refused_by_name():

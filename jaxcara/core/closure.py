@@ -1,6 +1,7 @@
 """A user's function as a pytree, with the arrays that it closes over as leaves."""
 
 import contextlib
+import functools
 import inspect
 from collections.abc import Callable, Hashable, Iterator
 from typing import Any
@@ -10,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Jaxpr, Literal, Var
 
+from jaxcara.core.meshes import explicit_mesh
 from jaxcara.core.module import Module, static
 from jaxcara.core.numerics import at_full_precision
 from jaxcara.core.rules import key_without_rules, with_explicit_rules
@@ -54,6 +56,14 @@ class Closure(Module):
         traced, result = _trace(function, examples)
         if axes := axes_of(traced.consts):  # In `shard_map`, trace again with varying inputs.
             traced, result = _trace(function, examples, axes)
+        # Only a function that the user holds is traced before an entry point makes axes automatic.
+        mesh = explicit_mesh(traced.consts) if is_kept else None
+        if mesh is not None:
+            replicated = jax.NamedSharding(mesh, jax.P())
+            on_mesh = [
+                jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=replicated) for x in examples
+            ]
+            traced, result = _trace(function, on_mesh)
         jaxpr, constants, rules = with_explicit_rules(
             without_constvars(traced.jaxpr), traced.consts
         )
@@ -67,7 +77,7 @@ class Closure(Module):
         arrays: Any = [x if isinstance(x, jax.Array) else np.asarray(x) for x in constants]
         self.arrays = [*(arrays if is_kept else map(hide, arrays)), *numbers]
         self.program = _Program(
-            function, jaxpr, operations, result, axes, examples if is_kept else None
+            function, jaxpr, operations, result, axes, mesh, examples if is_kept else None
         )
 
     def __setstate__(self, fields: dict[str, Any]) -> None:
@@ -79,6 +89,8 @@ class Closure(Module):
         program, inputs = self.program, jax.tree.leaves(arguments)
         if program.axes or axes_of((self.arrays, inputs)):
             results = _call_in_shard_map(program, self.arrays, inputs)
+        elif set(program.explicit_axes) & set(jax.sharding.get_abstract_mesh().auto_axes):
+            results = _call_on_explicit_axes(program, [*self.arrays, *inputs])
         else:
             results = jax.core.eval_jaxpr(program.jaxpr, [], *self.arrays, *inputs)
         return jax.tree.unflatten(jax.tree.structure(self.result), results)
@@ -139,6 +151,14 @@ def _lifted(jaxpr: Jaxpr, count: int) -> tuple[Jaxpr, list[Any]]:
     return with_inputs(jaxpr, count, [*lifted]).replace(eqns=equations), [*lifted.values()]
 
 
+def _call_on_explicit_axes(program: "_Program", inputs: list[Any]) -> list[Any]:
+    """Undoes an entry point's switch to automatic axes, for a function traced before it."""
+    types: list[Any] = [variable.aval for variable in program.jaxpr.invars]
+    specs = tuple(aval.sharding.spec for aval in types)
+    call = functools.partial(jax.core.eval_jaxpr, program.jaxpr, [])
+    return jax.sharding.explicit_axes(call, axes=program.explicit_axes, in_sharding=specs)(*inputs)
+
+
 def _call_in_shard_map(program: "_Program", arrays: list[Any], inputs: list[Any]) -> list[Any]:
     """Gives the constants the varying mesh axes that they were traced with, for the call alone."""
     axes = axes_of((arrays, inputs))
@@ -166,14 +186,16 @@ class _Program:
         operations: Hashable,
         result: Any,
         axes: Any,
+        mesh: Any,
         examples: Any,
     ) -> None:
         self.jaxpr, self.result, self.axes = jaxpr, result, axes
+        self.explicit_axes = () if mesh is None else mesh.explicit_axes
         describe = lambda x: (x.shape, np.dtype(x.dtype))
         self._source = None if examples is None else (function, list(map(describe, examples)))
         function = inspect.unwrap(function)
         code = getattr(function, "__code__", type(function))
-        self._key = (code, operations, jax.tree.structure(result))
+        self._key = (code, operations, jax.tree.structure(result), mesh)
         self._hash = hash(self._key)
 
     def __hash__(self) -> int:

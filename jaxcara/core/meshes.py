@@ -6,7 +6,7 @@ that to XLA, so they run with the axes made automatic.
 
 import contextlib
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import jax
@@ -34,10 +34,9 @@ def on_any_mesh(function: Callable[P, T]) -> Callable[P, T]:
         leaves, structure = jax.tree.flatten((positional, named))
         arrays = {i: leaf for i, leaf in enumerate(leaves) if isinstance(leaf, Array)}
         shardings = [(array.shape, jax.typeof(array).sharding) for array in arrays.values()]
-        meshes = [jax.sharding.get_abstract_mesh(), *(sharding.mesh for _, sharding in shardings)]
-        mesh = next((mesh for mesh in meshes if mesh.explicit_axes), None)
+        mesh = explicit_mesh(arrays.values())
         if mesh is None:
-            with spread_over(max(mesh.size for mesh in meshes)):
+            with spread_over(max(mesh.size for mesh in _meshes(arrays.values()))):
                 return function(*positional, **named)
 
         def call(arrays: dict[int, Array]) -> T:
@@ -55,6 +54,15 @@ def on_any_mesh(function: Callable[P, T]) -> Callable[P, T]:
             return run(jax.tree.map(lambda result: split.get(result.shape, replicated), results))
 
     return wrapped
+
+
+def explicit_mesh(arrays: Iterable[Any]) -> Any:
+    """The mesh with explicit axes that is set, or that some of the arrays are on, or `None`."""
+    return next((mesh for mesh in _meshes(arrays) if mesh.explicit_axes), None)
+
+
+def _meshes(arrays: Iterable[Any]) -> list[Any]:
+    return [jax.sharding.get_abstract_mesh(), *(jax.typeof(x).sharding.mesh for x in arrays)]
 
 
 def _on_devices_of(arrays: list[Any]) -> contextlib.AbstractContextManager[Any]:

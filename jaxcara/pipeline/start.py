@@ -20,6 +20,7 @@ from jaxcara.methods.wolfe import WolfeAfterCrash
 from jaxcara.methods.wolfe.crash import crash
 from jaxcara.methods.wolfe.decompose import decompose
 from jaxcara.primitives.reductions import largest
+from jaxcara.primitives.sort import top_indices
 
 
 class Memory(NamedTuple):
@@ -49,7 +50,7 @@ class Start(NamedTuple):
         if self.active is None:
             return self
         weights, count = self.active.weights, min(capacity, self.active.capacity)
-        take = lambda leaf: jnp.asarray(leaf)[lax.top_k(weights, count)[1]]
+        take = lambda leaf: jnp.asarray(leaf)[top_indices(weights, count)]
         pick = lambda atoms: ActiveSet(jax.tree.map(take, atoms), take(weights)).padded(capacity)
         memory = self.memory and Memory(
             None, pick(self.memory.notes).atoms, self.memory.fingerprint

@@ -15,7 +15,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxcara.core import loop
 from jaxcara.core.accuracy import noise
@@ -31,6 +31,7 @@ from jaxcara.iteration.iterate import iterate
 from jaxcara.iteration.problem import Probe, Problem, Tolerance
 from jaxcara.iteration.protocol import Method, State
 from jaxcara.primitives.reductions import argmin, best_of_groups, norm
+from jaxcara.primitives.sort import top_indices
 
 _GAP_SHARE = 0.1  # A round ends at this share of the whole problem's gap.
 _MAX_FILL = 0.9  # A working set is crowded once this share of its coordinates are not zero.
@@ -119,7 +120,7 @@ def approach_on_coordinates(
 
     def one_round(now: _Coordinates, running: Array) -> _Coordinates:
         point, _, gradient, _, gap = now.probe
-        chosen = lax.top_k(jnp.where(point != 0, jnp.inf, jnp.abs(gradient)), size)[1]
+        chosen = top_indices(jnp.where(point != 0, jnp.inf, jnp.abs(gradient)), size)
         floor = gap * jnp.asarray(_GAP_SHARE, gap.dtype) ** (1 + now.crowded)
         goal = Tolerance(problem.tolerance.absolute / 2, problem.tolerance.relative / 2, floor)
         part = restrict(chosen).replace(tolerance=goal)

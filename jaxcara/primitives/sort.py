@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxcara.core.blocks import may_be_sharded
 from jaxcara.core.numerics import widest_float
 from jaxcara.primitives.native import dispatch, kernel
 
@@ -20,6 +21,17 @@ def descending(values: Array) -> tuple[Array, Array]:
     """The values in descending order with NaNs last, and the indices that sort them so."""
     order = argsort(-values)
     return values[order], order
+
+
+def top_indices(values: Array, count: int) -> Array:
+    """The indices of the greatest values, in descending order and with ties by index.
+
+    Selecting is faster than sorting. But on a CPU, XLA selects quickly only in float32, and it
+    gathers a sharded batch to do so.
+    """
+    if values.dtype == jnp.float32 and not may_be_sharded():
+        return lax.top_k(values, count)[1]
+    return argsort(-values)[:count]
 
 
 def unsort(order: Array, values: Array) -> Array:

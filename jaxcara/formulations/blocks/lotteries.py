@@ -36,6 +36,7 @@ from jaxcara.pipeline.differentiate.smooth import face_of_weights
 from jaxcara.pipeline.driver import Options, stage, without_derivative_if
 from jaxcara.pipeline.start import fingerprint
 from jaxcara.primitives.reductions import all_finite, dot, largest, norm
+from jaxcara.primitives.sort import top_indices
 
 _MAX_STEPS = 1000  # The default.
 _FIRST_RUN_SLOTS = 32  # The first run has the d + 1 slots of Carathéodory's theorem, up to so many.
@@ -179,7 +180,7 @@ def _thinned(columns: Columns, slots: int) -> Columns:
     rows = columns.table.rows
     unit = power_of_two(largest(rows))
     _, weights = lax.scan(round_block, jnp.zeros_like(rows[0, 0]), (rows, columns.weights))
-    kept = lax.top_k(weights, slots)[1]
+    kept = top_indices(weights, slots)
     take = jax.vmap(lambda leaf, kept: leaf[kept])
     return jax.tree.map(lambda leaf: take(leaf, kept), columns.replace(weights=weights))
 

@@ -3,12 +3,12 @@
 from typing import Any
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxcara.core.module import Module, static
 from jaxcara.core.numerics import divide, epsilon, power_of_two, two_sum
 from jaxcara.primitives.reductions import dot, running_total, total
-from jaxcara.primitives.sort import argsort, ranks
+from jaxcara.primitives.sort import argsort, ranks, top_indices
 from jaxcara.submodular import SetFunction
 
 
@@ -113,9 +113,7 @@ class Count(Constraint):
         return jnp.broadcast_to(state < self.max_size, (self.n,))
 
     def best_sum(self, weights: Array) -> Array:
-        if weights.dtype == jnp.float32:  # On a CPU, XLA selects quickly only in this type.
-            return total(lax.top_k(weights, self.max_size)[0])
-        return total(weights[argsort(-weights)[: self.max_size]])
+        return total(weights[top_indices(weights, self.max_size)])
 
     def is_valid(self) -> Array:
         return jnp.array(True)

@@ -18,6 +18,7 @@ from jaxcara.core.accuracy import most_digits, noise
 from jaxcara.core.numerics import apply_times, divide, matmul
 from jaxcara.primitives.native import dispatch, kernel
 from jaxcara.primitives.quadratic.program import Hessian, Pair, Program
+from jaxcara.primitives.sort import top_indices
 
 _REFINEMENTS = 4
 
@@ -67,7 +68,7 @@ class FaceSystem:
         (m, n), penalties = rows.shape, jnp.where(active, regularisation.penalties, 0)
         self.rows, self.slots = rows, jnp.arange(m)
         if m > n:
-            self.slots = lax.top_k(active[:m].astype(rows.dtype), n)[1]
+            self.slots = top_indices(active[:m].astype(rows.dtype), n)
         kept = penalties[self.slots]
         self.eliminated = penalties.at[self.slots].set(0)
 
