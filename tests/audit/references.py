@@ -3,7 +3,20 @@
 import itertools
 
 import numpy as np
-from scipy.optimize import brentq, nnls
+from scipy.optimize import brentq, lsq_linear, nnls
+
+
+def checked_nnls(system, rhs):
+    """SciPy's `nnls` can stop short on a degenerate system. Then BVLS adds a column at a time."""
+    weights = nnls(system, rhs, maxiter=10_000)[0]
+    for _ in range(100):
+        slopes = system.T @ (system @ weights - rhs)
+        if np.abs(np.minimum(weights, slopes)).max() < 1e-11:
+            return weights
+        kept = (weights > 0) | (np.arange(len(slopes)) == slopes.argmin())
+        found = lsq_linear(system[:, kept], rhs, (0, np.inf), "bvls", tol=1e-14)
+        weights[kept] = np.where(found.active_mask == 0, found.x, 0)
+    raise ArithmeticError("The reference does not meet the KKT conditions.")
 
 
 def nearest(points, target):
@@ -13,7 +26,7 @@ def nearest(points, target):
     if lengths.min() == 0:
         return target
     system = np.r_[offsets / lengths, [lengths.min() / lengths]]
-    weights = nnls(system, np.eye(len(system))[-1], maxiter=10_000)[0] / lengths
+    weights = checked_nnls(system, np.eye(len(system))[-1]) / lengths
     # Solving again on those points alone keeps the digits that a far target has rounded away.
     anchor, *others = points[np.argsort(-weights)[: np.count_nonzero(weights)]]
     edges = np.reshape(others, (-1, len(target))) - anchor
