@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Jaxpr, Literal, Var
 
-from jaxcara.core.meshes import explicit_mesh
+from jaxcara.core.meshes import explicit_mesh, meshes_of
 from jaxcara.core.module import Module, static
 from jaxcara.core.numerics import at_full_precision
 from jaxcara.core.rules import key_without_rules, with_explicit_rules
@@ -57,7 +57,7 @@ class Closure(Module):
         if axes := axes_of(traced.consts):  # In `shard_map`, trace again with varying inputs.
             traced, result = _trace(function, examples, axes)
         # Only a function that the user holds is traced before an entry point makes axes automatic.
-        mesh = explicit_mesh(traced.consts) if is_kept else None
+        mesh = explicit_mesh(meshes_of(traced.consts)) if is_kept else None
         if mesh is not None:
             replicated = jax.NamedSharding(mesh, jax.P())
             on_mesh = [

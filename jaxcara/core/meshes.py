@@ -33,10 +33,10 @@ def on_any_mesh(function: Callable[P, T]) -> Callable[P, T]:
     def wrapped(*positional: P.args, **named: P.kwargs) -> T:
         leaves, structure = jax.tree.flatten((positional, named))
         arrays = {i: leaf for i, leaf in enumerate(leaves) if isinstance(leaf, Array)}
-        shardings = [(array.shape, jax.typeof(array).sharding) for array in arrays.values()]
-        mesh = explicit_mesh(arrays.values())
+        meshes = meshes_of(arrays.values())
+        mesh = explicit_mesh(meshes)
         if mesh is None:
-            with spread_over(max(mesh.size for mesh in _meshes(arrays.values()))):
+            with spread_over(max(mesh.size for mesh in meshes)):
                 return function(*positional, **named)
 
         def call(arrays: dict[int, Array]) -> T:
@@ -48,6 +48,7 @@ def on_any_mesh(function: Callable[P, T]) -> Callable[P, T]:
             return jax.sharding.auto_axes(call, out_sharding=out_sharding)(arrays)
 
         replicated = NamedSharding(mesh, PartitionSpec())
+        shardings = [(array.shape, jax.typeof(array).sharding) for array in arrays.values()]
         split = {shape: sharding for shape, sharding in shardings if any(sharding.spec)}
         results = jax.eval_shape(lambda: run(replicated))
         with _on_devices_of(list(arrays.values())):
@@ -56,13 +57,14 @@ def on_any_mesh(function: Callable[P, T]) -> Callable[P, T]:
     return wrapped
 
 
-def explicit_mesh(arrays: Iterable[Any]) -> Any:
-    """The mesh with explicit axes that is set, or that some of the arrays are on, or `None`."""
-    return next((mesh for mesh in _meshes(arrays) if mesh.explicit_axes), None)
-
-
-def _meshes(arrays: Iterable[Any]) -> list[Any]:
+def meshes_of(arrays: Iterable[Any]) -> list[Any]:
+    """The mesh that is set, and then that of each array. Any of them may be empty."""
     return [jax.sharding.get_abstract_mesh(), *(jax.typeof(x).sharding.mesh for x in arrays)]
+
+
+def explicit_mesh(meshes: list[Any]) -> Any:
+    """The first that has explicit axes, or `None`."""
+    return next((mesh for mesh in meshes if mesh.explicit_axes), None)
 
 
 def _on_devices_of(arrays: list[Any]) -> contextlib.AbstractContextManager[Any]:

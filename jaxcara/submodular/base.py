@@ -327,6 +327,11 @@ def greatest_penalty(like: Array) -> float:
     return 2.0 ** (3 * jnp.finfo(like.dtype).maxexp // 4)
 
 
+def greatest_cap(like: Array) -> Array:
+    """`greatest_penalty` as a limit for `SetFunction.capped`."""
+    return jnp.full((), greatest_penalty(like), like.dtype)
+
+
 def clipped(weights: Array, limit: Array) -> Array:
     """The weights, with none further from zero than the limit."""
     most = min(float(jnp.finfo(x.dtype).max) for x in (weights, limit))  # Their types may differ.

@@ -22,7 +22,7 @@ from jaxcara.pipeline.differentiate import finite, held_if
 from jaxcara.pipeline.driver import stage
 from jaxcara.primitives.reductions import argmin, total
 from jaxcara.submodular import SetFunction
-from jaxcara.submodular.base import greatest_penalty
+from jaxcara.submodular.base import greatest_cap
 from jaxcara.submodular.marginals import Marginals
 
 
@@ -51,8 +51,7 @@ def maximise(f: SetFunction, constraint: Constraint, *, dtype: Any) -> GreedySol
     # A set that holds an element with no finite `least` gives no bound.
     least = jnp.where(jnp.isfinite(least), least, -jnp.inf)
     # Infinite weights pass this check. One of −∞ rules an element out, and +∞ shows in the gains.
-    capped = fixed.capped(jnp.full((), greatest_penalty(first), dtype))
-    valid = capped.is_valid() & constraint.is_valid()
+    valid = fixed.capped(greatest_cap(first)).is_valid() & constraint.is_valid()
     last = lazy_greedy(marginals, constraint, first, least, valid)
     valid &= are_usable(last.gains.values)
     empty_value = marginals.value(marginals.empty).astype(dtype)

@@ -40,7 +40,7 @@ from jaxcara.pipeline.certify import certify
 from jaxcara.pipeline.driver import Options
 from jaxcara.pipeline.sizing import require_room
 from jaxcara.primitives.reductions import largest, norm, total
-from jaxcara.submodular.base import SetFunction, greatest_penalty
+from jaxcara.submodular.base import SetFunction, greatest_cap, greatest_penalty
 
 _SHRINKAGE = (16, 2)  # How much finer a further pass must be, after a success and after a stall.
 _MAX_PASSES = 32  # Each gains about five digits in float32, so few inputs need more than three.
@@ -112,7 +112,7 @@ def _no_pass(f: SetFunction, request: Request) -> _Pass:
     """Where the first pass starts. Its status stands if the input is not valid."""
     like, options = request.like, request.options
     empty, unknown = jnp.zeros(f.size, bool), jnp.full((), jnp.inf, like.dtype)
-    valid = f.capped(_greatest_cap(like)).is_valid() & request.method.is_valid()
+    valid = f.capped(greatest_cap(like)).is_valid() & request.method.is_valid()
     valid &= request.tolerance is None or request.tolerance.is_valid()
     past = no_past(options.history, options.max_steps, like)
     unsolved = Solution(empty, unknown, unknown, None, None, jnp.int32(Status.INVALID_INPUT), *past)
@@ -120,7 +120,7 @@ def _no_pass(f: SetFunction, request: Request) -> _Pass:
 
 
 def _first_pass(f: SetFunction, request: Request, start: _Pass) -> _Pass:
-    return _one_pass(f, request, start, _greatest_cap(request.like), start.goes_on)
+    return _one_pass(f, request, start, greatest_cap(request.like), start.goes_on)
 
 
 def _all_passes(f: SetFunction, request: Request, start: _Pass) -> _Pass:
@@ -238,8 +238,4 @@ def _cap_after(f: SetFunction, last: _Pass) -> Array:
     """
     uncappable = Restriction(f.capped(jnp.zeros_like(last.excess)), last.inside, last.outside)
     cap = jnp.fmax(2 * last.excess, norm(uncappable.greedy(last.x), 1))
-    return jnp.minimum(jnp.where(cap > 0, cap, 1), _greatest_cap(cap))
-
-
-def _greatest_cap(like: Array) -> Array:
-    return jnp.full((), greatest_penalty(like), like.dtype)
+    return jnp.minimum(jnp.where(cap > 0, cap, 1), greatest_cap(cap))
