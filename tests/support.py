@@ -62,7 +62,10 @@ def assert_decomposes(solution, vertex, atol=1e-5):
 
 
 def assert_derivatives(function, *arguments, step=1e-6, tolerance=1e-5, reverse=True):
-    """Forward and reverse derivatives match central differences, along a random direction."""
+    """Forward and reverse derivatives match central differences, along a random direction.
+
+    It returns the function's values.
+    """
     rng = np.random.default_rng(0)
     like = lambda tree: jax.tree.map(lambda leaf: rng.normal(size=np.shape(leaf)), tree)
     flat = lambda tree: np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(tree)])
@@ -78,7 +81,7 @@ def assert_derivatives(function, *arguments, step=1e-6, tolerance=1e-5, reverse=
 
     at = lambda t: derivatives(jax.tree.map(lambda x, dx: x + t * dx, arguments, tangents))
     expected = (flat(at(step)[0]) - flat(at(-step)[0])) / (2 * step)
-    _, forward, back = at(0.0)
+    values, forward, back = at(0.0)
     close = {
         "rtol": tolerance,
         "atol": tolerance * max(1, np.abs(expected).max()),
@@ -89,6 +92,7 @@ def assert_derivatives(function, *arguments, step=1e-6, tolerance=1e-5, reverse=
         np.testing.assert_allclose(
             flat(back) @ flat(tangents), flat(cotangents) @ flat(forward), **close
         )
+    return values
 
 
 @contextlib.contextmanager

@@ -44,6 +44,7 @@ class Closure(Module):
 
     arrays: list[Any]
     program: "_Program" = static()
+    _wraps_users_function = True
 
     @at_full_precision
     def __init__(

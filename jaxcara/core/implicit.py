@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 
+from jaxcara.core.nonfinite import users_arrays_finite_if
 from jaxcara.core.numerics import at_full_precision, detach, opaque
 
 T = TypeVar("T")
@@ -69,8 +70,9 @@ def solve_differentiably(
     jitted stages, since they see concrete arrays whenever the user is outside `jit`.
 
     Args:
-        solve: Maps `(*inputs, *fixed)` to the result, which is a `Module`, and to whatever the
-            model must know about it. It is never differentiated.
+        solve: Maps `(*inputs, *fixed)` to the result, and to whatever the model must know about
+            it. The result is a `Module`, whose `value` is NaN if the input was invalid. This is
+            never differentiated.
         model: Maps `(*inputs, that)` to some fields of the result, by name, as smooth functions of
             the inputs near the answer. It is compiled, and only under differentiation.
         inputs: The pytrees that derivatives reach.
@@ -99,14 +101,17 @@ def _solved(solve: Any, model: Any, refine: Any, inputs: Any, fixed: Any) -> Any
 def _solved_jvp(solve: Any, model: Any, refine: Any, primals: Any, tangents: Any) -> Any:
     result, found = _solved(solve, model, refine, *primals)  # recursing allows higher derivatives
     refined = refine(*detach(primals[0]), found)
-    changes = _derivative(model, primals[0], _moving(tangents[0]), refined)
+    changes = _derivative(model, primals[0], _moving(tangents[0]), refined, result.value)
     still = jax.tree.map(functools.partial(zero_from_primal, symbolic_zeros=True), (result, found))
     return (result, found), (still[0].replace(**changes), still[1])
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _derivative(model: Any, inputs: Any, changes: dict[int, Array], refined: Any) -> Any:
-    """The model's derivative, compiled without its value, which nothing reads."""
+def _derivative(
+    model: Any, inputs: Any, changes: dict[int, Array], refined: Any, value: Array
+) -> Any:
+    """The model's derivative, compiled without its results, which nothing reads."""
+    inputs = users_arrays_finite_if(jnp.isnan(value), inputs)
     return _along(lambda inputs: model(*opaque((*inputs, refined))), inputs, changes)
 
 

@@ -24,6 +24,7 @@ class Module:
     """
 
     _writes_init: ClassVar[bool] = False
+    _wraps_users_function: ClassVar[bool] = False
 
     if TYPE_CHECKING:  # stands for the generated ones
 

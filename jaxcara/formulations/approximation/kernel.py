@@ -14,6 +14,7 @@ from jaxcara.core.active_set import ActiveSet
 from jaxcara.core.batching import with_batch_sizes
 from jaxcara.core.implicit import with_derivative
 from jaxcara.core.memory import require_memory
+from jaxcara.core.nonfinite import users_arrays_finite_if
 from jaxcara.core.numerics import detach, matmul, opaque
 from jaxcara.core.solution import Solution
 from jaxcara.core.status import Status
@@ -47,7 +48,8 @@ def pick_coreset(
     solution = with_batch_sizes(plan, *detach((domain, (target, tol, method, start))))
     active, value = ActiveSet(solution.atoms, solution.weights), solution.value
     model = functools.partial(_model, Traits.of(method).optimises_weights)
-    weights, value = with_derivative((active.weights, value), model, domain, target, active, value)
+    inputs = domain, target, active, value, solution.status == Status.INVALID_INPUT
+    weights, value = with_derivative((active.weights, value), model, *inputs)
     active = active.replace(weights=weights).padded(request.max_atoms)
     point = domain.combine(active.atoms, active.weights)
     fields = {"point": point, "value": value, "atoms": active.atoms, "weights": active.weights}
@@ -107,9 +109,10 @@ def _centred(domain: Domain, target: Array) -> Embedding:
 
 
 def _model(
-    optimal: bool, domain: Domain, target: Array, active: ActiveSet, value: Array
+    optimal: bool, domain: Domain, target: Array, active: ActiveSet, value: Array, is_invalid: Array
 ) -> tuple[Array, Array]:
     """The weights and the MMD, as smooth functions of the input near an answer."""
+    domain = users_arrays_finite_if(is_invalid, domain)
     domain, target, active, value = finite((domain, target, active, value))
     embedding = _centred(domain, target)
     rows, weights, used = embedding.rows(active.atoms), active.weights, active.occupied

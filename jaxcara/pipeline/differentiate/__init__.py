@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcara.core.nonfinite import is_user_defined
 from jaxcara.core.numerics import map_floats
 from jaxcara.domains.base import Domain
 
@@ -17,15 +18,20 @@ def finite(tree: Any) -> Any:
     """Zeros the NaNs and infinities of an invalid batch member.
 
     Its answer is NaN anyway. Left in, they would reach the gradients of arrays that it shares
-    with its neighbours, even through a cotangent of zero.
+    with its neighbours, even through a cotangent of zero. A user's function or subclass may hold
+    them in a valid member too, so those are left to `core/nonfinite.py`.
     """
     has_limits = lambda node: isinstance(node, Domain) and node.takes_infinities
 
     def cleaned(node: Any) -> Any:
+        if is_user_defined(node):
+            return node
         is_bad = jnp.isnan if has_limits(node) else lambda leaf: ~jnp.isfinite(leaf)
         return map_floats(lambda leaf: jnp.where(is_bad(leaf), 0, leaf), node)
 
-    return jax.tree.map(cleaned, tree, is_leaf=has_limits)
+    return jax.tree.map(
+        cleaned, tree, is_leaf=lambda node: has_limits(node) or is_user_defined(node)
+    )
 
 
 def held_if(flag: Array, tree: Any) -> Any:

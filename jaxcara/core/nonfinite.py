@@ -1,0 +1,55 @@
+"""Keeps the NaNs and infinities of a failed batch member out of its neighbours' gradients.
+
+A cotangent of zero does not stop them, since 0·NaN is NaN. So a derivative is taken at inputs in
+which they have been replaced by zeros. But a user's function may hold them on purpose, as a mask of
+−∞ or as missing data. Its arrays may therefore be changed only for a member that has failed.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.custom_batching import custom_vmap
+
+from jaxcara.core.module import Module
+from jaxcara.core.numerics import map_floats
+
+
+def is_user_defined(node: Any) -> bool:
+    """Whether a node of a pytree is a user's function, or an instance of a user's subclass."""
+    if not isinstance(node, Module):
+        return False
+    return node._wraps_users_function or not type(node).__module__.startswith("jaxcara.")
+
+
+def finite_if(has_failed: Array, tree: Any) -> Any:
+    """Zeros the NaNs and infinities of each array, if every member that holds it has failed.
+
+    An array that the batch shares therefore stays shared, and is not copied for each member.
+    """
+
+    def cleaned(leaf: Any) -> Array:
+        is_bad = ~jnp.isfinite(leaf)
+        return jnp.where(is_bad & _all_that_share(has_failed, jnp.any(is_bad)), 0, leaf)
+
+    return map_floats(cleaned, tree)
+
+
+def users_arrays_finite_if(has_failed: Array, tree: Any) -> Any:
+    """`finite_if`, for the user-defined nodes alone."""
+    clean = lambda node: finite_if(has_failed, node) if is_user_defined(node) else node
+    return jax.tree.map(clean, tree, is_leaf=is_user_defined)
+
+
+@custom_vmap
+def _all_that_share(flag: Array, value: Array) -> Array:
+    """The flag, reduced by `all` over each enclosing `vmap` that does not map the value."""
+    return flag
+
+
+@_all_that_share.def_vmap
+def _over_axis(size: int, batched: list[bool], flag: Array, value: Array) -> tuple[Array, bool]:
+    if batched[1]:
+        return _all_that_share(jnp.broadcast_to(flag, value.shape), value), True
+    return _all_that_share(jnp.all(flag, axis=0), value), False
