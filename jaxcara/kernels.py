@@ -188,7 +188,7 @@ class Custom(Kernel):
 
     def prepared(self, x: Any) -> Kernel:
         example = jax.ShapeDtypeStruct(x.shape[1:], x.dtype)
-        function = Closure(self.function, example, example, is_kept=True)
+        function = Closure(self.function, example, example, is_picklable=True)
         if getattr(function.result, "shape", None) != ():
             raise ValueError(
                 f"`kernel` must map two examples to a scalar, but gives {function.result}."

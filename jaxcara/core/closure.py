@@ -38,8 +38,9 @@ class Closure(Module):
     Args:
         function: The function.
         *examples: Its arguments, or their shapes and types.
-        lifts_numbers: Whether to treat its Python numbers as arrays too.
-        is_kept: Whether the user will hold this, and so may pickle it. It then keeps the function.
+        lifts_numbers: Whether its Python numbers become inputs too, so new ones reuse a program.
+        is_picklable: Whether this is part of an object that the user holds. It then keeps the
+            function, and its arrays keep their types on a mesh.
     """
 
     arrays: list[Any]
@@ -52,13 +53,14 @@ class Closure(Module):
         function: Callable[..., Any],
         *examples: Any,
         lifts_numbers: bool = False,
-        is_kept: bool = False,
+        is_picklable: bool = False,
     ) -> None:
         traced, result = _trace(function, examples)
         if axes := axes_of(traced.consts):  # In `shard_map`, trace again with varying inputs.
             traced, result = _trace(function, examples, axes)
-        # Only a function that the user holds is traced before an entry point makes axes automatic.
-        mesh = explicit_mesh(meshes_of(traced.consts)) if is_kept else None
+        # A picklable closure is built outside `on_any_mesh`, where mesh axes are still explicit.
+        # Its inputs need a sharding on that mesh, so trace it again with replicated ones.
+        mesh = explicit_mesh(meshes_of(traced.consts)) if is_picklable else None
         if mesh is not None:
             replicated = jax.NamedSharding(mesh, jax.P())
             on_mesh = [
@@ -76,9 +78,9 @@ class Closure(Module):
             raise TypeError(_EXPLICIT_MESH)
         # JAX wraps a NumPy constant in a type of its own, which cannot be pickled.
         arrays: Any = [x if isinstance(x, jax.Array) else np.asarray(x) for x in constants]
-        self.arrays = [*(arrays if is_kept else map(hide, arrays)), *numbers]
+        self.arrays = [*(arrays if is_picklable else map(hide, arrays)), *numbers]
         self.program = _Program(
-            function, jaxpr, operations, result, axes, mesh, examples if is_kept else None
+            function, jaxpr, operations, result, axes, mesh, examples if is_picklable else None
         )
 
     def __setstate__(self, fields: dict[str, Any]) -> None:
@@ -134,7 +136,10 @@ def _trace(function: Callable[..., Any], examples: Any, axes: Any = None) -> tup
 
 
 def _lifted(jaxpr: Jaxpr, count: int) -> tuple[Jaxpr, list[Any]]:
-    """The jaxpr with the finite scalars of its equations after its `count` constants, and those."""
+    """Turns the finite scalar literals of the top-level equations into inputs.
+
+    They come after the first `count` inputs. This returns the new jaxpr, and their values.
+    """
     lifted: dict[Var, Any] = {}
 
     def lift(atom: Any) -> Any:
@@ -166,6 +171,7 @@ def _call_in_shard_map(program: "_Program", arrays: list[Any], inputs: list[Any]
     constants = program.jaxpr.invars[: len(arrays)]
     traced = [axes_of_type(variable.aval) for variable in constants]
     pairs = zip(arrays, traced, strict=True)
+    # Over the program's other axes, an array's gradient would be summed twice, so it is averaged.
     arrays = [retype(vary(x, axes), own, program.axes - own) for x, own in pairs]
     inputs = [hide(vary(x, axes)) for x in inputs]
     results = jax.core.eval_jaxpr(program.jaxpr, [], *arrays, *inputs)
@@ -178,7 +184,7 @@ class _Program:
     Its first inputs are the closure's arrays.
     """
 
-    unstored: list[Any]  # the last of those, if the closure was pickled without them
+    unstored: list[Any]  # the arrays of custom derivative rules, which 0.2.0's pickles omit
 
     def __init__(
         self,
@@ -222,7 +228,7 @@ class _Program:
 def _retraced(function: Callable[..., Any], examples: Any, shapes: Any) -> _Program:
     canonical = jax.dtypes.canonicalize_dtype
     examples = [jax.ShapeDtypeStruct(shape, canonical(dtype)) for shape, dtype in examples]
-    closure = Closure(function, *examples, is_kept=True)
+    closure = Closure(function, *examples, is_picklable=True)
     closure.program.unstored = closure.arrays[len(shapes) :]
     if list(map(np.shape, closure.arrays[: len(shapes)])) != shapes:
         raise ValueError(f"{function!r} no longer closes over the arrays that it was pickled with.")

@@ -24,7 +24,8 @@ from jaxcara.core.varying import P, T, per_device
 def on_any_mesh(function: Callable[P, T]) -> Callable[P, T]:
     """Wraps an entry point. A result with the shape of an argument is sharded as that one is.
 
-    Other results are replicated. An axis that `vmap` maps keeps its sharding in either case.
+    Among several such arguments, the last sharded one counts. Other results are replicated. An axis
+    that `vmap` maps keeps its sharding in either case.
     Inside `jax.shard_map`, it runs `per_device`. It always runs `at_full_precision`.
     """
     function = per_device(at_full_precision(function))
@@ -68,7 +69,7 @@ def explicit_mesh(meshes: list[Any]) -> Any:
 
 
 def _on_devices_of(arrays: list[Any]) -> contextlib.AbstractContextManager[Any]:
-    """In a plain call, new arrays need the mesh's devices, which only the arguments may know."""
+    """Outside `jit`, sets the arguments' mesh, so that new arrays are created on its devices."""
     if is_concrete(arrays) and jax.sharding.get_abstract_mesh().empty:
         mesh = next(x.sharding.mesh for x in arrays if jax.typeof(x).sharding.mesh.explicit_axes)
         with contextlib.suppress(ValueError):  # Inside `jit`, a mesh cannot be set.
@@ -84,7 +85,7 @@ def on_every_host(array: Any) -> np.ndarray:
 
 
 def on_this_host(array: Any) -> np.ndarray:
-    """The whole of an array in NumPy, or else the parts that this process holds, stacked."""
+    """The whole of an array in NumPy, or else this process's shards, joined along axis 0."""
     if _is_readable(array):
         return np.asarray(array)
     parts = {str(shard.index): np.asarray(shard.data) for shard in array.addressable_shards}

@@ -1,4 +1,4 @@
-"""Sorting, and the greedy algorithm that rests on it."""
+"""Sorting, ranks and top-k selection, for vectors of floats."""
 
 import jax
 import jax.numpy as jnp
@@ -27,7 +27,7 @@ def top_indices(values: Array, count: int) -> Array:
     """The indices of the greatest values, in descending order and with ties by index.
 
     Selecting is faster than sorting. But on a CPU, XLA selects quickly only in float32, and it
-    gathers a sharded batch to do so.
+    gathers a sharded batch to do so. A NaN may come first or last.
     """
     if values.dtype == jnp.float32 and not may_be_sharded():
         return lax.top_k(values, count)[1]
@@ -44,6 +44,6 @@ def ranks(values: Array) -> Array:
     return unsort(argsort(values), jnp.arange(len(values), dtype=jnp.int32))
 
 
-def arrange(costs: Array, descending: Array) -> Array:
-    """The permutation of `descending` with the least product with `costs`."""
-    return unsort(argsort(costs), descending)
+def arrange(costs: Array, values: Array) -> Array:
+    """The permutation x of some descending values that minimises ⟨costs, x⟩."""
+    return unsort(argsort(costs), values)

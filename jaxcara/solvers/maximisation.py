@@ -18,7 +18,12 @@ from jaxcara.core.checks import (
 from jaxcara.core.meshes import on_any_mesh
 from jaxcara.core.numerics import is_float
 from jaxcara.domains import BasePolytope, Domain, Subsets, TruncatedPermutations
-from jaxcara.formulations.maximisation.constraints import Budget, Constraint, Count, Independence
+from jaxcara.formulations.maximisation.constraints import (
+    Budget,
+    Constraint,
+    Count,
+    MatroidConstraint,
+)
 from jaxcara.formulations.maximisation.stages import GreedySolution, maximise
 from jaxcara.submodular import GraphicRank, MatroidRank, PartitionRank, SetFunction
 
@@ -97,4 +102,4 @@ def _as_constraint(constraint: Any, costs: Any, n: int) -> Constraint:
         )
     if (size := rank.n if is_uniform else rank.size) != n:
         raise ValueError(f"`constraint` has {size} elements, but `f` has {n}.")
-    return _as_constraint(rank.k, None, n) if is_uniform else Independence(n, rank)
+    return _as_constraint(rank.k, None, n) if is_uniform else MatroidConstraint(n, rank)

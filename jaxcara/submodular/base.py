@@ -208,7 +208,7 @@ class _Sum(SetFunction):
             lambda states: _add(f.value(states[0]), g.value(states[1])),
             lambda: _add(f.least(), g.least()),
             f.width + g.width,
-            f.is_trusted and g.is_trusted,
+            f.is_known_submodular and g.is_known_submodular,
         )
 
 
@@ -311,7 +311,7 @@ def trace_on_masks(name: str, function: Callable[[Array], Any], n: int) -> Closu
     """Reads a user's function from a mask to a scalar."""
     if not callable(function):
         raise TypeError(f"`{name}` must be callable, but is {function!r}.")
-    traced = Closure(function, jax.ShapeDtypeStruct((n,), bool), is_kept=True)
+    traced = Closure(function, jax.ShapeDtypeStruct((n,), bool), is_picklable=True)
     if getattr(traced.result, "shape", None) != ():
         raise ValueError(f"`{name}` must return a scalar, but returns {traced.result}.")
     return traced

@@ -26,7 +26,7 @@ class Marginals(NamedTuple):
         value: Maps a state to f(S). It is differentiable in the function's arrays.
         least: For each element, or for all, a lower bound on its gain at any set.
         width: How many temporary numbers it takes to find one gain.
-        is_trusted: Whether f is known to be submodular, so that a gain can rise only by rounding.
+        is_known_submodular: If so, a gain can rise only by rounding, and is not checked.
     """
 
     empty: Any
@@ -35,7 +35,7 @@ class Marginals(NamedTuple):
     value: Callable[[Any], Array]
     least: Callable[[], Any] = lambda: 0
     width: int = 1
-    is_trusted: bool = True
+    is_known_submodular: bool = True
 
     def all_gains(self, state: Any, size: int) -> Array:
         """The gains of all the elements."""

@@ -190,4 +190,4 @@ class MatroidRank(_Rank):
         gains = lambda basis, elements: jax.vmap(fits, (None, 0))(basis, elements).astype(float)
         value = lambda basis: jnp.sum(basis, dtype=float)
         empty = jnp.zeros(self.n, bool)
-        return Marginals(empty, added, gains, value, width=self.n, is_trusted=False)
+        return Marginals(empty, added, gains, value, width=self.n, is_known_submodular=False)

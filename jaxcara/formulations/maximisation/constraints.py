@@ -47,27 +47,27 @@ class Constraint(Module):
 class Budget(Constraint):
     """The sets whose costs sum to at most a budget.
 
-    The state is what is left of that, and a slack. The slack holds the rounding errors of the
-    subtractions so far, and allows for those of the costs themselves.
+    The state is what is left of that, and a tolerance. The tolerance holds the rounding errors of
+    the subtractions so far, and allows for those of the costs themselves.
     """
 
     costs: Array
     budget: Array
 
     def empty(self) -> tuple[Array, Array]:
-        return self.budget, _input_error(self.budget)
+        return self.budget, _representation_error(self.budget)
 
     def added(self, state: tuple[Array, Array], element: Array) -> tuple[Array, Array]:
-        (left, slack), cost = state, self.costs[element]
+        (left, tolerance), cost = state, self.costs[element]
         left, error = two_sum(left, -cost)  # That is NaN for an infinite budget.
-        return left, slack + jnp.nan_to_num(error) + _input_error(cost)
+        return left, tolerance + jnp.nan_to_num(error) + _representation_error(cost)
 
     def fits(self, state: tuple[Array, Array]) -> Array:
-        left, slack = state
-        return self.costs - left <= slack + _input_error(self.costs)
+        left, tolerance = state
+        return self.costs - left <= tolerance + _representation_error(self.costs)
 
     def priorities(self, gains: Array) -> Array:
-        """Gains per cost, in units that keep them finite. Free elements lead, by their gains."""
+        """Gains per cost, in units that keep them finite. A cost of zero counts as a tiny one."""
         costs = _rescaled(self._affordable_costs()).astype(gains.dtype)
         return _rescaled(gains) / jnp.maximum(costs, jnp.finfo(gains.dtype).tiny)
 
@@ -88,8 +88,8 @@ class Budget(Constraint):
         return jnp.where(self.fits(self.empty()), self.costs, 0)
 
 
-def _input_error(x: Array) -> Array:
-    """A fraction may have been rounded on the way in, and ten costs of 0.1 should fit in 1."""
+def _representation_error(x: Array) -> Array:
+    """Zero for a whole number, and else εx. Allowing for it lets ten costs of 0.1 fit in 1."""
     return jnp.where(x == jnp.round(x), 0, epsilon(x) * x)
 
 
@@ -119,7 +119,7 @@ class Count(Constraint):
         return jnp.array(True)
 
 
-class Independence(Constraint):
+class MatroidConstraint(Constraint):
     """The independent sets of a matroid. An element fits if it raises the rank."""
 
     rank: SetFunction
@@ -134,14 +134,14 @@ class Independence(Constraint):
         return self.rank._marginals(self.max_size).all_gains(state, self.rank.size) > 0
 
     def best_sum(self, weights: Array) -> Array:
-        return dot(weights, self.rank.greedy(-weights))
+        return dot(weights, self.rank.greedy(-weights))  # `greedy` gives the cheapest basis.
 
     def is_valid(self) -> Array:
         return self.rank.is_valid()
 
     def is_inconsistent(self, weights: Array) -> Array | bool:
         """A matroid's maximal sets all have one size. This builds two, in opposite orders."""
-        if self.rank._marginals(self.max_size).is_trusted:
+        if self.rank._marginals(self.max_size).is_known_submodular:
             return False
         order = ranks(weights).astype(weights.dtype)
         return total(self.rank.greedy(order)) != total(self.rank.greedy(-order))

@@ -35,9 +35,9 @@ from jaxcara.submodular.marginals import Marginals
 # A refresh splits the elements into groups of about this size, and takes the best stale gain of
 # each. That is cheaper than sorting. The number of groups stays between the two limits.
 _GROUP_SIZE, _MIN_REFRESHED, _MAX_REFRESHED = 64, 64, 256
-_NEVER = -1  # The priority of an element that does not fit, or whose gain is not positive.
-# All gains are refreshed if those that lead the best fresh one are more than this share of them,
-# and too many for one refresh.
+_INELIGIBLE = -1  # The priority of an element that does not fit, or whose gain is not positive.
+# All gains are refreshed if the stale priorities that reach the best fresh one are more than this
+# share of the elements, and too many for one refresh.
 _MAX_STALE_SHARE = 0.25
 
 
@@ -49,13 +49,13 @@ class Gains(NamedTuple):
     rise: Array
 
 
-class Greedy(NamedTuple):
+class GreedyState(NamedTuple):
     """The set S, and what is known at it.
 
     Attributes:
         mask: Its members.
         state: The function's state for it.
-        room: The constraint's state for it.
+        constraint_state: The constraint's state for it.
         picks: Its members in the order that they were added, padded with −1.
         pick_gains: Their gains when they were, padded with zeros.
         size: Their number.
@@ -66,7 +66,7 @@ class Greedy(NamedTuple):
 
     mask: Array
     state: Any
-    room: Any
+    constraint_state: Any
     picks: Array
     pick_gains: Array
     size: Array
@@ -76,29 +76,31 @@ class Greedy(NamedTuple):
 
 
 def lazy_greedy(
-    f: Marginals, constraint: Constraint, first: Array, least: Array, valid: Array
-) -> Greedy:
-    """Runs from the empty set, at which the gains are `first`. The l above is `least`."""
+    f: Marginals, constraint: Constraint, singleton_gains: Array, least_gains: Array, valid: Array
+) -> GreedyState:
+    """Runs from the empty set, at which the gains are `singleton_gains`. `least_gains` is l."""
 
-    def bound_at(now: Greedy, gains: Array) -> Array:
-        weights = jnp.maximum(jnp.where(now.mask, least, gains), 0)
-        own = total(now.pick_gains) - total(jnp.where(now.mask, least, 0))
-        return own + constraint.best_sum(weights)
+    def bound_at(now: GreedyState, gains: Array) -> Array:
+        weights = jnp.maximum(jnp.where(now.mask, least_gains, gains), 0)
+        constant = total(now.pick_gains) - total(jnp.where(now.mask, least_gains, 0))
+        return constant + constraint.best_sum(weights)
 
-    def step(now: Greedy, running: Array) -> Greedy:
-        can_be_added = ~now.mask & constraint.fits(now.room)
+    def step(now: GreedyState, running: Array) -> GreedyState:
+        can_be_added = ~now.mask & constraint.fits(now.constraint_state)
         priorities = lambda gains: jnp.where(
-            can_be_added & (gains > 0), constraint.priorities(gains), _NEVER
+            can_be_added & (gains > 0), constraint.priorities(gains), _INELIGIBLE
         )
         gains = _with_fresh_leader(f, now.state, now.gains, priorities, ~now.mask, running)
         element = argmin(-priorities(gains.values))
         is_added = running & (priorities(gains.values)[element] >= 0)
         is_added &= now.size < len(now.picks)
         slot = jnp.where(is_added, now.size, len(now.picks))
-        return Greedy(
+        grown = f.added(now.state, element), constraint.added(now.constraint_state, element)
+        state, constraint_state = select(is_added, grown, (now.state, now.constraint_state))
+        return GreedyState(
             mask=now.mask.at[element].max(is_added),
-            state=select(is_added, f.added(now.state, element), now.state),
-            room=select(is_added, constraint.added(now.room, element), now.room),
+            state=state,
+            constraint_state=constraint_state,
             picks=now.picks.at[slot].set(element, mode="drop"),
             pick_gains=now.pick_gains.at[slot].set(gains.values[element], mode="drop"),
             size=now.size + jnp.int32(is_added),
@@ -107,25 +109,27 @@ def lazy_greedy(
             goes_on=is_added & are_usable(gains.values),
         )
 
-    n, slots, zero = len(first), max(constraint.max_size, 1), jnp.zeros((), first.dtype)
-    start = Greedy(
+    n, slots = len(singleton_gains), max(constraint.max_size, 1)
+    zero = jnp.zeros((), singleton_gains.dtype)
+    start = GreedyState(
         mask=jnp.zeros(n, bool),
         state=f.empty,
-        room=constraint.empty(),
+        constraint_state=constraint.empty(),
         picks=jnp.full(slots, -1, jnp.int32),
-        pick_gains=jnp.zeros(slots, first.dtype),
+        pick_gains=jnp.zeros(slots, singleton_gains.dtype),
         size=jnp.int32(0),
-        gains=Gains(first, jnp.ones(n, bool), zero),
+        gains=Gains(singleton_gains, jnp.ones(n, bool), zero),
         bound=zero + jnp.inf,
-        goes_on=valid & are_usable(first),
+        goes_on=valid & are_usable(singleton_gains),
     )
+    # The last round adds nothing, but finds the bound at the final set.
     return repeat(lambda now: now.goes_on, step, start, slots + 1)
 
 
 def _with_fresh_leader(
     f: Marginals, state: Any, gains: Gains, priorities: Any, is_outside: Array, running: Array
 ) -> Gains:
-    """Refreshes gains until the one of greatest priority is fresh, or none can be picked."""
+    """Refreshes until the leader, the element of greatest priority, is fresh or ineligible."""
     n = len(gains.values)
     count = min(max(n // _GROUP_SIZE, _MIN_REFRESHED), _MAX_REFRESHED, n)
 
@@ -136,10 +140,11 @@ def _with_fresh_leader(
 
     def refresh(gains: Gains, wanted: Array) -> Gains:
         ranked = priorities(gains.values)
-        stale = jnp.where(gains.is_fresh, _NEVER, ranked)
-        best = jnp.max(jnp.where(gains.is_fresh, ranked, _NEVER))
-        rivals = total((stale >= jnp.maximum(best, 0)).astype(ranked.dtype))
-        needs_all = wanted & jnp.any(gains.is_fresh) & (rivals > max(_MAX_STALE_SHARE * n, count))
+        stale = jnp.where(gains.is_fresh, _INELIGIBLE, ranked)
+        best = jnp.max(jnp.where(gains.is_fresh, ranked, _INELIGIBLE))
+        num_ahead = total((stale >= jnp.maximum(best, 0)).astype(ranked.dtype))
+        needs_all = wanted & jnp.any(gains.is_fresh)
+        needs_all &= num_ahead > max(_MAX_STALE_SHARE * n, count)
 
         elements = best_of_groups(-stale, count)
         found = f.gains(state, elements).astype(ranked.dtype)
@@ -147,7 +152,9 @@ def _with_fresh_leader(
         every = lambda: (f.all_gains(state, n).astype(ranked.dtype), jnp.ones(n, bool))
         values, is_fresh = when(needs_all, every, some)
         values = jnp.where(is_outside, values, gains.values)
-        rise = gains.rise if f.is_trusted else jnp.fmax(gains.rise, _rise(gains.values, values))
+        rise = gains.rise
+        if not f.is_known_submodular:
+            rise = jnp.fmax(rise, _rise(gains.values, values))
         return select(wanted, Gains(values, is_fresh, rise), gains)
 
     return repeat(is_leader_stale, refresh, gains, UNLIMITED)  # Each round refreshes the leader.
@@ -158,11 +165,17 @@ def are_usable(gains: Array) -> Array:
     return jnp.all(gains < jnp.inf)
 
 
-def breaks_submodularity(last: Greedy, first: Array, least: Array, empty_value: Array) -> Array:
-    """Whether a gain has risen, or is below its element's `least`, by more than rounding."""
-    rise = jnp.fmax(last.gains.rise, _rise(last.gains.values, least))
-    values = abs(empty_value) + total(last.pick_gains)
-    return rise > rounding(first) * values + half_digits(first) * jnp.max(first, initial=0)
+def breaks_submodularity(
+    last: GreedyState, singleton_gains: Array, least_gains: Array, empty_value: Array
+) -> Array:
+    """Whether a gain has risen, or is below its lower bound, by more than rounding.
+
+    The tolerance is 64ε(|f(∅)| + the sum of the picks' gains) + √ε·(the greatest gain).
+    """
+    rise = jnp.fmax(last.gains.rise, _rise(last.gains.values, least_gains))
+    value_scale = abs(empty_value) + total(last.pick_gains)
+    gain_scale = jnp.max(singleton_gains, initial=0)
+    return rise > rounding(rise) * value_scale + half_digits(rise) * gain_scale
 
 
 def _rise(old: Array, new: Array) -> Array:

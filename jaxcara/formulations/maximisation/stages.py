@@ -1,4 +1,4 @@
-"""The stages of `maximize_submodular`."""
+"""The compiled body of `maximize_submodular`: the greedy set, its status and its derivative."""
 
 import functools
 from typing import Any
@@ -12,7 +12,7 @@ from jaxcara.core.solution import Solution
 from jaxcara.core.status import Status
 from jaxcara.formulations.maximisation.constraints import Budget, Constraint
 from jaxcara.formulations.maximisation.greedy import (
-    Greedy,
+    GreedyState,
     are_usable,
     breaks_submodularity,
     lazy_greedy,
@@ -44,61 +44,66 @@ class GreedySolution(Solution):
 @stage
 def maximise(f: SetFunction, constraint: Constraint, *, dtype: Any) -> GreedySolution:
     """The greedy set, with its certificate."""
-    fixed, constraint = detach(f), detach(constraint)
-    marginals, n = fixed._marginals(max(constraint.max_size, 1)), f.size
-    first = marginals.all_gains(marginals.empty, n).astype(dtype)
-    least = jnp.broadcast_to(jnp.asarray(marginals.least(), dtype), (n,))
-    # A set that holds an element with no finite `least` gives no bound.
-    least = jnp.where(jnp.isfinite(least), least, -jnp.inf)
-    # Infinite weights pass this check. One of −∞ rules an element out, and +∞ shows in the gains.
-    valid = fixed.capped(greatest_cap(first)).is_valid() & constraint.is_valid()
-    last = lazy_greedy(marginals, constraint, first, least, valid)
+    detached, constraint = detach(f), detach(constraint)
+    marginals, n = detached._marginals(max(constraint.max_size, 1)), f.size
+    singleton_gains = marginals.all_gains(marginals.empty, n).astype(dtype)
+    least_gains = jnp.broadcast_to(jnp.asarray(marginals.least(), dtype), (n,))
+    # A set that holds an element with no finite lower bound on its gain gives no bound.
+    least_gains = jnp.where(jnp.isfinite(least_gains), least_gains, -jnp.inf)
+    # Infinite weights are clipped so that `is_valid` accepts them. One of −∞ rules an element out,
+    # and `are_usable` rejects one of +∞.
+    valid = detached.capped(greatest_cap(singleton_gains)).is_valid() & constraint.is_valid()
+    last = lazy_greedy(marginals, constraint, singleton_gains, least_gains, valid)
     valid &= are_usable(last.gains.values)
     empty_value = marginals.value(marginals.empty).astype(dtype)
-    inconsistent = constraint.is_inconsistent(first)
-    if not marginals.is_trusted:
-        inconsistent |= breaks_submodularity(last, first, least, empty_value)
+    inconsistent = constraint.is_inconsistent(singleton_gains)
+    if not marginals.is_known_submodular:
+        inconsistent |= breaks_submodularity(last, singleton_gains, least_gains, empty_value)
     if isinstance(constraint, Budget):
-        last = _or_best_element(
-            last, marginals, jnp.where(constraint.fits(constraint.empty()), first, 0)
-        )
+        affordable = jnp.where(constraint.fits(constraint.empty()), singleton_gains, 0)
+        last = _or_best_element(last, marginals, affordable)
 
     value = marginals.value(last.state).astype(dtype)
     gap = jnp.maximum(last.bound - total(last.pick_gains), 0)
-    if not marginals.is_trusted:  # Each gain in the bound may be a difference of rounded values.
+    if not marginals.is_known_submodular:
+        # A gain may be a difference of rounded values. Allow one error for each element that a
+        # feasible set can hold.
         error = epsilon(value) * jnp.maximum(abs(empty_value), abs(value))
-        gap += error * constraint.best_sum(jnp.ones_like(first))
+        gap += error * constraint.best_sum(jnp.ones_like(singleton_gains))
     status = certify(value, gap, valid=valid, solved=True, inconsistent=inconsistent)
-    is_void = status == Status.INVALID_INPUT
+    is_invalid = status == Status.INVALID_INPUT
     model = functools.partial(_value_at, max_size=len(last.picks), dtype=dtype)
-    value = with_derivative(value, model, f, last.state, is_void)
+    value = with_derivative(value, model, f, last.state, is_invalid)
     return GreedySolution(
-        point=last.mask & ~is_void,
+        point=last.mask & ~is_invalid,
         value=value,
         gap=gap,
         atoms=None,
         weights=None,
         status=status,
-        steps=jnp.where(is_void, 0, last.size),
-        picks=jnp.where(is_void, -1, last.picks[: constraint.max_size]),
-        gains=jnp.where(is_void, jnp.nan, last.pick_gains[: constraint.max_size]),
+        steps=jnp.where(is_invalid, 0, last.size),
+        picks=jnp.where(is_invalid, -1, last.picks[: constraint.max_size]),
+        gains=jnp.where(is_invalid, jnp.nan, last.pick_gains[: constraint.max_size]),
     ).voided()
 
 
-def _or_best_element(last: Greedy, f: Marginals, first: Array) -> Greedy:
-    """Cheap elements can use up the budget of a valuable one. Then this takes that one alone."""
-    element, is_first = argmin(-first), mask_at(0, len(last.picks))
+def _or_best_element(last: GreedyState, f: Marginals, singleton_gains: Array) -> GreedyState:
+    """The best single element in place of the greedy set, if it is worth more.
+
+    Cheap elements can use up the budget for a valuable one, so the guarantee needs this.
+    """
+    element, is_first = argmin(-singleton_gains), mask_at(0, len(last.picks))
     alone = last._replace(
-        mask=mask_at(element, len(first)),
+        mask=mask_at(element, len(singleton_gains)),
         state=f.added(f.empty, element),
         picks=jnp.where(is_first, element, -1),
-        pick_gains=jnp.where(is_first, first[element], 0),
+        pick_gains=jnp.where(is_first, singleton_gains[element], 0),
         size=jnp.int32(1),
     )
-    return select(first[element] > total(last.pick_gains), alone, last)
+    return select(singleton_gains[element] > total(last.pick_gains), alone, last)
 
 
-def _value_at(f: SetFunction, state: Any, is_void: Array, *, max_size: int, dtype: Any) -> Array:
-    """The value of a fixed set, as a function of the arrays of f. A void member gives zero."""
-    marginals = held_if(is_void, finite(f))._marginals(max_size)
-    return jnp.where(is_void, 0, marginals.value(finite(detach(state))).astype(dtype))
+def _value_at(f: SetFunction, state: Any, is_invalid: Array, *, max_size: int, dtype: Any) -> Array:
+    """The value of a fixed set, as a function of the arrays of f, or zero for an invalid input."""
+    marginals = held_if(is_invalid, finite(f))._marginals(max_size)
+    return jnp.where(is_invalid, 0, marginals.value(finite(detach(state))).astype(dtype))
