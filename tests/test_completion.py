@@ -151,6 +151,23 @@ def test_derivatives_of_completion(x64):
 
 
 @pytest.mark.slow
+def test_factors_that_only_met_a_tolerance_move_with_the_exact_answer(x64):
+    def complete(t, **options):
+        return matrix_completion(as_bcoo(SMALL, SMALL.data + t), t * SMALL_NORM, **options)
+
+    def outputs(t):
+        fit = complete(t, rtol=1e-8)
+        return jnp.append(fit.left @ fit.right.T, fit.singular_values)
+
+    matrices = [fit.left @ fit.right.T for fit in map(complete, 0.6 + 1e-3 * np.arange(-1, 2))]
+    below, at, above = (np.append(x, np.linalg.svd(x, compute_uv=False)) for x in matrices)
+    first, second = jax.jvp(jax.jacfwd(outputs), (0.6,), (1.0,))
+    np.testing.assert_allclose(first, (above - below) / 2e-3, atol=1e-3)
+    entries = slice(matrices[0].size)
+    np.testing.assert_allclose(second[entries], (above - 2 * at + below)[entries] / 1e-6, atol=1e-2)
+
+
+@pytest.mark.slow
 def test_at_radius_zero_the_fit_grows_along_the_leading_singular_vectors():
     def outputs(radius):
         solution = matrix_completion(SMALL, radius).solution

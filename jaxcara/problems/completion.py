@@ -109,11 +109,11 @@ def matrix_completion(
         progress: Whether to show a progress bar. It needs tqdm.
 
     Derivatives:
-        The predictions, the singular values and the solution's `point` and `value` are
-        differentiable in `radius` and in the values of a JAX matrix, as if the answer were exact.
-        The factors' derivatives are right up to a rotation of both, which leaves their product
-        alone. They grow as the root of a small radius, so at zero they have no derivative. There it
-        is given as zero, also for the predictions and singular values that are read from them.
+        The solution's `point` and `value` are differentiable in `radius` and in the values of a JAX
+        matrix, as if the answer were exact. The factors move so that their product follows that
+        exact answer, and the predictions and singular values are read from them. But a column of
+        zeros cannot move. So those derivatives lack any rank that a loose tolerance left out, and
+        are zero at a radius of zero.
 
     Example:
         >>> from scipy.sparse import coo_array

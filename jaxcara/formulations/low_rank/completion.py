@@ -10,8 +10,9 @@ from jaxcara.core.implicit import solve_differentiably
 from jaxcara.core.module import Module, static
 from jaxcara.core.numerics import detach, matmul, power_of_two, select
 from jaxcara.core.solution import Solution
-from jaxcara.formulations.low_rank.derivative import Optimum, local_model, optimum_of
+from jaxcara.formulations.low_rank.derivative import local_model, optimum_of
 from jaxcara.formulations.low_rank.levels import before_levels, levels_for, run_levels, zero_factors
+from jaxcara.formulations.low_rank.rough_factors import moved_with
 from jaxcara.iteration.problem import Tolerance
 from jaxcara.methods.low_rank.factors import Factors, Geometry
 from jaxcara.methods.low_rank.method import Descent, LowRankProblem, Point
@@ -181,21 +182,28 @@ def _in_users_units(problem: _Completion, left: Array, right: Array) -> tuple[Ar
     return jnp.where(rows > 0, root * left, 0), jnp.where(columns > 0, root * right, 0)
 
 
-def _refine(options: Options, observed: Observations, radius: Array, found: _Found) -> Optimum:
-    levels = levels_for(observed.shape, options.capacity)
+def _refine(options: Options, observed: Observations, radius: Array, found: _Found) -> Any:
+    """The exact minimiser, and the factors that were returned if a tolerance stopped them early."""
+    levels, rank = levels_for(observed.shape, options.capacity), options.capacity
     optimum = optimum_of(found.problem, found.descent, levels, options)
-    return optimum.replace(x=optimum.x.with_width(options.capacity))
+    rough = found.problem.tolerance and found.descent.x.with_width(rank)
+    return optimum.replace(x=optimum.x.with_width(rank)), rough
 
 
-def _model(observed: Observations, radius: Array, optimum: Optimum) -> dict[str, Array]:
+def _model(observed: Observations, radius: Array, refined: Any) -> dict[str, Array]:
     """The factors, entries and value, as smooth functions of the data near an answer."""
-    observed, radius, optimum = finite((observed, radius, optimum))
+    observed, radius, (optimum, rough) = finite((observed, radius, refined))
     problem = _Completion.of(observed, radius, None)
 
-    def read(left: Array, right: Array, image: Array, value: Array) -> dict[str, Array]:
-        left, right = _in_users_units(problem, left, right)
+    def read(left: Array, right: Array, image: Array, value: Array) -> tuple[Array, ...]:
         padded = lambda u: jnp.pad(u, ((0, 0), (0, len(optimum.x.values) - u.shape[1])))
-        point, value = image * problem.unit, value * problem.unit * problem.unit
-        return {"left": padded(left), "right": padded(right), "point": point, "value": value}
+        return padded(left), padded(right), image, value
 
-    return without_derivative_if(optimum.has_failed, **local_model(problem, optimum, read))
+    left, right, image, value = local_model(problem, optimum, read)
+    if rough is not None:
+        left, right = moved_with(rough, left, right)
+    left, right = _in_users_units(problem, left, right)
+    point, value = image * problem.unit, value * problem.unit * problem.unit
+    return without_derivative_if(
+        optimum.has_failed, left=left, right=right, point=point, value=value
+    )
