@@ -143,6 +143,17 @@ def test_a_fractional_cost_gives_no_slack_to_a_whole_one():
     assert found.picks.tolist() == [1, -1]
 
 
+@pytest.mark.parametrize("holder", [np.int64, np.float64, jnp.int32, jnp.uint32])
+def test_whole_costs_with_more_digits_than_a_float_are_compared_exactly(holder):
+    costs = np.array([1_000_000_001, 999_999_970, 147_483_675, 1])
+    f = submodular.Modular([4e10, 3e10, 2e9, 1e-3])  # Their order by gain per cost is as written.
+    for count, total in enumerate(np.cumsum(costs), start=1):
+        for budget in (total - 1, total):
+            found = jc.maximize_submodular(f, holder(budget), costs=holder(costs))
+            assert costs[found.point].sum() <= budget
+            assert np.all(found.point[:count]) == (budget == total)
+
+
 def test_the_bound_covers_gains_that_are_rounded_away():
     f = submodular.Function(lambda mask: 1e9 + 10.0 * mask.sum(), 100)
     found = jc.maximize_submodular(f, 100)

@@ -4,7 +4,9 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.typing import ArrayLike
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike, DTypeLike
 
 from jaxcara.core.checks import (
     as_array,
@@ -80,16 +82,14 @@ def maximize_submodular(
 def _as_constraint(constraint: Any, costs: Any, n: int) -> Constraint:
     if not isinstance(constraint, Domain | SetFunction):
         if costs is not None:
-            budget = as_scalar("constraint", constraint)
-            costs = as_per_item("costs", costs, n, "element")
-            return Budget(n, *cast((costs, budget), working_dtype(costs, budget)))
+            return _as_budget(constraint, costs, n)
         count = as_array("constraint", constraint, ndim=0)
         if is_float(count):
             raise TypeError(
                 "`constraint` must be a whole number of elements, unless you give `costs`."
             )
         if isinstance(count, jax.Array):  # It may be traced, and is a budget for costs of one.
-            return Budget(n, jnp.ones(n, jnp.float32), count.astype(jnp.float32))
+            return _as_budget(count, np.float32(1), n)
         return Count(min(as_size("constraint", constraint, minimum=0), n), n)
     if costs is not None:
         raise TypeError("With `costs`, `constraint` must be a number, which is the budget.")
@@ -103,3 +103,24 @@ def _as_constraint(constraint: Any, costs: Any, n: int) -> Constraint:
     if (size := rank.n if is_uniform else rank.size) != n:
         raise ValueError(f"`constraint` has {size} elements, but `f` has {n}.")
     return _as_constraint(rank.k, None, n) if is_uniform else MatroidConstraint(n, rank)
+
+
+def _as_budget(budget: Any, costs: Any, n: int) -> Budget:
+    floats = as_per_item("costs", costs, n, "element"), as_scalar("constraint", budget)
+    dtype = working_dtype(floats)
+    cost_remainders = jnp.broadcast_to(_remainders(as_array("costs", costs), dtype), (n,))
+    budget_remainder = _remainders(as_array("constraint", budget), dtype)
+    return Budget(n, *cast(floats, dtype), cost_remainders, budget_remainder)
+
+
+def _remainders(numbers: Array | np.ndarray, dtype: DTypeLike) -> Array:
+    """What each whole number exceeds its nearest float by. That is zero up to 2²⁴ in float32."""
+    if isinstance(numbers, np.ndarray):
+        wide = numbers.astype(float)
+        wide = np.where((wide == np.round(wide)) & (np.abs(wide) <= jnp.finfo(dtype).max), wide, 0)
+        return jnp.asarray(wide - wide.astype(dtype), dtype)
+    if is_float(numbers) or numbers.dtype.itemsize < 4:
+        return jnp.zeros(numbers.shape, dtype)
+    low = numbers % 256  # A float32 holds all the other bits of a 32-bit integer.
+    high, nearest = (numbers - low).astype(float), numbers.astype(dtype).astype(float)
+    return (high - nearest + low.astype(float)).astype(dtype)

@@ -49,22 +49,30 @@ class Budget(Constraint):
 
     The state is what is left of that, and a tolerance. The tolerance holds the rounding errors of
     the subtractions so far, and allows for those of the costs themselves.
+
+    Attributes:
+        costs: The costs, rounded to floats.
+        budget: The budget, rounded to a float.
+        cost_remainders: What that rounding took from each cost that is a large whole number.
+        budget_remainder: The same for the budget.
     """
 
     costs: Array
     budget: Array
+    cost_remainders: Array
+    budget_remainder: Array
 
     def empty(self) -> tuple[Array, Array]:
-        return self.budget, _representation_error(self.budget)
+        return self.budget, _representation_error(self.budget) + self.budget_remainder
 
     def added(self, state: tuple[Array, Array], element: Array) -> tuple[Array, Array]:
-        (left, tolerance), cost = state, self.costs[element]
-        left, error = two_sum(left, -cost)  # That is NaN for an infinite budget.
-        return left, tolerance + jnp.nan_to_num(error) + _representation_error(cost)
+        left, tolerance = state
+        left, error = two_sum(left, -self.costs[element])  # That is NaN for an infinite budget.
+        return left, tolerance + jnp.nan_to_num(error) + self._discounts()[element]
 
     def fits(self, state: tuple[Array, Array]) -> Array:
         left, tolerance = state
-        return self.costs - left <= tolerance + _representation_error(self.costs)
+        return self.costs - left <= tolerance + self._discounts()
 
     def priorities(self, gains: Array) -> Array:
         """Gains per cost, in units that keep them finite. A cost of zero counts as a tiny one."""
@@ -82,6 +90,10 @@ class Budget(Constraint):
 
     def is_valid(self) -> Array:
         return jnp.all(self.costs >= 0) & (self.budget >= 0)
+
+    def _discounts(self) -> Array:
+        """How much less than its float each cost may be."""
+        return _representation_error(self.costs) - self.cost_remainders
 
     def _affordable_costs(self) -> Array:
         """The costs, with zero for an element that never fits, whose cost may be infinite."""
