@@ -276,3 +276,9 @@ def test_a_small_bundle_costs_few_more_steps():
     roomy, tight = solve(256), solve(48)
     np.testing.assert_array_equal(tight.value, roomy.value)
     assert np.all(tight.steps < 2 * roomy.steps)
+
+
+def test_a_large_constant_in_an_integer_function_does_not_round_its_marginal_values():
+    f = submodular.Function(lambda mask: 2**30 + jnp.sum(mask * jnp.array([-3, 2, -1])), 3)
+    np.testing.assert_array_equal(f.greedy(jnp.arange(3.0)), [-3, 2, -1])
+    np.testing.assert_array_equal(jc.minimize_submodular(f).check().point, [True, False, True])

@@ -17,7 +17,7 @@ from jaxcara.core.numerics import is_float, promoted
 from jaxcara.core.varying import per_device
 from jaxcara.primitives.reductions import all_finite, dot, total
 from jaxcara.primitives.sort import ranks
-from jaxcara.submodular.marginals import Marginals, by_values, whole_gains
+from jaxcara.submodular.marginals import Marginals, by_values, difference, whole_gains
 
 _MOST_WORK = 2**37  # The most operations in one greedy vertex. They take minutes on a CPU.
 
@@ -72,10 +72,13 @@ class SetFunction(Module):
                 "hundreds. Use a built-in function, or a `SetFunction` with its own `greedy`."
             )
         rank = ranks(costs)
-        prefixes = jax.vmap(lambda length: self.evaluate(rank < length))
+        prefixes = jax.vmap(lambda length: self._unrounded_value(rank < length))
         lengths = jnp.arange(self.size + 1)
         values = map_blocks(prefixes, lengths, 1 + 2**18 // len(lengths), splits_rows=False)
-        return jnp.diff(values)[rank].astype(costs.dtype)
+        return difference(values[1:], values[:-1])[rank].astype(costs.dtype)
+
+    def _unrounded_value(self, mask: Array) -> Array:
+        return self.evaluate(mask)
 
     def lovasz(self, x: ArrayLike) -> tuple[Array, Array]:
         """The Lovász extension at x, which equals f on masks, and a subgradient.
@@ -295,6 +298,9 @@ class Function(SetFunction):
     def evaluate(self, mask: Array) -> Array:
         value = self.function(mask)
         return value.astype(working_dtype(value))
+
+    def _unrounded_value(self, mask: Array) -> Array:
+        return self.evaluate(mask) if is_float(self.function.result) else self.function(mask)
 
     def is_valid(self) -> Array:
         return jnp.array(True)  # its arrays may hold anything, so only its values are checked

@@ -10,6 +10,7 @@ from jax import Array
 from jaxcara.core.accuracy import noise
 from jaxcara.core.blocks import map_blocks
 from jaxcara.core.checks import working_dtype
+from jaxcara.core.numerics import is_float
 from jaxcara.primitives.native import expects_kernels
 
 # The numbers in a block: few enough for a CPU's cache, or enough to repay a GPU's launch.
@@ -66,17 +67,24 @@ def by_values(evaluate: Callable[[Array], Array], size: int) -> Marginals:
 
 
 def whole_gains(function: Callable[[Array], Array]) -> Callable[[Array, Array], Array]:
-    """The gains of an integer function. Its values are subtracted before they become floats."""
+    """The gains of an integer function."""
 
     def gains(mask: Array, elements: Array) -> Array:
-        old, new = function(mask), jax.vmap(lambda j: function(with_member(mask, j)))(elements)
-        # The distance between two integers always fits the unsigned type of their width.
-        unsigned = jax.dtypes.canonicalize_dtype(jnp.uint64)
-        sizes = jnp.maximum(old, new).astype(unsigned) - jnp.minimum(old, new).astype(unsigned)
-        sizes = sizes.astype(working_dtype(old))
-        return jnp.where(new >= old, sizes, -sizes)
+        new = jax.vmap(lambda j: function(with_member(mask, j)))(elements)
+        return difference(new, function(mask))
 
     return gains
+
+
+def difference(new: Array, old: Array) -> Array:
+    """new − old, as floats. Integers are subtracted first, so that no digit is lost."""
+    if is_float(new):
+        return new - old
+    # The distance between two integers always fits the unsigned type of their width.
+    unsigned = jax.dtypes.canonicalize_dtype(jnp.uint64)
+    sizes = jnp.maximum(old, new).astype(unsigned) - jnp.minimum(old, new).astype(unsigned)
+    sizes = sizes.astype(working_dtype(old))
+    return jnp.where(new >= old, sizes, -sizes)
 
 
 def with_member(mask: Array, element: Array) -> Array:
