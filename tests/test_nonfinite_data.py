@@ -28,6 +28,11 @@ def fit(target, own):
     return objective
 
 
+def with_arguments(t, own):
+    fun = lambda x, t, own, mask, cap: fit(jnp.minimum(t, cap), own)(x) + jnp.exp(mask) @ ROWS @ x
+    return jc.minimize(fun, domains.Simplex(4), (t, own, MASK, np.inf))
+
+
 def capped(t, own, price=0.0):
     sizes, caps = jnp.stack([t, t[::-1]]), np.array([np.inf, 0.27])
     value = lambda mask: jnp.sum(jnp.minimum(own * sizes @ mask, caps)) - price * jnp.sum(mask)
@@ -54,6 +59,7 @@ def coreset(t, own):
 # The batch shares t. A member's `own` number is 1, or NaN for the one that fails.
 QUICK = {
     "simplex": lambda t, own: jc.minimize(fit(t, own), domains.Simplex(4)),
+    "arguments": with_arguments,
     "maximum": lambda t, own: jc.maximize_submodular(capped(t, own), 2),
 }
 SLOW = {

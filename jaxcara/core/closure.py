@@ -45,7 +45,7 @@ class Closure(Module):
 
     arrays: list[Any]
     program: "_Program" = static()
-    _wraps_users_function = True
+    _holds_users_arrays = True
 
     @at_full_precision
     def __init__(

@@ -18,8 +18,8 @@ T = TypeVar("T")
 def with_derivative(values: T, model: Callable[..., T], *inputs: Any) -> T:
     """Returns `values`, with the derivative of `model(*inputs)`.
 
-    The model is traced only under differentiation, so a plain solve pays nothing for it. It must
-    not close over traced arrays.
+    The model is a differentiable surrogate, of which only the JVP is used. It is traced only under
+    differentiation, so a plain solve pays nothing for it. It must not close over traced arrays.
     """
     return _with_derivative(model, detach(values), jax.tree.map(jnp.asarray, inputs))
 
@@ -40,7 +40,7 @@ _with_derivative.defjvp(_model_jvp, symbolic_zeros=True)
 
 
 def directional(function: Callable[[Any], T], tree: Any, tangent: Any) -> T:
-    """A directional derivative that spends nothing on the leaves that do not move."""
+    """A directional derivative that spends nothing on leaves whose tangents are symbolic zeros."""
     return _along(function, tree, _moving(tangent))
 
 
@@ -70,14 +70,14 @@ def solve_differentiably(
     jitted stages, since they see concrete arrays whenever the user is outside `jit`.
 
     Args:
-        solve: Maps `(*inputs, *fixed)` to the result, and to whatever the model must know about
-            it. The result is a `Module`, whose `value` is NaN if the input was invalid. This is
-            never differentiated.
-        model: Maps `(*inputs, that)` to some fields of the result, by name, as smooth functions of
+        solve: Maps `(*inputs, *fixed)` to `(result, found)`, and is never differentiated. The
+            result is a `Module`, whose `value` is NaN if the input was invalid. `found` is whatever
+            the model must know about it.
+        model: Maps `(*inputs, found)` to some fields of the result, by name, as smooth functions of
             the inputs near the answer. It is compiled, and only under differentiation.
         inputs: The pytrees that derivatives reach.
         *fixed: Other pytrees, which they do not.
-        refine: Maps `(*inputs, that)` to what the model gets in its place. It is called only under
+        refine: Maps `(*inputs, found)` to what the model gets in its place. It is called only under
             differentiation, but is not differentiated itself.
     """
     if not any(map(_may_be_differentiated, jax.tree.leaves((inputs, fixed)))):
@@ -86,7 +86,7 @@ def solve_differentiably(
 
 
 def _may_be_differentiated(leaf: Any) -> bool:
-    """False for an array that is concrete but for `vmap`. A derivative rule would only slow it."""
+    """False for an array that only `vmap` traces, if any. A derivative rule would only slow it."""
     while hasattr(leaf, "batch_dim") and hasattr(leaf, "val"):
         leaf = leaf.val
     return isinstance(leaf, jax.core.Tracer)
@@ -102,8 +102,8 @@ def _solved_jvp(solve: Any, model: Any, refine: Any, primals: Any, tangents: Any
     result, found = _solved(solve, model, refine, *primals)  # recursing allows higher derivatives
     refined = refine(*detach(primals[0]), found)
     changes = _derivative(model, primals[0], _moving(tangents[0]), refined, result.value)
-    still = jax.tree.map(functools.partial(zero_from_primal, symbolic_zeros=True), (result, found))
-    return (result, found), (still[0].replace(**changes), still[1])
+    zeros = jax.tree.map(functools.partial(zero_from_primal, symbolic_zeros=True), (result, found))
+    return (result, found), (zeros[0].replace(**changes), zeros[1])
 
 
 @functools.partial(jax.jit, static_argnums=0)

@@ -24,7 +24,6 @@ class Module:
     """
 
     _writes_init: ClassVar[bool] = False
-    _wraps_users_function: ClassVar[bool] = False
 
     if TYPE_CHECKING:  # stands for the generated ones
 

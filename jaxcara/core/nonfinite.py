@@ -1,8 +1,9 @@
 """Keeps the NaNs and infinities of a failed batch member out of its neighbours' gradients.
 
-A cotangent of zero does not stop them, since 0·NaN is NaN. So a derivative is taken at inputs in
-which they have been replaced by zeros. But a user's function may hold them on purpose, as a mask of
-−∞ or as missing data. Its arrays may therefore be changed only for a member that has failed.
+A member has failed if its value is NaN, as for invalid input or an empty domain. A cotangent of
+zero does not stop its NaNs, since 0·NaN is NaN. So a derivative is taken at inputs in which they
+are replaced by zeros. But a user's function may hold them on purpose, as a mask of −∞ or as missing
+data. Its arrays may therefore be changed only for a member that has failed.
 """
 
 from typing import Any
@@ -17,10 +18,9 @@ from jaxcara.core.numerics import map_floats
 
 
 def is_user_defined(node: Any) -> bool:
-    """Whether a node of a pytree is a user's function, or an instance of a user's subclass."""
-    if not isinstance(node, Module):
-        return False
-    return node._wraps_users_function or not type(node).__module__.startswith("jaxcara.")
+    """Whether a node is a user's function, with any arguments, or is of a user's subclass."""
+    is_subclass = isinstance(node, Module) and not type(node).__module__.startswith("jaxcara.")
+    return is_subclass or getattr(node, "_holds_users_arrays", False)
 
 
 def finite_if(has_failed: Array, tree: Any) -> Any:
@@ -44,7 +44,10 @@ def users_arrays_finite_if(has_failed: Array, tree: Any) -> Any:
 
 @custom_vmap
 def _all_that_share(flag: Array, value: Array) -> Array:
-    """The flag, reduced by `all` over each enclosing `vmap` that does not map the value."""
+    """The flag, reduced by `all` over each enclosing `vmap` that does not map the value.
+
+    The value is never read. It only shows which axes map the array that it came from.
+    """
     return flag
 
 

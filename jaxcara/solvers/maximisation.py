@@ -88,7 +88,7 @@ def _as_constraint(constraint: Any, costs: Any, n: int) -> Constraint:
             raise TypeError(
                 "`constraint` must be a whole number of elements, unless you give `costs`."
             )
-        if isinstance(count, jax.Array):  # It may be traced, and is a budget for costs of one.
+        if isinstance(count, jax.Array):  # It may be traced, so make it a budget with unit costs.
             return _as_budget(count, np.float32(1), n)
         return Count(min(as_size("constraint", constraint, minimum=0), n), n)
     if costs is not None:
@@ -114,13 +114,13 @@ def _as_budget(budget: Any, costs: Any, n: int) -> Budget:
 
 
 def _remainders(numbers: Array | np.ndarray, dtype: DTypeLike) -> Array:
-    """What each whole number exceeds its nearest float by. That is zero up to 2²⁴ in float32."""
+    """The rounding error n − float(n) of each whole number. It is zero up to 2²⁴ in float32."""
     if isinstance(numbers, np.ndarray):
         wide = numbers.astype(float)
         wide = np.where((wide == np.round(wide)) & (np.abs(wide) <= jnp.finfo(dtype).max), wide, 0)
         return jnp.asarray(wide - wide.astype(dtype), dtype)
     if is_float(numbers) or numbers.dtype.itemsize < 4:
         return jnp.zeros(numbers.shape, dtype)
-    low = numbers % 256  # A float32 holds all the other bits of a 32-bit integer.
+    low = numbers % 256  # Without its low 8 bits, a 32-bit integer fits in a float32.
     high, nearest = (numbers - low).astype(float), numbers.astype(dtype).astype(float)
     return (high - nearest + low.astype(float)).astype(dtype)

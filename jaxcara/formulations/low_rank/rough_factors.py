@@ -1,10 +1,11 @@
 """The derivative of factors that only met a tolerance.
 
-A derivative is taken at the exact minimiser. But the signs, order and sizes of its factors' columns
-differ from those that were returned, so its factors' derivatives cannot serve for them. Only the
-change E of the product can. Let the returned matrix be USVᵀ, and let Y = USVᵀ + E. Then
+A derivative is taken at the exact minimiser. But the columns of its factors differ from those that
+were returned in their signs, order and sizes, so their tangents do not apply to the returned ones.
+Let E have the value zero and the tangent of the exact product. Let the returned matrix be USVᵀ, and
+let Y = USVᵀ + E. Then
 
-    C = UᵀYV,   Aᵢⱼ = Cᵢⱼ / (√sᵢ + √sⱼ) + ½√S
+    C = UᵀYV,   Aᵢⱼ = Cᵢⱼ / (√sᵢ + √sⱼ) + ½√sᵢ·δᵢⱼ
     L = YV·C⁻¹A,   R = YᵀU·A⁻ᵀ
 
 At E = 0 these are the returned factors U√S and V√S. Their product is YV·C⁻¹·UᵀY, which is Y if that
@@ -20,7 +21,7 @@ from jaxcara.methods.low_rank.factors import Factors
 
 
 def moved_with(rough: Factors, left: Array, right: Array) -> tuple[Array, Array]:
-    """L and R, where E is the change of `left @ right.T`. A column of zeros stays zero."""
+    """L and R, given the exact factors `left` and `right`. A column of zeros stays zero."""
     is_used = rough.values > 0
     u, v = (jnp.where(is_used[None], basis, 0) for basis in (rough.left, rough.right))
     values = jnp.where(is_used, rough.values, 1)

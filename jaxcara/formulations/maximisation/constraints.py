@@ -47,8 +47,8 @@ class Constraint(Module):
 class Budget(Constraint):
     """The sets whose costs sum to at most a budget.
 
-    The state is what is left of that, and a tolerance. The tolerance holds the rounding errors of
-    the subtractions so far, and allows for those of the costs themselves.
+    The state is the remaining budget and a signed correction, as in compensated summation. The
+    correction holds the rounding errors of the subtractions so far, and those of the costs.
 
     Attributes:
         costs: The costs, rounded to floats.
@@ -66,13 +66,13 @@ class Budget(Constraint):
         return self.budget, _representation_error(self.budget) + self.budget_remainder
 
     def added(self, state: tuple[Array, Array], element: Array) -> tuple[Array, Array]:
-        left, tolerance = state
-        left, error = two_sum(left, -self.costs[element])  # That is NaN for an infinite budget.
-        return left, tolerance + jnp.nan_to_num(error) + self._discounts()[element]
+        left, correction = state
+        left, error = two_sum(left, -self.costs[element])  # An infinite budget gives NaN.
+        return left, correction + jnp.nan_to_num(error) + self._discounts()[element]
 
     def fits(self, state: tuple[Array, Array]) -> Array:
-        left, tolerance = state
-        return self.costs - left <= tolerance + self._discounts()
+        left, correction = state
+        return self.costs - left <= correction + self._discounts()
 
     def priorities(self, gains: Array) -> Array:
         """Gains per cost, in units that keep them finite. A cost of zero counts as a tiny one."""

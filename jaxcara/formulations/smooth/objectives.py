@@ -28,6 +28,10 @@ class Objective(Module):
     arguments: Any
     masked: Array | None = None
 
+    @property
+    def _holds_users_arrays(self) -> bool:
+        return isinstance(self.function, Closure)
+
     def framed(self, frame: Frame, point: Array) -> Array:
         """The objective at a point that is given in a frame's coordinates."""
         return jnp.asarray(self.function(frame.leave(point), self.arguments), point.dtype)

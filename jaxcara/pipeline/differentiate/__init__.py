@@ -15,11 +15,12 @@ from jaxcara.domains.base import Domain
 
 
 def finite(tree: Any) -> Any:
-    """Zeros the NaNs and infinities of an invalid batch member.
+    """Zeros NaNs and infinities in every batch member, but keeps a domain's infinite bounds.
 
-    Its answer is NaN anyway. Left in, they would reach the gradients of arrays that it shares
-    with its neighbours, even through a cotangent of zero. A user's function or subclass may hold
-    them in a valid member too, so those are left to `core/nonfinite.py`.
+    Use it on arrays that hold them only if the member is invalid. Left in, they would reach the
+    gradients of arrays that it shares with its neighbours, even through a cotangent of zero. A
+    user's function or subclass may hold them in a valid member too, so this skips those, and
+    `core/nonfinite.py` deals with them.
     """
     has_limits = lambda node: isinstance(node, Domain) and node.takes_infinities
 
@@ -38,6 +39,7 @@ def held_if(flag: Array, tree: Any) -> Any:
     """The same pytree, with no derivative for a member that has the flag.
 
     A NaN that arises in that member's model then cannot reach the gradients of what a batch shares.
+    If `vmap` maps the flag, a shared array's cotangent is stored once for each member.
     """
     return map_floats(lambda leaf: _held_if(flag, leaf), tree)
 
