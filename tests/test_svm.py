@@ -154,6 +154,21 @@ def test_gradients_of_the_decision_function(x64, kernel):
 
 
 @pytest.mark.slow
+def test_an_example_that_only_the_exact_answer_uses_still_moves_the_decision_function(x64):
+    labels = np.arange(1500) % 2
+    data = np.random.default_rng(0).normal(size=(1500, 2)) + labels[:, None]
+
+    def scores(gamma, **options):
+        model = svm.nu_svm(data, labels, nu=0.7, kernel=svm.RBF(gamma), **options)
+        return model.decision_function(data), model.coefficients
+
+    (_, coefficients), (slope, changes) = jax.jvp(scores, (1.0,), (1.0,))
+    assert np.any((coefficients == 0) & (changes != 0))
+    below, above = (scores(1 + step, rtol=0.0)[0] for step in (-1e-6, 1e-6))
+    np.testing.assert_allclose(slope, (above - below) / 2e-6, atol=5e-3)
+
+
+@pytest.mark.slow
 def test_tuned_length_scales_beat_any_single_one():
     single, tuned, gammas = length_scales.tune()
     assert tuned > single + 0.03

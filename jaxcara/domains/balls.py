@@ -114,7 +114,8 @@ class LpBall(_Ball):
         if projection := Projection.of(self, Euclidean()):
             return projection.project(y, Euclidean())
         outside = norm(y, self.p) > self.radius
-        y_safe, start = (jnp.where(outside, x / self.radius, 1) for x in (y, point))
+        is_scalable = outside & (self.radius > 0)
+        y_safe, start = (jnp.where(is_scalable, divide(x, self.radius), 1) for x in (y, point))
         return jnp.where(outside, self.radius * _onto_sphere(y_safe, start, self.p), y)
 
 

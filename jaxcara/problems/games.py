@@ -17,6 +17,8 @@ from jaxcara.domains.symmetric import Simplex
 from jaxcara.iteration.problem import Tolerance
 from jaxcara.objectives import MaxAffine
 from jaxcara.pipeline.certify import stalled_unless
+from jaxcara.pipeline.differentiate import held_if
+from jaxcara.primitives.reductions import all_finite
 from jaxcara.solvers.nonsmooth import minimize_nonsmooth
 
 _BINDING = 0.01  # A binding attribute is overserved by at most this share of the value.
@@ -106,8 +108,7 @@ def balanced_development(
     if amounts.size == 0:
         raise ValueError(f"`amounts` needs a product and an attribute, but is {amounts.shape}.")
     requirements = as_per_item("requirements", requirements, amounts.shape[1], "attribute")
-    scale = jnp.outer(as_per_item("prices", prices, len(amounts), "product"), requirements)
-    payoff = amounts / jnp.where((scale > 0) & (requirements > 0)[None], scale, jnp.nan)
+    payoff = _payoff(amounts, requirements, as_per_item("prices", prices, len(amounts), "product"))
     options = ({} if "tol" in options else {"rtol": 1e-5}) | options
     tolerance = Tolerance.read(options.get("tol"), options.get("rtol"), payoff)
     game = _topped_up(matrix_game(_without_plentiful(payoff), **options), payoff, tolerance)
@@ -115,6 +116,17 @@ def balanced_development(
     # An attribute with a price cannot be served much beyond the value: the gap bounds the product.
     binding = (game.columns > 0) & (served - game.value <= _BINDING * game.value)
     return Development(game.rows, jnp.min(served), binding, game.solution)
+
+
+@jax.jit
+def _payoff(*inputs: Array) -> Array:
+    """The share of each requirement that a unit of money buys, if it is spent on each product."""
+
+    def shares(amounts: Array, requirements: Array, prices: Array) -> Array:
+        scale = jnp.outer(prices, requirements)
+        return amounts / jnp.where((scale > 0) & (requirements > 0)[None], scale, jnp.nan)
+
+    return shares(*held_if(~all_finite(shares(*detach(inputs))), inputs))
 
 
 @jax.jit

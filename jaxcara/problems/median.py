@@ -27,7 +27,7 @@ from jaxcara.iteration.protocol import Method
 from jaxcara.methods.wolfe.decompose import decompose
 from jaxcara.objectives import Distances
 from jaxcara.pipeline.certify import certify
-from jaxcara.pipeline.differentiate import finite
+from jaxcara.pipeline.differentiate import finite, held_if
 from jaxcara.pipeline.differentiate.minimiser import minimiser
 from jaxcara.pipeline.driver import Options, stage
 from jaxcara.primitives.reductions import argmin, largest, norm, total
@@ -95,6 +95,8 @@ def geometric_median(
 
 
 def _normalised(weights: Array) -> Array:
+    is_valid = jnp.all((weights >= 0) & (weights < jnp.inf)) & jnp.any(weights > 0)
+    weights = held_if(~is_valid, weights)
     weights /= power_of_two(largest(weights))  # their sum could overflow
     return jnp.where(weights < 0, jnp.nan, weights) / total(weights)
 

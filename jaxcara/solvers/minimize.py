@@ -11,8 +11,10 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxcara.capabilities import Projection, Structure
+from jaxcara.core.checks import is_concrete
 from jaxcara.core.closure import Closure
 from jaxcara.core.meshes import on_any_mesh
+from jaxcara.core.nonfinite import finite_if
 from jaxcara.core.numerics import is_float
 from jaxcara.core.solution import Solution
 from jaxcara.divergences import Euclidean
@@ -96,7 +98,7 @@ def minimize(
     as_given = lambda x: x if pytree is None else pytree[1].unflatten(x)
     if pytree is not None:
         domain, init = pytree[0], flat_init(init, *pytree)
-    leaves, structure = jax.tree.flatten(args)
+    leaves, treedef = jax.tree.flatten(args)
     if any(map(scipy.sparse.issparse, leaves)):
         raise TypeError(
             "`args` holds a SciPy sparse matrix, which JAX cannot compute with. "
@@ -109,10 +111,13 @@ def minimize(
     }
     domain, like = with_example_point(domain, init, arrays)
 
+    def call(x: Array, arrays: dict[int, Array]) -> Any:
+        given = jax.tree.unflatten(treedef, (dict(enumerate(leaves)) | arrays).values())
+        return fun(as_given(x), *given)
+
     @functools.wraps(fun)
     def with_arrays(x: Array, arrays: dict[int, Array]) -> Array:
-        given = jax.tree.unflatten(structure, (dict(enumerate(leaves)) | arrays).values())
-        result = fun(as_given(x), *given)
+        result = call(x, arrays)
         if has_aux and not (isinstance(result, tuple | list) and len(result) == 2):
             raise TypeError("`fun` must return a pair (value, aux), since `has_aux` is true.")
         return result[0] if has_aux else result
@@ -153,5 +158,16 @@ def minimize(
     else:
         solution = in_general(init=init)
     if has_aux:
-        solution = solution.replace(aux=fun(as_given(solution.point), *args)[1])
+        solution = solution.replace(aux=_aux_at(solution, call, arrays))
     return solution if pytree is None else restored(solution, *pytree)
+
+
+def _aux_at(solution: Solution, call: Callable[..., Any], arrays: dict[int, Array]) -> Any:
+    """The second result of the user's function. For a failed member, its float arrays are NaN."""
+    has_failed = jnp.isnan(solution.value)
+    if is_concrete(has_failed) and not has_failed:
+        return call(solution.point, {})[1]
+    aux = call(*finite_if(has_failed, (solution.point, arrays)))[1]
+    is_computed = lambda leaf: isinstance(leaf, Array) and is_float(leaf)
+    voided = lambda leaf: jnp.where(has_failed, jnp.nan, leaf) if is_computed(leaf) else leaf
+    return jax.tree.map(voided, aux)

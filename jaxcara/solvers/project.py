@@ -36,6 +36,7 @@ from jaxcara.iteration.problem import Tolerance
 from jaxcara.iteration.protocol import Method, Traits
 from jaxcara.methods.corrective import Corrective
 from jaxcara.pipeline.certify import certify
+from jaxcara.pipeline.differentiate import held_if
 from jaxcara.pipeline.driver import Options
 from jaxcara.pipeline.pytrees import flat_init, project_leaves, restored
 from jaxcara.primitives.reductions import norm
@@ -164,6 +165,8 @@ def _split(target: BregmanTarget) -> tuple[Array, Array]:
 
 @jax.jit
 def _project_exactly(domain: Domain, target: BregmanTarget) -> Solution:
+    is_valid, is_empty = domain.is_valid(), domain.is_empty()
+    domain, target = held_if(~is_valid | is_empty, (domain, target))
     theta, divergence = target.theta, target.divergence
     masked, bad = theta == -jnp.inf, ~(theta < jnp.inf)
     # Bad entries are replaced, so that they cannot reach gradients that a batch shares.
@@ -173,13 +176,13 @@ def _project_exactly(domain: Domain, target: BregmanTarget) -> Solution:
     # One reduction finds the worst fault of any entry. It is the main cost beside the projection.
     faults = jnp.where(bad | jnp.isnan(x), 2.0, jnp.where(masked & (x != 0), 1.0, 0.0))
     fault = jnp.max(faults, initial=0)
-    invalid = ~domain.is_valid() | (fault == 2) & ~domain.is_empty()
+    invalid = ~is_valid | (fault == 2) & ~is_empty
     solved = Projection.unchecked(domain).is_formula or _is_rounding(
         gap, x, jnp.where(masked, 0, theta)
     )
     status = certify(valid=~invalid, solved=solved)
     solution = Solution(point, value, gap, None, None, status, jnp.int32(1))
-    return solution.voided(~invalid & ((fault == 1) | domain.is_empty()))
+    return solution.voided(~invalid & ((fault == 1) | is_empty))
 
 
 def _is_rounding(gap: Array, x: Array, y: Array) -> Array:

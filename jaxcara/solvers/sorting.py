@@ -17,6 +17,7 @@ from jax.typing import ArrayLike
 from jaxcara.core.checks import as_floats, as_scalar, cast, working_dtype
 from jaxcara.core.meshes import on_any_mesh
 from jaxcara.divergences import Divergence, as_divergence
+from jaxcara.pipeline.differentiate import held_if
 from jaxcara.primitives.isotonic import isotonic
 from jaxcara.primitives.sort import argsort
 
@@ -131,8 +132,10 @@ def _soft(
 ) -> Array:
     if x.size == 0:
         return x
+    is_valid = strength >= 0
+    x, strength, more = held_if(~is_valid, (x, strength, more))
     row = lambda x: operation(x, strength, divergence, *more)
-    return jnp.where(strength >= 0, jnp.vectorize(row, signature="(n)->(n)")(x), jnp.nan)
+    return jnp.where(is_valid, jnp.vectorize(row, signature="(n)->(n)")(x), jnp.nan)
 
 
 def _places(x: Array) -> Array:

@@ -20,9 +20,9 @@ from jaxcara.iteration.problem import Tolerance
 from jaxcara.methods import Method
 from jaxcara.objectives import LInf
 from jaxcara.pipeline.certify import stalled_unless
-from jaxcara.pipeline.differentiate import finite
+from jaxcara.pipeline.differentiate import finite, held_if
 from jaxcara.pipeline.driver import Options, stage
-from jaxcara.primitives.reductions import dot, norm
+from jaxcara.primitives.reductions import all_finite, dot, norm
 from jaxcara.svm.labels import Classes, read_labels
 from jaxcara.svm.model import Classifier, require_features
 
@@ -97,7 +97,7 @@ def l1_svm(
     if examples.shape[1] == 0:
         raise ValueError("`X` has no columns.")
     classes, positive, weights = read_labels(y, sample_weight, examples.shape[0])
-    caps = weights / as_scalar("reduction", reduction, strict=True)
+    caps = _caps(weights, as_scalar("reduction", reduction, strict=True))
     examples, caps = cast((examples, caps), working_dtype(examples))
     domain = ReducedHulls(jnp.asarray(positive), caps)
     centre, objective, floor = _prepare(examples, domain)
@@ -106,6 +106,11 @@ def l1_svm(
     options, method = chosen(options, domain, caps, method, max_atoms=0)
     solution, (run, _) = stages(options, *detach((objective, domain, caps, method, tolerance)))
     return _fitted(solution, run, classes, domain, centre, objective)
+
+
+@jax.jit
+def _caps(weights: Array, reduction: Array) -> Array:
+    return jnp.divide(*held_if(~all_finite(weights / reduction), (weights, reduction)))
 
 
 @jax.jit
@@ -138,13 +143,11 @@ def _fitted(
     point, value, dual = solution.point, solution.value, solution.dual
     answer: tuple[Array, ...] = (point, value, dual, *_hyperplane(objective, domain, point, dual))
     found = (run, ~jnp.isnan(value))
-    point, value, dual, weights, intercept = with_derivative(
+    point, value, dual, weights, intercept, margin = with_derivative(
         answer, _model, objective, domain, found
     )
     solution = solution.replace(point=point, value=value, dual=dual)
-    return L1Model(
-        solution, intercept - dot(weights, centre), 1 / norm(weights, 1), classes, weights
-    )
+    return L1Model(solution, intercept - dot(weights, centre), margin, classes, weights)
 
 
 def _certified(solution: Solution, signed: Matrix, tolerance: Any) -> Solution:
@@ -172,8 +175,9 @@ def _model(objective: LInf, domain: ReducedHulls, found: Any) -> tuple[Array, ..
 
 def _hyperplane(
     objective: LInf, domain: ReducedHulls, point: Array, dual: Array
-) -> tuple[Array, Array]:
-    """The weights, and the intercept for centred examples."""
+) -> tuple[Array, Array, Array]:
+    """The weights, the intercept for centred examples, and the margin."""
     low, high = domain.thresholds(point, times(objective.matrix.T, dual))
     half_width = (high + low) / 2
-    return divide(dual, half_width), divide((low - high) / 2, half_width)
+    weights = divide(dual, half_width)
+    return weights, divide((low - high) / 2, half_width), divide(1, norm(weights, 1), jnp.inf)

@@ -9,12 +9,15 @@ import numpy as np
 from jax import Array
 
 from jaxcara.core.checks import cast, is_concrete
+from jaxcara.core.implicit import with_derivative
 from jaxcara.core.meshes import on_any_mesh, on_every_host
 from jaxcara.core.module import Module
+from jaxcara.core.nonfinite import finite_if
+from jaxcara.core.numerics import detach
 from jaxcara.core.operators import Matrix, Sparse, as_matrix, dense, take_rows, times
 from jaxcara.core.solution import Solution
 from jaxcara.core.status import SolverError, Status
-from jaxcara.kernels import Kernel, Linear, Precomputed
+from jaxcara.kernels import Kernel, Linear, Precomputed, zeroed_if_invalid
 from jaxcara.svm.gram import kernel_times
 from jaxcara.svm.labels import Classes
 
@@ -87,7 +90,8 @@ class Classifier(Module):
 def _decide(model: Classifier, x: Matrix) -> Array:
     if model.margin.ndim:
         return jax.vmap(_decide, (0, None))(model, x)
-    return model._score(x)
+    has_failed = jnp.isnan(model.margin)
+    return jnp.where(has_failed, jnp.nan, finite_if(has_failed, model)._score(x))
 
 
 def require_features(x: Matrix, count: int) -> None:
@@ -137,7 +141,7 @@ class KernelModel(Classifier):
         examples = self.examples if self.centre is None else self.examples - self.centre[None]
         if not isinstance(self.kernel, Linear):
             x = dense(x) if self.centre is None else dense(x) - self.centre[None]
-            sums = kernel_times(self.kernel, x, examples, self.coefficients, self.coefficients != 0)
+            sums = _kernel_sums(zeroed_if_invalid(self.kernel), x, examples, self.coefficients)
             return sums + self.centred_intercept
         normal = times(examples.T, self.coefficients) if self.normal is None else self.normal
         if self.centre is None or isinstance(x, Sparse):  # centring would fill a sparse matrix
@@ -149,3 +153,14 @@ class KernelModel(Classifier):
             f"Either `nu` is above the largest feasible value, {np.min(self.max_nu):.6g}, or it is "
             "so small that the classes' reduced hulls overlap. In that case raise `nu`."
         )
+
+
+def _kernel_sums(kernel: Kernel, x: Array, examples: Array, coefficients: Array) -> Array:
+    """`kernel(x, examples) @ coefficients`. Only its derivative reads examples outside the support.
+
+    Their coefficients are zero in this model, but may be free to move in the exact answer.
+    """
+    sums = kernel_times(kernel, x, examples, coefficients, coefficients != 0)
+    of_the_rest = lambda kernel, x, examples, z: kernel_times(kernel, x, examples, z, z == 0)
+    held = detach((kernel, x, examples))
+    return sums + with_derivative(jnp.zeros_like(sums), of_the_rest, *held, coefficients)

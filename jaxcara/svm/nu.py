@@ -17,7 +17,7 @@ from jaxcara.iteration.problem import Tolerance
 from jaxcara.iteration.protocol import Traits
 from jaxcara.kernels import Kernel, Linear, Precomputed, as_kernel
 from jaxcara.methods import Method, MirrorDescent, Pairwise
-from jaxcara.pipeline.differentiate import finite
+from jaxcara.pipeline.differentiate import finite, held_if
 from jaxcara.pipeline.driver import Options, stage
 from jaxcara.primitives.reductions import dot
 from jaxcara.svm.labels import read_labels
@@ -123,7 +123,8 @@ def _as_method(method: Method | None) -> Method | None:
 @stage
 def _prepare(kernel: Kernel, examples: Matrix, positive: Array, weights: Array, nu: Array) -> Any:
     """The domain. If centring the examples changes nothing, also their centre and the result."""
-    domain = ReducedHulls(positive, 2 * weights / (nu * jnp.sum(weights)))
+    hulls = lambda weights, nu: ReducedHulls(positive, 2 * weights / (nu * jnp.sum(weights)))
+    domain = hulls(*held_if(~hulls(weights, nu).is_valid(), (weights, nu)))
     if not kernel.ignores_shifts or isinstance(examples, Sparse):
         return domain, None, None
     centre = kernel.centre(examples)
@@ -137,6 +138,7 @@ def _fitted(found: Separator, domain: ReducedHulls, weights: Array, centre: Any)
     solution = solution.voided(solution.status == Status.INFEASIBLE)
 
     void, found = jnp.isnan(solution.value), finite(found)
+    weights = held_if(void, weights)
     scaled = lambda x: jnp.where(void, jnp.nan, divide(x, found.half_width))
     intercept = scaled((found.low - found.high) / 2)
     normal = None if found.normal is None else scaled(found.normal)

@@ -17,7 +17,7 @@ from jaxcara.domains.reduced_hulls import ReducedHulls
 from jaxcara.iteration.newton_system import Face
 from jaxcara.iteration.problem import Tolerance
 from jaxcara.iteration.protocol import Method
-from jaxcara.kernels import Kernel, Linear
+from jaxcara.kernels import Kernel, Linear, zeroed_if_invalid
 from jaxcara.pipeline.differentiate import finite
 from jaxcara.pipeline.differentiate.minimiser import minimiser
 from jaxcara.pipeline.driver import Options, stage
@@ -123,6 +123,7 @@ def _refine(
 def _model(*inputs: Any) -> dict[str, Any]:
     """The exact answer, as a smooth function of the input."""
     kernel, examples, domain, (rough, exact) = finite(inputs)
+    kernel = zeroed_if_invalid(kernel)
     stored, normal = is_stored(kernel, None, 8 * len(rough) ** 2 * rough.dtype.itemsize), None
 
     # A kernel's decision function has two large derivatives that cancel, one through the kernel

@@ -22,7 +22,7 @@ from jaxcara.domains.base import Domain, Frame
 from jaxcara.formulations.approximation.stages import Request
 from jaxcara.iteration.iterate import iterate
 from jaxcara.iteration.protocol import Method, Traits
-from jaxcara.kernels import Embedding
+from jaxcara.kernels import Embedding, zeroed_if_invalid
 from jaxcara.methods.herding import Discrepancy, ridge
 from jaxcara.pipeline.certify import certify
 from jaxcara.pipeline.differentiate import finite
@@ -115,6 +115,7 @@ def _model(
     domain = users_arrays_finite_if(is_invalid, domain)
     domain, target, active, value = finite((domain, target, active, value))
     embedding = _centred(domain, target)
+    embedding = embedding.replace(kernel=zeroed_if_invalid(embedding.kernel))
     rows, weights, used = embedding.rows(active.atoms), active.weights, active.occupied
     gram, mean = rows[:, active.atoms], matmul(rows, target)
     if optimal:

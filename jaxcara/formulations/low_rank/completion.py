@@ -17,7 +17,7 @@ from jaxcara.iteration.problem import Tolerance
 from jaxcara.methods.low_rank.factors import Factors, Geometry
 from jaxcara.methods.low_rank.method import Descent, LowRankProblem, Point
 from jaxcara.pipeline.certify import Validity
-from jaxcara.pipeline.differentiate import finite
+from jaxcara.pipeline.differentiate import finite, held_if
 from jaxcara.pipeline.driver import Options, stage, without_derivative_if
 from jaxcara.primitives.cholesky import in_turn
 from jaxcara.primitives.lanczos import leading_eigenpair
@@ -159,7 +159,8 @@ def _prepare(
 @stage
 def _certify(problem: _Completion, last: Descent, validity: Validity, *, rank: int) -> Fit:
     unit, x = problem.unit, last.x.with_width(rank)
-    left, right = _in_users_units(problem, *(u * jnp.sqrt(x.values)[None] for u in x[::2]))
+    roots = jnp.sqrt(x.values)[None]
+    left, right = _in_users_units(problem, x.left * roots, x.right * roots)
     value, gap = (f * unit * unit for f in (last.value, problem.capped(last.gap, last.value)))
     history, memory = (
         last.history and last.history.scaled(unit * unit),
@@ -183,17 +184,17 @@ def _in_users_units(problem: _Completion, left: Array, right: Array) -> tuple[Ar
 
 
 def _refine(options: Options, observed: Observations, radius: Array, found: _Found) -> Any:
-    """The exact minimiser, and the factors that were returned if a tolerance stopped them early."""
+    """The exact minimiser, and the factors that were returned, or `None` without a tolerance."""
     levels, rank = levels_for(observed.shape, options.capacity), options.capacity
     optimum = optimum_of(found.problem, found.descent, levels, options)
-    rough = found.problem.tolerance and found.descent.x.with_width(rank)
+    rough = None if found.problem.tolerance is None else found.descent.x.with_width(rank)
     return optimum.replace(x=optimum.x.with_width(rank)), rough
 
 
 def _model(observed: Observations, radius: Array, refined: Any) -> dict[str, Array]:
     """The factors, entries and value, as smooth functions of the data near an answer."""
     observed, radius, (optimum, rough) = finite((observed, radius, refined))
-    problem = _Completion.of(observed, radius, None)
+    problem = _Completion.of(observed, held_if(optimum.has_failed, radius), None)
 
     def read(left: Array, right: Array, image: Array, value: Array) -> tuple[Array, ...]:
         padded = lambda u: jnp.pad(u, ((0, 0), (0, len(optimum.x.values) - u.shape[1])))

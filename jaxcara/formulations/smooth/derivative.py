@@ -40,7 +40,8 @@ def model(objective: Objective, domain: Domain, refined: Any) -> dict[str, Array
     domain, frame, function, active, gradient = _posed(objective, domain, refined[0])
     answer = Answer(run.answer.estimate._replace(predicted_gradient=gradient), active)
     point, value = differentiate(domain, frame, function, answer, span, run.entropic, run.corral)
-    point, value = frame.leave(point), objective.unit(frame) * value
+    unit = jnp.where(is_nan, 0, objective.unit(frame))  # That of an invalid domain may overflow.
+    point, value = frame.leave(point), unit * value
     return without_derivative_if(is_nan, point=point, value=value)
 
 

@@ -1,0 +1,109 @@
+"""A problem that fails, and is masked out of the loss, adds nothing to any gradient.
+
+In a batch, the gradient of a shared array is the sum of the members' own, so that is spared too.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.experimental.sparse import BCOO
+
+import jaxcara as jc
+from jaxcara import domains, problems, svm
+
+RNG = np.random.default_rng(0)
+LABELS = np.arange(12) % 2
+POINTS = RNG.normal(size=(12, 3)) + 2 * LABELS[:, None]
+TARGET, WEIGHTS = np.array([3.0, -2, 1]), RNG.uniform(0.5, 1, 12)
+
+
+def of_solution(solution):
+    return (solution.point, solution.value, solution.aux), solution.success
+
+
+def of_model(model, x):
+    results = model.decision_function(x), model.margin, model.intercept, model.solution.value
+    return results, model.solution.success
+
+
+def onto(domain):
+    return lambda array, target: of_solution(jc.project(domain(array), target))
+
+
+def with_aux(radius, target, scale):
+    fun = lambda x, target, scale: (scale * jnp.sum((x - target) ** 2), scale * x @ target)
+    ball = domains.LpBall(3, radius=radius)
+    return of_solution(jc.minimize(fun, ball, (target, scale), has_aux=True))
+
+
+def coreset(points, gamma):
+    hull = domains.KernelHull(points, svm.RBF(gamma))
+    return of_solution(jc.caratheodory(hull, np.full(12, 1 / 12), max_atoms=3))
+
+
+def nu_svm(points, nu, gamma, weights):
+    model = svm.nu_svm(points, LABELS, nu=nu, kernel=svm.RBF(gamma), sample_weight=weights)
+    return of_model(model, points[2:4])
+
+
+def l1_svm(points, reduction, weights):
+    model = svm.l1_svm(points, LABELS, reduction=reduction, sample_weight=weights)
+    return of_model(model, points[2:4])
+
+
+def completion(values, radius):
+    observed = BCOO((values, np.array([(0, 0), (0, 1), (1, 0)])), shape=(2, 2))
+    fit = problems.matrix_completion(observed, radius, rtol=1e-3)
+    return (fit.predict(1, 1), fit.singular_values), fit.solution.success
+
+
+def development(amounts, requirement):
+    plan = problems.balanced_development(amounts, requirement)
+    return (plan.allocation, plan.solution.value), plan.solution.success
+
+
+def ranks(x, strength):
+    found = jc.soft_rank(x, strength=strength)
+    return found, jnp.all(jnp.isfinite(found))
+
+
+QUICK = {
+    "ball": (onto(lambda radius: domains.LpBall(p=2, radius=radius)), 1.0, TARGET),
+    "box": (onto(lambda lower: domains.Box(lower, 1.0)), -WEIGHTS[:3], TARGET),
+    "permutahedron": (onto(domains.Permutahedron), WEIGHTS[:3], TARGET),
+    "ranks": (ranks, TARGET, 5.0),
+}
+SLOW = {
+    "l3 ball": (onto(lambda radius: domains.LpBall(p=3, radius=radius)), 1.0, TARGET),
+    "hull": (onto(domains.ConvexHull), POINTS, TARGET),
+    "aux": (with_aux, 1.0, TARGET, 2.0),
+    "coreset": (coreset, POINTS, 1.0),
+    "nu_svm": (nu_svm, POINTS, 0.5, 0.5, WEIGHTS),
+    "l1_svm": (l1_svm, POINTS, 2.5, WEIGHTS),
+    "median": (lambda *data: of_solution(problems.geometric_median(*data)), POINTS, WEIGHTS),
+    "completion": (completion, TARGET, 1.0),
+    "development": (development, WEIGHTS.reshape(4, 3), 1.0),
+}
+
+
+@pytest.mark.parametrize(
+    "name", [*QUICK, *(pytest.param(name, marks=pytest.mark.slow) for name in SLOW)]
+)
+def test_a_bad_entry_in_any_array_gives_gradients_of_zero(name):
+    solve, *arrays = (QUICK | SLOW)[name]
+
+    def loss(arrays):
+        results, success = solve(*arrays)
+        return sum(jnp.sum(jnp.where(success, x, 0)) for x in jax.tree.leaves(results)), success
+
+    gradients_at, failures = jax.jit(jax.grad(loss, has_aux=True)), 0
+    for index in range(len(arrays)):
+        for bad in (np.nan, np.inf, -1e3, 0):
+            changed = [np.array(array, np.float32) for array in arrays]
+            changed[index].flat[0] = bad
+            gradients, success = gradients_at(changed)
+            flat = np.concatenate([np.ravel(gradient) for gradient in gradients])
+            assert np.all(np.isfinite(flat) if success else flat == 0), (index, bad)
+            failures += not success
+    assert failures >= len(arrays)
