@@ -15,7 +15,8 @@ from jaxcara.core.blocks import map_blocks, possible_shards, take_row
 from jaxcara.core.checks import as_floats, as_scalar, as_size, cast
 from jaxcara.core.closure import Closure
 from jaxcara.core.module import Module, static
-from jaxcara.core.numerics import detach, divide, epsilon, map_floats, matmul, two_sum, widest_float
+from jaxcara.core.nonfinite import zeros_if
+from jaxcara.core.numerics import detach, divide, epsilon, matmul, two_sum, widest_float
 from jaxcara.primitives.native import expects_kernels
 from jaxcara.primitives.reductions import all_finite, largest
 
@@ -197,9 +198,8 @@ class Custom(Kernel):
 
 
 def zeroed_if_invalid(kernel: Kernel) -> Kernel:
-    """The kernel, or else one whose values cannot overflow and spoil a batch's shared gradients."""
-    is_valid = kernel.is_valid()
-    return map_floats(lambda leaf: jnp.where(is_valid, leaf, 0), kernel)
+    """Zeros the parameters of an invalid kernel, whose overflow would spoil a batch's gradients."""
+    return zeros_if(~kernel.is_valid(), kernel)
 
 
 def as_kernel(kernel: Any) -> Kernel:

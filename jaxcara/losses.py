@@ -12,13 +12,14 @@ from jax import Array
 from jax.custom_derivatives import SymbolicZero
 from jax.typing import ArrayLike
 
-from jaxcara.capabilities import Scaling, Structure
+from jaxcara.capabilities import Faces, Scaling, Structure
 from jaxcara.core.accuracy import rounding
 from jaxcara.core.checks import as_array, as_key, as_scalar, as_shaped, as_size, coarseness_of
-from jaxcara.core.implicit import directional
+from jaxcara.core.implicit import directional, with_derivative
 from jaxcara.core.meshes import on_any_mesh
 from jaxcara.core.module import Module, static
 from jaxcara.core.numerics import detach, matmul, power_of_two
+from jaxcara.core.products import has_derivative
 from jaxcara.core.solution import Solution
 from jaxcara.divergences import Divergence, as_divergence
 from jaxcara.domains.base import Domain
@@ -194,7 +195,7 @@ class _Example(Module):
         inside = lambda x: x + detach(phi.interior(x) - x)
         differences = phi.potential(inside(point)) - phi.potential(inside(target))
         differences = residual * (point + target) / 2 if phi.is_euclidean else differences
-        terms = (scores - shift) * residual - self.strength * differences
+        terms = (scores - shift) * residual - finite(self.strength) * differences
         # The last term is zero, but restores the derivative that the shift removed.
         return jnp.sum(terms) + shift * (sum_difference - detach(sum_difference))
 
@@ -222,7 +223,7 @@ def _fenchel_young_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     if any(not isinstance(leaf, SymbolicZero) for leaf in jax.tree.leaves(tangents[0])):
         least = lambda domain: example.solution(domain).value
         total = lambda domain: jnp.sum(domain.vertex(domain.best_atom(point))).astype(point.dtype)
-        change -= example.strength * directional(least, domain, tangents[0])
+        change -= finite(example.strength) * directional(least, domain, tangents[0])
         if Scaling.of(domain).fixed_sum:
             change += example.shift(domain) * directional(total, domain, tangents[0])
     value = example.value(domain, point)
@@ -241,11 +242,14 @@ def _noise(scores: Array, key: Any, samples: Any, scale: Any) -> tuple[Array, Ar
 
 def _cheapest(domain: Domain, costs: Array) -> tuple[Array, Array]:
     """The cheapest vertex, and whether it is valid and respects the masks."""
-    masked = costs == jnp.inf
-    vertex = domain.vertex(domain.best_atom(domain.admissible(detach(costs)))).astype(costs.dtype)
+    masked, structure = costs == jnp.inf, Structure.of(domain)
+    # A NaN in the vertex would reach the gradient of a domain that the batch shares.
+    is_usable = jnp.isfinite(costs) | masked & structure.takes_masks
+    direction = domain.admissible(jnp.where(is_usable, detach(costs), 0))
+    vertex = domain.vertex(domain.best_atom(direction)).astype(costs.dtype)
     valid = domain.is_valid() & ~domain.is_empty()
     valid &= all_finite((vertex, jnp.where(masked, 0, costs)))
-    if (structure := Structure.of(domain)).takes_masks:
+    if structure.takes_masks:
         valid &= ~jnp.any(masked) | structure.can_avoid(masked, detach(costs))
         return finite(vertex), valid
     return finite(vertex), valid & ~jnp.any(masked)
@@ -302,9 +306,18 @@ def _perturbed_fenchel_young(
     return jnp.where((scale > 0) & ~jnp.isnan(mean), mean, jnp.nan)
 
 
+def _moving_vertex(domain: Domain, costs: Array) -> Array:
+    """The cheapest point, if the domain is curved and it moves with the costs. Otherwise zeros."""
+    domain = finite(domain)
+    cheapest = lambda costs: domain.vertex(domain.best_atom(costs)).astype(costs.dtype)
+    is_curved = not Faces.of(domain).flat and has_derivative(cheapest, detach(costs))
+    return cheapest(finite(costs)) if is_curved else jnp.zeros_like(costs)
+
+
 @jax.jit
 def _spo_plus(domain: Domain, predicted: Array, true: Array) -> Array:
     best, valid = _cheapest(domain, true)
+    best += with_derivative(0 * best, _moving_vertex, detach(domain), true)
     is_masked = (true == jnp.inf) & ~jnp.isnan(predicted)
     relaxed_oracle = Structure.of(domain).relaxed_oracle
     if relaxed_oracle is None:

@@ -267,3 +267,14 @@ def test_archetypes_of_a_triangles_points_are_its_corners():
     found, _, errors = archetypes(jnp.asarray(blends @ corners), 3, rounds=100)
     assert errors[-1] < 1e-3 * errors[0]
     assert np.linalg.norm(found[:, None] - corners[None], axis=2).min(axis=0).max() < 0.05
+
+
+@pytest.mark.slow
+def test_lotteries_that_hit_their_target_follow_it_in_any_norm():
+    segments = summed(np.float32([[[0, 0], [1, 0]], [[0, 0], [0, 2]]]))
+
+    def outputs(target):
+        solution = jc.caratheodory(segments, target, max_atoms=2, p=3)
+        return jnp.append(solution.point, solution.value)
+
+    np.testing.assert_allclose(jax.jacfwd(outputs)(jnp.array([0.5, 1])), np.eye(3, 2), atol=1e-5)

@@ -1,7 +1,4 @@
-"""A problem that fails, and is masked out of the loss, adds nothing to any gradient.
-
-In a batch, the gradient of a shared array is the sum of the members' own, so that is spared too.
-"""
+"""A problem that fails, and is masked out of the loss, adds nothing to any gradient."""
 
 import jax
 import jax.numpy as jnp
@@ -68,11 +65,22 @@ def ranks(x, strength):
     return found, jnp.all(jnp.isfinite(found))
 
 
+def spo_plus(radius, predicted, true):
+    loss = jc.losses.spo_plus(domains.LpBall(3, radius=radius), predicted, true)
+    return loss, jnp.isfinite(loss)
+
+
+def masked_loss(solve, arrays):
+    results, success = solve(*arrays)
+    return sum(jnp.sum(jnp.where(success, x, 0)) for x in jax.tree.leaves(results)), success
+
+
 QUICK = {
     "ball": (onto(lambda radius: domains.LpBall(p=2, radius=radius)), 1.0, TARGET),
     "box": (onto(lambda lower: domains.Box(lower, 1.0)), -WEIGHTS[:3], TARGET),
     "permutahedron": (onto(domains.Permutahedron), WEIGHTS[:3], TARGET),
     "ranks": (ranks, TARGET, 5.0),
+    "spo_plus": (spo_plus, 1.0, TARGET, WEIGHTS[:3]),
 }
 SLOW = {
     "l3 ball": (onto(lambda radius: domains.LpBall(p=3, radius=radius)), 1.0, TARGET),
@@ -92,12 +100,8 @@ SLOW = {
 )
 def test_a_bad_entry_in_any_array_gives_gradients_of_zero(name):
     solve, *arrays = (QUICK | SLOW)[name]
-
-    def loss(arrays):
-        results, success = solve(*arrays)
-        return sum(jnp.sum(jnp.where(success, x, 0)) for x in jax.tree.leaves(results)), success
-
-    gradients_at, failures = jax.jit(jax.grad(loss, has_aux=True)), 0
+    gradients_at = jax.jit(jax.grad(lambda arrays: masked_loss(solve, arrays), has_aux=True))
+    failures = 0
     for index in range(len(arrays)):
         for bad in (np.nan, np.inf, -1e3, 0):
             changed = [np.array(array, np.float32) for array in arrays]
@@ -107,3 +111,45 @@ def test_a_bad_entry_in_any_array_gives_gradients_of_zero(name):
             assert np.all(np.isfinite(flat) if success else flat == 0), (index, bad)
             failures += not success
     assert failures >= len(arrays)
+
+
+def fenchel_young(strength, radius, scores):
+    ball = domains.LpBall(3, radius=radius)
+    loss = jc.losses.fenchel_young(ball, scores, scores / 9, strength=strength)
+    return loss, jnp.isfinite(loss)
+
+
+def over_nu(nu, points, gamma, weights):
+    return nu_svm(points, nu, gamma, weights)
+
+
+@pytest.mark.parametrize(
+    "case",
+    [
+        pytest.param(QUICK["ball"], id="radius"),
+        pytest.param((lambda strength, x: ranks(x, strength), 5.0, TARGET), id="strength"),
+        pytest.param((fenchel_young, 1.0, 1.0, TARGET), id="strength of a loss"),
+        pytest.param((over_nu, 0.5, POINTS, 0.5, WEIGHTS), id="nu", marks=pytest.mark.slow),
+    ],
+)
+def test_a_sweep_over_a_parameter_with_a_bad_value_has_the_gradient_of_the_good_one(case):
+    solve, good, *shared = case
+    loss = lambda parameter, shared: masked_loss(solve, (parameter, *shared))[0]
+    total = lambda shared: jax.vmap(loss, (0, None))(jnp.array([np.nan, good]), shared).sum()
+    expected = jax.jit(jax.grad(loss, 1))(good, shared)
+    for found, alone in zip(jax.jit(jax.grad(total))(shared), expected, strict=True):
+        np.testing.assert_allclose(found, alone, rtol=1e-3, atol=1e-4)
+
+
+def test_a_member_whose_index_picks_a_nan_from_shared_data_spares_the_gradient():
+    data = jnp.array([[np.nan, 0, 0], [1.0, 0.5, -1]])
+
+    def solve(weights, row):
+        return jc.minimize(lambda x: weights @ (x - data[row]) ** 2, domains.Simplex(3))
+
+    def loss(weights):
+        found = jax.vmap(solve, (None, 0))(weights, jnp.arange(2))
+        return jnp.sum(found.value, where=found.success)
+
+    # The minimiser is (0.75, 0.25, 0), and the gradient holds its squared residuals.
+    np.testing.assert_allclose(jax.grad(loss)(jnp.ones(3)), [1 / 16, 1 / 16, 1], rtol=1e-5)

@@ -73,3 +73,11 @@ def test_derivatives_and_warm_starts_on_long_rows(x64):
 
     slope = (expected(1e-5) - expected(-1e-5)) / 2e-5
     assert float(jax.grad(total)(jnp.zeros(()))) == pytest.approx(slope, rel=1e-6)
+
+
+@pytest.mark.slow
+def test_a_projection_with_a_loose_tolerance_has_the_exact_derivative():
+    rows, target, change = np.eye(3, 2**15, dtype=np.float32), *np.zeros((2, 2**15), np.float32)
+    target[:4], change[:4] = [0.4, 0.35, 0.25, 1], [3, 0, 0, 1]
+    point = lambda target: jc.project(rows, target, tol=10.0).point[:4]
+    np.testing.assert_allclose(jax.jvp(point, (target,), (change,))[1], [2, -1, -1, 0], atol=1e-5)

@@ -172,3 +172,8 @@ def test_rounding_does_not_make_a_free_cycle_negative():
     domain = domains.ShortestPaths([(0, 1), (1, 2), (2, 1), (2, 3), (1, 3), (0, 2)], 4, 0, 3)
     predicted, true = np.float32([[2.9, 0.5, 1.5, 1.1, 1.8, 1.9], [2.9, 1.3, 2.7, 1.1, 1.8, 1.9]])
     assert losses.spo_plus(domain, predicted, true) == 0
+
+
+def test_spo_plus_follows_the_true_costs_on_a_curved_domain(x64):
+    loss = lambda predicted, true: jc.losses.spo_plus(jc.domains.LpBall(3), predicted, true)
+    assert_derivatives(loss, np.array([0.3, 1, -2]), np.array([1, 0.5, 0.2]))

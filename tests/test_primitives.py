@@ -364,3 +364,8 @@ def test_the_backend_is_reported_and_can_be_forced(path, monkeypatch):
     monkeypatch.setattr(jax.ffi, "register_ffi_target", reject)
     with pytest.warns(RuntimeWarning, match="XLA path.*FFI version mismatch"):
         assert not native.backend_info.__wrapped__().native
+
+
+def test_an_entry_that_isotonic_regression_ignores_has_no_derivative_in_its_weight():
+    level = lambda weights: jc.isotonic_regression(jnp.array([3.0, 1, 0]), weights)[0]
+    np.testing.assert_allclose(jax.grad(level)(jnp.array([1.0, 1, 0])), [0.5, -0.5, 0])

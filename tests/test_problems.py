@@ -259,3 +259,27 @@ def test_the_l1_gradient_finds_its_face_on_unscaled_data_in_float32(name, reduct
     orders = np.array([np.arange(len(X)), *(rng.permutation(len(X)) for _ in range(3))])
     for found in jax.jit(jax.vmap(change))(orders):
         assert np.linalg.norm(found - expected) <= 0.01 * np.linalg.norm(expected)
+
+
+CORNER = np.float32([[0, 0], [1, 0], [0, 1]])
+
+
+@pytest.mark.slow
+def test_the_median_has_a_one_sided_derivative_in_a_weight_of_zero():
+    value = lambda weights: problems.geometric_median([*CORNER, [10, 0]], weights).value
+    # The median stays at the origin, so the value is (2 + 10w)/(7 + w).
+    assert jax.grad(value)(np.float32([5, 1, 1, 0]))[3] == pytest.approx(68 / 49, rel=1e-5)
+
+
+@pytest.mark.slow
+def test_the_median_has_the_exact_derivative_after_a_rough_solve():
+    # A weight above √2 holds the median at the first point.
+    point = lambda points: problems.geometric_median(points, [1.5, 1, 1], tol=10.0).point
+    expected = np.einsum("ik,j->ijk", np.eye(2), [1, 0, 0])
+    np.testing.assert_allclose(jax.jacobian(point)(CORNER), expected, atol=1e-6)
+
+
+@pytest.mark.slow
+def test_a_translation_has_no_second_order_effect_on_the_medians_value():
+    value = lambda t: problems.geometric_median(CORNER + t).value
+    assert jax.jacfwd(jax.jacfwd(value))(0.0) == pytest.approx(0, abs=1e-5)

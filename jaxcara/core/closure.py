@@ -40,7 +40,7 @@ class Closure(Module):
         *examples: Its arguments, or their shapes and types.
         lifts_numbers: Whether its Python numbers become inputs too, so new ones reuse a program.
         is_picklable: Whether this is part of an object that the user holds. It then keeps the
-            function, and its arrays keep their types on a mesh.
+            function, and in `shard_map` its arrays keep the mesh axes that they vary over.
     """
 
     arrays: list[Any]

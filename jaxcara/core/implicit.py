@@ -86,7 +86,7 @@ def solve_differentiably(
 
 
 def _may_be_differentiated(leaf: Any) -> bool:
-    """False for an array that only `vmap` traces, if any. A derivative rule would only slow it."""
+    """False for a concrete array, or one that only `vmap` traces. A rule would only slow it."""
     while hasattr(leaf, "batch_dim") and hasattr(leaf, "val"):
         leaf = leaf.val
     return isinstance(leaf, jax.core.Tracer)

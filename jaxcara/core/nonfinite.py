@@ -10,11 +10,11 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
 from jaxcara.core.module import Module
-from jaxcara.core.numerics import map_floats
+from jaxcara.core.numerics import detach, map_floats, select
 
 
 def is_user_defined(node: Any) -> bool:
@@ -36,10 +36,51 @@ def finite_if(has_failed: Array, tree: Any) -> Any:
     return map_floats(cleaned, tree)
 
 
+def zeros_if(has_failed: Array, tree: Any) -> Any:
+    """Like `finite_if`, but zeros every entry, for parameters that are finite and out of range."""
+    cleaned = lambda leaf: jnp.where(_all_that_share(has_failed, jnp.any(leaf)), 0, leaf)
+    return map_floats(cleaned, tree)
+
+
+def detach_if(has_failed: Array, tree: Any) -> Any:
+    """The same pytree, with no derivative for a failed member. Each member gets its own copy."""
+    return select(has_failed, detach(tree), tree)
+
+
 def users_arrays_finite_if(has_failed: Array, tree: Any) -> Any:
-    """`finite_if`, for the user-defined nodes alone."""
-    clean = lambda node: finite_if(has_failed, node) if is_user_defined(node) else node
-    return jax.tree.map(clean, tree, is_leaf=is_user_defined)
+    """`finite_if`, for the user-defined nodes alone.
+
+    A member may also fail because its index picks a NaN from a shared array. So its integers and
+    booleans are replaced by those of a member that has not failed.
+    """
+
+    def replaced(leaf: Any) -> Any:
+        is_discrete = any(jnp.issubdtype(leaf.dtype, kind) for kind in (jnp.integer, bool))
+        return _of_valid_member(has_failed, leaf) if is_discrete else leaf
+
+    def cleaned(node: Any) -> Any:
+        return (
+            jax.tree.map(replaced, finite_if(has_failed, node)) if is_user_defined(node) else node
+        )
+
+    return jax.tree.map(cleaned, tree, is_leaf=is_user_defined)
+
+
+@custom_vmap
+def _of_valid_member(has_failed: Array, array: Array) -> Array:
+    """The array. Under `vmap`, a failed member gets that of the first one that has not failed."""
+    return array
+
+
+@_of_valid_member.def_vmap
+def _within_axis(size: int, batched: list[bool], failed: Array, array: Array) -> tuple[Array, bool]:
+    if all(batched) and size:
+        per_row = lambda flags: flags.reshape((size,) + (1,) * (array.ndim - 1))
+        # Indexing would gather a sharded batch, where a sum only reduces it.
+        is_first = per_row(jnp.arange(size, dtype=jnp.int32) == lax.argmin(failed, 0, jnp.int32))
+        first = jnp.sum(array, axis=0, where=is_first, keepdims=True).astype(array.dtype)
+        array = jnp.where(per_row(failed), first, array)
+    return _of_valid_member(jnp.all(failed), array), batched[1]
 
 
 @custom_vmap

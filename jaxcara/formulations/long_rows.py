@@ -46,15 +46,24 @@ def has_long_rows(domain: Domain, init: Any) -> bool:
 
 
 def through_gram(
-    solve: Solver, hull: Any, target: Array, init: Any, *, is_squared: bool, tolerance: Any
+    solve: Solver,
+    hull: Any,
+    target: Array,
+    init: Any,
+    *,
+    is_squared: bool,
+    tolerance: Any,
+    solve_small: Solver,
 ) -> Solution:
     """`solve(hull, target, init)`, if its value is the distance, or `is_squared`, half its square.
 
     If there is a `tolerance`, it applies to the value in the first case and the gap in the second.
+    `solve_small` solves the problem on the rows of L. Its derivative must be taken at the weights
+    that it returns, and not at those of a refined answer.
     """
     factor, is_accurate = _embed(hull.points, target)
     origin = jnp.zeros(len(factor), factor.dtype)
-    small = solve(ConvexHull(factor), origin, init and init.replace(point=origin))
+    small = solve_small(ConvexHull(factor), origin, init and init.replace(point=origin))
     lifted, is_kept, any_left = _lift(
         hull.points, target, factor, small, is_accurate, tolerance, is_squared=is_squared
     )

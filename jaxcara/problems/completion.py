@@ -112,8 +112,8 @@ def matrix_completion(
         The solution's `point` and `value` are differentiable in `radius` and in the values of a JAX
         matrix, as if the answer were exact. The factors move so that their product follows that
         exact answer, and the predictions and singular values are read from them. But a column of
-        zeros cannot move. So those derivatives lack any rank that a loose tolerance left out, and
-        are zero at a radius of zero.
+        zeros has derivative zero. So if a loose tolerance gives too low a rank, those derivatives
+        omit the missing singular components. At a radius of zero, they are zero.
 
     Example:
         >>> from scipy.sparse import coo_array

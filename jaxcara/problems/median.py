@@ -1,7 +1,9 @@
 """The geometric median."""
 
-from typing import NamedTuple
+import functools
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.tree_util import Partial
@@ -16,6 +18,7 @@ from jaxcara.core.checks import cast, working_dtype
 from jaxcara.core.implicit import with_derivative
 from jaxcara.core.memory import require_memory
 from jaxcara.core.meshes import on_any_mesh
+from jaxcara.core.nonfinite import detach_if
 from jaxcara.core.numerics import detach, divide, matmul, power_of_two, select
 from jaxcara.core.solution import Solution
 from jaxcara.domains.base import Frame
@@ -27,7 +30,7 @@ from jaxcara.iteration.protocol import Method
 from jaxcara.methods.wolfe.decompose import decompose
 from jaxcara.objectives import Distances
 from jaxcara.pipeline.certify import certify
-from jaxcara.pipeline.differentiate import finite, held_if
+from jaxcara.pipeline.differentiate import finite
 from jaxcara.pipeline.differentiate.minimiser import minimiser
 from jaxcara.pipeline.driver import Options, stage
 from jaxcara.primitives.reductions import argmin, largest, norm, total
@@ -35,6 +38,7 @@ from jaxcara.primitives.rows import combine_rows
 from jaxcara.problems.weiszfeld import MeanDistance, Weiszfeld
 from jaxcara.solvers.nonsmooth import minimize_nonsmooth
 
+_RTOL = 1e-6  # The default. After a looser tolerance, a derivative solves again with this one.
 _SAMPLE = 2048  # The mean of this many rows is off by about 2% of their spread.
 _GROUPS = 8  # A working set of the coreset has this many candidate rows for each slot.
 
@@ -46,7 +50,7 @@ def geometric_median(
     *,
     method: Method | None = None,
     tol: ArrayLike | None = None,
-    rtol: ArrayLike = 1e-6,
+    rtol: ArrayLike = _RTOL,
     max_steps: int = 10_000,
     coreset: bool = True,
     history: bool = False,
@@ -80,7 +84,9 @@ def geometric_median(
     if method is None:
         tolerance = Tolerance.of(tol, rtol, objective.weights)
         options = Options.read(max_steps, history, progress)
-        solution = _median(objective, tolerance, options=options, coreset=bool(coreset))
+        is_tight = tol is None and isinstance(rtol, float) and rtol <= _RTOL
+        flags = {"coreset": bool(coreset), "may_be_rough": not is_tight}
+        solution = _median(objective, tolerance, options=options, **flags)
         return solution.among(len(objective.points))
     return minimize_nonsmooth(
         objective.replace(weights=_normalised(objective.weights)),
@@ -96,23 +102,28 @@ def geometric_median(
 
 def _normalised(weights: Array) -> Array:
     is_valid = jnp.all((weights >= 0) & (weights < jnp.inf)) & jnp.any(weights > 0)
-    weights = held_if(~is_valid, weights)
+    weights = detach_if(~is_valid, weights)
     weights /= power_of_two(largest(weights))  # their sum could overflow
     return jnp.where(weights < 0, jnp.nan, weights) / total(weights)
 
 
 @stage
 def _median(
-    objective: Distances, tolerance: Tolerance, *, options: Options, coreset: bool
+    objective: Distances,
+    tolerance: Tolerance,
+    *,
+    options: Options,
+    coreset: bool,
+    may_be_rough: bool,
 ) -> Solution:
     points, weights = objective.points, _normalised(objective.weights)
     solution, row = _solve(detach(points), detach(weights), detach(tolerance), options)
     if coreset:
         active = _coreset(detach(points), solution.point, row, ~jnp.isnan(solution.value))
         solution = solution.replace(atoms=active.atoms, weights=active.weights)
-    point, value = with_derivative(
-        (solution.point, solution.value), _model, points, weights, solution.point
-    )
+    model = functools.partial(_refined_model, options.max_steps) if may_be_rough else _model
+    answer = solution.point, solution.value
+    point, value = with_derivative(answer, model, points, weights, solution.point)
     return solution.replace(point=point, value=value).voided()
 
 
@@ -187,12 +198,23 @@ def _coreset(points: Array, median: Array, nearest: Array, valid: Array) -> Acti
     return repeat(lambda now: now.goes_on, one_round, start, 10 * capacity + 100).active
 
 
+def _refined_model(max_steps: int, points: Array, weights: Array, _rough: Array) -> Any:
+    """A rough answer need not show whether the median is a data point, so this solves again."""
+    tolerance, options = Tolerance.of(None, _RTOL, weights), Options(max_steps, False, False)
+    exact, _row = _solve(detach(points), detach(weights), tolerance, options)
+    return _model(points, weights, exact.point)
+
+
 def _model(points: Array, weights: Array, median: Array) -> tuple[Array, Array]:
     points, weights, median = finite((points, weights, median))
     held = jnp.where(jnp.all(detach(points) == median[None], axis=1), detach(weights), 0)
     place = Partial(_place, jnp.any(held > 0), matmul(divide(held, jnp.sum(held)), points))
-    point, _ = minimiser(median, Distances(points, weights), Face(place, flat=True))
-    return point, Distances(points, weights)(jnp.where(jnp.any(held > 0), point, median))
+    return minimiser(median, Partial(_mean_distance, points, weights), Face(place, flat=True))
+
+
+def _mean_distance(points: Array, weights: Array, x: Array) -> Array:
+    """Unlike in `Distances`, a weight is outside its norm, and so has a derivative at zero."""
+    return jnp.sum(weights * jax.vmap(norm)(x[None] - points))
 
 
 def _place(pinned: Array, anchor: Array, y: Array, point: Array, gradient: Array) -> Array:

@@ -71,7 +71,8 @@ def caratheodory(
         with the choice of atoms held fixed. The weights move so as to stay optimal over those
         atoms, except under `MirrorDescent`, `Restarted`, `Sampling` and a step schedule, where
         they are constant. If the answer is the nearest point of the whole domain, `point` moves
-        within that point's face. At an error of zero, `value` has derivative zero.
+        within that point's face, except on a `MinkowskiSum`, where `jc.project` gives that
+        derivative. At an error of zero, `value` has derivative zero.
 
     Example:
         >>> square = jnp.array([[0.0, 0.0], [1.0, 0.0], [0.0, 1.0], [1.0, 1.0]])
@@ -119,7 +120,9 @@ def caratheodory(
 
     if is_default and request.p == 2 and has_long_rows(domain, init):
         tolerance = Tolerance.read(tol, None, target)
-        solution = through_gram(run, domain, target, init, is_squared=False, tolerance=tolerance)
+        solution = through_gram(
+            run, domain, target, init, is_squared=False, tolerance=tolerance, solve_small=run
+        )
     else:
         solution = run(domain, target, init)
     return solution if pytree is None else restored(solution, *pytree)

@@ -12,6 +12,7 @@ from jaxcara.capabilities import Projection, Structure
 from jaxcara.core.accuracy import rounding
 from jaxcara.core.checks import require_type
 from jaxcara.core.meshes import on_any_mesh
+from jaxcara.core.nonfinite import finite_if
 from jaxcara.core.numerics import detach
 from jaxcara.core.solution import Solution
 from jaxcara.divergences import Divergence, as_divergence
@@ -36,7 +37,6 @@ from jaxcara.iteration.problem import Tolerance
 from jaxcara.iteration.protocol import Method, Traits
 from jaxcara.methods.corrective import Corrective
 from jaxcara.pipeline.certify import certify
-from jaxcara.pipeline.differentiate import held_if
 from jaxcara.pipeline.driver import Options
 from jaxcara.pipeline.pytrees import flat_init, project_leaves, restored
 from jaxcara.primitives.reductions import norm
@@ -142,9 +142,12 @@ def project(
     reporting: Any = {"history": history, "progress": progress}
     run: Any = functools.partial(solve, method=method, is_default=is_default, **goal, **reporting)
     if is_default and divergence.is_euclidean and not mirrored and has_long_rows(domain, init):
-        nearest = lambda hull, y, init: run(Target(None, y), hull, y, init=init)
+        nearest = lambda hull, y, init, **goal: run(Target(None, y), hull, y, init=init, **goal)
+        exactly = functools.partial(nearest, tol=None, rtol=None)
         tolerance = Tolerance.read(tol, rtol, y)
-        return through_gram(nearest, domain, y, init, is_squared=True, tolerance=tolerance)
+        return through_gram(
+            nearest, domain, y, init, is_squared=True, tolerance=tolerance, solve_small=exactly
+        )
     return run(objective, domain, y, init=init)
 
 
@@ -166,7 +169,7 @@ def _split(target: BregmanTarget) -> tuple[Array, Array]:
 @jax.jit
 def _project_exactly(domain: Domain, target: BregmanTarget) -> Solution:
     is_valid, is_empty = domain.is_valid(), domain.is_empty()
-    domain, target = held_if(~is_valid | is_empty, (domain, target))
+    domain = finite_if(~is_valid, domain)
     theta, divergence = target.theta, target.divergence
     masked, bad = theta == -jnp.inf, ~(theta < jnp.inf)
     # Bad entries are replaced, so that they cannot reach gradients that a batch shares.

@@ -17,7 +17,6 @@ from jax.typing import ArrayLike
 from jaxcara.core.checks import as_floats, as_scalar, cast, working_dtype
 from jaxcara.core.meshes import on_any_mesh
 from jaxcara.divergences import Divergence, as_divergence
-from jaxcara.pipeline.differentiate import held_if
 from jaxcara.primitives.isotonic import isotonic
 from jaxcara.primitives.sort import argsort
 
@@ -30,7 +29,7 @@ def isotonic_regression(
 
     An entry of weight zero is ignored, even if it is NaN, and takes the fit of the entry before
     it. If all weights are zero, they count as equal. The result is differentiable in `y` and in
-    `weights`; where two blocks tie, the derivative is that of their union.
+    the positive `weights`; where two blocks tie, the derivative is that of their union.
 
     Example:
         >>> jc.isotonic_regression([1, 3, 2, 4])
@@ -114,6 +113,7 @@ def _read(x: Any, strength: Any, divergence: Any) -> tuple[Array, Array, Diverge
 def _isotonic(y: Array, weights: Array, increasing: bool) -> Array:
     def fit(y: Array, weights: Array) -> Array:
         weights = jnp.where(jnp.all(weights == 0), 1, weights)
+        weights = jnp.where(weights == 0, 0, weights)  # A weight of zero has derivative zero.
         fine = (weights == 0) | (weights > 0) & jnp.isfinite(weights) & jnp.isfinite(y)
         sign = 1 if increasing else -1
         x = sign * isotonic(jnp.where(fine, sign * y, 0), jnp.where(fine, weights, 1))
@@ -133,7 +133,7 @@ def _soft(
     if x.size == 0:
         return x
     is_valid = strength >= 0
-    x, strength, more = held_if(~is_valid, (x, strength, more))
+    strength = jnp.where(is_valid, strength, 1)  # so that no NaN reaches a shared gradient
     row = lambda x: operation(x, strength, divergence, *more)
     return jnp.where(is_valid, jnp.vectorize(row, signature="(n)->(n)")(x), jnp.nan)
 

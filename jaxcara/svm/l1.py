@@ -11,6 +11,7 @@ from jaxcara.core.accuracy import most_digits
 from jaxcara.core.checks import as_scalar, cast, working_dtype
 from jaxcara.core.implicit import with_derivative
 from jaxcara.core.meshes import on_any_mesh
+from jaxcara.core.nonfinite import detach_if
 from jaxcara.core.numerics import detach, divide, map_floats, opaque
 from jaxcara.core.operators import Matrix, Sparse, as_matrix, times
 from jaxcara.core.solution import Solution
@@ -20,7 +21,7 @@ from jaxcara.iteration.problem import Tolerance
 from jaxcara.methods import Method
 from jaxcara.objectives import LInf
 from jaxcara.pipeline.certify import stalled_unless
-from jaxcara.pipeline.differentiate import finite, held_if
+from jaxcara.pipeline.differentiate import finite
 from jaxcara.pipeline.driver import Options, stage
 from jaxcara.primitives.reductions import all_finite, dot, norm
 from jaxcara.svm.labels import Classes, read_labels
@@ -110,7 +111,7 @@ def l1_svm(
 
 @jax.jit
 def _caps(weights: Array, reduction: Array) -> Array:
-    return jnp.divide(*held_if(~all_finite(weights / reduction), (weights, reduction)))
+    return jnp.divide(*detach_if(~all_finite(weights / reduction), (weights, reduction)))
 
 
 @jax.jit

@@ -158,9 +158,15 @@ class KernelModel(Classifier):
 def _kernel_sums(kernel: Kernel, x: Array, examples: Array, coefficients: Array) -> Array:
     """`kernel(x, examples) @ coefficients`. Only its derivative reads examples outside the support.
 
-    Their coefficients are zero in this model, but may be free to move in the exact answer.
+    A coefficient of zero can have a derivative that is not, since that is the exact answer's.
     """
-    sums = kernel_times(kernel, x, examples, coefficients, coefficients != 0)
-    of_the_rest = lambda kernel, x, examples, z: kernel_times(kernel, x, examples, z, z == 0)
-    held = detach((kernel, x, examples))
-    return sums + with_derivative(jnp.zeros_like(sums), of_the_rest, *held, coefficients)
+
+    def on_support(kernel: Kernel, x: Array, examples: Array, z: Array) -> Array:
+        return kernel_times(kernel, x, examples, z, z != 0)
+
+    def on_all(kernel: Kernel, x: Array, examples: Array, z: Array) -> Array:
+        rest = kernel_times(detach(kernel), detach(x), detach(examples), z, z == 0)
+        return on_support(kernel, x, examples, z) + rest
+
+    inputs = kernel, x, examples, coefficients
+    return with_derivative(on_support(*detach(inputs)), on_all, *inputs)

@@ -9,6 +9,7 @@ from jax.typing import ArrayLike
 
 from jaxcara.core.checks import as_scalar, cast, is_concrete, require_type, working_dtype
 from jaxcara.core.meshes import on_any_mesh
+from jaxcara.core.nonfinite import detach_if
 from jaxcara.core.numerics import divide
 from jaxcara.core.operators import Matrix, Sparse, as_matrix, dense
 from jaxcara.core.status import Status
@@ -17,7 +18,7 @@ from jaxcara.iteration.problem import Tolerance
 from jaxcara.iteration.protocol import Traits
 from jaxcara.kernels import Kernel, Linear, Precomputed, as_kernel
 from jaxcara.methods import Method, MirrorDescent, Pairwise
-from jaxcara.pipeline.differentiate import finite, held_if
+from jaxcara.pipeline.differentiate import finite
 from jaxcara.pipeline.driver import Options, stage
 from jaxcara.primitives.reductions import dot
 from jaxcara.svm.labels import read_labels
@@ -124,7 +125,7 @@ def _as_method(method: Method | None) -> Method | None:
 def _prepare(kernel: Kernel, examples: Matrix, positive: Array, weights: Array, nu: Array) -> Any:
     """The domain. If centring the examples changes nothing, also their centre and the result."""
     hulls = lambda weights, nu: ReducedHulls(positive, 2 * weights / (nu * jnp.sum(weights)))
-    domain = hulls(*held_if(~hulls(weights, nu).is_valid(), (weights, nu)))
+    domain = hulls(*detach_if(~hulls(weights, nu).is_valid(), (weights, nu)))
     if not kernel.ignores_shifts or isinstance(examples, Sparse):
         return domain, None, None
     centre = kernel.centre(examples)
@@ -138,7 +139,7 @@ def _fitted(found: Separator, domain: ReducedHulls, weights: Array, centre: Any)
     solution = solution.voided(solution.status == Status.INFEASIBLE)
 
     void, found = jnp.isnan(solution.value), finite(found)
-    weights = held_if(void, weights)
+    weights = detach_if(void, weights)
     scaled = lambda x: jnp.where(void, jnp.nan, divide(x, found.half_width))
     intercept = scaled((found.low - found.high) / 2)
     normal = None if found.normal is None else scaled(found.normal)

@@ -15,7 +15,7 @@ from jax import Array, lax
 from jax.tree_util import Partial
 
 from jaxcara.capabilities import Frame, Structure
-from jaxcara.core.accuracy import half_digits, most_digits, noise
+from jaxcara.core.accuracy import half_digits, most_digits, noise, rounding
 from jaxcara.core.active_set import ActiveSet, Noted
 from jaxcara.core.checks import as_constant, as_size, cast
 from jaxcara.core.implicit import solve_differentiably
@@ -200,10 +200,22 @@ def _model(domain: Domain, target: Array, found: Any) -> dict[str, Array]:
         return jax.vmap(project)(free, y, weights, gradient)
 
     combine = lambda vertices, weights: jnp.tensordot(weights, vertices, 2)
-    of_weights = lambda problem, vertices, weights: problem.objective(combine(vertices, weights))
     vertices = problem.blocks.map(vertices_of, lotteries.atoms)
+    sizes = combine(jnp.abs(vertices), lotteries.weights) + jnp.abs(target)
+    is_exact = norm(combine(vertices, lotteries.weights) - target) <= rounding(target) * norm(sizes)
+
+    def of_weights(
+        problem: _Approximation, vertices: Array, is_exact: Array, weights: Array
+    ) -> Array:
+        """At the target, only the Euclidean norm's square has a Hessian."""
+        x = combine(vertices, weights)
+        general = problem.objective(jnp.where(is_exact, problem.target + problem.unit, x))
+        return jnp.where(is_exact, problem.replace(p=2).objective(x), general)
+
     face = Face(Partial(onto_weights, lotteries.weights > 0), flat=True)
-    weights, _ = minimiser(lotteries.weights, Partial(of_weights, problem, vertices), face)
+    weights, _ = minimiser(
+        lotteries.weights, Partial(of_weights, problem, vertices, is_exact), face
+    )
     point = combine(vertices, weights)
-    value = norm(point - target, problem.p)
+    value = norm(jnp.where(is_exact, 0, point - target), problem.p)
     return without_derivative_if(is_nan, point=point, weights=weights, value=value)

@@ -2,7 +2,7 @@
 
 A derivative is taken at the exact minimiser. But the columns of its factors differ from those that
 were returned in their signs, order and sizes, so their tangents do not apply to the returned ones.
-Let E have the value zero and the tangent of the exact product. Let the returned matrix be USVᵀ, and
+Let E = P − stop_gradient(P), where P is the exact product. Let the returned matrix be USVᵀ, and
 let Y = USVᵀ + E. Then
 
     C = UᵀYV,   Aᵢⱼ = Cᵢⱼ / (√sᵢ + √sⱼ) + ½√sᵢ·δᵢⱼ

@@ -53,7 +53,7 @@ class Budget(Constraint):
     Attributes:
         costs: The costs, rounded to floats.
         budget: The budget, rounded to a float.
-        cost_remainders: What that rounding took from each cost that is a large whole number.
+        cost_remainders: Each whole cost minus its float. It may be negative.
         budget_remainder: The same for the budget.
     """
 

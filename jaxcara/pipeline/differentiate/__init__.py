@@ -39,7 +39,8 @@ def held_if(flag: Array, tree: Any) -> Any:
     """The same pytree, with no derivative for a member that has the flag.
 
     A NaN that arises in that member's model then cannot reach the gradients of what a batch shares.
-    If `vmap` maps the flag, a shared array's cotangent is stored once for each member.
+    Unlike `detach_if`, this leaves a shared array shared. But it works only inside a derivative's
+    model, which is differentiated before it is mapped. Each member stores its own cotangent.
     """
     return map_floats(lambda leaf: _held_if(flag, leaf), tree)
 
