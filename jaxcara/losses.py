@@ -207,7 +207,7 @@ class _Example(Module):
         is_outside = loss < -self.target_error * dot(gradient_sizes, abs(target) + abs(x))
         loss = jnp.where(is_outside, jnp.nan, _at_least_zero(loss))
         loss = jnp.where(jnp.any((self.scores == -jnp.inf) & (self.target != 0)), jnp.inf, loss)
-        return jnp.where(all_finite((point, self.target)), loss, jnp.nan)
+        return jnp.where(all_finite((point, self.target, self.strength)), loss, jnp.nan)
 
 
 @jax.custom_jvp
@@ -240,12 +240,15 @@ def _noise(scores: Array, key: Any, samples: Any, scale: Any) -> tuple[Array, Ar
     return jax.random.normal(as_key("key", key), shape, scores.dtype), scale
 
 
-def _cheapest(domain: Domain, costs: Array) -> tuple[Array, Array]:
-    """The cheapest vertex, and whether it is valid and respects the masks."""
+def _cheapest(domain: Domain, costs: Array, *, moves: bool = False) -> tuple[Array, Array]:
+    """The cheapest vertex, and whether it is valid and respects the masks.
+
+    It has a derivative in the costs only if it `moves`.
+    """
     masked, structure = costs == jnp.inf, Structure.of(domain)
     # A NaN in the vertex would reach the gradient of a domain that the batch shares.
     is_usable = jnp.isfinite(costs) | masked & structure.takes_masks
-    direction = domain.admissible(jnp.where(is_usable, detach(costs), 0))
+    direction = domain.admissible(jnp.where(is_usable, costs if moves else detach(costs), 0))
     vertex = domain.vertex(domain.best_atom(direction)).astype(costs.dtype)
     valid = domain.is_valid() & ~domain.is_empty()
     valid &= all_finite((vertex, jnp.where(masked, 0, costs)))
@@ -307,17 +310,17 @@ def _perturbed_fenchel_young(
 
 
 def _moving_vertex(domain: Domain, costs: Array) -> Array:
-    """The cheapest point, if the domain is curved and it moves with the costs. Otherwise zeros."""
-    domain = finite(domain)
-    cheapest = lambda costs: domain.vertex(domain.best_atom(costs)).astype(costs.dtype)
-    is_curved = not Faces.of(domain).flat and has_derivative(cheapest, detach(costs))
-    return cheapest(finite(costs)) if is_curved else jnp.zeros_like(costs)
+    """The cheapest point. On a curved domain it moves with the costs, through the oracle."""
+    fixed, held = detach((domain, costs))
+    cheapest = lambda costs: fixed.vertex(fixed.best_atom(costs)).astype(costs.dtype)
+    moves = not Faces.of(domain).flat and has_derivative(cheapest, held, in_reverse=True)
+    return _cheapest(finite(domain), costs, moves=moves)[0]
 
 
 @jax.jit
 def _spo_plus(domain: Domain, predicted: Array, true: Array) -> Array:
     best, valid = _cheapest(domain, true)
-    best += with_derivative(0 * best, _moving_vertex, detach(domain), true)
+    best = with_derivative(best, _moving_vertex, domain, true)
     is_masked = (true == jnp.inf) & ~jnp.isnan(predicted)
     relaxed_oracle = Structure.of(domain).relaxed_oracle
     if relaxed_oracle is None:

@@ -177,3 +177,18 @@ def test_rounding_does_not_make_a_free_cycle_negative():
 def test_spo_plus_follows_the_true_costs_on_a_curved_domain(x64):
     loss = lambda predicted, true: jc.losses.spo_plus(jc.domains.LpBall(3), predicted, true)
     assert_derivatives(loss, np.array([0.3, 1, -2]), np.array([1, 0.5, 0.2]))
+
+
+def test_spo_plus_takes_an_oracle_with_a_loop_in_reverse_mode():
+    def oracle(direction):
+        is_off = lambda v: jnp.abs(v @ v - 1) > 1e-5
+        return jax.lax.while_loop(is_off, lambda v: v / jnp.linalg.norm(v), -direction)
+
+    loss = lambda costs: jc.losses.spo_plus(jc.domains.Oracle(oracle), *costs)
+    gradient, _ = jax.grad(loss)((jnp.array([1.5, 2]), jnp.array([3.0, 0])))
+    np.testing.assert_allclose(gradient, [-2, 2], atol=1e-5)
+
+
+def test_an_infinite_strength_gives_no_loss():
+    scores, target = jnp.array([2.0, 1, 0]), jnp.array([0.0, 0, 1])
+    assert np.isnan(jc.losses.fenchel_young(jc.domains.Simplex(3), scores, target, strength=np.inf))

@@ -56,7 +56,9 @@ def users_arrays_finite_if(has_failed: Array, tree: Any) -> Any:
 
     def replaced(leaf: Any) -> Any:
         is_discrete = any(jnp.issubdtype(leaf.dtype, kind) for kind in (jnp.integer, bool))
-        return _of_valid_member(has_failed, leaf) if is_discrete else leaf
+        if not is_discrete:
+            return leaf
+        return _of_valid_member(_all_that_share(has_failed, jnp.any(leaf)), leaf)
 
     def cleaned(node: Any) -> Any:
         return (

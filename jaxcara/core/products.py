@@ -49,9 +49,13 @@ def is_analytic(function: Closure) -> bool:
     return _is_analytic(jaxpr, {jaxpr.invars[len(function.arrays)]})
 
 
-def has_derivative(function: Callable[[Array], Array], x: Array) -> bool:
+def has_derivative(
+    function: Callable[[Array], Array], x: Array, *, in_reverse: bool = False
+) -> bool:
     """False if the function only selects by comparisons, or cannot be differentiated at all."""
     try:
+        if in_reverse:  # A `while_loop` has a derivative in forward mode alone.
+            jax.eval_shape(jax.grad(lambda x: function(x).sum()), x)
         jaxpr = jax.make_jaxpr(lambda dx: jax.jvp(function, (x,), (dx,))[1])(x).jaxpr
     except (NotImplementedError, TypeError, ValueError):  # as for a callback
         return False

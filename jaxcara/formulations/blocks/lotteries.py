@@ -15,7 +15,7 @@ from jax import Array, lax
 from jax.tree_util import Partial
 
 from jaxcara.capabilities import Frame, Structure
-from jaxcara.core.accuracy import half_digits, most_digits, noise, rounding
+from jaxcara.core.accuracy import half_digits, jitter, most_digits, noise
 from jaxcara.core.active_set import ActiveSet, Noted
 from jaxcara.core.checks import as_constant, as_size, cast
 from jaxcara.core.implicit import solve_differentiably
@@ -202,7 +202,7 @@ def _model(domain: Domain, target: Array, found: Any) -> dict[str, Array]:
     combine = lambda vertices, weights: jnp.tensordot(weights, vertices, 2)
     vertices = problem.blocks.map(vertices_of, lotteries.atoms)
     sizes = combine(jnp.abs(vertices), lotteries.weights) + jnp.abs(target)
-    is_exact = norm(combine(vertices, lotteries.weights) - target) <= rounding(target) * norm(sizes)
+    is_exact = norm(combine(vertices, lotteries.weights) - target) <= jitter(target) * norm(sizes)
 
     def of_weights(
         problem: _Approximation, vertices: Array, is_exact: Array, weights: Array
