@@ -199,7 +199,7 @@ def test_a_rule_may_call_its_own_function_inside_a_branch():
 
 def test_a_pickle_that_lacks_the_arrays_of_a_rule_gets_them_back():
     """Release 0.2.0 stored only the arrays of the function itself."""
-    closure = Closure(with_jvp(TARGETS[0]), TARGETS[0], is_kept=True)
+    closure = Closure(with_jvp(TARGETS[0]), TARGETS[0], is_picklable=True)
     retrace, (function, examples, shapes) = closure.program.__reduce__()
     loaded = object.__new__(Closure)
     loaded.__setstate__(

@@ -61,9 +61,9 @@ def users_arrays_finite_if(has_failed: Array, tree: Any) -> Any:
         return _of_valid_member(_all_that_share(has_failed, jnp.any(leaf)), leaf)
 
     def cleaned(node: Any) -> Any:
-        return (
-            jax.tree.map(replaced, finite_if(has_failed, node)) if is_user_defined(node) else node
-        )
+        if not is_user_defined(node):
+            return node
+        return jax.tree.map(replaced, finite_if(has_failed, node))
 
     return jax.tree.map(cleaned, tree, is_leaf=is_user_defined)
 
