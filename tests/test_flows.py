@@ -156,6 +156,23 @@ def test_real_networks_reach_their_published_equilibria(name):
     assert solution.value == pytest.approx(float(network.beckmann(published)), rel=1e-6)
 
 
+@pytest.mark.slow
+def test_the_oracle_alone_finds_the_whole_face_of_an_equilibrium_in_float32():
+    network = read_tntp(*(data_file(f"roads/SiouxFalls_{kind}.tntp") for kind in ("net", "trips")))
+    flows = network.flows()
+
+    def total_time(tolls, domain):
+        point = jc.minimize(lambda x: network.beckmann(x) + tolls @ x, domain).point
+        return point @ network.times(point)
+
+    with jax.enable_x64():  # The block method has its own way to find the face.
+        expected = np.asarray(jax.grad(total_time)(np.zeros(76), flows))
+    oracle = domains.Oracle(lambda times: flows.oracle(jnp.maximum(times, 1e-6)), 76)
+    tolls = np.float32(1e-6 * np.random.default_rng(0).random((48, 76)))
+    found = jax.lax.map(jax.grad(lambda tolls: total_time(tolls, oracle)), tolls)
+    assert np.all(np.linalg.norm(found - expected[None], axis=1) < 0.02 * np.linalg.norm(expected))
+
+
 @pytest.mark.parametrize(
     ("arguments", "options", "name"),
     [

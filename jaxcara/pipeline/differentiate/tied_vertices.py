@@ -21,8 +21,10 @@ from jaxcara.iteration.corral import Corral
 from jaxcara.primitives.conjugate_gradients import Operator
 from jaxcara.primitives.reductions import argmin, dot, norm
 
-_PERTURBATION = 4  # u is this many times the estimate of g's error.
-_TIE_BREAK = 1 / 16  # This share of u breaks the multipliers' ties, and reorders few others.
+# u is this many times the estimate of g's error. If that error outweighs it, a direction of the
+# face is missed. If it outweighs a multiplier, a vertex from outside the face is added.
+_PERTURBATION = 16
+_TIE_BREAK = 1 / 64  # This share of u breaks the multipliers' ties, and reorders few others.
 _MAX_FAILURES = 3  # A random u may be almost normal to what is missing, so try this many in a row.
 _MAX_ATOMS, _MAX_NUMBERS = 512, 2**20  # Slots are added up to so many atoms, and numbers in them.
 
