@@ -4,6 +4,10 @@ All vertices of the optimal face have the same product with the gradient g. So f
 normal to the span so far, the oracle's answers to g + u and g − u are the vertices of that face
 which lie furthest from the span, on either side. A minimiser lies inside its face, so if the span
 is not yet all of it, both answers leave the span. Each round adds one of them.
+
+The computed g has an error, which can outweigh u. Both answers then lie on the same side of the
+span, and seem to improve on the minimiser. Only a vertex that ties, up to that error, can seem to.
+So the side on which an answer leaves does not matter, and u need not be as large as the error.
 """
 
 from typing import NamedTuple
@@ -19,12 +23,11 @@ from jaxcara.core.numerics import apply_times
 from jaxcara.domains.base import Domain
 from jaxcara.iteration.corral import Corral
 from jaxcara.primitives.conjugate_gradients import Operator
-from jaxcara.primitives.reductions import argmin, dot, norm
+from jaxcara.primitives.reductions import argmin, dot
+from jaxcara.primitives.rows import combine_rows, row_products
 
-# u is this many times the estimate of g's error. If that error outweighs it, a direction of the
-# face is missed. If it outweighs a multiplier, a vertex from outside the face is added.
-_PERTURBATION = 16
-_TIE_BREAK = 1 / 64  # This share of u breaks the multipliers' ties, and reorders few others.
+_PERTURBATION = 4  # u is this many times the estimate of g's rounding error.
+_TIE_BREAK = 1 / 16  # This share of u breaks the multipliers' ties, and reorders few others.
 _MAX_FAILURES = 3  # A random u may be almost normal to what is missing, so try this many in a row.
 _MAX_ATOMS, _MAX_NUMBERS = 512, 2**20  # Slots are added up to so many atoms, and numbers in them.
 
@@ -55,22 +58,29 @@ def add_tied_vertices(
     active = active.padded(max(active.capacity, most))
     warm = corral if isinstance(corral, Corral) else ()  # `()` has the atoms factorised afresh.
     corral, active = Corral.of(view, active, warm)
-    errors = _gradient_errors(view, active, gradient, hessian)
+    sizes = _PERTURBATION * _gradient_errors(view, active, gradient, hessian)
+    # Products are taken with the edges from one atom. These are exactly zero in the entries that
+    # are constant on the face, so a large value in such an entry of g adds no rounding error.
+    vertex = lambda atom: view.vertex(atom).astype(point.dtype)
+    anchor = vertex(active.atom(argmin(-active.weights)))
+    edge_to = lambda atom: vertex(atom) - anchor
 
     def add_one(now: _Search, running: Array) -> _Search:
-        atoms, members = now.active.atoms, now.corral.members
+        members = now.corral.members
+        edges = jax.vmap(edge_to)(now.active.atoms).reshape(len(members), point.size)
 
         def normal_part(x: Array) -> Array:
-            along = lambda x: view.combine(atoms, now.corral.project(view.inner(atoms, members, x)))
-            return apply_times(lambda x: x - along(x), x, 2)
+            weights = lambda x: now.corral.project(row_products(edges, None, members, x))
+            step = lambda x: x - combine_rows(edges, None, weights(x))
+            return apply_times(step, x.ravel(), 2).reshape(x.shape)
 
-        u = _PERTURBATION * errors * jax.random.normal(_key(now.rounds), point.shape, point.dtype)
+        u = sizes * jax.random.normal(_key(now.rounds), point.shape, point.dtype)
         g, u = jax.vmap(normal_part)(jnp.stack([gradient, u]))
 
         def furthest(u: Array) -> tuple[object, Array]:
             atom = view.best_atom(g + u)
-            vertex = view.vertex(atom).astype(point.dtype)
-            return atom, dot(u, point - vertex) > rounding(u) * norm(u) * norm(vertex - point)
+            edge = edge_to(atom)
+            return atom, abs(dot(u, edge)) > rounding(u) * dot(abs(u) + sizes, abs(edge))
 
         found, leave_span = lax.map(furthest, jnp.stack([u, -u]))
         slot = argmin(members)
