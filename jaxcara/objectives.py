@@ -91,6 +91,14 @@ class Objective(Module):
     def is_valid(self) -> Array:
         return all_finite(self)
 
+    def _limiting_dual(self, y: Array, x: Array) -> Array:
+        """The dual point y of a minimiser x, as the limit in which any zero weights fall to zero.
+
+        A term of weight zero has an image of zero, so a solve leaves its part of y arbitrary. The
+        derivative in that weight needs the part that a small weight would give.
+        """
+        return y
+
     def __call__(self, x: ArrayLike) -> Array:
         """f(x)."""
         x = as_floats("x", x)
@@ -136,6 +144,9 @@ class _Derived(Objective):
     def given_sum(self, total: Array) -> Objective:
         return self.replace(base=self.base.given_sum(total))
 
+    def _limiting_dual(self, y: Array, x: Array) -> Array:
+        return self.base._limiting_dual(y, x)
+
 
 class _Scaled(_Derived):
     """The factor goes into the image, so that Y stays as it is."""
@@ -157,6 +168,10 @@ class _Scaled(_Derived):
 
     def is_valid(self) -> Array:
         return self.base.is_valid() & (self.factor >= 0) & jnp.isfinite(self.factor)
+
+    def _limiting_dual(self, y: Array, x: Array) -> Array:
+        subgradient = jax.grad(self.outer)(self.base.image(x))
+        return self.base._limiting_dual(jnp.where(self.factor == 0, subgradient, y), x)
 
     def __call__(self, x: ArrayLike) -> Array:
         return self.factor * self.base(x)
@@ -198,6 +213,9 @@ class _Sum(Objective):
 
     def is_valid(self) -> Array:
         return jnp.all(jnp.stack([term.is_valid() for term in self.terms]))
+
+    def _limiting_dual(self, y: Array, x: Array) -> Array:
+        return jnp.concatenate([term._limiting_dual(y, x).ravel() for term, y in self._split(y)])
 
     def __call__(self, x: ArrayLike) -> Array:
         return jnp.sum(jnp.stack([term(x) for term in self.terms]))
@@ -364,3 +382,7 @@ class Distances(Objective):
 
     def is_valid(self) -> Array:
         return all_finite(self) & jnp.all(self.weights >= 0)
+
+    def _limiting_dual(self, y: Array, x: Array) -> Array:
+        unweighted = self.replace(weights=jnp.ones_like(self.weights)).image(x)
+        return jnp.where(self.weights[:, None] == 0, jax.grad(self.outer)(unweighted), y)

@@ -126,6 +126,29 @@ def test_the_value_point_and_dual_are_differentiable(x64):
     assert_derivatives(solve, A[:, :8], 2 * B, 0.9, step=1e-5, tolerance=1e-4)
 
 
+SITES, ROWS = (np.random.default_rng(3).normal(size=(n, 3)) for n in (9, 6))
+VANISHING = {
+    "point": lambda c: objectives.Distances(SITES, jnp.ones(9).at[2].set(c)),
+    "penalty": lambda c: c * objectives.L1(ROWS, B) + (lambda x: jnp.sum((x - SITES[4]) ** 2)),
+    "sum": lambda c: (
+        c * (objectives.MaxAffine(ROWS, B) + objectives.LInf(ROWS, 1)) + objectives.Distances(SITES)
+    ),
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", VANISHING)
+def test_a_weight_of_zero_has_the_one_sided_derivative(name, x64):
+    @jax.jit
+    def solve(weight):
+        solution = jc.minimize_nonsmooth(VANISHING[name](weight), jc.domains.Box(-np.ones(3), 1))
+        return jnp.append(solution.point, solution.value)
+
+    expected = (4 * solve(1e-5) - solve(2e-5) - 3 * solve(0.0)) / 2e-5
+    assert np.abs(expected[:3]).max() > 0.1
+    np.testing.assert_allclose(jax.jacrev(solve)(0.0), expected, atol=2e-3)
+
+
 @pytest.mark.slow
 def test_the_value_on_a_hull_moves_with_its_points(x64):
     solve = lambda points: (

@@ -48,7 +48,7 @@ def differentiate_saddle(
         span: Atoms that span its face, whose weights are the unknown. With `None` it is the point.
     """
     fixed, (point, _, dual, _) = detach(problem), answer.bracket
-    anchor = point
+    anchor, dual = point, fixed.limiting_dual(point, dual)
     if span is not None:
         unknown, face = span.active.weights, face_of_weights(span.on_face)
         to_point = Partial(_combined, problem.domain, track(problem.domain, span.active.atoms))
