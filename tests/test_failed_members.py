@@ -24,8 +24,8 @@ def of_model(model, x):
     return results, model.solution.success
 
 
-def onto(domain):
-    return lambda array, target: of_solution(jc.project(domain(array), target))
+def onto(domain, **options):
+    return lambda array, target: of_solution(jc.project(domain(array), target, **options))
 
 
 def with_aux(radius, target, scale):
@@ -83,6 +83,11 @@ QUICK = {
     "spo_plus": (spo_plus, 1.0, TARGET, WEIGHTS[:3]),
 }
 SLOW = {
+    **{
+        name: (onto(domains.Permutahedron, divergence=divergence), WEIGHTS[:3], WEIGHTS[3:6])
+        for name in ("KL", "ItakuraSaito", "Logistic")
+        for divergence in [getattr(jc.divergences, name)()]
+    },
     "l3 ball": (onto(lambda radius: domains.LpBall(p=3, radius=radius)), 1.0, TARGET),
     "hull": (onto(domains.ConvexHull), POINTS, TARGET),
     "aux": (with_aux, 1.0, TARGET, 2.0),

@@ -6,6 +6,7 @@ are replaced by zeros. But a user's function may hold them on purpose, as a mask
 data. Its arrays may therefore be changed only for a member that has failed.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -45,6 +46,11 @@ def zeros_if(has_failed: Array, tree: Any) -> Any:
 def detach_if(has_failed: Array, tree: Any) -> Any:
     """The same pytree, with no derivative for a failed member. Each member gets its own copy."""
     return select(has_failed, detach(tree), tree)
+
+
+def detached_unless(is_valid: Callable[[Any], Array], function: Callable, *inputs: Any) -> Any:
+    """`function(*inputs)`, with no derivative for a member whose result is not valid."""
+    return function(*detach_if(~is_valid(function(*detach(inputs))), inputs))
 
 
 def users_arrays_finite_if(has_failed: Array, tree: Any) -> Any:

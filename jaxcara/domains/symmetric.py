@@ -45,10 +45,12 @@ class Symmetric(Domain):
         if theta.size == 0:
             return theta
         values = self.descending(theta.dtype)
-        point = self._pool(theta, values, divergence)
         if divergence.is_euclidean:
-            return point
-        return jnp.where(jnp.any(jnp.isnan(divergence.mirror(values))), jnp.nan, point)
+            return self._pool(theta, values, divergence)
+        # Values outside the divergence's domain are replaced, or their NaNs would reach gradients.
+        is_outside = jnp.any(jnp.isnan(divergence.mirror(lax.stop_gradient(values))))
+        point = self._pool(theta, jnp.where(is_outside, 0.5, values), divergence)
+        return jnp.where(is_outside, jnp.nan, point)
 
     def _pool(self, theta: Array, values: Array, divergence: Divergence) -> Array:
         return divergence.onto_permutahedron(theta, values, jnp.ones((), theta.dtype))

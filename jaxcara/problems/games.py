@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 from jaxcara.core.accuracy import most_digits, noise
 from jaxcara.core.checks import as_floats, as_per_item
 from jaxcara.core.meshes import on_any_mesh
-from jaxcara.core.nonfinite import detach_if
+from jaxcara.core.nonfinite import detached_unless
 from jaxcara.core.numerics import detach, divide, far_offset, matmul
 from jaxcara.core.operators import Matrix, Sparse, as_matrix
 from jaxcara.core.solution import Solution
@@ -126,7 +126,7 @@ def _payoff(*inputs: Array) -> Array:
         scale = jnp.outer(prices, requirements)
         return amounts / jnp.where((scale > 0) & (requirements > 0)[None], scale, jnp.nan)
 
-    return shares(*detach_if(~all_finite(shares(*detach(inputs))), inputs))
+    return detached_unless(all_finite, shares, *inputs)
 
 
 @jax.jit

@@ -170,11 +170,12 @@ def _split(target: BregmanTarget) -> tuple[Array, Array]:
 def _project_exactly(domain: Domain, target: BregmanTarget) -> Solution:
     is_valid, is_empty = domain.is_valid(), domain.is_empty()
     domain = finite_if(~is_valid, domain)
-    theta, divergence = target.theta, target.divergence
+    theta, divergence = detach(target).theta, target.divergence
     masked, bad = theta == -jnp.inf, ~(theta < jnp.inf)
     # Bad entries are replaced, so that they cannot reach gradients that a batch shares.
-    point, gap = Projection.unchecked(domain).with_gap(jnp.where(bad, -1, theta), divergence)
-    value, x = target(point), detach(point)
+    usable = jnp.where(bad, -1, target.made_valid().theta)
+    point, gap = Projection.unchecked(domain).with_gap(usable, divergence)
+    value, x = target(jnp.where(jnp.isnan(point), 0.5, point)), detach(point)
 
     # One reduction finds the worst fault of any entry. It is the main cost beside the projection.
     faults = jnp.where(bad | jnp.isnan(x), 2.0, jnp.where(masked & (x != 0), 1.0, 0.0))

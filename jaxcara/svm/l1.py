@@ -11,7 +11,7 @@ from jaxcara.core.accuracy import most_digits
 from jaxcara.core.checks import as_scalar, cast, working_dtype
 from jaxcara.core.implicit import with_derivative
 from jaxcara.core.meshes import on_any_mesh
-from jaxcara.core.nonfinite import detach_if
+from jaxcara.core.nonfinite import detached_unless
 from jaxcara.core.numerics import detach, divide, map_floats, opaque
 from jaxcara.core.operators import Matrix, Sparse, as_matrix, times
 from jaxcara.core.solution import Solution
@@ -111,7 +111,7 @@ def l1_svm(
 
 @jax.jit
 def _caps(weights: Array, reduction: Array) -> Array:
-    return jnp.divide(*detach_if(~all_finite(weights / reduction), (weights, reduction)))
+    return detached_unless(all_finite, jnp.divide, weights, reduction)
 
 
 @jax.jit

@@ -9,7 +9,7 @@ from jax.typing import ArrayLike
 
 from jaxcara.core.checks import as_scalar, cast, is_concrete, require_type, working_dtype
 from jaxcara.core.meshes import on_any_mesh
-from jaxcara.core.nonfinite import detach_if
+from jaxcara.core.nonfinite import detach_if, detached_unless
 from jaxcara.core.numerics import divide
 from jaxcara.core.operators import Matrix, Sparse, as_matrix, dense
 from jaxcara.core.status import Status
@@ -125,7 +125,7 @@ def _as_method(method: Method | None) -> Method | None:
 def _prepare(kernel: Kernel, examples: Matrix, positive: Array, weights: Array, nu: Array) -> Any:
     """The domain. If centring the examples changes nothing, also their centre and the result."""
     hulls = lambda weights, nu: ReducedHulls(positive, 2 * weights / (nu * jnp.sum(weights)))
-    domain = hulls(*detach_if(~hulls(weights, nu).is_valid(), (weights, nu)))
+    domain = detached_unless(ReducedHulls.is_valid, hulls, weights, nu)
     if not kernel.ignores_shifts or isinstance(examples, Sparse):
         return domain, None, None
     centre = kernel.centre(examples)
