@@ -18,7 +18,7 @@ from jax.typing import ArrayLike
 from jaxcara.core.checks import as_floats, as_per_item, as_scalar, cast
 from jaxcara.core.closure import Closure
 from jaxcara.core.module import Module, static
-from jaxcara.core.numerics import clamp, divide, far_offset
+from jaxcara.core.numerics import clamp, detach, divide, far_offset
 from jaxcara.core.operators import as_matrix, times
 from jaxcara.primitives.reductions import all_finite, largest, norm
 from jaxcara.primitives.simplex import onto_simplex
@@ -91,13 +91,14 @@ class Objective(Module):
     def is_valid(self) -> Array:
         return all_finite(self)
 
-    def _limiting_dual(self, y: Array, x: Array) -> Array:
-        """The dual point y of a minimiser x, as the limit in which any zero weights fall to zero.
+    def _split_at_zero_weights(self, x: Array) -> tuple["Objective", Array | None]:
+        """Splits off the terms whose factor or weight is zero. See `zero_weights_apart`.
 
-        A term of weight zero has an image of zero, so a solve leaves its part of y arbitrary. The
-        derivative in that weight needs the part that a small weight would give.
+        Returns:
+            This objective with those zeros made constant, and the sum of those terms at x. The sum
+            is `None` if no term has a factor or a weight.
         """
-        return y
+        return self, None
 
     def __call__(self, x: ArrayLike) -> Array:
         """f(x)."""
@@ -127,6 +128,25 @@ def _constant(value: Array, x: Array) -> Array:
     return value
 
 
+def zero_weights_apart(objective: Objective, like: Array) -> Objective:
+    """The same prepared objective, in a form that has a derivative in a factor or weight of zero.
+
+    Such a term has an image of zero, so its part of the dual point is arbitrary and cannot give
+    that derivative. But the term does not move the minimiser, so it may count as a smooth term.
+    """
+    rest, zero_terms = objective._split_at_zero_weights(like)
+    return objective if zero_terms is None else _WithSmooth(rest, Partial(_zero_terms, objective))
+
+
+def _zero_terms(objective: Objective, x: Array) -> Any:
+    return objective._split_at_zero_weights(x)[1]
+
+
+def _nonzero_and_zero(weights: Array) -> tuple[Array, Array]:
+    """Two arrays that sum to the weights. A weight of zero has its derivative in the second."""
+    return jnp.where(weights == 0, 0, weights), jnp.where(weights == 0, weights, 0)
+
+
 class _Derived(Objective):
     """An objective that has the same set Y as its base."""
 
@@ -144,8 +164,9 @@ class _Derived(Objective):
     def given_sum(self, total: Array) -> Objective:
         return self.replace(base=self.base.given_sum(total))
 
-    def _limiting_dual(self, y: Array, x: Array) -> Array:
-        return self.base._limiting_dual(y, x)
+    def _split_at_zero_weights(self, x: Array) -> tuple[Objective, Array | None]:
+        base, zero_terms = self.base._split_at_zero_weights(x)
+        return self.replace(base=base), zero_terms
 
 
 class _Scaled(_Derived):
@@ -169,9 +190,12 @@ class _Scaled(_Derived):
     def is_valid(self) -> Array:
         return self.base.is_valid() & (self.factor >= 0) & jnp.isfinite(self.factor)
 
-    def _limiting_dual(self, y: Array, x: Array) -> Array:
-        subgradient = jax.grad(self.outer)(self.base.image(x))
-        return self.base._limiting_dual(jnp.where(self.factor == 0, subgradient, y), x)
+    def _split_at_zero_weights(self, x: Array) -> tuple[Objective, Array]:
+        base, within = self.base._split_at_zero_weights(x)
+        nonzero, zero = _nonzero_and_zero(self.factor.astype(x.dtype))
+        # Unless the factor is zero, x is detached, since an infinite curvature would give 0·∞.
+        whole = zero * self.base(jnp.where(self.factor == 0, x, detach(x)))
+        return _Scaled(base, nonzero), whole + (0 if within is None else nonzero * within)
 
     def __call__(self, x: ArrayLike) -> Array:
         return self.factor * self.base(x)
@@ -214,8 +238,10 @@ class _Sum(Objective):
     def is_valid(self) -> Array:
         return jnp.all(jnp.stack([term.is_valid() for term in self.terms]))
 
-    def _limiting_dual(self, y: Array, x: Array) -> Array:
-        return jnp.concatenate([term._limiting_dual(y, x).ravel() for term, y in self._split(y)])
+    def _split_at_zero_weights(self, x: Array) -> tuple[Objective, Array | None]:
+        terms, sums = zip(*(term._split_at_zero_weights(x) for term in self.terms), strict=True)
+        values = [value for value in sums if value is not None]
+        return self.replace(terms=terms), jnp.sum(jnp.stack(values)) if values else None
 
     def __call__(self, x: ArrayLike) -> Array:
         return jnp.sum(jnp.stack([term(x) for term in self.terms]))
@@ -383,6 +409,6 @@ class Distances(Objective):
     def is_valid(self) -> Array:
         return all_finite(self) & jnp.all(self.weights >= 0)
 
-    def _limiting_dual(self, y: Array, x: Array) -> Array:
-        unweighted = self.replace(weights=jnp.ones_like(self.weights)).image(x)
-        return jnp.where(self.weights[:, None] == 0, jax.grad(self.outer)(unweighted), y)
+    def _split_at_zero_weights(self, x: Array) -> tuple[Objective, Array]:
+        nonzero, zero = _nonzero_and_zero(self.weights)
+        return self.replace(weights=nonzero), jnp.sum(zero * jax.vmap(norm)(x[None] - self.points))

@@ -146,6 +146,32 @@ def test_a_sweep_over_a_parameter_with_a_bad_value_has_the_gradient_of_the_good_
         np.testing.assert_allclose(found, alone, rtol=1e-3, atol=1e-4)
 
 
+def test_a_nan_that_aux_closes_over_spares_the_gradient():
+    table = jnp.array([3.0, np.nan])
+
+    def loss(target, row):
+        fun = lambda x: (table[row] * jnp.sum((x - target) ** 2), ("sum", table[row] * target))
+        solution = jc.minimize(fun, domains.Simplex(3), has_aux=True)
+        assert solution.aux[0] == "sum"
+        return jnp.sum(solution.aux[1], where=solution.success)
+
+    total = lambda target: jnp.sum(jax.vmap(loss, (None, 0))(target, jnp.arange(2)))
+    np.testing.assert_allclose(jax.jit(jax.grad(total))(TARGET), [3, 3, 3])
+
+
+@pytest.mark.slow
+def test_a_set_function_whose_index_picks_a_nan_spares_the_gradient():
+    table = jnp.array([[1.0, -2, -3], [np.nan, 1, 1]])
+
+    def loss(weights, row):
+        f = jc.submodular.Function(lambda mask: jnp.sum(weights * table[row] * mask), 3)
+        solution = jc.minimize_submodular(f)
+        return jnp.where(solution.success, solution.value, 0)
+
+    total = lambda weights: jnp.sum(jax.vmap(loss, (None, 0))(weights, jnp.arange(2)))
+    np.testing.assert_allclose(jax.jit(jax.grad(total))(jnp.ones(3)), [0, -2, -3])
+
+
 def test_a_member_whose_index_picks_a_nan_from_shared_data_spares_the_gradient():
     data = jnp.array([[np.nan, 0, 0], [1.0, 0.5, -1]])
 

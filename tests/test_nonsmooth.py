@@ -150,6 +150,20 @@ def test_a_weight_of_zero_has_the_one_sided_derivative(name, x64):
 
 
 @pytest.mark.slow
+def test_a_factor_of_zero_has_a_second_derivative_and_a_constant_dual(x64):
+    def solve(c):  # The minimiser is −c/2, and the value is 2c − c²/4.
+        objective = c * objectives.L1([[1.0]], 2.0) + (lambda x: jnp.sum(x**2))
+        return jc.minimize_nonsmooth(objective, jc.domains.Box(-np.ones(1), 1))
+
+    def slopes(c):
+        slope = jax.jvp(solve, (c,), (1.0,))[1]
+        return slope.value, slope.dual
+
+    (first, of_dual), (second, _) = jax.jit(lambda c: jax.jvp(slopes, (c,), (1.0,)))(0.0)
+    np.testing.assert_allclose([first, second, of_dual[0]], [2, -0.5, 0], atol=1e-9)
+
+
+@pytest.mark.slow
 def test_the_value_on_a_hull_moves_with_its_points(x64):
     solve = lambda points: (
         jc.minimize_nonsmooth(objectives.L1(np.eye(2), -3.0), points, tol=1e-9).value

@@ -27,7 +27,7 @@ from jaxcara.iteration.protocol import Method, Traits
 from jaxcara.iteration.saddle import Saddle
 from jaxcara.methods.conditional_subgradient import ConditionalSubgradient
 from jaxcara.methods.primal_dual import PrimalDual
-from jaxcara.objectives import Objective
+from jaxcara.objectives import Objective, zero_weights_apart
 from jaxcara.pipeline.certify import Validity, contains, contradicts
 from jaxcara.pipeline.compression import specialised
 from jaxcara.pipeline.differentiate import finite
@@ -233,6 +233,9 @@ def exact_answer(
     """The point, value and dual point, as smooth functions of the input near an exact answer."""
     objective, domain, run = finite((objective, domain, run))
     problem = run.problem(objective, domain)
+    problem = problem.replace(
+        objective=zero_weights_apart(problem.objective, run.answer.bracket.point)
+    )
     _, point, value, dual = differentiate_saddle(domain, problem, run.answer, run.span)
     return problem.frame.leave(point), value, dual
 

@@ -69,10 +69,6 @@ class Saddle(Problem):
         """A subgradient of `outer`, which is a best response of the dual player."""
         return jax.grad(self.objective.outer)(image)
 
-    def limiting_dual(self, point: Array, dual: Array) -> Array:
-        """The dual point of a minimiser, with a subgradient for each term of weight zero."""
-        return self.objective._limiting_dual(dual, self.frame.leave(point))
-
     def project_dual(self, dual: Array) -> Array:
         """The nearest feasible dual point."""
         return self.objective.project_dual(dual, jnp.zeros_like(dual), jnp.inf)

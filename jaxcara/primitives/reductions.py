@@ -66,7 +66,7 @@ def all_finite(tree: Any) -> Array:
 
 
 def norm(x: Array, p: float = 2.0) -> Array:
-    """The ℓp norm of all entries, for any p ≥ 1 and any scale. Its gradient at zero is zero."""
+    """The ℓp norm of all entries, for any p ≥ 1 and any scale. Its gradient at zero is finite."""
     if p == 1:
         return total(jnp.abs(x))
     if p == jnp.inf:

@@ -14,7 +14,7 @@ from jaxcara.capabilities import Projection, Structure
 from jaxcara.core.checks import is_concrete
 from jaxcara.core.closure import Closure
 from jaxcara.core.meshes import on_any_mesh
-from jaxcara.core.nonfinite import finite_if
+from jaxcara.core.nonfinite import finite_if, users_arrays_finite_if
 from jaxcara.core.numerics import is_float
 from jaxcara.core.solution import Solution
 from jaxcara.divergences import Euclidean
@@ -167,7 +167,14 @@ def _aux_at(solution: Solution, call: Callable[..., Any], arrays: dict[int, Arra
     has_failed = jnp.isnan(solution.value)
     if is_concrete(has_failed) and not has_failed:
         return call(solution.point, {})[1]
-    aux = call(*finite_if(has_failed, (solution.point, arrays)))[1]
-    is_computed = lambda leaf: isinstance(leaf, Array) and is_float(leaf)
-    voided = lambda leaf: jnp.where(has_failed, jnp.nan, leaf) if is_computed(leaf) else leaf
-    return jax.tree.map(voided, aux)
+    traced = None  # It keeps the leaves that are not arrays, which a `Closure` cannot return.
+
+    def computed(x: Array) -> list[Array]:
+        nonlocal traced
+        traced = call(x, arrays)[1]
+        return [leaf for leaf in jax.tree.leaves(traced) if isinstance(leaf, Array)]
+
+    function = users_arrays_finite_if(has_failed, Closure(computed, solution.point))
+    voided = lambda leaf: jnp.where(has_failed, jnp.nan, leaf) if is_float(leaf) else leaf
+    results = map(voided, function(finite_if(has_failed, solution.point)))
+    return jax.tree.map(lambda leaf: next(results) if isinstance(leaf, Array) else leaf, traced)

@@ -26,7 +26,7 @@ from jaxcara.core.checks import is_concrete
 from jaxcara.core.implicit import with_derivative
 from jaxcara.core.loop import no_past
 from jaxcara.core.module import Module, static
-from jaxcara.core.nonfinite import finite_if
+from jaxcara.core.nonfinite import finite_if, users_arrays_finite_if
 from jaxcara.core.numerics import detach, select
 from jaxcara.core.solution import Solution
 from jaxcara.core.status import Status, has_ended
@@ -104,7 +104,11 @@ def _run(
     mask, status = last.solution.point, last.solution.status
     has_failed = (status == Status.INVALID_INPUT) | (status == Status.INFEASIBLE)
     mask &= ~has_failed
-    model = lambda f, mask, has_failed: finite_if(has_failed, f).evaluate(mask).astype(like.dtype)
+
+    def model(f: SetFunction, mask: Array, has_failed: Array) -> Array:
+        f = users_arrays_finite_if(has_failed, finite_if(has_failed, f))
+        return f.evaluate(mask).astype(like.dtype)
+
     value = with_derivative(last.solution.value, model, f, mask, has_failed)
     solution = last.solution.replace(point=mask, value=value).voided(status == Status.INFEASIBLE)
     return solution, last, any_in_batch(last.goes_on)

@@ -1,7 +1,8 @@
 """The derivative of a nonsmooth problem's point, value and dual point.
 
 The primal-dual pair is a fixed point of the method of multipliers, so this differentiates a few of
-its rounds. One is exact for a linear program. Otherwise each leaves a share O(1/σ) of the error.
+its rounds. One is exact for a linear program. Otherwise each multiplies the error by O(1/σ),
+where σ is the penalty of the augmented Lagrangian.
 """
 
 from typing import Any, NamedTuple
@@ -27,7 +28,7 @@ from jaxcara.pipeline.multipliers import PrimalDualAnswer
 from jaxcara.primitives.reductions import largest
 
 _MAX_DUAL_ERROR = 2.0**-12  # σ keeps the dual point's rounding below this share of its size.
-_ROUNDS = 3  # Each round gains a third of the derivative's digits.
+_ROUNDS = 3  # σ is about ε^(−1/3), so this many rounds bring the error down to ε.
 
 
 class _Round(NamedTuple):
@@ -39,16 +40,16 @@ class _Round(NamedTuple):
 def differentiate_saddle(
     domain: Domain, problem: Saddle, answer: PrimalDualAnswer, span: Span | None
 ) -> tuple[Array, Array, Array, Array]:
-    """The unknown, point, value and dual point, as functions of the problem's arrays.
+    """The variable, point, value and dual point, as functions of the problem's arrays.
 
     Args:
         domain: The domain, in its own coordinates.
         problem: The problem, on a view of the domain if there is a `span`.
         answer: Its solution.
-        span: Atoms that span its face, whose weights are the unknown. With `None` it is the point.
+        span: Atoms that span its face, whose weights are then the variable. Otherwise the point is.
     """
     fixed, (point, _, dual, _) = detach(problem), answer.bracket
-    anchor, dual = point, fixed.limiting_dual(point, dual)
+    anchor = point
     if span is not None:
         unknown, face = span.active.weights, face_of_weights(span.on_face)
         to_point = Partial(_combined, problem.domain, track(problem.domain, span.active.atoms))
@@ -74,15 +75,15 @@ def differentiate_saddle(
         return _Round(moved, value, now.dual(to_point(moved))), None
 
     last, _ = lax.scan(one_round, _Round(unknown, jnp.zeros_like(size), dual), length=_ROUNDS)
-    # The caller may read the face from the point too.
+    # The point is moved onto the face too, since an SVM reads its support vectors from it.
     return last.unknown, to_point(last.unknown) + (anchor - point), last.value, last.dual
 
 
 def _complementary(domain: Domain, frame: Frame, point: Array, slope: Array) -> Array:
     """The point after a long projected step, which restores complementary slackness.
 
-    A gap that is rounding can still leave a little weight where the reduced cost is clearly
-    positive. The step removes that weight, and hardly moves along the optimal face.
+    A gap as small as rounding error can still leave a little weight where the reduced cost is
+    clearly positive. The step removes that weight, and hardly moves along the optimal face.
     """
     beyond = point - divide(LONGEST_STEP * largest(point), largest(slope)) * slope
     return frame.enter(project_euclidean(domain, frame.leave(beyond)))
