@@ -18,13 +18,13 @@ from jaxcara.core.checks import as_array, as_key, as_scalar, as_shaped, as_size,
 from jaxcara.core.implicit import directional, with_derivative
 from jaxcara.core.meshes import on_any_mesh
 from jaxcara.core.module import Module, static
+from jaxcara.core.nonfinite import finite
 from jaxcara.core.numerics import detach, matmul, power_of_two
 from jaxcara.core.products import has_derivative
 from jaxcara.core.solution import Solution
 from jaxcara.divergences import Divergence, as_divergence
 from jaxcara.domains.base import Domain
 from jaxcara.domains.oracle import with_point
-from jaxcara.pipeline.differentiate import finite
 from jaxcara.primitives.reductions import all_finite, dot
 from jaxcara.solvers.project import project
 

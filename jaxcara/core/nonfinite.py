@@ -1,9 +1,20 @@
-"""Keeps the NaNs and infinities of a failed batch member out of its neighbours' gradients.
+"""Keeps the NaNs and infinities of a failed batch member out of the gradients of shared arrays.
 
 A member has failed if its value is NaN, as for invalid input or an empty domain. A cotangent of
-zero does not stop its NaNs, since 0·NaN is NaN. So a derivative is taken at inputs in which they
-are replaced by zeros. But a user's function may hold them on purpose, as a mask of −∞ or as missing
-data. Its arrays may therefore be changed only for a member that has failed.
+zero does not stop that NaN, since 0·NaN is NaN. There are two remedies.
+
+The first takes the derivative at inputs in which the bad entries are replaced by zeros:
+
+- `finite` is for the library's arrays, where a NaN or an infinity implies invalid input.
+- `finite_if` is for arrays that may hold those on purpose, as a mask of −∞ or as missing data. It
+  changes them only for a member that has failed.
+- `users_arrays_finite_if` applies that to the user's functions within a pytree.
+- `zeros_if` is for a parameter that is finite but out of range.
+
+The second removes a failed member's tangents, for NaNs that arise from finite inputs:
+
+- `detach_if` and `detached_unless` work anywhere, but copy a shared array for each member.
+- `zero_tangent_if` makes no copy, but works only in the model that a derivative rule evaluates.
 """
 
 from collections.abc import Callable
@@ -24,6 +35,23 @@ def is_user_defined(node: Any) -> bool:
     return is_subclass or getattr(node, "_holds_users_arrays", False)
 
 
+def finite(tree: Any) -> Any:
+    """Zeros the NaNs and infinities of every member, except in user-defined nodes.
+
+    A domain that `takes_infinities`, as a box does for its bounds, loses only its NaNs.
+    """
+    takes_infinities = lambda node: getattr(node, "takes_infinities", False)
+
+    def cleaned(node: Any) -> Any:
+        if is_user_defined(node):
+            return node
+        is_bad = jnp.isnan if takes_infinities(node) else lambda leaf: ~jnp.isfinite(leaf)
+        return map_floats(lambda leaf: jnp.where(is_bad(leaf), 0, leaf), node)
+
+    is_leaf = lambda node: takes_infinities(node) or is_user_defined(node)
+    return jax.tree.map(cleaned, tree, is_leaf=is_leaf)
+
+
 def finite_if(has_failed: Array, tree: Any) -> Any:
     """Zeros the NaNs and infinities of each array, if every member that holds it has failed.
 
@@ -32,19 +60,19 @@ def finite_if(has_failed: Array, tree: Any) -> Any:
 
     def cleaned(leaf: Any) -> Array:
         is_bad = ~jnp.isfinite(leaf)
-        return jnp.where(is_bad & _all_that_share(has_failed, jnp.any(is_bad)), 0, leaf)
+        return jnp.where(is_bad & _all_that_share(has_failed, is_bad), 0, leaf)
 
     return map_floats(cleaned, tree)
 
 
 def zeros_if(has_failed: Array, tree: Any) -> Any:
-    """Like `finite_if`, but zeros every entry, for parameters that are finite and out of range."""
-    cleaned = lambda leaf: jnp.where(_all_that_share(has_failed, jnp.any(leaf)), 0, leaf)
+    """Like `finite_if`, but zeros the finite entries of each float array too."""
+    cleaned = lambda leaf: jnp.where(_all_that_share(has_failed, leaf), 0, leaf)
     return map_floats(cleaned, tree)
 
 
 def detach_if(has_failed: Array, tree: Any) -> Any:
-    """The same pytree, with no derivative for a failed member. Each member gets its own copy."""
+    """The same pytree, with no derivative for a failed member."""
     return select(has_failed, detach(tree), tree)
 
 
@@ -53,8 +81,21 @@ def detached_unless(is_valid: Callable[[Any], Array], function: Callable, *input
     return function(*detach_if(~is_valid(function(*detach(inputs))), inputs))
 
 
+def zero_tangent_if(has_failed: Array, tree: Any) -> Any:
+    """Like `detach_if`, but a shared array stays shared. Only its cotangent is stored per member.
+
+    JAX must differentiate this before it maps it, as happens inside a derivative rule. Otherwise
+    the result is shared while its tangent is not, which JAX rejects.
+    """
+    return map_floats(lambda leaf: _zero_tangent_if(has_failed, leaf), tree)
+
+
+_zero_tangent_if = jax.custom_jvp(lambda flag, leaf: leaf)
+_zero_tangent_if.defjvps(None, lambda tangent, _, flag, leaf: jnp.where(flag, 0, tangent))
+
+
 def users_arrays_finite_if(has_failed: Array, tree: Any) -> Any:
-    """`finite_if`, for the user-defined nodes alone.
+    """Applies `finite_if` to the user-defined nodes, and replaces a failed member's indices.
 
     A member may also fail because its index picks a NaN from a shared array. So its integers and
     booleans are replaced by those of a member that has not failed.
@@ -64,7 +105,7 @@ def users_arrays_finite_if(has_failed: Array, tree: Any) -> Any:
         is_discrete = any(jnp.issubdtype(leaf.dtype, kind) for kind in (jnp.integer, bool))
         if not is_discrete:
             return leaf
-        return _of_valid_member(_all_that_share(has_failed, jnp.any(leaf)), leaf)
+        return _of_valid_member(_all_that_share(has_failed, leaf), leaf)
 
     def cleaned(node: Any) -> Any:
         if not is_user_defined(node):
@@ -91,17 +132,19 @@ def _within_axis(size: int, batched: list[bool], failed: Array, array: Array) ->
     return _of_valid_member(jnp.all(failed), array), batched[1]
 
 
-@custom_vmap
-def _all_that_share(flag: Array, value: Array) -> Array:
-    """The flag, reduced by `all` over each enclosing `vmap` that does not map the value.
+def _all_that_share(flag: Array, array: Array) -> Array:
+    """The flag, reduced by `all` over each enclosing `vmap` that does not map the array."""
+    # This scalar's value is never read. It is mapped over the same axes as the array.
+    return _all_over_unmapped(flag, jnp.any(array))
 
-    The value is never read. It only shows which axes map the array that it came from.
-    """
+
+@custom_vmap
+def _all_over_unmapped(flag: Array, value: Array) -> Array:
     return flag
 
 
-@_all_that_share.def_vmap
+@_all_over_unmapped.def_vmap
 def _over_axis(size: int, batched: list[bool], flag: Array, value: Array) -> tuple[Array, bool]:
     if batched[1]:
-        return _all_that_share(jnp.broadcast_to(flag, value.shape), value), True
-    return _all_that_share(jnp.all(flag, axis=0), value), False
+        return _all_over_unmapped(jnp.broadcast_to(flag, value.shape), value), True
+    return _all_over_unmapped(jnp.all(flag, axis=0), value), False

@@ -14,6 +14,7 @@ from jaxcara.core.checks import as_size, require_type
 from jaxcara.core.implicit import solve_differentiably
 from jaxcara.core.loop import Outcome
 from jaxcara.core.module import static
+from jaxcara.core.nonfinite import finite
 from jaxcara.core.numerics import detach, divide, epsilon
 from jaxcara.core.solution import Solution
 from jaxcara.core.status import has_ended
@@ -30,7 +31,6 @@ from jaxcara.methods.primal_dual import PrimalDual
 from jaxcara.objectives import Objective, zero_weights_apart
 from jaxcara.pipeline.certify import Validity, contains, contradicts
 from jaxcara.pipeline.compression import specialised
-from jaxcara.pipeline.differentiate import finite
 from jaxcara.pipeline.differentiate.nonsmooth import differentiate_saddle
 from jaxcara.pipeline.differentiate.spanning_atoms import spanning_atoms
 from jaxcara.pipeline.driver import Options, Run, for_batch, stage, without_derivative_if

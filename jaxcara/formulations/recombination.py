@@ -23,10 +23,10 @@ from jaxcara.core.accuracy import noise, rounding
 from jaxcara.core.active_set import ActiveSet
 from jaxcara.core.blocks import possible_shards
 from jaxcara.core.implicit import with_derivative
+from jaxcara.core.nonfinite import finite
 from jaxcara.core.numerics import detach, divide, far_offset, matmul, opaque, power_of_two
 from jaxcara.core.solution import Solution
 from jaxcara.pipeline.certify import certify
-from jaxcara.pipeline.differentiate import finite
 from jaxcara.primitives.elimination import eliminate
 from jaxcara.primitives.reductions import norm
 

@@ -18,7 +18,7 @@ from jaxcara.core.checks import cast, working_dtype
 from jaxcara.core.implicit import with_derivative
 from jaxcara.core.memory import require_memory
 from jaxcara.core.meshes import on_any_mesh
-from jaxcara.core.nonfinite import detach_if
+from jaxcara.core.nonfinite import detach_if, finite
 from jaxcara.core.numerics import detach, divide, matmul, power_of_two, select
 from jaxcara.core.solution import Solution
 from jaxcara.domains.base import Frame
@@ -30,7 +30,6 @@ from jaxcara.iteration.protocol import Method
 from jaxcara.methods.wolfe.decompose import decompose
 from jaxcara.objectives import Distances
 from jaxcara.pipeline.certify import certify
-from jaxcara.pipeline.differentiate import finite
 from jaxcara.pipeline.differentiate.minimiser import minimiser
 from jaxcara.pipeline.driver import Options, stage
 from jaxcara.primitives.reductions import argmin, largest, norm, total

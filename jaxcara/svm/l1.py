@@ -11,7 +11,7 @@ from jaxcara.core.accuracy import most_digits
 from jaxcara.core.checks import as_scalar, cast, working_dtype
 from jaxcara.core.implicit import with_derivative
 from jaxcara.core.meshes import on_any_mesh
-from jaxcara.core.nonfinite import detached_unless
+from jaxcara.core.nonfinite import detached_unless, finite
 from jaxcara.core.numerics import detach, divide, map_floats, opaque
 from jaxcara.core.operators import Matrix, Sparse, as_matrix, times
 from jaxcara.core.solution import Solution
@@ -21,7 +21,6 @@ from jaxcara.iteration.problem import Tolerance
 from jaxcara.methods import Method
 from jaxcara.objectives import LInf
 from jaxcara.pipeline.certify import stalled_unless
-from jaxcara.pipeline.differentiate import finite
 from jaxcara.pipeline.driver import Options, stage
 from jaxcara.primitives.reductions import all_finite, dot, norm
 from jaxcara.svm.labels import Classes, read_labels

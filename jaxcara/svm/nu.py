@@ -9,7 +9,7 @@ from jax.typing import ArrayLike
 
 from jaxcara.core.checks import as_scalar, cast, is_concrete, require_type, working_dtype
 from jaxcara.core.meshes import on_any_mesh
-from jaxcara.core.nonfinite import detach_if, detached_unless
+from jaxcara.core.nonfinite import detach_if, detached_unless, finite
 from jaxcara.core.numerics import divide
 from jaxcara.core.operators import Matrix, Sparse, as_matrix, dense
 from jaxcara.core.status import Status
@@ -18,7 +18,6 @@ from jaxcara.iteration.problem import Tolerance
 from jaxcara.iteration.protocol import Traits
 from jaxcara.kernels import Kernel, Linear, Precomputed, as_kernel
 from jaxcara.methods import Method, MirrorDescent, Pairwise
-from jaxcara.pipeline.differentiate import finite
 from jaxcara.pipeline.driver import Options, stage
 from jaxcara.primitives.reductions import dot
 from jaxcara.svm.labels import read_labels

@@ -10,6 +10,7 @@ from jax.tree_util import Partial
 from jaxcara.core.batching import any_in_batch, run_stage
 from jaxcara.core.implicit import solve_differentiably
 from jaxcara.core.module import Module
+from jaxcara.core.nonfinite import finite
 from jaxcara.core.numerics import detach, epsilon
 from jaxcara.core.operators import Matrix, times
 from jaxcara.core.solution import Solution
@@ -18,7 +19,6 @@ from jaxcara.iteration.newton_system import Face
 from jaxcara.iteration.problem import Tolerance
 from jaxcara.iteration.protocol import Method
 from jaxcara.kernels import Kernel, Linear, zeroed_if_invalid
-from jaxcara.pipeline.differentiate import finite
 from jaxcara.pipeline.differentiate.minimiser import minimiser
 from jaxcara.pipeline.driver import Options, stage
 from jaxcara.primitives.reductions import dot

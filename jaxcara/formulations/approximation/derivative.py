@@ -9,13 +9,13 @@ from jaxcara.capabilities import Faces
 from jaxcara.core.active_set import ActiveSet, Span
 from jaxcara.core.batching import any_in_batch, may_be_true, when
 from jaxcara.core.module import Module, static
+from jaxcara.core.nonfinite import finite
 from jaxcara.core.numerics import detach, divide, dual_exponent
 from jaxcara.domains.base import Domain, Frame
 from jaxcara.domains.views import track, view_of
 from jaxcara.formulations.approximation.problem import as_linear_program, finite_exponent
 from jaxcara.iteration.estimate import Estimate
 from jaxcara.iteration.problem import Distance
-from jaxcara.pipeline.differentiate import finite
 from jaxcara.pipeline.differentiate.nonsmooth import differentiate_saddle
 from jaxcara.pipeline.differentiate.smooth import differentiate, on_atoms
 from jaxcara.pipeline.differentiate.spanning_atoms import spanning_atoms

@@ -14,7 +14,7 @@ from jaxcara.core.active_set import ActiveSet
 from jaxcara.core.batching import with_batch_sizes
 from jaxcara.core.implicit import with_derivative
 from jaxcara.core.memory import require_memory
-from jaxcara.core.nonfinite import users_arrays_finite_if
+from jaxcara.core.nonfinite import finite, users_arrays_finite_if
 from jaxcara.core.numerics import detach, matmul, opaque
 from jaxcara.core.solution import Solution
 from jaxcara.core.status import Status
@@ -25,7 +25,6 @@ from jaxcara.iteration.protocol import Method, Traits
 from jaxcara.kernels import Embedding, zeroed_if_invalid
 from jaxcara.methods.herding import Discrepancy, ridge
 from jaxcara.pipeline.certify import certify
-from jaxcara.pipeline.differentiate import finite
 from jaxcara.primitives.reductions import all_finite, argmin, dot
 
 _INDEFINITE = 64  # A squared MMD this many errors below zero proves the kernel indefinite.

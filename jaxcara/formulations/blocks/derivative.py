@@ -14,13 +14,13 @@ from jax import Array
 from jax.tree_util import Partial
 
 from jaxcara.capabilities import Blocks, Faces, Frame, Projection, Structure
+from jaxcara.core.nonfinite import finite
 from jaxcara.core.numerics import detach
 from jaxcara.divergences import Euclidean
 from jaxcara.domains.base import Domain
 from jaxcara.formulations.smooth.objectives import Objective
 from jaxcara.iteration.newton_system import Face
 from jaxcara.methods.block_pairwise.method import hessian_row_norms
-from jaxcara.pipeline.differentiate import finite
 from jaxcara.pipeline.differentiate.minimiser import minimiser
 from jaxcara.pipeline.driver import without_derivative_if
 from jaxcara.primitives.span_solver import SpanSolver

@@ -20,6 +20,7 @@ from jaxcara.core.active_set import ActiveSet, Noted
 from jaxcara.core.checks import as_constant, as_size, cast
 from jaxcara.core.implicit import solve_differentiably
 from jaxcara.core.module import static
+from jaxcara.core.nonfinite import finite
 from jaxcara.core.numerics import apply_times, divide, dual_exponent, power_of_two, select
 from jaxcara.core.solution import Solution
 from jaxcara.core.status import Status, first_status
@@ -30,7 +31,6 @@ from jaxcara.iteration.newton_system import Face
 from jaxcara.methods.block_pairwise.columns import Columns
 from jaxcara.methods.block_pairwise.method import BlockProblem, Certificate
 from jaxcara.pipeline.certify import Validity, contradicts
-from jaxcara.pipeline.differentiate import finite
 from jaxcara.pipeline.differentiate.minimiser import minimiser
 from jaxcara.pipeline.differentiate.smooth import face_of_weights
 from jaxcara.pipeline.driver import Options, stage, without_derivative_if

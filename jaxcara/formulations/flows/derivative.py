@@ -8,12 +8,12 @@ from jax import Array
 from jax.tree_util import Partial
 
 from jaxcara.core.implicit import directional
+from jaxcara.core.nonfinite import finite
 from jaxcara.core.numerics import has_floats, select
 from jaxcara.domains.base import Domain
 from jaxcara.formulations.flows.network import network_of
 from jaxcara.formulations.projection_target import BregmanTarget
 from jaxcara.methods.dual_newton.conjugates import Response, response_of
-from jaxcara.pipeline.differentiate import finite
 from jaxcara.primitives.networks import Network, ZeroDemands
 from jaxcara.primitives.reductions import all_finite, dot
 

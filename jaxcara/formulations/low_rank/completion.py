@@ -8,6 +8,7 @@ from jax import Array
 
 from jaxcara.core.implicit import solve_differentiably
 from jaxcara.core.module import Module, static
+from jaxcara.core.nonfinite import finite, zero_tangent_if
 from jaxcara.core.numerics import detach, matmul, power_of_two, select
 from jaxcara.core.solution import Solution
 from jaxcara.formulations.low_rank.derivative import local_model, optimum_of
@@ -17,7 +18,6 @@ from jaxcara.iteration.problem import Tolerance
 from jaxcara.methods.low_rank.factors import Factors, Geometry
 from jaxcara.methods.low_rank.method import Descent, LowRankProblem, Point
 from jaxcara.pipeline.certify import Validity
-from jaxcara.pipeline.differentiate import finite, held_if
 from jaxcara.pipeline.driver import Options, stage, without_derivative_if
 from jaxcara.primitives.cholesky import in_turn
 from jaxcara.primitives.lanczos import leading_eigenpair
@@ -194,7 +194,7 @@ def _refine(options: Options, observed: Observations, radius: Array, found: _Fou
 def _model(observed: Observations, radius: Array, refined: Any) -> dict[str, Array]:
     """The factors, entries and value, as smooth functions of the data near an answer."""
     observed, radius, (optimum, rough) = finite((observed, radius, refined))
-    problem = _Completion.of(observed, held_if(optimum.has_failed, radius), None)
+    problem = _Completion.of(observed, zero_tangent_if(optimum.has_failed, radius), None)
 
     def read(left: Array, right: Array, image: Array, value: Array) -> tuple[Array, ...]:
         padded = lambda u: jnp.pad(u, ((0, 0), (0, len(optimum.x.values) - u.shape[1])))

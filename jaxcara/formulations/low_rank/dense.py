@@ -17,6 +17,7 @@ from jaxcara.core.accuracy import rounding
 from jaxcara.core.batching import any_in_batch, run_stage
 from jaxcara.core.implicit import solve_differentiably
 from jaxcara.core.module import Module
+from jaxcara.core.nonfinite import finite, zero_tangent_if
 from jaxcara.core.numerics import detach, divide, matmul, select
 from jaxcara.core.solution import Solution
 from jaxcara.core.status import Status, first_status
@@ -35,7 +36,6 @@ from jaxcara.methods.low_rank.factors import Factors, Geometry
 from jaxcara.methods.low_rank.method import NEEDS_RANK, Descent, LowRankProblem, Point
 from jaxcara.methods.spectral_gradient import SpectralGradient
 from jaxcara.pipeline.certify import Validity
-from jaxcara.pipeline.differentiate import finite, held_if
 from jaxcara.pipeline.differentiate.minimiser import minimiser
 from jaxcara.pipeline.driver import Options, stage, without_derivative_if
 from jaxcara.pipeline.start import Start, as_start
@@ -188,7 +188,7 @@ def _refine(options: Options, objective: Objective, domain: Domain, found: _Foun
 def _model(objective: Objective, domain: Domain, optimum: Optimum) -> dict[str, Array]:
     """The point and value, as smooth functions of the objective and the domain near an answer."""
     objective, domain, optimum = finite((objective, domain, optimum))
-    objective, domain = held_if(optimum.has_failed, (objective, domain))
+    objective, domain = zero_tangent_if(optimum.has_failed, (objective, domain))
     problem, x = _Dense.of(objective, domain, None, optimum.x.values), optimum.x
     read = lambda left, right, image, value: (problem.symmetrised(image), value)
     point, value = local_model(problem, optimum, read)

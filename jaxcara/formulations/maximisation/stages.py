@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcara.core.implicit import with_derivative
+from jaxcara.core.nonfinite import finite, zero_tangent_if
 from jaxcara.core.numerics import detach, epsilon, mask_at, select
 from jaxcara.core.solution import Solution
 from jaxcara.core.status import Status
@@ -18,7 +19,6 @@ from jaxcara.formulations.maximisation.greedy import (
     lazy_greedy,
 )
 from jaxcara.pipeline.certify import certify
-from jaxcara.pipeline.differentiate import finite, held_if
 from jaxcara.pipeline.driver import stage
 from jaxcara.primitives.reductions import argmin, total
 from jaxcara.submodular import SetFunction
@@ -105,5 +105,5 @@ def _or_best_element(last: GreedyState, f: Marginals, singleton_gains: Array) ->
 
 def _value_at(f: SetFunction, state: Any, is_invalid: Array, *, max_size: int, dtype: Any) -> Array:
     """The value of a fixed set, as a function of the arrays of f, or zero for an invalid input."""
-    marginals = held_if(is_invalid, finite(f))._marginals(max_size)
+    marginals = zero_tangent_if(is_invalid, finite(f))._marginals(max_size)
     return jnp.where(is_invalid, 0, marginals.value(finite(detach(state))).astype(dtype))

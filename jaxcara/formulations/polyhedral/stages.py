@@ -10,6 +10,7 @@ from jaxcara.capabilities import Frame
 from jaxcara.core.implicit import solve_differentiably
 from jaxcara.core.memory import require_memory
 from jaxcara.core.module import Module
+from jaxcara.core.nonfinite import finite
 from jaxcara.core.numerics import detach
 from jaxcara.core.solution import Solution
 from jaxcara.core.status import Status
@@ -20,7 +21,6 @@ from jaxcara.formulations.smooth.objectives import Objective
 from jaxcara.iteration.problem import Tolerance
 from jaxcara.iteration.protocol import Method
 from jaxcara.pipeline.certify import certify
-from jaxcara.pipeline.differentiate import finite
 from jaxcara.pipeline.driver import Options, stage, without_derivative_if
 from jaxcara.pipeline.start import as_start
 from jaxcara.primitives.quadratic.derivative import Minimiser, kkt_solution

@@ -7,10 +7,10 @@ from jax import Array
 from jax.tree_util import Partial
 
 from jaxcara.capabilities import Faces
+from jaxcara.core.nonfinite import finite
 from jaxcara.domains.base import Domain
 from jaxcara.formulations.smooth.objectives import Objective
 from jaxcara.formulations.smooth.run import SmoothRun
-from jaxcara.pipeline.differentiate import finite
 from jaxcara.pipeline.differentiate.smooth import differentiate
 from jaxcara.pipeline.differentiate.spanning_atoms import spanning_atoms
 from jaxcara.pipeline.driver import stage, without_derivative_if

@@ -1,13 +1,17 @@
-"""The vertices that tie with a minimiser's atoms and add to their span, found by the oracle alone.
+"""The vertices that complete the face of a minimiser, found by the oracle alone.
 
-All vertices of the optimal face have the same product with the gradient g. So for a small u that is
-normal to the span so far, the oracle's answers to g + u and g − u are the vertices of that face
-which lie furthest from the span, on either side. A minimiser lies inside its face, so if the span
-is not yet all of it, both answers leave the span. Each round adds one of them.
+All vertices of that face tie: they have the same inner product with the gradient g. The span of the
+minimiser's atoms, which here means their affine hull, may be only a part of the face. Take a small
+u that is normal to the span. The oracle's answers to g + u and g − u are the tied vertices that lie
+furthest from the span, on either side. The minimiser is in the relative interior of its face, so
+if the span is not yet all of it, both answers leave the span. Each round adds one of them.
 
-The computed g has an error, which can outweigh u. Both answers then lie on the same side of the
-span, and seem to improve on the minimiser. Only a vertex that ties, up to that error, can seem to.
-So the side on which an answer leaves does not matter, and u need not be as large as the error.
+If only one answer leaves, a constraint is active with a multiplier of zero. The derivative is then
+one-sided, and the vertex is not added.
+
+The computed g has an error, which can be far above its rounding and outweigh u. Both answers then
+leave on the same side, and have a lower computed product than the minimiser. That proves that they
+tie to within the error. So the side on which an answer leaves does not matter.
 """
 
 from typing import NamedTuple
@@ -27,40 +31,46 @@ from jaxcara.primitives.reductions import argmin, dot
 from jaxcara.primitives.rows import combine_rows, row_products
 
 _PERTURBATION = 4  # u is this many times the estimate of g's rounding error.
-_TIE_BREAK = 1 / 16  # This share of u breaks the multipliers' ties, and reorders few others.
-_MAX_FAILURES = 3  # A random u may be almost normal to what is missing, so try this many in a row.
-_MAX_ATOMS, _MAX_NUMBERS = 512, 2**20  # Slots are added up to so many atoms, and numbers in them.
+# Adding this fraction of u to g makes equal Lagrange multipliers distinct, and rarely reorders
+# unequal ones. See `Faces.needs_distinct_multipliers`.
+_TIE_BREAK = 1 / 16
+# A random u may be almost normal to the directions that are not yet found. So the search ends only
+# when this many rounds in a row add no vertex.
+_MAX_MISSES = 3
+_MAX_ATOMS, _MAX_NUMBERS = 512, 2**20  # Padding stops at this many atoms, or entries in them all.
 
 
 class _Search(NamedTuple):
     active: ActiveSet
-    corral: Corral  # Its members span the face so far. Those that were added have no weight.
+    corral: Corral  # Its atoms span the face so far. Those that were added have no weight.
     perturbed: Array  # g plus a share of the last u
     rounds: Array
-    failures: Array
+    misses: Array
 
 
 def add_tied_vertices(
-    view: Domain, active: ActiveSet, corral: object, gradient: Array, hessian: Operator
+    view: Domain, active: ActiveSet, memory: object, gradient: Array, hessian: Operator
 ) -> Span:
-    """Atoms that span the face of a minimiser, with their factor and a gradient with no ties.
+    """Atoms that span the face of a minimiser, their factorisation, and a perturbed gradient.
+
+    If the slots run out, the atoms span only a part of the face, and the gradient is unchanged.
 
     Args:
         view: The domain, in its frame.
         active: The minimiser.
-        corral: The method's memory, which may be the factor of those atoms.
+        memory: The method's memory. If it factorises the atoms, and no slot is added, it is reused.
         gradient: The gradient at the exact minimiser.
         hessian: The product with the Hessian there.
     """
     point = view.combine(active.atoms, active.weights)
     affordable = min(_MAX_ATOMS, _MAX_NUMBERS // max(point.size, 1))
-    most = min(point.size + 1, view.num_vertices or affordable, affordable)
-    active = active.padded(max(active.capacity, most))
-    warm = corral if isinstance(corral, Corral) else ()  # `()` has the atoms factorised afresh.
+    capacity = min(point.size + 1, view.num_vertices or affordable, affordable)
+    active = active.padded(max(active.capacity, capacity))
+    warm = memory if isinstance(memory, Corral) else ()  # `()` has the atoms factorised afresh.
     corral, active = Corral.of(view, active, warm)
-    sizes = _PERTURBATION * _gradient_errors(view, active, gradient, hessian)
-    # Products are taken with the edges from one atom. These are exactly zero in the entries that
-    # are constant on the face, so a large value in such an entry of g adds no rounding error.
+    scales = _PERTURBATION * _gradient_errors(view, active, gradient, hessian)
+    # An edge is a vertex less one fixed atom. It is exactly zero in the entries that are constant
+    # on the face, so a large value in such an entry of g adds no rounding error to their product.
     vertex = lambda atom: view.vertex(atom).astype(point.dtype)
     anchor = vertex(active.atom(argmin(-active.weights)))
     edge_to = lambda atom: vertex(atom) - anchor
@@ -72,46 +82,52 @@ def add_tied_vertices(
         def normal_part(x: Array) -> Array:
             weights = lambda x: now.corral.project(row_products(edges, None, members, x))
             step = lambda x: x - combine_rows(edges, None, weights(x))
-            return apply_times(step, x.ravel(), 2).reshape(x.shape)
+            return apply_times(step, x.ravel(), 2).reshape(x.shape)  # twice, for the rounding error
 
-        u = sizes * jax.random.normal(_key(now.rounds), point.shape, point.dtype)
+        u = scales * jax.random.normal(_key(now.rounds), point.shape, point.dtype)
         g, u = jax.vmap(normal_part)(jnp.stack([gradient, u]))
 
         def furthest(u: Array) -> tuple[object, Array]:
             atom = view.best_atom(g + u)
             edge = edge_to(atom)
-            return atom, abs(dot(u, edge)) > rounding(u) * dot(abs(u) + sizes, abs(edge))
+            # The projection's rounding scales with u's size both before and after it.
+            return atom, abs(dot(u, edge)) > rounding(u) * dot(abs(u) + scales, abs(edge))
 
         found, leave_span = lax.map(furthest, jnp.stack([u, -u]))
         slot = argmin(members)
         enters = running & jnp.all(leave_span) & ~members[slot]
         grown = now.active.store(slot, jax.tree.map(lambda pair: pair[0], found), enters)
         corral, _ = now.corral.add(view, grown, slot, enters)
-        failures = jnp.where(enters & corral.members[slot], 0, now.failures + jnp.int32(running))
+        misses = jnp.where(enters & corral.members[slot], 0, now.misses + jnp.int32(running))
         return _Search(
             grown,
             corral,
             jnp.where(running, gradient + _TIE_BREAK * u, now.perturbed),
             now.rounds + 1,
-            failures,
+            misses,
         )
 
-    unfinished = lambda now: (now.failures < _MAX_FAILURES) & ~jnp.all(now.corral.members)
-    start = _Search(active, corral, gradient, rounds=jnp.int32(0), failures=jnp.int32(0))
-    last = repeat(unfinished, add_one, start, _MAX_FAILURES * active.capacity)
+    unfinished = lambda now: (now.misses < _MAX_MISSES) & ~jnp.all(now.corral.members)
+    start = _Search(active, corral, gradient, rounds=jnp.int32(0), misses=jnp.int32(0))
+    last = repeat(unfinished, add_one, start, _MAX_MISSES * active.capacity)
     # If the slots ran out, u has a part along the face, and cannot break the multipliers' ties.
-    perturbed = jnp.where(last.failures == _MAX_FAILURES, last.perturbed, gradient)
+    perturbed = jnp.where(last.misses == _MAX_MISSES, last.perturbed, gradient)
     return Span(last.active, last.corral.members | last.active.occupied, last.corral, perturbed)
 
 
 def _gradient_errors(view: Domain, active: ActiveSet, gradient: Array, hessian: Operator) -> Array:
-    """A generous estimate of each entry's error, from its own rounding and from the point's."""
+    """A generous estimate of each entry's rounding error: its own, and H·δx from the point's.
+
+    Two random δx are tried. One has entries of unit size, as in any frame. The other's are as large
+    as the point's, where a sum with random signs stands in for the terms that cancel in it.
+    """
     weights = active.weights * jax.random.normal(_key(-1), (active.capacity,), gradient.dtype)
     sizes = jnp.add(*(jnp.abs(view.combine(active.atoms, w)) for w in (active.weights, weights)))
     noises = jax.random.normal(_key(-2), (2, *gradient.shape), gradient.dtype)
     changes = jax.vmap(hessian)(jnp.concatenate([noises, noises * sizes[None]]))
     absolute, relative = jnp.split(jnp.abs(jnp.nan_to_num(changes, posinf=0, neginf=0)), 2)
-    # An entropy's curvature is huge at a tiny entry, but such an entry has a tiny error too.
+    # An entropy's curvature is huge at a tiny entry, but such an entry has a tiny error too. So the
+    # largest change from the second δx caps those from the first.
     of_point = jnp.minimum(jnp.max(absolute, axis=0), jnp.max(relative, initial=0))
     return rounding(gradient) * (jnp.abs(gradient) + of_point)
 
