@@ -272,6 +272,14 @@ def test_the_median_has_a_one_sided_derivative_in_a_weight_of_zero():
 
 
 @pytest.mark.slow
+def test_the_median_ignores_a_copy_of_weight_zero_with_the_papers_method_too():
+    method = jc.methods.ConditionalSubgradient()
+    point = lambda points: problems.geometric_median(points, [0, 5, 1, 1], method=method).point
+    expected = np.einsum("ik,j->ijk", np.eye(2), [0, 1, 0, 0])
+    np.testing.assert_allclose(jax.jacobian(point)(CORNER[[0, 0, 1, 2]]), expected, atol=1e-6)
+
+
+@pytest.mark.slow
 def test_the_median_has_the_exact_derivative_after_a_rough_solve():
     # A weight above √2 holds the median at the first point.
     point = lambda points: problems.geometric_median(points, [1.5, 1, 1], tol=10.0).point

@@ -235,3 +235,23 @@ def test_raw_features_in_float32_give_libsvms_model_and_its_derivative(path, ker
 
     change = (exact(nu + 1e-7) - exact(nu - 1e-7)) / 2e-7
     assert np.linalg.norm(slope - change) < 0.05 * np.linalg.norm(change)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kernel", [svm.Linear(), svm.RBF(0.3)], ids=["linear", "rbf"])
+def test_a_sample_weight_of_zero_has_the_one_sided_derivative(kernel, x64):
+    labels = np.arange(14) % 2
+    points = np.random.default_rng(1).normal(size=(14, 2)) + np.outer(labels, [2.5, 0])
+    points[:2] = [2, 1], [5, 0]  # The first is on the wrong side, and the second on the right one.
+
+    @jax.jit
+    def scores(first_two):
+        weights = jnp.ones(14).at[:2].set(first_two)
+        model = svm.nu_svm(
+            points, labels, nu=0.55, kernel=kernel, sample_weight=weights, rtol=1e-12
+        )
+        return model.decision_function(points)
+
+    zero = np.zeros(2)
+    expected = [(4 * scores(h) - scores(2 * h) - 3 * scores(zero)) / 2e-4 for h in 1e-4 * np.eye(2)]
+    np.testing.assert_allclose(jax.jacfwd(scores)(zero).T, expected, atol=1e-3)

@@ -222,7 +222,8 @@ def _posed(objective: Objective, domain: Domain, run: NonsmoothRun) -> Any:
     """What `spanning_atoms` needs. The objective serves only to show the gradient's rounding."""
     objective, domain, run = finite((objective, domain, run))
     problem, (point, _, dual, _) = run.problem(objective, domain), run.answer.bracket
-    penalty = divide(largest(dual), largest(problem.image_rounding(point)) / epsilon(point), 1)
+    size = jnp.where(jnp.any(dual), largest(dual), 1)
+    penalty = divide(size, largest(problem.image_rounding(point)) / epsilon(point), 1)
     smooth = AugmentedLagrangian.of(problem, dual, penalty)
     return domain, problem.frame, smooth, run.answer.active, problem.slope(point, dual)
 

@@ -87,8 +87,9 @@ def geometric_median(
         flags = {"coreset": bool(coreset), "may_be_rough": not is_tight}
         solution = _median(objective, tolerance, options=options, **flags)
         return solution.among(len(objective.points))
-    return minimize_nonsmooth(
-        objective.replace(weights=_normalised(objective.weights)),
+    objective = objective.replace(weights=_normalised(objective.weights))
+    solution = minimize_nonsmooth(
+        objective,
         hull,
         method=method,
         tol=tol,
@@ -97,6 +98,11 @@ def geometric_median(
         history=history,
         progress=progress,
     )
+    # The hull never constrains the median, so the derivative must not hold it on a face of that.
+    model = functools.partial(_refined_model, max_steps)
+    answer = detach((solution.point, solution.value))
+    point, value = with_derivative(answer, model, objective.points, objective.weights, answer[0])
+    return solution.replace(point=point, value=value)
 
 
 def _normalised(weights: Array) -> Array:

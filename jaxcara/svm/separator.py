@@ -129,16 +129,27 @@ def _model(*inputs: Any) -> dict[str, Any]:
     # A kernel's decision function has two large derivatives that cancel, one through the kernel
     # and one through the weights. So both must be taken at the weights that the model holds.
     point = exact if isinstance(kernel, Linear) else rough
-    gradient_of = Partial(
-        _gradient, gram_of(kernel, examples, stored), domain.signs, point + exact > 0
-    )
-    face = Face(Partial(_onto_face, domain, exact), flat=True)
+    gram = gram_of(kernel, examples, stored)
+    anchor = _with_absent_examples(*detach((gram, domain, exact)))
+    gradient_of = Partial(_gradient, gram, domain.signs, point + anchor > 0)
+    face = Face(Partial(_onto_face, domain, anchor), flat=True)
     point, value = minimiser(point, Partial(_half_square, gradient_of), face)
     if isinstance(kernel, Linear):
         normal = _corrected_normal(examples, domain, point)
     gradient = gradient_of(point) if normal is None else domain.signs * times(examples, normal)
     low, high = domain.thresholds(exact, gradient)
     return {"point": point, "value": value, "normal": normal, "low": low, "high": high}
+
+
+def _with_absent_examples(gram: Gram, domain: ReducedHulls, exact: Array) -> Array:
+    """The exact weights, with a one for each example of cap zero that violates its margin.
+
+    Such an example is at both of its bounds. If its cap grows, its weight follows the cap. The one
+    shows that to `onto_face`, which takes any weight above half of the cap to be at the cap.
+    """
+    gradient = _gradient(gram, domain.signs, exact > 0, exact)
+    violates = gradient < domain.spread(domain.thresholds(exact, gradient))
+    return jnp.where((domain.caps == 0) & violates, 1, exact)
 
 
 def _onto_face(domain: ReducedHulls, anchor: Array, y: Array, _: Array, gradient: Array) -> Array:

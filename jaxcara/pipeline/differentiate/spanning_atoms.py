@@ -48,7 +48,7 @@ def _find_ties(corral: Any, *inputs: Any, build: Any) -> tuple[Span, Candidates 
     slack = rounding(point) * size * (curvature * size + norm(gradient))
     all_atoms, nearly_ties = Faces.of(view).face_atoms(active, gradient, slack)
     if all_atoms is active:  # The domain knows no other atoms.
-        return add_tied_vertices(view, active, corral, gradient, hessian), None, None
+        return add_tied_vertices(view, frame, active, corral, gradient, hessian), None, None
     if view.vertex_table() is None:
         return Span(all_atoms, nearly_ties), None, None
 

@@ -20,14 +20,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcara.core.accuracy import rounding
+from jaxcara.core.accuracy import jitter, rounding
 from jaxcara.core.active_set import ActiveSet, Span
 from jaxcara.core.batching import repeat
-from jaxcara.core.numerics import apply_times
-from jaxcara.domains.base import Domain
+from jaxcara.core.numerics import apply_times, select
+from jaxcara.domains.base import Domain, Frame
 from jaxcara.iteration.corral import Corral
 from jaxcara.primitives.conjugate_gradients import Operator
-from jaxcara.primitives.reductions import argmin, dot
+from jaxcara.primitives.reductions import argmin, norm
 from jaxcara.primitives.rows import combine_rows, row_products
 
 _PERTURBATION = 4  # u is this many times the estimate of g's rounding error.
@@ -49,7 +49,12 @@ class _Search(NamedTuple):
 
 
 def add_tied_vertices(
-    view: Domain, active: ActiveSet, memory: object, gradient: Array, hessian: Operator
+    view: Domain,
+    frame: Frame,
+    active: ActiveSet,
+    memory: object,
+    gradient: Array,
+    hessian: Operator,
 ) -> Span:
     """Atoms that span the face of a minimiser, their factorisation, and a perturbed gradient.
 
@@ -57,6 +62,7 @@ def add_tied_vertices(
 
     Args:
         view: The domain, in its frame.
+        frame: That frame.
         active: The minimiser.
         memory: The method's memory. If it factorises the atoms, and no slot is added, it is reused.
         gradient: The gradient at the exact minimiser.
@@ -69,6 +75,8 @@ def add_tied_vertices(
     warm = memory if isinstance(memory, Corral) else ()  # `()` has the atoms factorised afresh.
     corral, active = Corral.of(view, active, warm)
     scales = _PERTURBATION * _gradient_errors(view, active, gradient, hessian)
+    # The oracle rounds a vertex before the frame's origin is subtracted from it.
+    vertex_error = jitter(point) * norm(frame.origin) / frame.unit
     # An edge is a vertex less one fixed atom. It is exactly zero in the entries that are constant
     # on the face, so a large value in such an entry of g adds no rounding error to their product.
     vertex = lambda atom: view.vertex(atom).astype(point.dtype)
@@ -87,24 +95,23 @@ def add_tied_vertices(
         u = scales * jax.random.normal(_key(now.rounds), point.shape, point.dtype)
         g, u = jax.vmap(normal_part)(jnp.stack([gradient, u]))
 
-        def furthest(u: Array) -> tuple[object, Array]:
-            atom = view.best_atom(g + u)
-            edge = edge_to(atom)
-            # The projection's rounding scales with u's size both before and after it.
-            return atom, abs(dot(u, edge)) > rounding(u) * dot(abs(u) + scales, abs(edge))
-
-        found, leave_span = lax.map(furthest, jnp.stack([u, -u]))
         slot = argmin(members)
-        enters = running & jnp.all(leave_span) & ~members[slot]
-        grown = now.active.store(slot, jax.tree.map(lambda pair: pair[0], found), enters)
-        corral, _ = now.corral.add(view, grown, slot, enters)
-        misses = jnp.where(enters & corral.members[slot], 0, now.misses + jnp.int32(running))
+        wanted = running & ~members[slot]
+
+        def with_furthest(u: Array) -> tuple[tuple[ActiveSet, Corral], Array]:
+            grown = now.active.store(slot, view.best_atom(g + u), wanted)
+            corral, change = now.corral.add(view, grown, slot, wanted)
+            distance = norm(view.combine(grown.atoms, change))  # of the new vertex from the span
+            return (grown, corral), corral.members[slot] & (distance > vertex_error * norm(change))
+
+        grown, leave_span = lax.map(with_furthest, jnp.stack([u, -u]))
+        enters = wanted & jnp.all(leave_span)
+        first = jax.tree.map(lambda pair: pair[0], grown)
         return _Search(
-            grown,
-            corral,
-            jnp.where(running, gradient + _TIE_BREAK * u, now.perturbed),
-            now.rounds + 1,
-            misses,
+            *select(enters, first, (now.active, now.corral)),
+            perturbed=jnp.where(running, gradient + _TIE_BREAK * u, now.perturbed),
+            rounds=now.rounds + 1,
+            misses=jnp.where(enters, 0, now.misses + jnp.int32(running)),
         )
 
     unfinished = lambda now: (now.misses < _MAX_MISSES) & ~jnp.all(now.corral.members)
