@@ -107,8 +107,10 @@ def add_tied_vertices(
         grown, leave_span = lax.map(with_furthest, jnp.stack([u, -u]))
         enters = wanted & jnp.all(leave_span)
         first = jax.tree.map(lambda pair: pair[0], grown)
+        active, corral = select(enters, first, (now.active, now.corral))
         return _Search(
-            *select(enters, first, (now.active, now.corral)),
+            active,
+            corral,
             perturbed=jnp.where(running, gradient + _TIE_BREAK * u, now.perturbed),
             rounds=now.rounds + 1,
             misses=jnp.where(enters, 0, now.misses + jnp.int32(running)),
