@@ -278,3 +278,20 @@ def test_lotteries_that_hit_their_target_follow_it_in_any_norm():
         return jnp.append(solution.point, solution.value)
 
     np.testing.assert_allclose(jax.jacfwd(outputs)(jnp.array([0.5, 1])), np.eye(3, 2), atol=1e-5)
+
+
+@pytest.mark.slow
+def test_a_sum_far_from_the_origin_has_the_derivative_of_the_box_that_it_equals():
+    @jax.jit
+    @jax.vmap
+    @jax.jacfwd
+    def jacobians(target, offset):
+        half = domains.Box(jnp.full(4, offset / 2 - 0.5), offset / 2 + 0.5)
+        return jc.project(domains.MinkowskiSum(domains.Stack(half, 2)), target).point
+
+    rng = np.random.default_rng(0)
+    offsets = np.repeat([0.3, 100.3, 1000.3, 10_000.3], 8)
+    shifts = rng.choice([-3, 0, 0.3, 2], (32, 4)) + rng.uniform(-0.1, 0.1, (32, 4))
+    expected = (np.abs(shifts) < 1)[:, :, None] * np.eye(4)
+    found = jacobians(np.float32(offsets[:, None] + shifts), np.float32(offsets))
+    np.testing.assert_allclose(found, expected, atol=1e-3)

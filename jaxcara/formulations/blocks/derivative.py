@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.tree_util import Partial
 
-from jaxcara.capabilities import Blocks, Faces, Frame, Projection, Structure
+from jaxcara.capabilities import Blocks, Faces, Frame, Projection, Scaling, Structure
 from jaxcara.core.nonfinite import finite
 from jaxcara.core.numerics import detach
 from jaxcara.divergences import Euclidean
@@ -58,20 +58,30 @@ def _blocks(domain: Domain) -> Blocks:
 def _on_projected_faces(
     project: Callable[..., Any], function: Any, domain: Domain, optimum: Optimum
 ) -> tuple[Array, Array]:
-    """The unknowns are the parts. The Jacobian of the projection at x − t·g spans each face."""
-    blocks = _blocks(domain)
+    """The unknowns are the parts. The Jacobian of the projection at x − t·g spans each face.
 
-    def onto_blocks(domain: Domain, y: Array, *_: Array) -> Array:
-        return _blocks(domain).map(lambda block, y: project(block, y).point, y)
+    The size of the unknowns sets t. So a part is measured from its block's origin, or a far offset
+    would make t long enough for the rounding error in g to carry it across the block.
+    """
+    blocks = _blocks(domain)
+    origin_of = lambda block, part: Scaling.of(block).frame(part).origin
+    origins = finite(_blocks(detach(domain)).map(origin_of, optimum.parts))
+
+    def onto_blocks(domain: Domain, origins: Array, y: Array, *_: Array) -> Array:
+        return _blocks(domain).map(lambda block, y: project(block, y).point, origins + y) - origins
 
     flat = Faces.of(blocks.first()).flat
     is_curved = not flat and Projection.of(blocks.first(), Euclidean()) is not None
     face = Face(
-        Partial(onto_blocks, domain), flat, gap=optimum.gap, is_curved=is_curved, turns=True
+        Partial(onto_blocks, domain, origins),
+        flat,
+        gap=optimum.gap,
+        is_curved=is_curved,
+        turns=True,
     )
-    of_parts = Partial(lambda function, parts: function(blocks.join(parts)), function)
-    parts, value = minimiser(optimum.parts, of_parts, face)
-    return blocks.join(parts), value
+    of_parts = lambda function, origins, parts: function(blocks.join(origins + parts))
+    parts, value = minimiser(optimum.parts - origins, Partial(of_parts, function, origins), face)
+    return blocks.join(origins + parts), value
 
 
 def _on_spanned_faces(function: Any, domain: Domain, optimum: Optimum) -> tuple[Array, Array]:
