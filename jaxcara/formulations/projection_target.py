@@ -20,7 +20,10 @@ class BregmanTarget(Module):
 
     @property
     def theta(self) -> Array:
-        return self.given if self.mirrored else self.divergence.mirror(self.given)
+        """θ. It is +∞ for an entry of +∞, which is invalid even if φ' has a finite limit there."""
+        if self.mirrored:
+            return self.given
+        return jnp.where(self.given == jnp.inf, jnp.inf, self.divergence.mirror(self.given))
 
     @property
     def masked(self) -> Array:
