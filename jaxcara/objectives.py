@@ -6,7 +6,7 @@ the solver's lower bounds come from.
 """
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import jax
@@ -222,8 +222,7 @@ class _Sum(Objective):
         return jnp.concatenate([part.ravel() for part in parts])
 
     def smooth(self, x: Array) -> Array | None:
-        values = [value for term in self.terms if (value := term.smooth(x)) is not None]
-        return jnp.sum(jnp.stack(values)) if values else None
+        return _sum_if_any(term.smooth(x) for term in self.terms)
 
     def squared_diameter(self, widths: Array) -> Array:
         return jnp.sum(jnp.stack([term.squared_diameter(w) for term, w in self._split(widths)]))
@@ -240,8 +239,7 @@ class _Sum(Objective):
 
     def _split_at_zero_weights(self, x: Array) -> tuple[Objective, Array | None]:
         terms, sums = zip(*(term._split_at_zero_weights(x) for term in self.terms), strict=True)
-        values = [value for value in sums if value is not None]
-        return self.replace(terms=terms), jnp.sum(jnp.stack(values)) if values else None
+        return self.replace(terms=terms), _sum_if_any(sums)
 
     def __call__(self, x: ArrayLike) -> Array:
         return jnp.sum(jnp.stack([term(x) for term in self.terms]))
@@ -251,6 +249,11 @@ class _Sum(Objective):
         for term, shape in zip(self.terms, self.shapes, strict=True):
             part = slice(start, start := start + math.prod(shape))
             yield term, *(vector[part].reshape(shape) for vector in joined)
+
+
+def _sum_if_any(values: Iterable[Array | None]) -> Array | None:
+    present = [value for value in values if value is not None]
+    return jnp.sum(jnp.stack(present)) if present else None
 
 
 class _WithSmooth(_Derived):

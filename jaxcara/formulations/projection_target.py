@@ -21,7 +21,7 @@ class BregmanTarget(Module):
     @property
     def theta(self) -> Array:
         """θ. It is +∞ for an entry of +∞, which is invalid even if φ' has a finite limit there."""
-        if self.mirrored:
+        if self.mirrored or self.divergence.is_euclidean:
             return self.given
         return jnp.where(self.given == jnp.inf, jnp.inf, self.divergence.mirror(self.given))
 

@@ -79,13 +79,12 @@ def add_tied_vertices(
     vertex_error = jitter(point) * norm(frame.origin) / frame.unit
     # An edge is a vertex less one fixed atom. It is exactly zero in the entries that are constant
     # on the face, so a large value in such an entry of g adds no rounding error to their product.
-    vertex = lambda atom: view.vertex(atom).astype(point.dtype)
+    vertex = lambda atom: view.vertex(atom).astype(point.dtype).ravel()
     anchor = vertex(active.atom(argmin(-active.weights)))
-    edge_to = lambda atom: vertex(atom) - anchor
 
     def add_one(now: _Search, running: Array) -> _Search:
         members = now.corral.members
-        edges = jax.vmap(edge_to)(now.active.atoms).reshape(len(members), point.size)
+        edges = jax.vmap(vertex)(now.active.atoms) - anchor[None]
 
         def normal_part(x: Array) -> Array:
             weights = lambda x: now.corral.project(row_products(edges, None, members, x))
